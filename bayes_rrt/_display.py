@@ -1,0 +1,64 @@
+"""One overview, rendered as text for a terminal and as HTML for a notebook."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+from ._support import pd
+
+
+def printable(text: Any) -> str:
+    """User text with control characters spelled out, so that it cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def _number(value: float) -> str:
+    return f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def table_text(table: pd.DataFrame) -> str:
+    return "\n".join(map(printable, table.to_string(float_format=_number).split("\n")))
+
+
+class Overview(str):
+    """Text that also shows itself as tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(
+        cls, title: str, facts: Sequence[tuple[str, Any]], tables: Sequence[tuple[str, pd.DataFrame]] = ()
+    ) -> Overview:
+        width = max((len(name) for name, _ in facts), default=0)
+        lines = [printable(title), *(f"  {name:<{width}}  {printable(value)}" for name, value in facts)]
+        left = 'style="text-align:left"'
+        rows = "".join(f"<tr><th {left}>{_escape(n)}</th><td {left}>{_escape(v)}</td></tr>" for n, v in facts)
+        markup = f"<b>{_escape(title)}</b><table>{rows}</table>"
+        for caption, table in tables:
+            lines += ["", caption, table_text(table)]
+            markup += f"<b>{_escape(caption)}</b>{table.to_html(float_format=_number, border=0)}"
+        overview = cls("\n".join(lines))
+        # The classes stop MathJax from typesetting dollar signs in the user's text.
+        overview._html = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+        return overview
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _escape(text: Any) -> str:
+    return html.escape(printable(text))
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(items: Sequence[Any], most: int = 5) -> str:
+    shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")

@@ -1,0 +1,1 @@
+"""The spline basis, per-curve statistics and the likelihood kernel."""

@@ -1,0 +1,122 @@
+"""B-splines on [0, 1], held as one polynomial for each function and knot span."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from .._support import Array, frozen
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The paper's b(t)."""
+
+    interior: tuple[float, ...]
+    degree: int
+    periodic: bool
+
+    @property
+    def size(self) -> int:
+        """p, the number of functions."""
+        return len(self.interior) + 1 + (0 if self.periodic else self.degree)
+
+    @cached_property
+    def breaks(self) -> Array:
+        return frozen([0.0, *self.interior, 1.0])
+
+    @cached_property
+    def pieces(self) -> Array:
+        """(spans, degree + 1 live functions, degree + 1 powers of the position within the span)."""
+        breaks, degree = self.breaks, self.degree
+        spans = len(breaks) - 1
+        index = np.arange(-degree, spans + degree + 1)
+        knots = breaks[index % spans] + index // spans if self.periodic else breaks[index.clip(0, spans)]
+        start, width = breaks[:-1, None], np.diff(breaks)[:, None]
+        pieces = np.zeros((spans, degree + 1, degree + 1))
+        pieces[:, 0, 0] = 1.0
+        for order in range(1, degree + 1):  # Cox-de Boor, on polynomials
+            raised = np.zeros_like(pieces)
+            for j in range(order):
+                first = np.arange(spans) + degree - order + 1 + j
+                low, high = knots[first, None], knots[first + order, None]
+                rising = pieces[:, j] * (start - low)
+                rising[:, 1:] += pieces[:, j, :-1] * width
+                rising /= high - low
+                raised[:, j] += pieces[:, j] - rising
+                raised[:, j + 1] += rising
+            pieces = raised
+        return frozen(pieces)
+
+    def design(self, positions: Array, derivative: int = 0) -> Array:
+        """The functions at ``positions`` in [0, 1]: (len(positions), p)."""
+        span = np.searchsorted(self.breaks[1:-1], positions, side="right")
+        width = np.diff(self.breaks)[span]
+        within = ((positions - self.breaks[span]) / width)[:, None]
+        pieces = self.pieces
+        for _ in range(derivative):
+            pieces = pieces[..., 1:] * np.arange(1, pieces.shape[-1])
+        live = np.zeros((len(positions), self.degree + 1))
+        for power in reversed(range(pieces.shape[-1])):
+            live = live * within + pieces[:, :, power].take(span, axis=0)
+        if derivative:
+            live /= width[:, None] ** derivative
+        design = np.zeros((len(positions), self.size))
+        rows = np.arange(len(positions))
+        for j in range(self.degree + 1):
+            design[rows, (span + j) % self.size] += live[:, j]
+        return design
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """Gauss-Legendre nodes and weights, exact for the product of two splines."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        half = np.diff(self.breaks)[:, None] / 2
+        return (self.breaks[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+    def _integrated_products(self, derivative: int) -> Array:
+        nodes, weights = self.quadrature
+        design = self.design(nodes, derivative)
+        return design.T @ (weights[:, None] * design)
+
+    @cached_property
+    def gram(self) -> Array:
+        """J = ∫ b bᵀ."""
+        return self._integrated_products(0)
+
+    @cached_property
+    def gram_root(self) -> Array:
+        """Upper triangular R with RᵀR = J."""
+        return np.linalg.cholesky(self.gram).T
+
+    @cached_property
+    def roughness(self) -> Array:
+        """Ω = ∫ b'' b''ᵀ."""
+        return self._integrated_products(2)
+
+    @property
+    def n_unpenalised(self) -> int:
+        """Dimension of the functions with no roughness: lines, or constants on a circle."""
+        return 1 if self.periodic else 2
+
+    @cached_property
+    def sign_contrast(self) -> Array:
+        """∫ (1/2 + t) b. Components are signed to be positive on average; the tilt settles balanced ones."""
+        nodes, weights = self.quadrature
+        return (weights * (0.5 + nodes)) @ self.design(nodes)
+
+    @cached_property
+    def probe(self) -> tuple[Array, Array]:
+        """Four positions a span, and the design there."""
+        positions = np.interp(np.arange(4 * len(self.breaks) - 3) / 4, range(len(self.breaks)), self.breaks)
+        return positions, self.design(positions)
+
+
+@lru_cache(maxsize=32)
+def shared_basis(interior: tuple[float, ...], degree: int, periodic: bool) -> Basis:
+    """One object for equal bases, so that repeated fits integrate it once."""
+    return Basis(interior, degree, periodic)
+
+
+def equispaced(count: int) -> tuple[float, ...]:
+    return tuple((k + 1) / (count + 1) for k in range(count))

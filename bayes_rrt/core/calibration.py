@@ -1,0 +1,83 @@
+"""From distances to p-values.
+
+Under Normal data a curve's distance is χ²_m times one factor common to all curves (Theorem 1). The t model's
+own law, F(m, ν), is of no use as a reference: at ν = 1 it expects outliers and flags none.
+"""
+
+import math
+
+import numpy as np
+
+from .._support import Array, optimize, special
+from .latents import Latents
+
+
+def median_factor(distances: Array, degrees: Array) -> float:
+    """The factor that gives ``distances`` the median of χ²; 1 if no curve has degrees of freedom."""
+    usable = degrees > 0
+    if not usable.any():
+        return 1.0
+    distinct, codes = np.unique(degrees[usable], return_inverse=True)
+    medians = 2 * special.gammaincinv(distinct / 2, 0.5)
+    return max(float(np.median(distances[usable] / medians[codes])), 1e-300)
+
+
+def log_tail(distances: Array, degrees: Array) -> Array:
+    """log P(χ² > distance), finite even where the probability underflows; 0 at no degrees of freedom."""
+    shape, half = np.maximum(degrees, 1) / 2, distances / 2
+    tail = special.gammaincc(shape, half)
+    result = np.log(np.maximum(tail, 1e-300))
+    if (far := tail < 1e-290).any():  # the first terms of the continued fraction
+        a, x = shape[far], half[far]
+        fraction = x + 1 - a - (1 - a) / (x + 3 - a - 2 * (2 - a) / (x + 5 - a))
+        result[far] = a * np.log(x) - x - special.gammaln(a) - np.log(fraction)
+    return np.where(degrees > 0, result, 0.0)
+
+
+def part_factors(latents: Latents) -> tuple[float, float]:
+    """Theorem 1's factor, estimated apart for the scores and for the noise."""
+    return (
+        median_factor(latents.score_distance, latents.rank),
+        median_factor(latents.residual_distance, latents.sizes - latents.rank),
+    )
+
+
+def log_p_by_parts(latents: Latents, score_factor: float, noise_factor: float) -> Array:
+    """The smaller of the score and residual p-values, corrected for being the smaller of two (Šidák).
+
+    One extreme score hardly moves a sum of m terms, but it stands out among d.
+    """
+    spare = latents.sizes - latents.rank
+    smaller = np.minimum(
+        log_tail(latents.score_distance / score_factor, latents.rank),
+        log_tail(latents.residual_distance / noise_factor, spare),
+    )
+    return np.where((latents.rank > 0) & (spare > 0), smaller + np.log(2 - np.exp(smaller)), smaller)
+
+
+def q_values(p_values: Array) -> Array:
+    """Benjamini and Hochberg's adjustment."""
+    order = np.argsort(-p_values, kind="stable")
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
+    return adjusted
+
+
+def distance_law(distances: Array, degrees: Array) -> tuple[float, float]:
+    """Maximum-likelihood (ν, factor) of distance / (factor · m) ~ F(m, ν): the tails that the data do have.
+
+    The fit's own ν is a tuning choice, so intervals built on it would be too wide for short Normal curves.
+    """
+    distances, half = distances[degrees > 0], degrees[degrees > 0] / 2
+    start = median_factor(distances, 2 * half)
+
+    def loss(point: Array) -> float:
+        nu, factor = math.exp(point[0]), start * math.exp(point[1])
+        shape = special.gammaln(nu / 2 + half) - special.gammaln(nu / 2) - half * math.log(nu * factor)
+        return -float(np.mean(shape - (nu / 2 + half) * np.log1p(distances / (nu * factor))))
+
+    if not len(distances):
+        return 1e4, 1.0
+    bounds = [(math.log(0.5), math.log(1e4)), (-5, 5)]
+    best = optimize.minimize(loss, [math.log(10), 0.0], method="L-BFGS-B", jac="3-point", bounds=bounds).x
+    return math.exp(best[0]), start * math.exp(best[1])

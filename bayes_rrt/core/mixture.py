@@ -1,0 +1,211 @@
+"""One curve at a time, for any law of the weights.
+
+The noise has weight u and the scores have weight u / r. Given the ratio r, the scores and u integrate in
+closed form. So each law is a list of *nodes* (r, its posterior mass, E[u | r, x]): one node at r = 1 for the
+paper's joint tails, one node for weights that are given, and a quadrature over log r for separate tails.
+In the eigenbasis of ΞᵀBᵀBΞ/σ², a node costs O(d).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array
+from .jit import kernel
+from .projection import pair
+from .small_matrices import diagonalise
+
+JOINT, SEPARATE, GIVEN = 0, 1, 2
+_MAX_NODES = 1024
+_NEGLIGIBLE = 20.0  # the quadrature stops where the log integrand is this far below its peak
+
+
+class Scratch(NamedTuple):
+    matrix: Array  # (d, d)
+    vectors: Array  # (d, d): the eigenbasis
+    gains: Array  # (d,): eigenvalues of ΞᵀBᵀBΞ/σ²; 0 where the curve says nothing about a score
+    pulls: Array  # (d,): ΞᵀBᵀ(x − Bθ)/σ² in the eigenbasis
+    shrinkage: Array  # (d,)
+    nodes: Array  # (_MAX_NODES, 4): r, mass, E[u | r, x], slope of the log integrand in ν
+    sums: Array  # (2, 1 + d, 1 + d)
+
+
+@kernel
+def new_scratch(d: int) -> Scratch:
+    nodes, sums = np.empty((_MAX_NODES, 4)), np.empty((2, d + 1, d + 1))
+    return Scratch(np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d), np.empty(d), nodes, sums)
+
+
+@kernel
+def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
+    """Fill the eigenbasis, gains and pulls; return the residual distance, the part no score can explain."""
+    matrix, vectors, gains, pulls = scratch.matrix, scratch.vectors, scratch.gains, scratch.pulls
+    d, trace = len(gains), 0.0
+    for a in range(d):
+        trace += inner[pair(a + 1, a + 1), lane]
+        for b in range(d):
+            matrix[a, b] = inner[pair(a + 1, b + 1), lane]
+    diagonalise(matrix, vectors)
+    residual, rank = inner[0, lane], 0
+    for k in range(d):
+        gains[k] = pulls[k] = 0.0
+        if matrix[k, k] > 1e-12 * trace and matrix[k, k] > 1e-100:
+            rank += 1
+            gains[k] = matrix[k, k]
+            for a in range(d):
+                pulls[k] -= vectors[a, k] * inner[pair(a + 1, 0), lane]
+            residual -= pulls[k] ** 2 / gains[k]
+    return max(residual, 0.0) if rank < size else 0.0
+
+
+@kernel
+def score_distance(gains: Array, pulls: Array, ratio: float) -> tuple[float, float]:
+    """The scores' share of the Mahalanobis distance, and |V|, when the score variance is times ``ratio``."""
+    distance, determinant = 0.0, 1.0
+    for k in range(len(gains)):
+        if gains[k] > 0.0:
+            determinant *= 1 + ratio * gains[k]
+            distance += pulls[k] ** 2 / gains[k] / (1 + ratio * gains[k])
+    return distance, determinant
+
+
+@kernel
+def place_nodes(
+    residual: float, size: float, nu: float, law: int, noise: float, score: float, scratch: Scratch
+) -> tuple[int, float]:
+    """Fill the nodes; return their number and the log density, less its constant.
+
+    ``noise`` and ``score`` are the two weights under the law GIVEN.
+    """
+    gains, pulls, nodes = scratch.gains, scratch.pulls, scratch.nodes
+    if law == SEPARATE and nu < math.inf:
+        return _integrate_ratio(residual, size, nu, gains, pulls, nodes)
+    ratio, weight = (noise / score, noise) if law == GIVEN else (1.0, 1.0)
+    distance, determinant = score_distance(gains, pulls, ratio)
+    distance += residual
+    if law == GIVEN or nu == math.inf:
+        density = size * math.log(weight) - weight * distance
+        slope = 0.5 * (size - weight * distance) if law == GIVEN else 0.0
+    else:
+        weight, stretch = (nu + size) / (nu + distance), math.log1p(distance / nu)
+        density, slope = -(nu + size) * stretch, 0.5 * (weight * distance / nu - stretch)
+    nodes[0, 0], nodes[0, 1], nodes[0, 2], nodes[0, 3] = ratio, 1.0, weight, slope
+    return 1, 0.5 * (density - math.log(determinant))
+
+
+@kernel
+def _integrate_ratio(
+    residual: float, size: float, nu: float, gains: Array, pulls: Array, nodes: Array
+) -> tuple[int, float]:
+    """The trapezoid rule in log r, which converges geometrically for this smooth integrand."""
+    d, total, unshrunk = len(gains), residual, 0.0
+    for k in range(d):
+        if gains[k] > 0.0:
+            total += pulls[k] ** 2 / gains[k]
+            unshrunk += (pulls[k] / gains[k]) ** 2
+    # A short curve can have two peaks (odd noise, or odd scores); both lie between these bounds.
+    low = math.log(nu / (nu + d) * (nu + max(size - d, 0.0)) / (nu + total))
+    high = math.log((nu + size) / (nu + residual) * (nu + unshrunk) / nu)
+    step = min(0.5, 0.9 / math.sqrt(0.5 * (nu + d) + 1.5))
+    step = max(step, (high - low + 2 * _NEGLIGIBLE / nu) / (_MAX_NODES - 64))
+    first, shape = math.floor(low / step), nu + 0.5 * size
+    count, peak = 0, -math.inf
+    for direction in (1, -1):
+        log_ratio = (first if direction == 1 else first - 1) * step
+        ratio, growth = math.exp(log_ratio), math.exp(direction * step)
+        while count < _MAX_NODES:
+            distance, determinant = score_distance(gains, pulls, ratio)
+            rate = 0.5 * (nu * (1 + 1 / ratio) + residual + distance)
+            log_rate = math.log(rate / nu)
+            height = -0.5 * (nu * log_ratio + math.log(determinant)) - shape * log_rate
+            slope = -0.5 * log_ratio - log_rate + 0.5 * shape * (residual + distance) / (nu * rate)
+            nodes[count, 0], nodes[count, 1] = ratio, height
+            nodes[count, 2], nodes[count, 3] = shape / rate, slope
+            count += 1
+            peak = max(peak, height)
+            if not height > peak - _NEGLIGIBLE and (direction == -1 or log_ratio > high):
+                break
+            log_ratio, ratio = log_ratio + direction * step, ratio * growth
+    mass = 0.0
+    for node in range(count):
+        nodes[node, 1] = math.exp(nodes[node, 1] - peak)
+        mass += nodes[node, 1]
+    for node in range(count):
+        nodes[node, 1] /= mass
+    return count, peak + math.log(mass * step)
+
+
+@kernel
+def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: Array) -> float:
+    """Write E[u y yᵀ] under the noise weight and under the score weight; return the slope in ν."""
+    gains, pulls, nodes, vectors = scratch.gains, scratch.pulls, scratch.nodes, scratch.vectors
+    sums, shrinkage = scratch.sums, scratch.shrinkage
+    d, slope = len(gains), 0.0
+    sums.fill(0.0)
+    for node in range(count):
+        ratio, mass, weight = nodes[node, 0], nodes[node, 1], nodes[node, 2]
+        slope += mass * nodes[node, 3]
+        share = mass / ratio
+        sums[0, 0, 0] += mass * weight
+        sums[1, 0, 0] += share * weight
+        for a in range(d):
+            shrinkage[a] = ratio / (1 + ratio * gains[a])
+            first = weight * shrinkage[a] * pulls[a]
+            sums[0, a + 1, 0] += mass * first
+            sums[1, a + 1, 0] += share * first
+            for b in range(a + 1):
+                second = first * shrinkage[b] * pulls[b] + (shrinkage[a] if a == b else 0.0)
+                sums[0, a + 1, b + 1] += mass * second
+                sums[1, a + 1, b + 1] += share * second
+    _rotate_back(sums, 0, vectors, scratch.matrix, noise, lane)
+    _rotate_back(sums, 1, vectors, scratch.matrix, score, lane)
+    return slope
+
+
+@kernel
+def _rotate_back(sums: Array, which: int, vectors: Array, half: Array, moments: Array, lane: int) -> None:
+    d = len(vectors)
+    moments[0, lane] = sums[which, 0, 0]
+    for a in range(d):
+        first = 0.0
+        for k in range(d):
+            first += vectors[a, k] * sums[which, k + 1, 0]
+            half[a, k] = 0.0
+            for j in range(d):
+                half[a, k] += vectors[a, j] * sums[which, max(j, k) + 1, min(j, k) + 1]
+        moments[pair(a + 1, 0), lane] = first
+        for b in range(a + 1):
+            second = 0.0
+            for k in range(d):
+                second += half[a, k] * vectors[b, k]
+            moments[pair(a + 1, b + 1), lane] = second
+
+
+@kernel
+def _digamma(x: float) -> float:
+    shift = 0.0
+    while x < 12.0:
+        shift -= 1 / x
+        x += 1.0
+    y = 1 / (x * x)
+    return shift + math.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y / 240)))
+
+
+@kernel
+def constants(sizes: Array, noise_variance: float, nu: float, law: int) -> Array:
+    """(2, sizes): the part of the log density that is the same for all curves of a size, and its ν slope."""
+    table = np.zeros((2, len(sizes)))
+    for i in range(len(sizes)):
+        half = 0.5 * sizes[i]
+        table[0, i] = -half * math.log(2 * math.pi * noise_variance)
+        if law == GIVEN or nu == math.inf:
+            continue
+        if law == JOINT:
+            table[0, i] += math.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
+            table[1, i] = 0.5 * (_digamma(nu / 2 + half) - _digamma(nu / 2)) - half / nu
+        else:
+            table[0, i] += math.lgamma(nu + half) - 2 * math.lgamma(nu / 2)
+            table[0, i] -= nu * math.log(2.0) + half * math.log(nu)
+            table[1, i] = _digamma(nu + half) - _digamma(nu / 2) - math.log(2.0) - half / nu
+    return table

@@ -1,0 +1,80 @@
+"""The model's parameters on the standardised scale, and their identified form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array
+from .basis import Basis
+
+
+class Parameters(NamedTuple):
+    coefficients: Array  # (p, 1 + d): the mean's θ, less the pilot, then the loadings Ξ
+    noise_variance: float  # σ²
+    nu: float
+
+    @property
+    def n_components(self) -> int:
+        return self.coefficients.shape[1] - 1
+
+    def flat(self) -> Array:
+        """The coefficients by row, then log σ²: the coordinates of every gradient."""
+        return np.append(self.coefficients, np.log(self.noise_variance))
+
+    def at(self, flat: Array) -> "Parameters":
+        coefficients = flat[:-1].reshape(self.coefficients.shape).copy()
+        return Parameters(coefficients, float(np.exp(np.clip(flat[-1], -600, 600))), self.nu)
+
+    def rescaled(self, loadings: float, noise: float) -> "Parameters":
+        """With the eigenvalues and σ² multiplied by these factors."""
+        coefficients = self.coefficients.copy()
+        coefficients[:, 1:] *= np.sqrt(loadings)
+        return Parameters(coefficients, self.noise_variance * noise, self.nu)
+
+
+class Axes(NamedTuple):
+    eigenvalues: Array  # (..., d), falling: the paper's Λ
+    components: Array  # (..., p, d), orthonormal in L²: the paper's H
+    rotation: Array  # (..., d, d), with Ξ @ rotation = H Λ^½
+
+
+def principal_axes(basis: Basis, loadings: Array, reference: Array | None = None) -> Axes:
+    """Eigenvalues and components of ΞΞᵀ, signed by the basis's rule or to agree with ``reference``."""
+    left, singular, right = np.linalg.svd(basis.gram_root @ loadings, full_matrices=False)
+    components = np.linalg.inv(basis.gram_root) @ left
+    contrast = basis.sign_contrast[:, None] if reference is None else basis.gram @ reference
+    signs = np.where((components * contrast).sum(axis=-2, keepdims=True) < 0, -1.0, 1.0)
+    return Axes(singular**2, components * signs, np.swapaxes(right, -1, -2) * signs)
+
+
+def aligned(basis: Basis, parameters: Parameters) -> Parameters:
+    """The same model with loading k equal to √λ_k φ_k."""
+    coefficients = parameters.coefficients.copy()
+    coefficients[:, 1:] = coefficients[:, 1:] @ principal_axes(basis, coefficients[:, 1:]).rotation
+    return parameters._replace(coefficients=coefficients)
+
+
+class Draws(NamedTuple):
+    """Many parameter values: posterior draws, bootstrap fits, or draws from the sandwich's Normal law."""
+
+    coefficients: Array  # (draws, p, 1 + d), with loading k equal to √λ_k φ_k
+    noise_variance: Array
+    nu: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.nu)
+
+    def one(self, index: int) -> Parameters:
+        coefficients = self.coefficients[index].copy()
+        return Parameters(coefficients, float(self.noise_variance[index]), float(self.nu[index]))
+
+    def thinned(self, most: int) -> "Draws":
+        index = np.linspace(0, self.size - 1, min(most, self.size)).astype(int)
+        return Draws(*(field[index] for field in self))
+
+    def aligned(self, basis: Basis, reference: Array) -> "Draws":
+        coefficients = self.coefficients.copy()
+        loadings = coefficients[..., 1:]
+        loadings[:] = loadings @ principal_axes(basis, loadings, reference).rotation
+        return self._replace(coefficients=coefficients)

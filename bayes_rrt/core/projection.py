@@ -1,0 +1,113 @@
+"""Between the curves' features and the (1 + d) × (1 + d) matrices on which the likelihood depends.
+
+With y = (1, z), a curve's squared residual ‖x − Bθ − BΞz‖² is yᵀ · inner · y. Such symmetric matrices are
+stored as their lower triangles, one *pair* (a, b) to a row and one curve to a column.
+"""
+
+import numpy as np
+
+from .._support import Array
+from .jit import kernel
+from .statistics import Packed
+
+
+@kernel
+def pair(a: int, b: int) -> int:
+    return a * (a + 1) // 2 + b if a >= b else b * (b + 1) // 2 + a
+
+
+@kernel
+def _augmented(coefficients: Array) -> Array:
+    """Coefficients of x − Bθ and of each −Bξ_k, with x as basis function p."""
+    p, columns = coefficients.shape
+    augmented = np.zeros((p + 1, columns))
+    for j in range(p):
+        for a in range(columns):
+            augmented[j, a] = -coefficients[j, a]
+    augmented[p, 0] = 1.0
+    return augmented
+
+
+@kernel
+def feature_map(packed: Packed, coefficients: Array, noise_variance: float) -> Array:
+    """(pairs, features): takes a curve's features to its inner products, in units of σ²."""
+    augmented, columns = _augmented(coefficients), coefficients.shape[1]
+    mapping = np.empty((columns * (columns + 1) // 2, len(packed.left)))
+    for f in range(len(packed.left)):
+        j, k = packed.left[f], packed.right[f]
+        for a in range(columns):
+            for b in range(a + 1):
+                both = augmented[j, a] * augmented[k, b] + augmented[k, a] * augmented[j, b]
+                mapping[pair(a, b), f] = both / noise_variance
+    return mapping
+
+
+@kernel
+def project(features: Array, block: int, mapping: Array, inner: Array) -> None:
+    """inner = mapping @ features[block]."""
+    lanes = inner.shape[1]
+    for row in range(len(mapping)):
+        for lane in range(lanes):
+            inner[row, lane] = 0.0
+        for quad in range(mapping.shape[1] // 4):
+            f = 4 * quad
+            w, x, y, z = mapping[row, f], mapping[row, f + 1], mapping[row, f + 2], mapping[row, f + 3]
+            for lane in range(lanes):
+                inner[row, lane] += (
+                    w * features[block, f, lane]
+                    + x * features[block, f + 1, lane]
+                    + y * features[block, f + 2, lane]
+                    + z * features[block, f + 3, lane]
+                )
+
+
+@kernel
+def accumulate(features: Array, block: int, moments: Array, totals: Array) -> None:
+    """totals += moments @ features[block]ᵀ."""
+    for quad in range(totals.shape[1] // 4):
+        f = 4 * quad
+        for row in range(len(moments)):
+            w = x = y = z = 0.0
+            for lane in range(moments.shape[1]):
+                moment = moments[row, lane]
+                w += moment * features[block, f, lane]
+                x += moment * features[block, f + 1, lane]
+                y += moment * features[block, f + 2, lane]
+                z += moment * features[block, f + 3, lane]
+            totals[row, f] += w
+            totals[row, f + 1] += x
+            totals[row, f + 2] += y
+            totals[row, f + 3] += z
+
+
+@kernel
+def residual_sum(packed: Packed, totals: Array, coefficients: Array) -> tuple[float, Array]:
+    """Σ E[u ‖x − Bθ − BΞz‖²] at these coefficients, and minus half its gradient."""
+    augmented, (p, columns) = _augmented(coefficients), coefficients.shape
+    pulled = np.zeros((p + 1, columns))
+    for f in range(len(packed.left)):
+        j, k = packed.left[f], packed.right[f]
+        for a in range(columns):
+            for b in range(columns):
+                total = totals[pair(a, b), f]
+                pulled[j, a] += total * augmented[k, b]
+                pulled[k, a] += total * augmented[j, b]
+    value = 0.0
+    for j in range(p + 1):
+        for a in range(columns):
+            value += pulled[j, a] * augmented[j, a]
+    return value, pulled[:p]
+
+
+@kernel
+def normal_matrix(packed: Packed, totals: Array, p: int, columns: int) -> Array:
+    """Σ B_iᵀB_i ⊗ E[u y yᵀ], in the order of the flattened coefficients."""
+    matrix = np.zeros((p * columns, p * columns))
+    for f in range(len(packed.left)):
+        j, k = packed.left[f], packed.right[f]
+        if k < p:
+            for a in range(columns):
+                for b in range(columns):
+                    matrix[j * columns + a, k * columns + b] += totals[pair(a, b), f]
+                    matrix[k * columns + b, j * columns + a] += totals[pair(a, b), f]
+    return matrix

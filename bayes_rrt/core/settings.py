@@ -1,0 +1,124 @@
+"""The model's specification, checked once. ``ReducedRankT`` adds the verbs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+from ..errors import DataError
+from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_number
+from .mixture import JOINT, SEPARATE
+from .priors import Priors
+
+
+@dataclass(frozen=True, repr=False)
+class Settings:
+    n_components: int | str = "bic"
+    _: KW_ONLY
+    nu: float | str = 1.0
+    knots: int | str | Sequence[Any] = "auto"
+    degree: int = 3
+    domain: tuple[Any, Any] | None = None
+    periodic: bool = False
+    smoothing: float | str | Sequence[float] = 0.0
+    tails: str = "joint"
+    max_components: int = 10
+    priors: Priors = Priors()
+
+    def __post_init__(self) -> None:
+        check_choice(self.tails, "tails", ("joint", "separate"))
+        if not isinstance(self.periodic, bool | np.bool_):
+            raise DataError(f"periodic must be True or False, not {self.periodic!r}.")
+        if not isinstance(self.priors, Priors):
+            raise DataError(f"priors must be a bayes_rrt.Priors, not {self.priors!r}.")
+        checked = {
+            "n_components": _check_components(self.n_components),
+            "nu": _check_nu(self.nu),
+            "knots": _check_knots(self.knots),
+            "degree": check_count(self.degree, "degree", 1, MAX_DEGREE),
+            "domain": _check_domain(self.domain),
+            "periodic": bool(self.periodic),
+            "smoothing": _check_smoothing(self.smoothing, self.n_components),
+            "max_components": check_count(self.max_components, "max_components", 0, MAX_COMPONENTS),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.degree == 1 and is_smoothed(self):
+            raise DataError("smoothing penalises second derivatives, which degree=1 lacks. Use degree=2 or more.")
+
+
+def is_smoothed(settings: Settings) -> bool:
+    return settings.smoothing == "auto" or bool(np.any(settings.smoothing))
+
+
+def weight_law(settings: Settings) -> int:
+    return SEPARATE if settings.tails == "separate" else JOINT
+
+
+def working_nu(settings: Settings) -> float:
+    """The given ν, or Cauchy as the start of a search. Past 1e8 the t law is Normal to rounding error."""
+    if isinstance(settings.nu, str):
+        return 1.0
+    return math.inf if settings.nu > 1e8 else settings.nu
+
+
+def given_strengths(settings: Settings, d: int) -> Array:
+    """α for the mean and d components, in the user's units; the last value serves those that remain."""
+    given = np.atleast_1d(np.asarray(settings.smoothing, dtype=float))
+    return given[np.minimum(np.arange(d + 1), len(given) - 1)]
+
+
+def _check_components(value: Any) -> int | str:
+    if isinstance(value, str):
+        check_choice(value, "n_components, unless a number,", ("bic", "aic", "cv"))
+        return value
+    return check_count(value, "n_components", 0, MAX_COMPONENTS)
+
+
+def _check_nu(value: Any) -> float | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    if not is_number(value) or not value > 0:
+        raise DataError(f"nu must be a positive number, math.inf or 'auto', not {value!r}.")
+    return float(value)
+
+
+def _check_knots(value: Any) -> int | str | tuple[Any, ...]:
+    if isinstance(value, str):
+        check_choice(value, "knots, unless a count or a list of positions,", ("auto",))
+        return value
+    if not hasattr(value, "__len__"):
+        return check_count(value, "knots", 0, MAX_KNOTS)
+    check_size(len(value), MAX_KNOTS, "Number of knots", "Use fewer.")
+    return tuple(value)
+
+
+def _check_domain(value: Any) -> tuple[Any, Any] | None:
+    if value is None:
+        return None
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise DataError(f"domain must be a pair (start, stop), not {value!r}.")
+    start, stop = value
+    if is_number(start) and is_number(stop) and not -math.inf < start < stop < math.inf:
+        raise DataError(f"domain must be finite and start before it stops, not {value!r}.")
+    return start, stop
+
+
+def _check_smoothing(value: Any, n_components: Any) -> float | str | tuple[float, ...]:
+    if isinstance(value, str) and value == "auto":
+        return value
+    several = hasattr(value, "__len__") and not isinstance(value, str)
+    numbers = list(value) if several else [value]
+    if not numbers or not all(is_number(x) and 0 <= x < math.inf for x in numbers):
+        raise DataError(f"smoothing must be 'auto', a finite number ≥ 0 or a list of them, not {value!r}.")
+    if several and not isinstance(n_components, str) and len(numbers) != n_components + 1:
+        raise DataError(
+            f"smoothing has {len(numbers)} values, but needs {n_components + 1}: "
+            "one for the mean, then one for each component."
+        )
+    return tuple(map(float, numbers)) if several else float(value)

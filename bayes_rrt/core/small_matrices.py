@@ -1,0 +1,104 @@
+"""Linear algebra inside kernels, for matrices so small or so banded that a LAPACK call costs more."""
+
+import math
+
+import numpy as np
+
+from .._support import Array
+from .jit import kernel
+
+
+@kernel
+def product(left: Array, right: Array) -> Array:
+    result = np.zeros((left.shape[0], right.shape[1]))
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            if left[i, k] != 0.0:
+                for j in range(right.shape[1]):
+                    result[i, j] += left[i, k] * right[k, j]
+    return result
+
+
+@kernel
+def inner_products(columns: Array, metric: Array) -> Array:
+    """columnsᵀ · metric · columns."""
+    mapped = product(metric, columns)
+    size = columns.shape[1]
+    result = np.zeros((size, size))
+    for j in range(len(columns)):
+        for a in range(size):
+            for b in range(size):
+                result[a, b] += columns[j, a] * mapped[j, b]
+    return result
+
+
+@kernel
+def diagonalise(matrix: Array, vectors: Array) -> None:
+    """Jacobi's method in place: eigenvalues end on the diagonal, eigenvectors in the columns."""
+    size = len(matrix)
+    for a in range(size):
+        for b in range(size):
+            vectors[a, b] = 1.0 if a == b else 0.0
+    for _ in range(50):
+        rotated = False
+        for a in range(size - 1):
+            for b in range(a + 1, size):
+                off = matrix[a, b]
+                if not abs(off) > 1e-16 * (abs(matrix[a, a]) + abs(matrix[b, b])):
+                    continue
+                rotated = True
+                gap = (matrix[b, b] - matrix[a, a]) / (2 * off)
+                tangent = math.copysign(1.0, gap) / (abs(gap) + math.sqrt(gap * gap + 1))
+                cosine = 1 / math.sqrt(tangent * tangent + 1)
+                sine = tangent * cosine
+                matrix[a, a] -= tangent * off
+                matrix[b, b] += tangent * off
+                matrix[a, b] = matrix[b, a] = 0.0
+                for k in range(size):
+                    if k != a and k != b:
+                        x, y = matrix[k, a], matrix[k, b]
+                        matrix[k, a] = matrix[a, k] = cosine * x - sine * y
+                        matrix[k, b] = matrix[b, k] = sine * x + cosine * y
+                    x, y = vectors[k, a], vectors[k, b]
+                    vectors[k, a], vectors[k, b] = cosine * x - sine * y, sine * x + cosine * y
+        if not rotated:
+            return
+
+
+@kernel
+def square_root(matrix: Array) -> Array:
+    """The symmetric root of a positive semi-definite matrix."""
+    size = len(matrix)
+    values, vectors, root = matrix.copy(), np.empty((size, size)), np.zeros((size, size))
+    diagonalise(values, vectors)
+    for k in range(size):
+        value = math.sqrt(max(values[k, k], 0.0))
+        for a in range(size):
+            for b in range(size):
+                root[a, b] += value * vectors[a, k] * vectors[b, k]
+    return root
+
+
+@kernel
+def solve_in_place(matrix: Array, vector: Array) -> None:
+    """Cholesky solve that skips each row's leading zeros, so bands and cyclic bands cost linear time."""
+    size = len(vector)
+    first = np.zeros(size, np.int64)
+    for i in range(size):
+        while first[i] < i and matrix[i, first[i]] == 0.0:
+            first[i] += 1
+        for j in range(first[i], i + 1):
+            total = matrix[i, j]
+            for k in range(max(first[i], first[j]), j):
+                total -= matrix[i, k] * matrix[j, k]
+            if j < i:
+                matrix[i, j] = total / matrix[j, j]
+            else:  # a pivot lost to rounding leaves its unknown at zero
+                matrix[i, i] = math.sqrt(total) if total > 0.0 else math.inf
+        for k in range(first[i], i):
+            vector[i] -= matrix[i, k] * vector[k]
+        vector[i] /= matrix[i, i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= matrix[i, i]
+        for k in range(first[i], i):
+            vector[k] -= matrix[i, k] * vector[i]

@@ -1,0 +1,134 @@
+"""The map between the user's units and the standardised scale on which all computing is done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+from ..data.curves import Curves
+from ..data.timeaxis import TimeAxis
+from ..errors import DataError
+from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size
+from .basis import Basis
+
+MAD_TO_SD = 1.4826
+_GOLDEN = 0.6180339887498949
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A value is ``level + scale * (b(u)ᵀ pilot + standardised value)``, with u the time mapped to [0, 1].
+
+    Taking the pilot mean out first keeps sums of squares accurate when the level dwarfs the noise.
+    """
+
+    basis: Basis
+    axis: TimeAxis
+    start: float
+    stop: float
+    level: float
+    scale: float
+    pilot: Array
+
+    @property
+    def width(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def eigenvalue_unit(self) -> float:
+        return self.scale**2 * self.width
+
+    @property
+    def penalty_unit(self) -> float:
+        """Turns an α in the user's units into one on the standardised scale."""
+        return self.scale**2 / self.width**3
+
+    def grid(self, size: int) -> Array:
+        return np.linspace(self.start, self.stop, check_count(size, "The size of a grid", 2, MAX_GRID))
+
+    def describe(self, time: float) -> str:
+        return self.axis.describe(time)
+
+    def first_outside(self, times: Array) -> int | None:
+        slack = 1e-9 * self.width
+        low, high = self.start - slack, self.stop + slack
+        if self.basis.periodic or not len(times) or (times.min() >= low and times.max() <= high):
+            return None
+        return int(np.argmax((times < low) | (times > high)))
+
+    def outside_error(self, subject: str, time: float) -> DataError:
+        return DataError(
+            f"{subject} {self.describe(time)}, outside the domain [{self.describe(self.start)}, "
+            f"{self.describe(self.stop)}]. Splines do not extrapolate: leave such times out, or fit with "
+            "a wider domain= (and smoothing, where it holds no data)."
+        )
+
+    def read_times(self, times: Any) -> Array:
+        """The user's times, checked, as numbers on the axis."""
+        if hasattr(times, "__len__") and getattr(times, "ndim", 1):
+            check_size(len(times), MAX_GRID, "Times in the grid", "Use a coarser grid.")
+        numbers = self.axis.encode(times)
+        if not np.isfinite(numbers).all():
+            raise DataError("The times hold a missing or infinite value. Remove it.")
+        if (index := self.first_outside(numbers)) is not None:
+            raise self.outside_error("The times include", numbers[index])
+        return numbers
+
+    def positions(self, times: Array) -> Array:
+        positions = (times - self.start) / self.width
+        return positions % 1.0 if self.basis.periodic else positions.clip(0.0, 1.0)
+
+    def design(self, times: Array, derivative: int = 0) -> Array:
+        """The basis, or its derivative in the user's unit of time: (len(times), p)."""
+        check_count(derivative, f"derivative (splines of degree {self.basis.degree})", 0, self.basis.degree)
+        check_size(len(times) * self.basis.size, MAX_CELLS, "Times x basis functions", "Use fewer times.")
+        return self.basis.design(self.positions(times), derivative) / self.width**derivative
+
+    def values(self, design: Array, coefficients: Array, derivative: int = 0) -> Array:
+        """Curves with standardised ``coefficients`` (..., p), in the user's units: (..., times)."""
+        return (0.0 if derivative else self.level) + self.scale * (coefficients + self.pilot) @ design.T
+
+
+def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Space:
+    """Find a robust level, pilot mean and scale from a spread of the observations."""
+    count = max(1000, 20 * basis.size)
+    times, values = curves.times, curves.values
+    if len(values) > count:  # a fixed stride could fall in step with a regular grid
+        picks = (np.arange(count) * _GOLDEN % 1.0 * len(values)).astype(int)
+        times, values = times[picks], values[picks]
+    level = _middle(values)
+    spread = MAD_TO_SD * _middle(np.abs(values - level))
+    if spread == 0:
+        departures = np.abs(curves.values[curves.values != level] - level)
+        if not len(departures):
+            raise DataError(f"Every value is {level:g}: the curves are constant. Check the value column.")
+        spread = _middle(departures)
+    if not 1e-100 < spread < 1e100:
+        raise DataError(f"The values vary on a scale of {spread:.3g}, too extreme to square. Rescale them.")
+    blank = Space(basis, curves.axis, start, stop, level, 1.0, np.zeros(basis.size))
+    pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50))
+    return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
+
+
+def _middle(values: Array) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _pilot(design: Array, values: Array) -> tuple[Array, float]:
+    """Cauchy-weighted least squares, repeated while the residual scale still falls."""
+    size = design.shape[1]
+    slopes = np.diff(np.eye(size), axis=0)
+    damping = 1e-2 * slopes.T @ slopes + 1e-9 * np.eye(size)  # steps stay tame where data are thin
+    pilot, residuals, scale = np.zeros(size), values, 1.0
+    for _ in range(100):
+        weighted = design.T / (1 + (residuals / (2 * scale)) ** 2)
+        pilot = pilot + np.linalg.solve(weighted @ design + damping, weighted @ residuals)
+        residuals = values - design @ pilot
+        # The floor keeps rounding error from passing for noise.
+        previous, scale = scale, max(MAD_TO_SD * _middle(np.abs(residuals)), 1e-9)
+        if scale > 0.9 * previous:
+            break
+    return pilot, scale

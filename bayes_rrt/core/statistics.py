@@ -1,0 +1,207 @@
+"""One pass over the observations reduces each curve to m, BᵀB, Bᵀx and xᵀx.
+
+With x taken as one more basis function, number p, all three are entries of one symmetric matrix a curve.
+Only its band is kept, as a list of *features*: feature f is entry (left[f], right[f]), halved on the
+diagonal. Curves lie side by side in blocks, so that the kernels' inner loops run across curves and vectorise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeVar
+
+import numba
+import numpy as np
+
+from .._support import Array, frozen
+from ..data.curves import Curves, id_of_row
+from ..errors import DataError
+from ..limits import MAX_STATISTICS, check_size
+from .basis import Basis
+from .jit import kernel
+from .space import Space
+
+LANES = 64  # curves in a block
+SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
+T = TypeVar("T")
+
+
+class Packed(NamedTuple):
+    features: Array  # (blocks, features, LANES)
+    sizes: Array  # (blocks * LANES,): m, and 0 in the unused lanes
+    size_codes: Array  # sizes = distinct_sizes[size_codes]
+    distinct_sizes: Array
+    left: Array
+    right: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    packed: Packed
+    n_curves: int
+    counts: Array  # (blocks * LANES,): how often each curve counts; 0 leaves it out
+    threads: int
+
+    @property
+    def sizes(self) -> Array:
+        return self.packed.sizes[: self.n_curves]
+
+    @cached_property
+    def n_counted(self) -> float:
+        return float(self.counts.sum())
+
+    @cached_property
+    def n_observations(self) -> float:
+        return float((self.counts * self.packed.sizes).sum())
+
+    def counting(self, counts: Array) -> Statistics:
+        """The same curves, each counted as often as given: a fold, a bootstrap sample or a trimmed set."""
+        padded = np.zeros(len(self.counts))
+        padded[: self.n_curves] = counts
+        return replace(self, counts=frozen(padded))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Pickling drops the read-only flags, and Numba would compile again for the new types.
+        self.__dict__.update(state)
+        self.__dict__.update(packed=Packed(*map(frozen, self.packed)), counts=frozen(self.counts))
+
+    def over_shards(self, job: Callable[[int, int], T]) -> list[T]:
+        """``job(first block, last block + 1)`` for each shard, in order."""
+        return _over_shards(job, len(self.packed.features), self.threads)
+
+    def parts(self, most_curves: int) -> list[Statistics]:
+        """Consecutive runs of whole blocks, for work whose memory grows with the number of curves."""
+        step = max(1, most_curves // LANES)
+        parts = []
+        for first in range(0, len(self.packed.features), step):
+            rows = slice(first * LANES, (first + step) * LANES)
+            packed = self.packed._replace(
+                features=self.packed.features[first : first + step],
+                sizes=self.packed.sizes[rows],
+                size_codes=self.packed.size_codes[rows],
+            )
+            n_curves = min(step * LANES, self.n_curves - first * LANES)
+            parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads))
+        return parts
+
+    def gram_times(self, matrix: Array) -> Array:
+        """(curves, p, columns): B_iᵀB_i @ matrix."""
+        packed = self.packed
+        result = np.zeros((len(packed.sizes), *matrix.shape))
+        for f in np.flatnonzero(packed.right < len(matrix)):
+            j, k, entries = packed.left[f], packed.right[f], packed.features[:, f].reshape(-1, 1)
+            result[:, j] += entries * matrix[k]
+            result[:, k] += entries * matrix[j]
+        return result[: self.n_curves]
+
+    def pooled_gram(self, weights: Array | None = None) -> Array:
+        """Σ weight_i B_iᵀB_i."""
+        counts = (self if weights is None else self.counting(weights)).counts.reshape(-1, LANES)
+        packed = self.packed
+        half = np.zeros((packed.right.max() + 1,) * 2)
+        totals = self.over_shards(lambda a, b: np.einsum("bfl,bl->f", packed.features[a:b], counts[a:b]))
+        np.add.at(half, (packed.left, packed.right), sum(totals))
+        return (half + half.T)[:-1, :-1]
+
+
+def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> list[T]:
+    bounds = [(first, min(first + SHARD, n_blocks)) for first in range(0, n_blocks, SHARD)]
+    if threads == 1 or len(bounds) < 4:
+        return [job(*bound) for bound in bounds]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda bound: job(*bound), bounds))
+
+
+@lru_cache(maxsize=32)
+def _layout(basis: Basis) -> tuple[Array, Array, Array]:
+    """Left and right indices of the features, and the first feature of each band, of Bᵀx and of xᵀx."""
+    p, unwrapped = basis.size, len(basis.interior) + 1 + basis.degree
+    rows = [[(j % p, (j + k) % p) for j in range(unwrapped - k)] for k in range(basis.degree + 1)]
+    rows += [[(j % p, p) for j in range(unwrapped)], [(p, p)]]
+    pairs = [pair for row in rows for pair in row]
+    pairs += [(p, p)] * (-len(pairs) % 4)  # the kernels take four features at a time
+    left, right = np.array(pairs).T
+    return frozen(left), frozen(right), frozen(np.cumsum([0, *map(len, rows[:-1])]))
+
+
+def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> Statistics:
+    times, values, offsets = map(frozen, (space.axis.convert(curves.times, curves.axis), curves.values, curves.offsets))
+    if (index := space.first_outside(times)) is not None:
+        raise space.outside_error(f"Curve {id_of_row(curves, index)!r} has time", times[index])
+    basis, n = space.basis, len(curves)
+    left, right, starts = _layout(basis)
+    n_blocks = -(-n // LANES)
+    check_size(n * len(left), MAX_STATISTICS, "Numbers in the per-curve statistics", "Use fewer knots.")
+    features = np.zeros((n_blocks, len(left), LANES))
+    threads = threads or numba.config.NUMBA_NUM_THREADS
+    units = (space.start, space.width, space.level, space.scale)
+    pilot, breaks, pieces = frozen(space.pilot), frozen(basis.breaks), frozen(basis.pieces)
+
+    def job(first: int, last: int) -> float:
+        rows = offsets[first * LANES : last * LANES + 1]
+        spline = (breaks, pieces, basis.periodic)
+        return _reduce(times, values, rows, units, pilot, spline, starts, features[first:last])
+
+    if not max(_over_shards(job, n_blocks, threads)) < 1e100:
+        index = int(np.argmax(np.abs(values)))
+        raise DataError(
+            f"Curve {id_of_row(curves, index)!r} has the value {values[index]:g}, too large to square. "
+            "If it is a code for a missing value, replace it with NaN."
+        )
+    sizes = np.zeros(n_blocks * LANES, np.int64)
+    sizes[:n] = np.diff(offsets)
+    present = np.bincount(sizes) > 0
+    codes, distinct = (np.cumsum(present) - 1)[sizes], np.flatnonzero(present).astype(float)
+    packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right)))
+    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads)
+
+
+@kernel
+def _reduce(
+    times: Array,
+    values: Array,
+    offsets: Array,
+    units: tuple[float, float, float, float],
+    pilot: Array,
+    spline: tuple[Array, Array, bool],
+    starts: Array,
+    features: Array,
+) -> float:
+    """Fill ``features``; return the largest standardised value."""
+    start, width, level, scale = units
+    breaks, pieces, periodic = spline
+    order, spans = pieces.shape[1], len(pieces)
+    unwrapped_pilot = np.empty(spans + order - 1)
+    for j in range(len(unwrapped_pilot)):
+        unwrapped_pilot[j] = pilot[j % len(pilot)]
+    live, sums, largest = np.empty(order), np.zeros(features.shape[1]), 0.0
+    for curve in range(len(offsets) - 1):
+        for row in range(offsets[curve], offsets[curve + 1]):
+            position = (times[row] - start) / width
+            position = position % 1.0 if periodic else min(max(position, 0.0), 1.0)
+            span = min(int(position * spans), spans - 1)  # right at once for equispaced knots
+            while position < breaks[span]:
+                span -= 1
+            while span < spans - 1 and position >= breaks[span + 1]:
+                span += 1
+            within = (position - breaks[span]) / (breaks[span + 1] - breaks[span])
+            value = (values[row] - level) / scale
+            for j in range(order):
+                height = 0.0
+                for power in range(order - 1, -1, -1):
+                    height = height * within + pieces[span, j, power]
+                live[j] = height
+                value -= height * unwrapped_pilot[span + j]
+            for band in range(order):
+                for j in range(order - band):
+                    sums[starts[band] + span + j] += live[j] * live[j + band]
+                sums[starts[order] + span + band] += live[band] * value
+            sums[starts[order + 1]] += 0.5 * value * value
+            largest = max(largest, abs(value))
+        for f in range(len(sums)):
+            features[curve // LANES, f, curve % LANES] = sums[f] * (0.5 if f < starts[1] else 1.0)
+            sums[f] = 0.0
+    return largest

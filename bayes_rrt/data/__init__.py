@@ -1,0 +1,1 @@
+"""Curves, the ways to make them, and example data."""

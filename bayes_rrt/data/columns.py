@@ -1,0 +1,93 @@
+"""Columns of a data frame, and arrays of any kind, as plain floats."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._display import listing
+from .._support import Array, pd
+from ..errors import DataError
+
+
+def missing_column(name: Any, role: str, available: Sequence[Any]) -> DataError:
+    spelled = {str(column).casefold(): column for column in available}
+    close = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
+    hint = f" Did you mean {spelled[close[0]]!r}?" if close else ""
+    return DataError(f"There is no column {name!r} for {role}=. The columns are {listing(available, 40)}.{hint}")
+
+
+def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
+    """One column of a pandas or Polars frame, or of a mapping of columns."""
+    if type(frame).__module__.startswith("polars") and hasattr(frame, "get_column"):
+        if name not in frame.columns:
+            raise missing_column(name, role, frame.columns)
+        column = frame.get_column(name)
+        # Through pandas, ids that are dates or integers with gaps would change type.
+        return pd.Series(column.to_list(), dtype=object) if role == "id" else column.to_pandas()
+    if isinstance(frame, Mapping):
+        frame = pd.DataFrame(frame)
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"from_frame takes a pandas or Polars DataFrame, not {type(frame).__name__}. "
+            "For a file use read_curves; for arrays use Curves.from_lists or Curves.from_matrix."
+        )
+    if name in frame.columns:
+        if isinstance(frame[name], pd.DataFrame):
+            raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+        return frame[name]
+    if name is not None and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), index=frame.index)
+    raise missing_column(name, role, list(frame.columns))
+
+
+def as_floats(values: Any, what: str) -> Array:
+    """A new float64 array, with NaN for whatever marks a missing value."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, what))
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+        return values.astype(float)
+    column = pd.Series(values)
+    if column.dtype.kind in "Mmc":
+        raise DataError(f"{what} must be real numbers, not {column.dtype}. Convert them first.")
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    column = column.astype(object)
+    numbers = pd.to_numeric(column, errors="coerce")
+    if (bad := (numbers.isna() & column.notna()).to_numpy()).any():
+        row = int(bad.argmax())
+        raise DataError(
+            f"{what} must be numbers, but row {column.index[row]} holds {column.iloc[row]!r} "
+            f"({bad.sum():,} such in all). Replace each with a number, or with NaN to drop it."
+        )
+    return as_floats(numbers, what)
+
+
+def join_arrays(arrays: Any, what: str) -> tuple[Array, Any]:
+    """The length of each array, and all of them end to end."""
+    try:
+        arrays = list(arrays)
+        lengths = np.fromiter(map(len, arrays), np.int64, len(arrays))
+    except TypeError:
+        raise DataError(f"{what} must hold one array for each curve. For flat columns use from_frame.") from None
+    if not lengths.any():
+        return lengths, np.empty(0)
+    kinds = set(map(type, arrays))
+    if any(issubclass(kind, str | bytes | Mapping | set) for kind in kinds):
+        raise DataError(f"{what} must hold one array for each curve, not text, sets or mappings.")
+    filled = arrays if lengths.all() else [array for array in arrays if len(array)]
+    try:
+        if kinds <= {np.ndarray, list, tuple, range}:
+            joined = np.concatenate(filled)
+        elif any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+            joined = np.ma.concatenate(filled)
+        else:
+            joined = pd.concat([pd.Series(array) for array in filled], ignore_index=True)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"{what} must hold one-dimensional arrays of one kind ({error}).") from None
+    if joined.ndim != 1:
+        raise DataError(f"{what} must hold one-dimensional arrays, one for each curve.")
+    return lengths, joined

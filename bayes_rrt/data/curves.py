@@ -1,0 +1,266 @@
+"""Ragged curves, as flat arrays with offsets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._display import Overview, listing, plural
+from .._support import Array, frozen, pd
+from ..errors import DataError, DataWarning, warn
+from .columns import as_floats, frame_column, join_arrays
+from .timeaxis import TimeAxis
+
+
+class Names(NamedTuple):
+    """The user's column names."""
+
+    id: str = "id"
+    time: str = "time"
+    value: str = "value"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curves:
+    """An immutable set of curves. Make one with a ``from_…`` method or with ``read_curves``.
+
+    Curve i is ``times[offsets[i]:offsets[i + 1]]`` and the same slice of ``values``. Datetimes and durations
+    are held as days; :meth:`to_frame` gives them back as they came.
+    """
+
+    times: Array
+    values: Array
+    offsets: Array
+    _ids: Any = field(default=None)  # None numbers the curves, and spares a plain fit the import of pandas
+    names: Names = Names()
+    axis: TimeAxis = TimeAxis()
+    period: float | None = None  # length of the cycle, where the curves were cut from a series
+
+    @classmethod
+    def from_frame(cls, frame: Any, id: Any = "id", time: Any = "time", value: Any = "value") -> Curves:
+        """From a long pandas or Polars frame with a row for each observation. Curves are sorted by id."""
+        roles = {"id": id, "time": time, "value": value}
+        ids, times, values = (frame_column(frame, name, role) for role, name in roles.items())
+        if len({id, time, value}) < 3:
+            raise DataError(f"id, time and value must be three different columns, not {listing([id, time, value])}.")
+        names = Names(str(id), str(time), str(value))
+        axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
+        return _from_rows(ids, numbers, as_floats(values, f"The values in column {value!r}"), names, axis)
+
+    @classmethod
+    def from_lists(cls, times: Any, values: Any, ids: Any = None) -> Curves:
+        """From one array of times and one of values for each curve. The order is kept."""
+        (lengths, all_times), (value_lengths, all_values) = (
+            join_arrays(times, "times"),
+            join_arrays(values, "values"),
+        )
+        if len(lengths) != len(value_lengths):
+            raise DataError(f"times has {len(lengths)} curves but values has {len(value_lengths)}. Give one each.")
+        labels = _labels(ids, len(lengths))
+        if (uneven := np.flatnonzero(lengths != value_lengths)).size:
+            i = int(uneven[0])
+            raise DataError(
+                f"Curve {_plain(labels, i)!r} has {lengths[i]} times but {value_lengths[i]} values. "
+                "Give a value for each time, NaN if it is missing."
+            )
+        axis, numbers = TimeAxis.infer(all_times, "The times")
+        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        return _cleaned(cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis))
+
+    @classmethod
+    def from_matrix(cls, values: Any, times: Any, ids: Any = None) -> Curves:
+        """From a row for each curve and a column for each time. NaN marks what was not observed."""
+        if hasattr(values, "iloc") and values.ndim == 2:
+            ids, values = values.index if ids is None else ids, values.to_numpy()
+        try:
+            matrix = np.asanyarray(values)
+        except ValueError:
+            raise DataError("The rows of values differ in length. Use Curves.from_lists.") from None
+        axis, grid = TimeAxis.infer(times, "The times")
+        if matrix.ndim != 2 or matrix.shape[1] != len(grid):
+            raise DataError(
+                f"values has shape {matrix.shape}, but needs a row for each curve and a column for each of "
+                f"the {len(grid)} times. Transpose it if the curves are columns."
+            )
+        labels, shape = _labels(ids, len(matrix)), matrix.shape
+        matrix = as_floats(matrix.reshape(-1) if type(matrix) is not np.matrix else matrix.A1, "The values")
+        observed = ~np.isnan(matrix).reshape(shape)
+        offsets = np.concatenate([[0], np.cumsum(observed.sum(axis=1))])
+        times = np.broadcast_to(grid, shape)[observed]
+        return _cleaned(cls(times, matrix[observed.ravel()], offsets, labels, axis=axis))
+
+    @classmethod
+    def from_series(cls, series: Any, period: str = "D") -> Curves:
+        """Cut a pandas Series with a datetime index into days (``"D"``) or weeks from Monday (``"W"``).
+
+        A curve's id is its first midnight. Time is in hours on the local clock, so 08:00 is 8 on a day when
+        the clocks change too; an hour that happens twice gives replicates.
+        """
+        if not isinstance(series, pd.Series) or not isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
+            raise DataError(
+                "from_series takes a pandas Series with a datetime index, such as "
+                "frame.set_index(pd.to_datetime(frame['timestamp']))['value']."
+            )
+        weekly = isinstance(period, str) and period.split("-")[0] == "W"
+        index = series.index.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series.index
+        clock = index.tz_localize(None)
+        try:
+            starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
+        except ValueError:
+            raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
+        hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
+        names = Names("week" if weekly else "day", "hour", "value" if series.name is None else str(series.name))
+        curves = _from_rows(pd.Series(starts), hours, as_floats(series, "The values"), names, TimeAxis())
+        return replace(curves, period=168.0 if weekly else 24.0)
+
+    def __post_init__(self) -> None:
+        for name in ("times", "values", "offsets"):
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def ids(self) -> pd.Index:
+        return (pd.RangeIndex(len(self)) if self._ids is None else self._ids).rename(self.names.id)
+
+    @cached_property
+    def n_obs(self) -> Array:
+        """The number of observations of each curve."""
+        return frozen(np.diff(self.offsets))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each observation, under the original column names."""
+        columns = [self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values]
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(list(self.names), axis=1)
+
+    def select(self, which: Any) -> Curves:
+        """The curves with these ids, or those where a Boolean mask is true."""
+        if isinstance(which, str | tuple) or not hasattr(which, "__len__"):
+            which = [which]
+        if (
+            isinstance(which, pd.Series)
+            and which.dtype == bool
+            and which.index.sort_values().equals(self.ids.sort_values())
+        ):
+            which = which.reindex(self.ids)  # a column of the outlier table is in another order
+        if pd.api.types.infer_dtype(which) == "boolean" and self.ids.dtype != bool:
+            if len(which) != len(self):
+                raise DataError(f"The mask has {len(which)} entries for {len(self)} curves. Give one for each.")
+            return take(self, np.flatnonzero(which))
+        wanted = pd.Index(list(which), tupleize_cols=False)
+        positions = self.ids.get_indexer(wanted)
+        if (positions < 0).any():
+            raise DataError(
+                f"There is no curve {listing(wanted[positions < 0].tolist())}. "
+                f"The ids are {listing(self.ids.tolist())}."
+            )
+        return take(self, pd.unique(positions))
+
+    def _overview(self) -> Overview:
+        span = " to ".join(self.axis.describe(time) for time in (self.times.min(), self.times.max()))
+        sizes = f"{self.n_obs.min()} to {self.n_obs.max()}, median {np.median(self.n_obs):g}"
+        facts = [
+            ("id", f"{self.names.id}: {listing(self.ids[:3].tolist())}{', …' if len(self) > 3 else ''}"),
+            ("time", f"{self.names.time}: {span}"),
+            ("value", f"{self.names.value}: {self.values.min():.4g} to {self.values.max():.4g}"),
+            ("points a curve", sizes),
+        ]
+        return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
+
+    def __repr__(self) -> str:
+        return str(self._overview())
+
+    def _repr_html_(self) -> str:
+        return self._overview()._repr_html_()
+
+
+def check_curves(curves: Any) -> None:
+    if not isinstance(curves, Curves):
+        raise DataError(
+            f"Expected Curves, not {type(curves).__name__}. "
+            "Make them with Curves.from_frame, from_lists, from_matrix or from_series."
+        )
+
+
+def id_of_row(curves: Curves, row: int) -> Any:
+    return _plain(curves._ids, int(np.searchsorted(curves.offsets, row, side="right")) - 1)
+
+
+def curve_of_rows(curves: Curves) -> Array:
+    return np.repeat(np.arange(len(curves)), curves.n_obs)
+
+
+def take(curves: Curves, positions: Array) -> Curves:
+    if not len(positions):
+        raise DataError("The selection holds no curve. Select at least one.")
+    sizes = curves.n_obs[positions]
+    offsets = np.concatenate([[0], np.cumsum(sizes)])
+    rows = np.arange(offsets[-1]) + np.repeat(curves.offsets[positions] - offsets[:-1], sizes)
+    ids = curves.ids[positions]
+    return replace(curves, times=curves.times[rows], values=curves.values[rows], offsets=offsets, _ids=ids)
+
+
+def _plain(labels: Any, position: int) -> Any:
+    return position if labels is None else labels[position : position + 1].tolist()[0]
+
+
+def _labels(ids: Any, count: int) -> pd.Index | None:
+    if ids is None:
+        return None
+    if isinstance(ids, str) or not hasattr(ids, "__len__") or len(ids) != count:
+        raise DataError(f"ids must hold one id for each of the {count} curves.")
+    labels = _as_index(ids)
+    if labels.hasnans:
+        raise DataError(f"The id of curve number {labels.isna().argmax()} is missing. Give every curve an id.")
+    if labels.has_duplicates:
+        repeated = labels[labels.duplicated()].unique().tolist()
+        raise DataError(f"ids must be unique, but {listing(repeated)} repeat. Join such curves, or rename them.")
+    return labels
+
+
+def _as_index(ids: Any) -> pd.Index:
+    if isinstance(getattr(ids, "dtype", None), pd.CategoricalDtype):
+        ids = list(ids)
+    return pd.Index(ids if hasattr(ids, "dtype") and ids.dtype != object else list(ids), tupleize_cols=False).copy()
+
+
+def _from_rows(ids: pd.Series, times: Array, values: Array, names: Names, axis: TimeAxis) -> Curves:
+    """Sort the rows fully, so that their order cannot reach even the last digit of a result."""
+    try:
+        codes, labels = pd.factorize(ids, sort=True)
+    except TypeError:  # ids of kinds that do not compare
+        codes, labels = pd.factorize(ids)
+    order = np.lexsort((values, times, codes))
+    nameless = int((codes < 0).sum())
+    order = order[nameless:]
+    offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
+    return _cleaned(Curves(times[order], values[order], offsets, _as_index(labels), names, axis), nameless)
+
+
+def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
+    """Refuse infinities; drop what is missing, and say how much."""
+    complete = np.isfinite(curves.times) & np.isfinite(curves.values)
+    if complete.all() and curves.n_obs.all() and len(curves) and not nameless:
+        return curves
+    for name, column in ((curves.names.time, curves.times), (curves.names.value, curves.values)):
+        if (infinite := np.isinf(column)).any():
+            raise DataError(
+                f"Curve {id_of_row(curves, int(infinite.argmax()))!r} has an infinite {name} "
+                f"({infinite.sum():,} in all), as the log of 0 gives. Correct it, or set it to NaN to drop it."
+            )
+    if not complete.any():
+        raise DataError("There is no complete observation, with an id, a time and a value. Check the columns.")
+    offsets = np.concatenate([[0], np.cumsum(complete)])[curves.offsets]
+    curves = replace(curves, times=curves.times[complete], values=curves.values[complete], offsets=offsets)
+    losses = []
+    if dropped := int((~complete).sum()) + nameless:
+        losses.append(f"{plural(dropped, 'observation')} with a missing {'id, ' * bool(nameless)}time or value")
+    if (empty := curves.n_obs == 0).any():
+        losses.append(f"{plural(int(empty.sum()), 'empty curve')} ({listing(curves.ids[empty].tolist())})")
+        curves = take(curves, np.flatnonzero(~empty))
+    warn(f"Dropped {' and '.join(losses)}.", DataWarning)
+    return curves

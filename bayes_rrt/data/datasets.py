@@ -1,0 +1,39 @@
+"""Example data. Sources and licences are in ``files/NOTICE.md``."""
+
+from __future__ import annotations
+
+from importlib import resources
+
+import numpy as np
+
+from .._support import pd
+from .curves import Curves
+
+__all__ = ["elnino", "pbc", "pbc_frame"]
+
+
+def _table(name: str) -> pd.DataFrame:
+    with resources.files(__package__).joinpath("files", name).open("rb") as file:
+        return pd.read_csv(file)
+
+
+def elnino() -> Curves:
+    """Monthly sea surface temperature (°C) of the Niño 1+2 region, a curve for each year from 1950 to 2010.
+
+    NOAA ERSST v3b, by way of statsmodels; public domain.
+    """
+    return Curves.from_frame(_table("elnino.csv"), id="year", time="month", value="temperature")
+
+
+def pbc_frame() -> pd.DataFrame:
+    """The visits behind :func:`pbc`, with albumin, treatment arm (``trt``) and sex."""
+    visits = _table("pbcseq.csv")
+    return visits.assign(years=visits["day"] / 365.25, log_bilirubin=np.log(visits["bili"]))
+
+
+def pbc() -> Curves:
+    """Log serum bilirubin of 312 liver patients against years since enrolment, 1 to 16 visits each.
+
+    Mayo Clinic PBC trial, by way of R's survival package 3.5-3; LGPL version 2 or later.
+    """
+    return Curves.from_frame(pbc_frame(), id="id", time="years", value="log_bilirubin")

@@ -1,0 +1,130 @@
+"""Times as the user gives them (numbers, datetimes, durations) and as the floats that we compute with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, pd
+from ..errors import DataError
+from .columns import as_floats
+
+MICROSECONDS_A_DAY = 86_400_000_000
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Datetimes count in days from ``origin``, and durations in days."""
+
+    kind: str = "number"  # or "datetime", "timedelta"
+    origin: int = 0  # microseconds since 1970
+    zone: str | None = None
+
+    @classmethod
+    def infer(cls, times: Any, what: str) -> tuple[TimeAxis, Array]:
+        kind, typed = _typed(times, what)
+        axis = cls(kind)
+        if kind == "datetime" and typed.notna().any():
+            axis = cls(kind, int(typed.dropna().as_unit("us").asi8.min()), _zone_name(typed.tz))
+        return axis, axis._numbers(kind, typed)
+
+    def encode(self, times: Any) -> Array:
+        if times is None or isinstance(times, set | dict):
+            raise DataError(f"The times must be a time or a list of times, not {times!r}.")
+        if not hasattr(times, "__len__") or isinstance(times, str) or getattr(times, "ndim", 1) == 0:
+            times = [times.item() if isinstance(times, np.ndarray) else times]
+        return self._numbers(*_typed(times, "The times")) if len(times) else np.empty(0)
+
+    def _numbers(self, kind: str, typed: Any) -> Array:
+        self._check_kind(kind)
+        if kind == "number":
+            return typed
+        if kind == "datetime":
+            if typed.tz is None and self.zone is not None:
+                local = typed.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
+                if (local.isna() & typed.notna()).any():
+                    raise DataError(f"A time falls in a clock change of {self.zone}. Give times with a zone.")
+                typed = local
+            elif typed.tz is not None and self.zone is None and typed.notna().any():
+                raise DataError("These times have a zone, but the fitted ones had none. Use tz_localize(None).")
+            typed = typed - self._start()
+        return np.array(typed / pd.Timedelta(days=1), dtype=float)
+
+    def _check_kind(self, kind: str) -> None:
+        if kind != self.kind:
+            raise DataError(f"The curves' times are {self.kind}s, but these are {kind}s. Give {self.kind}s.")
+
+    def _start(self) -> pd.Timestamp:
+        start = pd.Timestamp(np.datetime64(self.origin, "us"))
+        return start if self.zone is None else start.tz_localize("UTC").tz_convert(self.zone)
+
+    def decode(self, numbers: Array) -> Any:
+        if self.kind == "number":
+            return numbers
+        durations = pd.TimedeltaIndex(np.rint(numbers * MICROSECONDS_A_DAY).astype("int64").view("m8[us]"))
+        return durations if self.kind == "timedelta" else self._start() + durations
+
+    def convert(self, numbers: Array, source: TimeAxis) -> Array:
+        """Numbers on ``source`` as numbers on this axis."""
+        self._check_kind(source.kind)
+        return numbers if source == self else self.encode(source.decode(numbers))
+
+    def describe(self, number: float) -> str:
+        if self.kind == "number":
+            return f"{number:.6g}" if abs(number) < 1e4 else f"{number:.12g}"
+        time = self.decode(np.array([round(number * 86_400) / 86_400]))[0]
+        return str(time).removesuffix(" 00:00:00")
+
+
+def _zone_name(zone: Any) -> str | None:
+    if zone is None:
+        return None
+    try:
+        pd.Timestamp(0, tz=str(zone))
+    except (KeyError, ValueError):  # a zone object with no portable name
+        return "UTC"
+    return str(zone)
+
+
+def _typed(times: Any, what: str) -> tuple[str, Any]:
+    """The kind of the times, and the times as floats, a DatetimeIndex or a TimedeltaIndex."""
+    if isinstance(times, list | tuple | range):
+        try:
+            times = np.asarray(times)
+        except ValueError:
+            raise DataError(f"{what} must be one flat list.") from None
+    if getattr(times, "ndim", 1) != 1:
+        raise DataError(f"{what} must be one-dimensional, not of shape {times.shape}.")
+    if isinstance(times, np.ndarray) and times.dtype.kind in "fiub":
+        return "number", as_floats(times, what)
+    column = times.to_pandas() if hasattr(times, "to_pandas") else pd.Series(times)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    content = pd.api.types.infer_dtype(column, skipna=True)
+    if column.dtype.kind == "m" or content in ("timedelta", "timedelta64"):
+        return "timedelta", pd.TimedeltaIndex(pd.to_timedelta(column))
+    if column.dtype.kind == "M" or content in ("datetime", "datetime64", "date"):
+        return "datetime", to_datetimes(column, what)
+    if content == "time":
+        return "timedelta", pd.TimedeltaIndex(pd.to_timedelta(column.map(str, na_action="ignore")))
+    if content == "string" and column.dropna().str.match(r"\d{4}-\d\d").all():
+        return "datetime", to_datetimes(column, what, "ISO8601")
+    return "number", as_floats(column, what)
+
+
+def to_datetimes(column: pd.Series, what: str, layout: str | None = None) -> pd.DatetimeIndex:
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(column, format=layout))
+    except ValueError:
+        pass  # perhaps the offsets differ, as they do on either side of a clock change
+    try:
+        zoned = {pd.Timestamp(time).tz is not None for time in column.dropna().unique()}
+    except ValueError as error:
+        raise DataError(f"{what} hold a date that cannot be read ({error}). Correct it.") from None
+    if zoned != {True}:
+        raise DataError(f"{what} mix ways of writing a date, or have a zone only in part. Write all alike.")
+    return pd.DatetimeIndex(pd.to_datetime(column, format=layout, utc=True))

@@ -1,0 +1,1 @@
+"""The point estimators: EM, choice of the model, reweighting and the sandwich."""

@@ -1,0 +1,44 @@
+"""The bootstrap over whole curves."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._parallel import run_jobs
+from ..core.parameters import Draws, Parameters
+from ..errors import DataError, FitWarning, warn
+from .solver import Collapse, Objective, solve
+
+_BATCH = 25
+
+
+def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: int, n_jobs: int | None) -> Draws:
+    """Refit to resamples of the counted curves, from the estimate, with d, ν and the smoothing held fixed."""
+    objective = replace(objective, tol=1e-7)
+    batches = [range(first, min(first + _BATCH, samples)) for first in range(0, samples, _BATCH)]
+    jobs = [(objective, parameters, seed, batch) for batch in batches]
+    fits = [fit for batch in run_jobs(_refits, jobs, n_jobs) for fit in batch]
+    if len(fits) < samples / 2:
+        raise DataError("Most bootstrap samples could not be fitted. Use fewer components, or method='sandwich'.")
+    if len(fits) < samples:
+        warn(
+            f"{samples - len(fits)} of {samples} bootstrap samples could not be fitted and are left out.",
+            FitWarning,
+        )
+    return Draws(*map(np.array, zip(*fits, strict=True)))
+
+
+def _refits(objective: Objective, start: Parameters, seed: int, samples: range) -> list[Parameters]:
+    n, counted = objective.statistics.n_curves, np.flatnonzero(objective.statistics.counts)
+    fits = []
+    for sample in samples:
+        picks = np.random.default_rng([seed, sample]).choice(counted, len(counted))
+        try:
+            solution = solve(objective.counting(np.bincount(picks, minlength=n)), start)
+        except Collapse:
+            continue
+        if solution.converged:
+            fits.append(solution.parameters)
+    return fits

@@ -1,0 +1,122 @@
+"""The whole point estimate: search, optional reweighting, and the warnings that it earns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import Array
+from ..core.mixture import JOINT
+from ..core.parameters import Parameters, aligned, principal_axes
+from ..core.penalty import make_penalty
+from ..core.problem import Problem
+from ..core.settings import weight_law
+from ..data.curves import id_of_row
+from ..errors import ConvergenceWarning, FitWarning, warn
+from .reweighting import CORE, Trimming, reweighted_search
+from .sequence import Options, Search, make_objective, search
+from .solver import Objective
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    parameters: Parameters  # loading k is √λ_k φ_k; corrected for any trimming
+    strengths: Array
+    selection: dict[str, Array]  # columns, with a row for each d, in the user's units
+    trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
+    trimming: Trimming | None
+
+    def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
+        """The objective that this estimate maximises, and the point where it does."""
+        penalty = make_penalty(problem.space, self.strengths)
+        if self.trimming is None:
+            return Objective(problem.statistics, weight_law(problem.settings), penalty), self.parameters
+        scores, noise = self.trimming.factors
+        kept = problem.statistics.counting(self.trimming.kept)
+        return Objective(kept, JOINT, penalty), self.parameters.rescaled(1 / scores, 1 / noise)
+
+
+def estimate(problem: Problem, options: Options, reweight: bool) -> Estimate:
+    objective = make_objective(problem, options)
+    if reweight:
+        found, trimming = reweighted_search(problem, objective, options)
+    else:
+        found, trimming = search(problem, objective, options), None
+    solution = found.stages[found.chosen].solution
+    parameters, statistics = aligned(problem.space.basis, solution.parameters), problem.statistics
+    if trimming is not None:
+        parameters, statistics = parameters.rescaled(*trimming.factors), statistics.counting(trimming.kept)
+    jacobian = statistics.n_observations * math.log(problem.space.scale)
+    selection = _selection(problem, found, jacobian)
+    result = Estimate(parameters, solution.strengths, selection, np.array(solution.trace) - jacobian, trimming)
+    _warn_of_doubts(problem, found, result)
+    return result
+
+
+def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Array]:
+    rows = []
+    for stage in found.stages:
+        solution, parameters = stage.solution, stage.solution.parameters
+        eigenvalues = principal_axes(problem.space.basis, parameters.coefficients[:, 1:]).eigenvalues
+        last = eigenvalues[-1] if len(eigenvalues) else 0.0
+        row = {
+            "log_likelihood": solution.log_likelihood - jacobian,
+            "df": stage.df,
+            "aic": stage.aic + 2 * jacobian,
+            "bic": stage.bic + 2 * jacobian,
+            "cv": stage.cv - jacobian,
+            "last_share": last / eigenvalues.sum() if last else 0.0,
+            "last_to_noise": last * problem.space.width / parameters.noise_variance,
+            "nu": parameters.nu,
+            "n_iter": solution.n_iter,
+            "converged": solution.converged,
+        }
+        rows.append(row)
+    columns = [name for name in rows[0] if name != "cv" or problem.settings.n_components == "cv"]
+    return {name: np.array([row[name] for row in rows]) for name in columns}
+
+
+def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
+    d, parameters = found.chosen, result.parameters
+    compared = range(len(found.stages)) if isinstance(problem.settings.n_components, str) else [d]
+    if stalled := [k for k in compared if not found.stages[k].solution.converged]:
+        warn(
+            f"EM did not converge for {', '.join(map(str, stalled))} components. Raise max_iter, or use fewer "
+            "components or knots: a slow climb often means that the data cannot determine them all.",
+            ConvergenceWarning,
+        )
+    if found.at_cap:
+        warn(
+            f"The search for n_components ended at its cap, max_components={d}, so more may fit better. "
+            "Raise the cap, or read fit.selection and choose a number.",
+            FitWarning,
+        )
+    if found.collapsed:
+        warn(
+            f"The search for n_components stopped at {d}: with one more, the noise variance collapses to zero. "
+            "Look for constant, copied or noise-free curves.",
+            FitWarning,
+        )
+    signal = result.selection["last_to_noise"][d] / problem.space.width * problem.statistics.n_observations
+    if d and signal < 1:  # less than one observation's noise in the whole data set
+        warn(
+            f"The data do not support {d} components: the last eigenvalue is next to zero, so its component "
+            "is arbitrary. Use fewer, or n_components='bic'.",
+            FitWarning,
+        )
+    if result.trimming is not None:
+        if result.trimming.kept.sum() <= math.ceil(CORE * len(problem.curves)):
+            warn(
+                f"reweight=True set aside {1 - CORE:.0%} of the curves, the most that it can. The curves may form "
+                "groups, or the model may need more components or knots. Compare with the plain fit.",
+                FitWarning,
+            )
+    elif parameters.nu == math.inf and parameters.noise_variance + np.mean(parameters.coefficients**2) > 1e4:
+        row = int(np.argmax(np.abs(problem.curves.values - problem.space.level)))
+        warn(
+            f"Extreme values dominate this Normal fit, such as {problem.curves.values[row]:g} in curve "
+            f"{id_of_row(problem.curves, row)!r}. Correct them, or use nu=1.",
+            FitWarning,
+        )

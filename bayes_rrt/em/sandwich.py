@@ -1,0 +1,119 @@
+"""Section 4 of the paper: influence functions and the sandwich covariance M⁻¹AM⁻¹.
+
+Theorem 2 gives the mean's block under spherical symmetry (:func:`theorem_2_covariance`). :func:`sandwich`
+differentiates all the estimating equations instead, so it also covers the components, skewed data, penalties
+and separate tails.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, linalg
+from ..core.latents import latents
+from ..core.likelihood import curve_gradients
+from ..core.mixture import JOINT
+from ..core.parameters import Draws, Parameters
+from ..core.statistics import Statistics
+from ..errors import FitWarning, warn
+from .solver import Objective, whitening
+
+_STEP = 0.01  # for differences of the analytic gradient, in standard errors
+_LEVERAGE_BUDGET = 2e9  # curves x parameters²; with more curves than this allows, leverage is negligible
+_PART = 4096
+
+
+class Sandwich(NamedTuple):
+    """Both in the coordinates of ``Parameters.flat``."""
+
+    inverse: Array  # of the objective's curvature, with rotations of Ξ held fixed
+    covariance: Array
+
+
+def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
+    axes = _curvature_axes(objective, parameters)
+    meat = axes[:-1].T @ objective.stiffness() @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
+    exact = objective.statistics.n_curves * len(axes) ** 2 <= _LEVERAGE_BUDGET
+    for part in objective.statistics.parts(_PART):
+        gradients = curve_gradients(part, parameters, objective.law)
+        if exact:
+            gradients = _without_leverage(part, parameters, objective.law, gradients, axes)
+        pulls = gradients @ axes
+        meat += pulls.T @ (part.counts[: part.n_curves, None] * pulls)
+    return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
+
+
+def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
+    """Columns W with WᵀHW = I, spanning every direction but the rotations of Ξ."""
+    steps, flat = whitening(objective, parameters), parameters.flat()
+    turns = []
+    for a, b in combinations(range(1, parameters.n_components + 1), 2):
+        turn = np.zeros_like(parameters.coefficients)
+        turn[:, a], turn[:, b] = parameters.coefficients[:, b], -parameters.coefficients[:, a]
+        turns.append(linalg.solve_triangular(steps, np.append(turn, 0.0)))
+    if turns:
+        steps = steps @ np.linalg.qr(np.transpose(turns), mode="complete")[0][:, len(turns) :]
+
+    def gradient(shift: Array) -> Array:
+        return objective.value_and_gradient(parameters.at(flat + shift))[1]
+
+    curvature = np.array([gradient(-_STEP * step) - gradient(_STEP * step) for step in steps.T]) @ steps / (2 * _STEP)
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    if values[0] <= 0:
+        warn(
+            "The likelihood is flat or not at a maximum in some direction, so sandwich intervals are unreliable. "
+            "Use fewer components or knots, or method='bootstrap'.",
+            FitWarning,
+        )
+    return steps @ vectors / np.sqrt(np.abs(values).clip(1e-14))
+
+
+def _without_leverage(part: Statistics, parameters: Parameters, law: int, gradients: Array, axes: Array) -> Array:
+    """Each curve pulls the fit toward itself and so looks more typical than it is.
+
+    Move its term half-way to the fit without it, to first order: regression's HC2 correction.
+    """
+    pulls, corrected, flat = gradients @ axes, gradients.copy(), parameters.flat()
+    for axis, pull in zip(axes.T, pulls.T, strict=True):
+        moved = curve_gradients(part, parameters.at(flat + _STEP * axis), law)
+        corrected -= 0.5 * pull[:, None] * (moved - gradients) / _STEP
+    return corrected
+
+
+def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
+    """The paper's M₁₁⁻¹AM₁₁⁻¹ / n for θ, with each curve's own m."""
+    statistics, nu, variance = objective.statistics, parameters.nu, parameters.noise_variance
+    (p, columns), loadings = parameters.coefficients.shape, parameters.coefficients[:, 1:]
+    stiffness = 2 * objective.penalty.strengths[0] * objective.penalty.roughness
+    bread, meat = stiffness.copy(), stiffness.copy()
+    for part in statistics.parts(_PART):
+        curves, counts = latents(part, parameters, JOINT), part.counts[: part.n_curves]
+        weight = curves.noise_weight
+        minus_g = counts * (weight - 2 * weight * curves.distance / (curves.sizes * (nu + curves.distance)))
+        projected = part.gram_times(loadings) / variance  # by Woodbury, BᵀΣ⁻¹B = BᵀB/σ² − this · V⁻¹ · thisᵀ
+        bread += part.pooled_gram(minus_g) / variance
+        bread -= np.einsum("i,ija,ika->jk", minus_g, projected @ curves.score_scatter, projected, optimize=True)
+        terms = curve_gradients(part, parameters, JOINT)[:, : p * columns : columns]
+        meat += terms.T @ (counts[:, None] * terms)
+    inverse = np.linalg.pinv(bread, hermitian=True)
+    covariance = np.zeros((p * columns + 1,) * 2)
+    covariance[:-1:columns, :-1:columns] = inverse @ meat @ inverse
+    return covariance
+
+
+def symmetric_root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+def normal_draws(parameters: Parameters, covariance: Array) -> Draws:
+    """A fixed set of draws whose mean and covariance are exactly the estimate and ``covariance``."""
+    size = len(covariance)
+    normal = np.random.default_rng(0).standard_normal((max(2000, 2 * size), size))
+    normal = linalg.solve_triangular(np.linalg.cholesky(normal.T @ normal / len(normal)), normal.T, lower=True).T
+    flat = parameters.flat() + np.vstack([normal, -normal]) @ symmetric_root(covariance)
+    coefficients = flat[:, :-1].reshape(len(flat), *parameters.coefficients.shape)
+    return Draws(coefficients, np.exp(flat[:, -1].clip(-600, 600)), np.full(len(flat), parameters.nu))

@@ -1,0 +1,169 @@
+"""Climb from a start to a maximum of the penalised log-likelihood, for one d, ν and penalty."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, linalg, optimize
+from ..core.likelihood import Expectation, expectation, value_and_gradient
+from ..core.parameters import Parameters
+from ..core.penalty import Penalty, penalty_and_gradient, to_axes
+from ..core.projection import normal_matrix
+from ..core.statistics import Statistics
+from ..errors import DataError
+from .step import maximisation
+
+_PLAIN_ITERATIONS = 20  # extrapolating sooner could jump to another maximum than the start leads to
+_COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
+
+
+class Collapse(DataError):
+    """σ² is heading for zero, where the likelihood has no maximum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    statistics: Statistics
+    law: int
+    penalty: Penalty
+    tol: float = 1e-10  # on the log-likelihood still to be gained, for each curve
+    max_iter: int = 5000
+
+    def with_strengths(self, strengths: Array) -> Objective:
+        return replace(self, penalty=self.penalty._replace(strengths=np.array(strengths, dtype=float)))
+
+    def counting(self, counts: Array) -> Objective:
+        return replace(self, statistics=self.statistics.counting(counts))
+
+    def value_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
+        value, gradient = value_and_gradient(self.statistics, parameters, self.law)
+        cost, slope = penalty_and_gradient(self.penalty, parameters.coefficients)
+        gradient[:-1] -= slope.ravel()
+        return value - cost, gradient
+
+    def information(self, parameters: Parameters) -> Array:
+        """The complete-data information about the flattened coefficients."""
+        totals = expectation(self.statistics, parameters, self.law).totals
+        matrix = normal_matrix(self.statistics.packed, totals, *parameters.coefficients.shape)
+        return matrix / parameters.noise_variance
+
+    def stiffness(self) -> Array:
+        """The penalty's second derivative in the flattened coefficients."""
+        return np.kron(self.penalty.roughness, np.diag(2 * self.penalty.strengths))
+
+
+class Solution(NamedTuple):
+    parameters: Parameters
+    strengths: Array
+    log_likelihood: float
+    trace: list[float]  # the penalised log-likelihood at the start and after each iteration
+    converged: bool
+    n_iter: int
+
+
+class _State(NamedTuple):
+    parameters: Parameters
+    sums: Expectation
+    value: float
+
+
+def _evaluate(objective: Objective, parameters: Parameters) -> _State:
+    sums = expectation(objective.statistics, parameters, objective.law)
+    cost = penalty_and_gradient(objective.penalty, parameters.coefficients)[0]
+    return _State(parameters, sums, sums.log_likelihood - cost)
+
+
+def _update(objective: Objective, state: _State) -> Parameters:
+    statistics = objective.statistics
+    sizes = (statistics.n_counted, statistics.n_observations)
+    step = maximisation(statistics.packed, state.sums[2:], sizes, objective.penalty, *state.parameters, objective.law)
+    return Parameters(*step, state.parameters.nu)
+
+
+def _advance(objective: Objective, state: _State) -> _State:
+    parameters = _update(objective, state)
+    if not parameters.noise_variance > _COLLAPSED:
+        raise Collapse(
+            f"The noise variance collapses to zero with {parameters.n_components} components: too many curves "
+            "are fitted exactly, so the likelihood has no maximum. This happens with constant, copied or "
+            "noise-free curves, and with more components or knots than the points can support. Remove "
+            "constant and copied curves, use fewer components or knots, or use a larger nu."
+        )
+    return _evaluate(objective, parameters)
+
+
+def _extrapolate(objective: Objective, states: list[_State]) -> _State:
+    """A SQUAREM step (Varadhan and Roland) from three successive iterates, kept only if it gains."""
+    first, second, third = (state.parameters.flat() for state in states)
+    step, bend = second - first, third - 2 * second + first
+    length = min(math.sqrt((step @ step) / max(bend @ bend, 1e-300)), 1e3)
+    while length > 1.5:
+        trial = _evaluate(objective, states[0].parameters.at(first + 2 * length * step + length**2 * bend))
+        if math.isfinite(trial.value) and (settled := _update(objective, trial)).noise_variance > _COLLAPSED:
+            trial = _evaluate(objective, settled)
+            if trial.value >= states[2].value:
+                return trial
+        length /= 4
+    return states[2]
+
+
+def solve(objective: Objective, start: Parameters) -> Solution:
+    if not objective.penalty.is_uniform:
+        return _solve_uneven(objective, start)
+    states = [_evaluate(objective, start)]
+    trace, converged = [states[0].value], False
+    tolerance = objective.tol * objective.statistics.n_counted
+    slowest = 0.0  # extrapolation hides the slow mode from the next few gains, so remember its rate
+    while not converged and len(trace) <= objective.max_iter:
+        if len(states) == 3 and len(trace) > _PLAIN_ITERATIONS:
+            states = [_extrapolate(objective, states)]
+        else:
+            states = [*states[-2:], _advance(objective, states[-1])]
+        trace.append(states[-1].value)
+        if len(states) == 3:
+            gain, before = states[2].value - states[1].value, states[1].value - states[0].value
+            rate = min(gain / before, 0.999) if before > 0 else 0.999
+            slowest = max(slowest, rate) if len(trace) > _PLAIN_ITERATIONS else rate
+            converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
+    last = states[-1]
+    strengths = objective.penalty.strengths
+    return Solution(last.parameters, strengths, last.sums.log_likelihood, trace, converged, len(trace) - 1)
+
+
+def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
+    """Unequal α_k belong to principal axes, which no quadratic M step can follow. So EM runs with the
+    smallest of them, and quasi-Newton steps, scaled by the information, do the rest."""
+    strengths = objective.penalty.strengths
+    common = objective.with_strengths(np.append(strengths[0], np.full(len(strengths) - 1, strengths[1:].min())))
+    first = solve(common, start)
+    best, n_iter = first.parameters, first.n_iter
+    trace = [objective.value_and_gradient(best)[0]]
+    tolerance = max(objective.tol * objective.statistics.n_counted, 1e-9)
+    converged = False
+    while not converged and n_iter < objective.max_iter:  # each round renews the scaling
+        best = best._replace(coefficients=to_axes(objective.penalty, best.coefficients))
+        whiten = whitening(objective, best)
+
+        def loss(point: Array, origin: Parameters = best, whiten: Array = whiten) -> tuple[float, Array]:
+            value, gradient = objective.value_and_gradient(origin.at(origin.flat() + whiten @ point))
+            return -value, -whiten.T @ gradient
+
+        options = {"maxiter": 100, "ftol": 1e-15, "gtol": 1e-7, "maxcor": 30}
+        result = optimize.minimize(loss, np.zeros(len(whiten)), jac=True, method="L-BFGS-B", options=options)
+        best, n_iter = best.at(best.flat() + whiten @ result.x), n_iter + max(result.nit, 1)
+        converged = -result.fun - trace[-1] < tolerance
+        trace.append(-result.fun)
+    log_likelihood = expectation(objective.statistics, best, objective.law).log_likelihood
+    return Solution(best, strengths, log_likelihood, trace, converged, n_iter)
+
+
+def whitening(objective: Objective, parameters: Parameters) -> Array:
+    """Columns are steps of about one complete-data standard error, in the flat coordinates."""
+    matrix = objective.information(parameters) + objective.stiffness()
+    matrix[np.diag_indices_from(matrix)] += 1e-12 * (np.diag(matrix) + np.median(np.diag(matrix)))
+    root = linalg.cholesky(linalg.block_diag(matrix, objective.statistics.n_observations / 2))
+    return linalg.solve_triangular(root, np.eye(len(root)))

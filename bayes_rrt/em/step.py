@@ -1,0 +1,119 @@
+"""The M step, with parameter expansion.
+
+The paper updates θ, then Ξ, then σ², each from the old values. Here θ and Ξ solve one banded system. Then the
+mean and scatter of the scores and the mean of the weights, which the model fixes at 0, I and 1, are estimated
+too and absorbed into θ, Ξ and σ². Each move raises the same expected log-likelihood, so the fixed points are
+the paper's, and far fewer iterations reach them.
+"""
+
+import math
+
+import numpy as np
+
+from .._support import Array
+from ..core.jit import kernel
+from ..core.mixture import JOINT
+from ..core.penalty import Penalty, penalty_and_gradient, with_pilot
+from ..core.projection import normal_matrix, pair, residual_sum
+from ..core.small_matrices import diagonalise, inner_products, product, solve_in_place, square_root
+from ..core.statistics import Packed
+
+
+@kernel
+def maximisation(
+    packed: Packed,
+    sums: tuple[float, Array, Array],
+    sizes: tuple[float, float],
+    penalty: Penalty,
+    coefficients: Array,
+    noise_variance: float,
+    nu: float,
+    law: int,
+) -> tuple[Array, float]:
+    """New coefficients and σ². ``sums`` ends an ``Expectation``; ``sizes`` counts curves and observations."""
+    noise_weight, totals, score_totals = sums
+    n, n_observations = sizes
+    updated = _least_squares(packed, totals, penalty, coefficients, noise_variance)
+    noise_variance = residual_sum(packed, totals, updated)[0] / n_observations
+    p, columns = updated.shape
+    if columns > 1:
+        updated = _absorb_scores(updated, score_totals, n, penalty)
+    if nu < math.inf:
+        cost = 0.0
+        if penalty.strengths[-1] > 0:
+            roughness = inner_products(updated, penalty.roughness)
+            for a in range(1, columns):
+                cost += penalty.strengths[a] * roughness[a, a]
+        mean_weight = (score_totals[0] + 2 * cost / nu) / n
+        noise_variance /= mean_weight if law == JOINT else noise_weight / n
+        for j in range(p):
+            for a in range(1, columns):
+                updated[j, a] /= math.sqrt(mean_weight)
+    return updated, noise_variance
+
+
+@kernel
+def _least_squares(
+    packed: Packed, totals: Array, penalty: Penalty, coefficients: Array, noise_variance: float
+) -> Array:
+    p, columns = coefficients.shape
+    matrix = normal_matrix(packed, totals, p, columns)
+    pull = residual_sum(packed, totals, coefficients)[1]
+    slope = penalty_and_gradient(penalty, coefficients)[1]
+    step = np.empty(p * columns)
+    for a in range(columns):
+        # Damping the step, not the estimate, keeps a coefficient that a fold has no data for where it was.
+        damping = 0.0
+        for j in range(p):
+            damping += 1e-13 * matrix[j * columns + a, j * columns + a] / p
+        for j in range(p):
+            step[j * columns + a] = pull[j, a] - noise_variance * slope[j, a]
+            matrix[j * columns + a, j * columns + a] += damping
+            for k in range(j + 1 if penalty.strengths[a] > 0 else 0):
+                stiffness = 2 * noise_variance * penalty.strengths[a] * penalty.roughness[j, k]
+                matrix[j * columns + a, k * columns + a] += stiffness
+    solve_in_place(matrix, step)
+    updated = coefficients.copy()
+    for j in range(p):
+        for a in range(columns):
+            updated[j, a] += step[j * columns + a]
+    return updated
+
+
+@kernel
+def _absorb_scores(coefficients: Array, score_totals: Array, n: float, penalty: Penalty) -> Array:
+    """Write z = shift + root · z' for the best shift and scatter, and return the coefficients of z'."""
+    d = coefficients.shape[1] - 1
+    roughness = np.zeros((d + 1, d + 1))
+    if penalty.strengths[0] > 0 or penalty.strengths[1] > 0:
+        roughness = inner_products(with_pilot(penalty, coefficients), penalty.roughness)
+    system, shift, rough = np.empty((d, d)), np.empty(d), np.empty((d, d))
+    for a in range(d):
+        shift[a] = score_totals[pair(a + 1, 0)] - 2 * penalty.strengths[0] * roughness[a + 1, 0]
+        for b in range(d):
+            system[a, b] = 2 * penalty.strengths[0] * roughness[a + 1, b + 1]
+            rough[a, b] = 2 * penalty.strengths[1] * roughness[a + 1, b + 1]
+        system[a, a] += score_totals[0]
+    solve_in_place(system, shift)
+    scatter = np.empty((d, d))
+    for a in range(d):
+        for b in range(d):
+            cross = shift[a] * score_totals[pair(b + 1, 0)] + shift[b] * score_totals[pair(a + 1, 0)]
+            scatter[a, b] = (score_totals[pair(a + 1, b + 1)] - cross + score_totals[0] * shift[a] * shift[b]) / n
+    root = square_root(scatter)
+    if penalty.strengths[1] > 0:  # the best scatter S solves S + S · rough · S / n = scatter
+        values, vectors, shrunk = inner_products(root, rough), np.empty((d, d)), np.zeros((d, d))
+        diagonalise(values, vectors)
+        for k in range(d):
+            factor = 2 / (1 + math.sqrt(1 + 4 * max(values[k, k], 0.0) / n))
+            for a in range(d):
+                for b in range(d):
+                    shrunk[a, b] += factor * vectors[a, k] * vectors[b, k]
+        root = square_root(inner_products(root, shrunk))
+    change = np.zeros((d + 1, d + 1))
+    change[0, 0] = 1.0
+    for a in range(d):
+        change[a + 1, 0] = shift[a]
+        for b in range(d):
+            change[a + 1, b + 1] = root[a, b]
+    return product(coefficients, change)
