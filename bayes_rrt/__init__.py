@@ -1,0 +1,43 @@
+"""Robust functional principal components and outlier detection for sparse curves (Gervini 2009)."""
+
+from .core.priors import Priors
+from .data import datasets
+from .data.curves import Curves
+from .data.reader import read_curves
+from .errors import (
+    BayesRRTWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FitWarning,
+    SamplingWarning,
+    TiedEigenvaluesWarning,
+)
+from .model import ReducedRankT
+from .results.comparison import compare
+from .results.fit import Fit
+from .results.posterior import Posterior
+from .results.storage import load
+from .studies.simulation import simulate
+from .version import __version__
+
+__all__ = [
+    "BayesRRTWarning",
+    "ConvergenceWarning",
+    "Curves",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Posterior",
+    "Priors",
+    "ReducedRankT",
+    "SamplingWarning",
+    "TiedEigenvaluesWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "load",
+    "read_curves",
+    "simulate",
+]

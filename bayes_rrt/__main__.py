@@ -1,0 +1,8 @@
+"""``python -m bayes_rrt`` is the ``bayes-rrt`` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,110 @@
+"""Pieces for writing your own PyMC model of the curves."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+from ..core.parameters import Parameters, principal_axes
+from ..core.problem import Problem
+from ..data.curves import curve_of_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The curves on a standardised scale, where priors of order 1 are weak. From ``model.design(curves)``.
+
+    A pilot mean is already taken out of :attr:`values`, so a mean with coefficients 0 is the pilot.
+    """
+
+    _problem: Problem
+    _start: Parameters
+
+    @cached_property
+    def matrix(self) -> Array:
+        """(observations, p): the spline basis at each observation."""
+        return self._problem.space.design(self._problem.curves.times)
+
+    @cached_property
+    def values(self) -> Array:
+        """(observations,): the standardised values."""
+        space = self._problem.space
+        return (self._problem.curves.values - space.level) / space.scale - self.matrix @ space.pilot
+
+    @cached_property
+    def curve(self) -> Array:
+        """(observations,): the position of each observation's curve."""
+        return curve_of_rows(self._problem.curves)
+
+    @property
+    def scale(self) -> float:
+        """One standardised unit, in the unit of the values."""
+        return self._problem.space.scale
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """For ``pm.Model(coords=…)``: curve, basis and component."""
+        p, columns = self._start.coefficients.shape
+        return {"curve": self._problem.curves.ids, "basis": np.arange(p), "component": np.arange(columns - 1)}
+
+    @property
+    def start(self) -> dict[str, Any]:
+        """The EM estimate, for ``initval=``: ``mean`` (p,), ``loadings`` (p, d) and ``noise_sd``."""
+        coefficients = self._start.coefficients.copy()
+        noise_sd = math.sqrt(self._start.noise_variance)
+        return {"mean": coefficients[:, 0], "loadings": coefficients[:, 1:], "noise_sd": noise_sd}
+
+    def mean(self, coefficients: Any, t: Any) -> Array:
+        """Mean curves in the user's units, (..., len(t)), from coefficients (..., p)."""
+        space = self._problem.space
+        return space.values(space.design(space.read_times(t)), np.asarray(coefficients))
+
+    def effect(self, coefficients: Any, t: Any) -> Array:
+        """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back."""
+        space = self._problem.space
+        return space.scale * np.asarray(coefficients) @ space.design(space.read_times(t)).T
+
+    def components(self, loadings: Any, t: Any) -> tuple[Array, Array]:
+        """Eigenvalues (..., d) and components (..., len(t), d) from loadings (..., p, d) in any rotation."""
+        space = self._problem.space
+        axes = principal_axes(space.basis, np.asarray(loadings), self._start.coefficients[:, 1:])
+        components = space.design(space.read_times(t)) @ axes.components / math.sqrt(space.width)
+        return axes.eigenvalues * space.eigenvalue_unit, components
+
+    def observe(self, name: str, mean: Any, loadings: Any, noise_sd: Any, nu: float = 1.0) -> Any:
+        """Inside a ``pm.Model``, add the curves' t likelihood with scores and weights integrated out.
+
+        ``mean`` has a value for each observation and ``noise_sd`` may, so either can be any PyTensor
+        expression. That freedom is why this works on observations rather than on the per-curve statistics.
+        """
+        import pytensor.tensor as pt
+
+        from .graph import observe_curves
+
+        sizes, d = self._problem.curves.n_obs.astype(float), self._start.n_components
+
+        def by_curve(terms: Any) -> Any:
+            return pt.zeros(len(sizes))[self.curve].inc(terms)
+
+        functions = pt.dot(self.matrix, loadings)
+        columns = [functions[:, k] / noise_sd for k in range(d)] + [(self.values - mean) / noise_sd]
+        inner = [[by_curve(columns[a] * columns[b]) for b in range(a + 1)] for a in range(d + 1)]
+        log_determinant = by_curve(2 * pt.log(noise_sd * self.scale) * np.ones(len(self.curve)))
+        for k in range(d):  # eliminate one score at a time; the Mahalanobis distance is left in the corner
+            pivot = 1 + inner[k][k]
+            log_determinant += pt.log(pivot)
+            for a in range(k + 1, d + 1):
+                for b in range(k + 1, a + 1):
+                    inner[a][b] = inner[a][b] - inner[a][k] * inner[b][k] / pivot
+        if isinstance(nu, float) and nu == math.inf:
+            density = -0.5 * (sizes * math.log(2 * math.pi) + log_determinant + inner[d][d])
+        else:
+            nu = pt.as_tensor(nu, dtype="float64")
+            density = pt.gammaln((nu + sizes) / 2) - pt.gammaln(nu / 2) - 0.5 * sizes * pt.log(nu * math.pi)
+            density -= 0.5 * (log_determinant + (nu + sizes) * pt.log1p(inner[d][d] / nu))
+        return observe_curves(name, density, sizes)

@@ -1,0 +1,110 @@
+"""ArviZ's convergence diagnostics on the identified quantities, with advice in words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._display import Overview, listing, plural
+from .._support import Array, pd
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MIN_BFMI = 0.3
+_CURVE_VARIABLES = ("weight", "score_weight", "scores")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """``table`` has each quantity's worst R-hat and effective sample sizes; ``advice`` is empty if all is well."""
+
+    table: pd.DataFrame
+    divergences: int
+    bfmi: Array  # for each chain
+    advice: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.advice
+
+    def _overview(self) -> Overview:
+        facts = [("divergences", str(self.divergences)), ("lowest BFMI", f"{self.bfmi.min():.2f}")]
+        facts += [("advice", line) for line in self.advice]
+        title = "Sampling diagnostics: " + ("all pass" if self.ok else "do not trust these draws yet")
+        return Overview.of(title, facts, [("Worst value of each quantity", self.table)])
+
+    def __repr__(self) -> str:
+        return str(self._overview())
+
+    def _repr_html_(self) -> str:
+        return self._overview()._repr_html_()
+
+
+def diagnose(tree: Any, *, thorough: bool) -> Diagnostics:
+    """The quick form, for the end of every run, takes every fourth time and leaves out per-curve values."""
+    from arviz_stats.base import array_stats
+
+    rows = {}
+    for name, variable in tree["posterior"].data_vars.items():
+        if name in _CURVE_VARIABLES and not thorough:
+            continue
+        if "time" in variable.dims and not thorough:
+            variable = variable.isel(time=slice(None, None, 4))
+        values = variable.values.reshape(*variable.shape[:2], -1).transpose(2, 0, 1)
+        if len(values := values[np.ptp(values, axis=(1, 2)) > 0]):  # a Normal model's weights are all 1
+            rows[name] = {
+                "r_hat": array_stats.rhat(_as_chains(values)).max(),
+                "ess_bulk": array_stats.ess(values, method="bulk").min(),
+                "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)).min(),
+            }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
+    statistics = tree["sample_stats"]
+    energy = statistics["energy"].values
+    bfmi = np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1)
+    divergences = int(statistics["diverging"].sum())
+    advice = _advice(table, divergences, bfmi, _in_different_modes(tree, table))
+    return Diagnostics(table.rename_axis("quantity"), divergences, bfmi, tuple(advice))
+
+
+def _as_chains(values: Array) -> Array:
+    """R-hat needs two chains; a single one offers its halves."""
+    half = values.shape[2] // 2
+    return values if values.shape[1] > 1 else values[..., : 2 * half].reshape(len(values), 2, half)
+
+
+def _in_different_modes(tree: Any, table: pd.DataFrame) -> bool:
+    """Some chain sits apart from another by more than either wanders, and neither is drifting."""
+    for name in table.index[table["r_hat"] > 1.2].difference(_CURVE_VARIABLES):
+        values = tree["posterior"][name].values
+        gap = np.ptp(values.mean(axis=1), axis=0)
+        drift = np.abs(np.subtract(*(half.mean(axis=1) for half in np.array_split(values, 2, axis=1)))).max(axis=0)
+        if ((gap > 2 * values.std(axis=1).max(axis=0)) & (gap > 4 * drift)).any():
+            return True
+    return False
+
+
+def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool) -> list[str]:
+    advice = []
+    if split:
+        advice.append(
+            "The chains sit in different modes, which more draws will not mend. Outliers often form a mode of "
+            "their own: try tails='separate', another number of components, or start=model.fit(curves, reweight=True)."
+        )
+    elif table.empty or len(unmixed := table.index[~(table["r_hat"] < MAX_RHAT)]):
+        names = "every quantity" if table.empty else listing(unmixed.tolist())
+        advice.append(f"R-hat is {MAX_RHAT} or more for {names}. Raise tune and draws, or use fewer components.")
+    if len(scarce := table.index[~(table[["ess_bulk", "ess_tail"]] > MIN_ESS).all(axis=1)]):
+        advice.append(f"The effective sample size is under {MIN_ESS} for {listing(scarce.tolist())}. Raise draws.")
+    if divergences:
+        advice.append(
+            f"{plural(divergences, 'draw')} diverged, so part of the posterior may be missed. "
+            "Set target_accept=0.99; if that does not help, use fewer components or knots."
+        )
+    if not bfmi.min() > MIN_BFMI:
+        advice.append(
+            f"BFMI is {bfmi.min():.2f}, under {MIN_BFMI}: the chains explore the tails slowly. "
+            "Use latent='none', or tighter priors."
+        )
+    return advice

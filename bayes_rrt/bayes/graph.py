@@ -1,0 +1,148 @@
+"""The scale-mixture hierarchy as an ordinary PyMC model.
+
+    u_i ~ Gamma(ν/2, rate ν/2)     z_i | u_i ~ N(0, I/u_i)     x_i | z_i, u_i ~ N(B_i(θ + Ξz_i), σ²I/u_i)
+
+Free variables are on the standardised scale. The deterministics and the log-likelihood are in the user's units.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from .._support import Array
+from ..core.mixture import GIVEN
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.settings import is_smoothed, weight_law, working_nu
+from ..data.curves import curve_of_rows
+from ..errors import DataError
+from .ops import CurveLogDensity
+from .prior import ScaledPrior, scaled_prior
+from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
+
+
+def build(problem: Problem, start: Parameters, latent: str) -> pm.Model:
+    space, d = problem.space, start.n_components
+    prior, grid = scaled_prior(problem, start), space.design(space.grid(GRID_SIZE))
+    coords = {
+        "curve": curve_coordinate(problem.curves),
+        "time": time_coordinate(space),
+        "basis": np.arange(space.basis.size),
+        **({"component": np.arange(d)} if d else {}),
+    }
+    with pm.Model(coords=coords) as model:
+        flat = prior.noise_sd == math.inf
+        noise_sd = pm.HalfFlat("noise_sd") if flat else pm.HalfNormal("noise_sd", prior.noise_sd)
+        coefficients = _coefficients(problem, prior, noise_sd, d)
+        nu = pm.Gamma("nu", *prior.nu_law) if prior.free_nu else working_nu(problem.settings)
+        weighted = latent != "none" and working_nu(problem.settings) < math.inf
+        weights = _weights(problem, nu) if weighted else None
+        if latent == "all":
+            _observe_points(problem, coefficients, noise_sd, weights, d)
+        else:
+            _observe_curves(problem, coefficients, noise_sd, nu, weights)
+
+        pm.Deterministic("mean", space.level + space.scale * grid @ (coefficients[:, 0] + space.pilot), dims="time")
+        pm.Deterministic("noise_variance", (space.scale * noise_sd) ** 2)
+        if d:
+            eigenvalues = _axes(coefficients[:, 1:], space.basis.gram)[0]
+            pm.Deterministic("eigenvalues", space.eigenvalue_unit * eigenvalues, dims="component")
+    for name, value in _initial_values(prior, start).items():
+        if name in model.named_vars and model[name] in model.free_RVs:
+            model.set_initval(model[name], value)
+    return model
+
+
+def _initial_values(prior: ScaledPrior, start: Parameters) -> dict[str, Array]:
+    """The free variables at ``start``. Ξ = 0, PyMC's default, is a saddle."""
+    mean, loadings = start.coefficients[:, 0] - prior.center, start.coefficients[:, 1:]
+    return {
+        "mean_modes": prior.modes.T @ mean,
+        "loading_modes": prior.modes.T @ loadings,
+        "mean_coefficients": start.coefficients[:, 0],
+        "loadings": loadings,
+        "noise_sd": np.sqrt(start.noise_variance),
+        "nu": np.array(min(start.nu, 50.0)),
+    }
+
+
+def _coefficients(problem: Problem, prior: ScaledPrior, noise_sd: Any, d: int) -> Any:
+    """(p, 1 + d): θ, then Ξ."""
+    smoothed, columns = is_smoothed(problem.settings), []
+    groups = [("mean_coefficients", "mean", ("basis",)), ("loadings", "loading", ("basis", "component"))]
+    for group, (name, short, dims) in enumerate(groups[: 1 + bool(d)]):
+        center, base = prior.center if group == 0 else 0.0, prior.precision[group]
+        if not smoothed and not base:
+            columns.append(pm.Flat(name, dims=dims))
+            continue
+        base = max(base, 1e-30) * (prior.tied_variance / noise_sd**2 if group and prior.tied_variance else 1.0)
+        if not smoothed:
+            columns.append(pm.Normal(name, center, base**-0.5, dims=dims))
+            continue
+        stiffness = (
+            pm.LogNormal(f"{short}_roughness", *prior.tau_law) ** -2 if prior.free_tau else prior.stiffness[group]
+        )
+        precision = base + stiffness * prior.roughness
+        modal = pm.Normal(f"{short}_modes", 0.0, (precision[:, None] if group else precision) ** -0.5, dims=dims)
+        columns.append(pm.Deterministic(name, center + pt.dot(prior.modes, modal), dims=dims))
+    if prior.extra.strengths.any():
+        axes = columns[1] @ _axes(columns[1], prior.extra.gram)[1]
+        pm.Potential(
+            "unequal_smoothing",
+            -(prior.extra.strengths[1:] * axes * pt.dot(prior.extra.roughness, axes)).sum(),
+        )
+    return pt.concatenate([columns[0][:, None], *columns[1:]], axis=1)
+
+
+def _axes(loadings: Any, gram: Array) -> tuple[Any, Any]:
+    values, vectors = pt.linalg.eigh(loadings.T @ pt.dot(gram, loadings))
+    return values[::-1], vectors[:, ::-1]
+
+
+def _weights(problem: Problem, nu: Any) -> tuple[Any, Any]:
+    """The noise's weight and the scores'."""
+    weight = pm.Gamma("weight", nu / 2, nu / 2, dims="curve")
+    separate = problem.settings.tails == "separate"
+    return weight, pm.Gamma("score_weight", nu / 2, nu / 2, dims="curve") if separate else weight
+
+
+def _observe_points(problem: Problem, coefficients: Any, noise_sd: Any, weights: Any, d: int) -> None:
+    curves, space = problem.curves, problem.space
+    design, curve = space.design(curves.times), curve_of_rows(curves)
+    noise_weight, score_weight = weights or (np.ones(len(curves)),) * 2
+    fitted = pt.dot(design, coefficients[:, 0] + space.pilot)
+    if d:
+        scores = pm.Normal("z", 0.0, score_weight[:, None] ** -0.5, dims=("curve", "component"))
+        fitted += (pt.dot(design, coefficients[:, 1:]) * scores[curve]).sum(axis=1)
+    pm.modelcontext(None).add_coord("observation", np.arange(len(curve)))
+    sd = space.scale * noise_sd * noise_weight[curve] ** -0.5
+    pm.Normal("observed", space.level + space.scale * fitted, sd, observed=curves.values, dims="observation")
+
+
+def _observe_curves(problem: Problem, coefficients: Any, noise_sd: Any, nu: Any, weights: Any) -> None:
+    """The observed variable stands for whole curves, so PyMC's pointwise log-likelihood is by curve."""
+    statistics = problem.statistics
+    law, given = (weight_law(problem.settings), np.empty((2, 0))) if weights is None else (GIVEN, pt.stack(weights))
+    density = CurveLogDensity(statistics, law)(coefficients, noise_sd**2, nu, given)
+    density -= statistics.sizes * math.log(problem.space.scale)
+    observe_curves("observed", density, statistics.sizes)
+
+
+def observe_curves(name: str, log_density: Any, sizes: Array) -> Any:
+    return pm.CustomDist(name, log_density, logp=_given_density, random=_no_draws, observed=sizes, dims="curve")
+
+
+def _given_density(value: Any, log_density: Any) -> Any:
+    return log_density + pt.zeros_like(value)
+
+
+def _no_draws(*_: Any, rng: Any = None, size: Any = None) -> NoReturn:
+    raise DataError(
+        "With the scores integrated out, PyMC cannot simulate curves. Use build(latent='all'), "
+        "model.prior_predictive(curves) or posterior.predictive()."
+    )

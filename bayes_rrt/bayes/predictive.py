@@ -1,0 +1,38 @@
+"""Curves simulated from the model at the times of the observed ones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.latents import latents
+from ..core.parameters import Draws
+from ..core.problem import Problem
+from ..core.settings import weight_law
+from ..data.curves import Curves, curve_of_rows
+from ..limits import MAX_CELLS, check_size
+
+
+def replicate(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> list[Curves]:
+    """A data set for each draw, with new scores and noise, and new weights or each curve's own."""
+    curves, space, n = problem.curves, problem.space, len(problem.curves)
+    check_size(draws.size * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
+    design, curve = space.design(curves.times), curve_of_rows(curves)
+    replicates = []
+    for index in range(draws.size):
+        parameters = draws.one(index)
+        coefficients, variance, nu = parameters
+        if own_weights:
+            own = latents(problem.statistics, parameters, weight_law(problem.settings))
+            weights = np.stack([own.noise_weight, own.score_weight])
+        elif nu < math.inf:
+            weights = rng.gamma(nu / 2, 2 / nu, (1 + (problem.settings.tails == "separate"), n)).clip(1e-100)
+        else:
+            weights = np.ones((1, n))
+        scores = rng.standard_normal((n, parameters.n_components)) / np.sqrt(weights[-1, :, None])
+        departures = (design @ coefficients[:, 1:] * scores[curve]).sum(axis=1)
+        departures += rng.standard_normal(len(curve)) * np.sqrt(variance / weights[0, curve])
+        replicates.append(replace(curves, values=space.values(design, coefficients[:, 0]) + space.scale * departures))
+    return replicates

@@ -1,0 +1,58 @@
+"""The ``bayes-rrt`` command."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._display import printable
+from ..errors import BayesRRTWarning, DataError
+from .arguments import parser
+from .commands import COMMANDS
+
+__all__ = ["main"]
+
+_FLAGS = "id|time|value|sheet|encoding|delimiter|decimal|missing|nu|knots|degree|domain|smoothing|tails|target_accept"
+_REWORDINGS = (
+    (r"dayfirst=True or False", "--dayfirst or --monthfirst"),
+    (r"\b(reweight|periodic)=True", r"--\1"),
+    (r"\bn_components\b", "components"),
+    (rf"\b({_FLAGS}|components|max_components)=(?=[\w'])", r"--\1 "),
+    (rf"\b({_FLAGS})=", r"--\1"),
+    (r"--(max|target)_", r"--\1-"),
+    (r"\bmax_iter\b", "--max-iter"),
+)
+
+
+def _say(kind: str, message: Any) -> None:
+    """The library's messages name Python arguments; here the user has flags."""
+    text = str(message)
+    for pattern, flag in _REWORDINGS:
+        text = re.sub(pattern, flag, text)
+    print(f"bayes-rrt: {kind}: {printable(text)}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", BayesRRTWarning)
+        warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
+        try:
+            COMMANDS[arguments.command](arguments)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            sys.stdout = None
+        except (DataError, OSError) as error:
+            _say("error", error)
+            return 1
+        except MemoryError:
+            _say("error", "Out of memory. Use fewer curves, knots or draws.")
+            return 1
+        except KeyboardInterrupt:
+            _say("error", "Interrupted.")
+            return 130
+    return 0

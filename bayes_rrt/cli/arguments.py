@@ -1,0 +1,133 @@
+"""The command's flags."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would stop working when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"bayes-rrt: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _setting(text: str) -> Any:
+    """A number, a word, or several of them with commas between. The model checks it."""
+    if "," in text:
+        return [_setting(part.strip()) for part in text.split(",") if part.strip()]
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group(
+        "reading the file", "Name all three columns for a long table; --id or --time alone for a wide one."
+    )
+    group.add_argument("--id", metavar="C", help="column that names the curve")
+    group.add_argument("--time", metavar="C", help="column of times")
+    group.add_argument("--value", metavar="C", help="column of values")
+    group.add_argument("--sheet", help="sheet of a workbook")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument(
+        "--delimiter",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        help="one character, or tab",
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, . or ,")
+    group.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
+    group.add_argument(
+        "--monthfirst", dest="dayfirst", action="store_false", default=None, help="01/02/2024 is in January"
+    )
+    group.add_argument(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="also marks a missing value; repeatable",
+    )
+
+
+def _add_output(command: argparse.ArgumentParser, what: str) -> None:
+    command.add_argument("--out", type=Path, metavar="DIR", help=f"folder for {what}")
+    command.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(prog="bayes-rrt", description="Robust functional PCA and outlier detection for sparse curves.")
+    root.add_argument("--version", action="version", version=f"bayes-rrt {__version__}")
+    commands = root.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="fit curves and list the outlying ones")
+    source = fit.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", type=Path, metavar="FILE", help="CSV, TSV or xlsx")
+    source.add_argument("--example", choices=["pbc", "elnino"], help="use shipped data in place of a file")
+    _add_output(fit, "the tables, the figure and the saved fit")
+    _add_reading(fit)
+    model = fit.add_argument_group("the model")
+    model.add_argument(
+        "--components",
+        "--n-components",
+        type=_setting,
+        default="bic",
+        metavar="D",
+        help="a number, bic (default), aic or cv",
+    )
+    model.add_argument("--max-components", type=int, default=10, metavar="D", help="cap of that search (default 10)")
+    model.add_argument("--nu", type=_setting, default=1.0, help="degrees of freedom (default 1), inf or auto")
+    model.add_argument(
+        "--knots", type=_setting, default="auto", help="a count, positions with commas, or auto (default)"
+    )
+    model.add_argument("--degree", type=int, default=3, help="of the splines (default 3)")
+    model.add_argument(
+        "--domain", type=_setting, nargs=2, metavar=("START", "STOP"), help="default: the observed times"
+    )
+    model.add_argument("--periodic", action="store_true", help="the domain is one cycle")
+    model.add_argument(
+        "--smoothing", type=_setting, default=0.0, help="a number (default 0), several with commas, or auto"
+    )
+    model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
+    model.add_argument("--reweight", action="store_true", help="high-breakdown fit; with --bayes, its start")
+    model.add_argument("--max-iter", type=int, default=5000, metavar="N", help="of EM (default 5000)")
+    bayes = fit.add_argument_group("full Bayes")
+    bayes.add_argument("--bayes", action="store_true", help="sample the posterior with NUTS")
+    bayes.add_argument("--draws", type=int, default=1000, help="for each chain (default 1000)")
+    bayes.add_argument("--tune", type=int, default=500, help="for each chain (default 500)")
+    bayes.add_argument("--chains", type=int, default=4, help="default 4")
+    bayes.add_argument("--target-accept", type=float, default=0.9, metavar="P", help="default 0.9")
+
+    score = commands.add_parser("score", help="score new curves against a saved fit")
+    score.add_argument("fit", type=Path, metavar="FIT", help="the fit.nc that `fit` saved, or its folder")
+    score.add_argument("file", type=Path, metavar="FILE", help="new curves; the columns default to the fit's")
+    _add_output(score, "the outlier table and the scores")
+    _add_reading(score)
+
+    study = commands.add_parser("study", help="run a simulation study")
+    study.add_argument("name", choices=["table1", "table2", "robustness", "map-vs-bayes"])
+    study.add_argument("--replicates", type=int, metavar="N", help="default: the study's full size")
+    study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_output(study, "the table, and the checkpoint from which an interrupted run resumes")
+
+    for command in (fit, score):
+        command.add_argument("--fdr", type=float, default=0.05, help="false-discovery rate of the flag (default 0.05)")
+    for command in (fit, study):
+        command.add_argument("--seed", type=int, default=0, help="default 0")
+        command.add_argument(
+            "--jobs",
+            "--n-jobs",
+            type=int,
+            metavar="N",
+            help="workers for replicates or folds; -1 for all cores",
+        )
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="run cross-validation on this Dask cluster")
+    return root

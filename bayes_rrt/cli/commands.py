@@ -1,0 +1,155 @@
+"""What each subcommand does."""
+
+from __future__ import annotations
+
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .. import studies
+from .._display import Overview, plural, printable
+from .._support import pd
+from ..data import datasets
+from ..data.curves import Curves
+from ..data.reader import read_curves
+from ..errors import DataError
+from ..limits import check_probability
+from ..model import ReducedRankT
+from ..results.fit import Fit
+from ..results.posterior import Posterior
+from ..results.storage import load
+from .output import staged, write_csv
+
+_SCORE_FILES = ("outliers.csv", "scores.csv")
+_FIT_FILES = (*_SCORE_FILES, "mean.csv", "components.csv", "overview.png", "fit.nc")
+
+
+def _read(arguments: Namespace, *columns: str | None) -> Curves:
+    options = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
+    return read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    import joblib
+
+    try:
+        from distributed import Client
+    except ImportError:
+        raise DataError("--scheduler needs Dask. Install bayes-rrt with its extra, [dask].") from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise DataError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
+    with client, joblib.parallel_config(backend="dask", n_jobs=-1):
+        yield
+
+
+def _write_curve_tables(result: Fit | Posterior, curves: Curves, outliers: pd.DataFrame, folder: Path) -> None:
+    write_csv(outliers, folder / "outliers.csv")
+    write_csv(result.scores(curves).add_prefix("component_"), folder / "scores.csv")
+
+
+def _write_functions(result: Fit | Posterior, folder: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    grid, time = result.grid(), result.curves.names.time
+    mean = result.mean_band(grid).rename_axis(time)
+    write_csv(mean, folder / "mean.csv")
+    components = pd.DataFrame(index=mean.index)
+    for k in range(result.n_components):
+        band = result.component_band(k, grid).to_numpy()
+        components[[f"component_{k}{end}" for end in ("", "_lower", "_upper")]] = band
+    write_csv(components, folder / "components.csv")
+    figure = result.plot.overview()
+    figure.savefig(folder / "overview.png", dpi=110)
+    plt.close(figure)
+
+
+def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
+    if folder is not None:
+        print(f"\nWrote {', '.join(names)} in {printable(folder)}")
+
+
+def fit(arguments: Namespace) -> None:
+    check_probability(arguments.fdr, "--fdr")
+    settings = ("nu", "knots", "degree", "domain", "periodic", "smoothing", "tails", "max_components")
+    model = ReducedRankT(arguments.components, **{name: getattr(arguments, name) for name in settings})
+    with staged(arguments.out, _FIT_FILES, arguments.overwrite) as folder:
+        if arguments.example:
+            curves = getattr(datasets, arguments.example)()
+        else:
+            curves = _read(arguments, arguments.id, arguments.time, arguments.value)
+        with _cluster(arguments.scheduler):
+            start = model.fit(
+                curves,
+                reweight=arguments.reweight,
+                seed=arguments.seed,
+                n_jobs=arguments.jobs,
+                max_iter=arguments.max_iter,
+            )
+        result: Fit | Posterior = start
+        if arguments.bayes:
+            run = {name: getattr(arguments, name) for name in ("draws", "chains", "seed", "tune", "target_accept")}
+            result = model.sample(curves, start=start, progressbar=sys.stderr.isatty(), **run)
+        if folder is not None:
+            _write_curve_tables(result, curves, result.outliers(fdr=arguments.fdr), folder)
+            _write_functions(result, folder)
+            result.save(folder / "fit.nc")
+    print(result.summary(fdr=arguments.fdr))
+    if isinstance(result, Posterior):
+        print(f"\n{result.diagnostics()}")
+    _announce(arguments.out, _FIT_FILES)
+
+
+def score(arguments: Namespace) -> None:
+    with staged(arguments.out, _SCORE_FILES, arguments.overwrite) as folder:
+        result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
+        columns = (arguments.id, arguments.time, arguments.value)
+        curves = _read(arguments, *(columns if any(columns) else result.curves.names))
+        table = result.outliers(curves, arguments.fdr)
+        if folder is not None:
+            _write_curve_tables(result, curves, table, folder)
+    flagged = int(table["outlier"].sum())
+    facts = [("outliers", f"{flagged:,} flagged at a false-discovery rate of {100 * arguments.fdr:g}%")]
+    shown = table[["n_obs", "weight", "distance", "p_value", "q_value", "outlier"]].head(max(20, flagged))
+    print(Overview.of(f"Scored {plural(len(curves), 'curve')}", facts, [("Most outlying curves", shown)]))
+    _announce(arguments.out, _SCORE_FILES)
+
+
+def _cell(row: pd.Series) -> str:
+    digits = 1 if "%" in row["measure"] or row["measure"].startswith("d =") else 3
+    printed = "" if math.isnan(row.get("printed", math.nan)) else f" [{row['printed']:.{digits}f}]"
+    return f"{row['estimate']:.{digits}f} ±{row['se']:.{digits}f}{printed}"
+
+
+def study(arguments: Namespace) -> None:
+    name = arguments.name
+    with staged(arguments.out, [f"{name}.csv"], arguments.overwrite) as folder, _cluster(arguments.scheduler):
+        checkpoint = None if folder is None else arguments.out / f"{name}-seed{arguments.seed}.checkpoint.jsonl"
+        jobs = -1 if arguments.jobs is None else arguments.jobs
+        plan = studies.Study(replicates=arguments.replicates, seed=arguments.seed, n_jobs=jobs, checkpoint=checkpoint)
+        table = getattr(studies, name.replace("-", "_"))(plan)
+        if folder is not None:
+            write_csv(table, folder / f"{name}.csv")
+    if checkpoint is not None:
+        checkpoint.unlink()
+    *outer, last = table.index.names
+    cells = table.reset_index().assign(cell=lambda rows: rows.apply(_cell, axis=1))
+    print(f"Estimate ± Monte Carlo standard error{' [as printed in the paper]' * ('printed' in table)}")
+    for _, part in cells.groupby("design" if "design" in outer else lambda _: 0, sort=False):
+        wide = part.pivot(index=outer, columns=last, values="cell")[part[last].unique()]
+        print(f"\n{wide.fillna('').to_string()}")
+    _announce(arguments.out, (f"{name}.csv",))
+
+
+COMMANDS = {"fit": fit, "score": score, "study": study}

@@ -1,0 +1,50 @@
+"""The files that the command writes."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .._support import pd
+from ..errors import DataError
+
+
+@contextmanager
+def staged(folder: Path | None, names: Sequence[str], overwrite: bool) -> Iterator[Path | None]:
+    """A scratch folder whose files move to ``folder`` once all are written. Refuses before any work is done."""
+    if folder is None:
+        yield None
+        return
+    if folder.exists() and not folder.is_dir():
+        raise DataError(f"{folder} is a file. Give a folder to --out.")
+    if not overwrite and (earlier := [name for name in names if (folder / name).exists()]):
+        raise DataError(f"{folder} already holds {', '.join(earlier)}. Use another --out, or add --overwrite.")
+    created = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
+            yield Path(scratch)
+            for name in names:
+                Path(scratch, name).replace(folder / name)
+    finally:
+        if created and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
+    return "'" + cell if risky else cell
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.reset_index(allow_duplicates=True)
+    header = [_as_text(name) for name in table.columns]
+    table = table.set_axis(range(len(header)), axis=1)
+    for column in table:
+        if table[column].dtype.kind not in "biufMm":
+            table[column] = table[column].map(_as_text)
+    table.to_csv(path, index=False, header=header, encoding="utf-8")

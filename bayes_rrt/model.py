@@ -1,0 +1,214 @@
+"""The one front door."""
+
+from __future__ import annotations
+
+import secrets
+import time
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._display import Overview
+from .bayes.design import Design
+from .bayes.identify import central_parameters, identified, labelled_tree
+from .bayes.predictive import replicate
+from .bayes.prior import prior_draws
+from .bayes.sampling import Run, sample
+from .bayes.stacks import quiet_import
+from .core.problem import Problem, prepare
+from .core.settings import Settings, working_nu
+from .data.curves import Curves
+from .em.estimate import Estimate, estimate
+from .em.sequence import Options
+from .errors import DataError
+from .limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_probability, check_seed, check_size
+from .results.fit import Fit
+from .results.posterior import Posterior
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_LATENT_FORMS = ("none", "weights", "all")
+_AUTO_CURVE_NUMBERS = 20_000_000  # 160 MB
+
+
+@dataclass(frozen=True, repr=False)
+class ReducedRankT(Settings):
+    """Gervini's (2009) reduced-rank t model: an immutable specification.
+
+    Parameters
+    ----------
+    n_components
+        A number, or ``"bic"``, ``"aic"`` or ``"cv"`` to choose one, up to ``max_components``.
+    nu
+        Degrees of freedom. 1 is Cauchy, the most robust; ``math.inf`` is Normal; ``"auto"`` estimates it.
+    knots
+        A count of equispaced interior knots, their positions, or ``"auto"``.
+    degree, domain, periodic
+        The splines. The domain defaults to the observed times; for periodic splines it is one period.
+    smoothing
+        The roughness penalty α: 0 for the paper's plain estimator, one number for all functions, a list with
+        the mean's and then each component's, or ``"auto"``.
+    tails
+        ``"joint"``: the paper's one weight a curve. ``"separate"``: one for its scores, one for its noise.
+    priors
+        For :meth:`sample` and :meth:`build`.
+
+    Examples
+    --------
+    >>> import bayes_rrt as brt
+    >>> fit = brt.ReducedRankT(4, knots=4).fit(brt.datasets.elnino())
+    >>> sorted(fit.outliers().index[:4].tolist())
+    [1982, 1983, 1997, 1998]
+    """
+
+    def fit(
+        self,
+        curves: Curves,
+        *,
+        reweight: bool = False,
+        folds: int | str = 5,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        threads: int | None = None,
+        tol: float = 1e-10,
+        max_iter: int = 5000,
+    ) -> Fit:
+        """The paper's estimator, by EM.
+
+        reweight
+            Also resist outliers that lie within the components' span: a high-breakdown start under ``nu``
+            and ``tails``, then a Normal fit to the curves that pass.
+        folds, seed, n_jobs
+            For ``n_components="cv"``. ``folds="loo"`` leaves out one curve at a time.
+        threads
+            For tens of thousands of curves; all cores by default. The result does not depend on it.
+        tol, max_iter
+            EM stops when the log-likelihood has less than ``tol`` a curve left to gain.
+        """
+        began = time.perf_counter()
+        leave_one_out = isinstance(folds, str) and folds == "loo"
+        options = Options(
+            tol=check_probability(tol, "tol"),
+            max_iter=check_count(max_iter, "max_iter", 1, 10**7),
+            folds=MAX_CELLS if leave_one_out else check_count(folds, "folds, unless 'loo',", 2, MAX_CELLS),
+            seed=check_seed(seed),
+            n_jobs=n_jobs,
+        )
+        problem = prepare(self, curves, None if threads is None else check_count(threads, "threads", 1, 1024))
+        found = estimate(problem, options, bool(reweight))
+        return Fit(problem, found.parameters, found.selection, time.perf_counter() - began, found)
+
+    def sample(
+        self,
+        curves: Curves,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        tune: int = 500,
+        latent: str = "none",
+        target_accept: float = 0.9,
+        start: Fit | None = None,
+        curve_draws: int | str = "auto",
+        progressbar: bool = True,
+    ) -> Posterior:
+        """The posterior, by NUTS. The number of components, if it is open, is chosen by EM first.
+
+        latent
+            Which latent variables NUTS samples: ``"none"``, ``"weights"`` or ``"all"``. The posterior is the
+            same, and always includes weights and scores; ``"none"`` is by far the fastest.
+        start
+            A fit of these curves, such as a reweighted one, near which the chains begin and whose number of
+            components they use.
+        curve_draws
+            How many draws a chain keep their per-curve weights, scores and log-likelihood in ``idata``.
+            ``"auto"`` keeps all that fit in 160 MB, and 0 keeps none.
+        """
+        began = time.perf_counter()
+        check_choice(latent, "latent", _LATENT_FORMS)
+        run = Run(
+            draws=check_count(draws, "draws", 8, MAX_DRAWS),
+            tune=check_count(tune, "tune", 20, MAX_DRAWS),
+            chains=check_count(chains, "chains", 1, 256),
+            seed=secrets.randbits(63) if seed is None else check_seed(seed),
+            target_accept=check_probability(target_accept, "target_accept"),
+            progressbar=progressbar,
+        )
+        problem, found = self._starting_point(curves, start)
+        d, total = found.parameters.n_components, run.chains * run.draws
+        per_draw = len(curves) * (d + 2)
+        if isinstance(curve_draws, str) and curve_draws == "auto":
+            curve_draws = min(run.draws, max(_AUTO_CURVE_NUMBERS // (run.chains * per_draw), 1))
+        kept = min(check_count(curve_draws, "curve_draws, unless 'auto',", 0, MAX_DRAWS), run.draws)
+        numbers = total * (found.parameters.coefficients.size + 50 * (d + 1) + per_draw * (latent != "none"))
+        check_size(
+            numbers + run.chains * kept * per_draw,
+            5 * MAX_CELLS,
+            "Numbers to store",
+            "Lower draws or curve_draws.",
+        )
+
+        drawn = identified(problem, sample(problem, found.parameters, found.strengths, latent, run), found.parameters)
+        tree = labelled_tree(problem, drawn, run, kept)
+        center = central_parameters(problem, drawn.parameters)
+        posterior = Posterior(problem, center, found.selection, time.perf_counter() - began, drawn.parameters, tree)
+        posterior._warn_of_doubts()
+        return posterior
+
+    def build(self, curves: Curves, latent: str = "weights") -> pm.Model:
+        """The hierarchy as an ordinary PyMC model, with its initial values at the EM estimate.
+
+        ``latent="all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out
+        the scores, and ``"none"`` both.
+        """
+        check_choice(latent, "latent", _LATENT_FORMS)
+        problem, found = self._starting_point(curves, None)
+        with quiet_import():
+            from .bayes.graph import build
+
+        return build(problem, found.parameters, latent)
+
+    def design(self, curves: Curves) -> Design:
+        """The basis, the standardised values and the EM estimate, for writing a PyMC model of your own."""
+        problem, found = self._starting_point(curves, None)
+        return Design(problem, found.parameters)
+
+    def prior_predictive(self, curves: Curves, draws: int = 10, seed: int | None = None) -> list[Curves]:
+        """Data sets drawn from the priors, at the times of ``curves``."""
+        check_count(draws, "draws", 1, MAX_DRAWS)
+        (problem, found), rng = self._starting_point(curves, None), np.random.default_rng(seed)
+        check_size(draws * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
+        return replicate(problem, prior_draws(problem, found.parameters, draws, rng), rng, own_weights=False)
+
+    def replace(self, **changes: Any) -> ReducedRankT:
+        """A copy with some settings changed."""
+        return replace(self, **changes)
+
+    def _starting_point(self, curves: Curves, start: Fit | None) -> tuple[Problem, Estimate]:
+        problem = prepare(self, curves)
+        if start is None:
+            return problem, estimate(problem, Options(), reweight=False)
+        if not isinstance(start, Fit):
+            raise DataError(f"start must be a Fit, not {type(start).__name__}.")
+        ours, theirs = problem.space, start._problem.space
+        same_splines = (ours.basis, ours.start, ours.stop) == (theirs.basis, theirs.start, theirs.stop)
+        same_d = isinstance(self.n_components, str) or self.n_components == start.n_components
+        if not (same_splines and same_d and np.array_equal(curves.values, start.curves.values)):
+            raise DataError("start must be a fit of the same curves, with this model's splines and n_components.")
+        nu = start.nu if self.nu == "auto" else working_nu(self)
+        return problem, replace(start._estimate, parameters=start._parameters._replace(nu=nu))
+
+    def __repr__(self) -> str:
+        shown = [f for f in fields(self) if f.name != "priors" or self.priors != f.default]
+        return f"ReducedRankT({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in shown)})"
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.priors}"
+
+    def _repr_html_(self) -> str:
+        facts = [(f.name, repr(getattr(self, f.name))) for f in fields(self) if f.name != "priors"]
+        heading, *laws = str(self.priors).split("\n")
+        facts += [("priors", heading), *(("", law) for law in laws)]
+        return Overview.of("ReducedRankT", facts)._repr_html_()

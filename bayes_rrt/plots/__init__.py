@@ -1,0 +1,1 @@
+"""Figures from arrays and tables. Nothing here knows about the model."""

@@ -1,0 +1,103 @@
+"""Axes with the user's labels, and the drawing steps that several figures share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from .._display import printable
+from .._support import Array, pd
+from ..data.timeaxis import MICROSECONDS_A_DAY, TimeAxis
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MAIN, ALERT, MUTED = COLOURS[0], COLOURS[1], "#7A7A7A"
+
+
+def literal(text: Any, most: int = 60) -> str:
+    """The user's text, with no part of it taken for mathematics."""
+    text = printable(text).removesuffix(" 00:00:00")
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def canvas(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    if ax is None:
+        ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax.set_title(title, loc="left", fontsize="medium")
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def time_canvas(ax: Axes | None, title: str, axis: TimeAxis, x: str, y: str) -> tuple[Axes, float]:
+    """Also the offset that turns the axis's numbers into plot coordinates."""
+    ax = canvas(ax, title, x + " (days)" * (axis.kind == "timedelta"), y)
+    if axis.kind != "datetime":
+        ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
+        ax.locator_params(axis="x", nbins=6)
+        return ax, 0.0
+    zone = None if axis.zone is None else pd.Timestamp(0, tz=axis.zone).tz
+    ax.xaxis_date(zone)
+    locator = mdates.AutoDateLocator(zone, minticks=3, maxticks=8)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, zone))
+    return ax, float(mdates.date2num(np.datetime64(0, "us"))) + axis.origin / MICROSECONDS_A_DAY
+
+
+def opacity(count: int) -> float:
+    """Faint enough that a crowd shows its density."""
+    return float(np.clip(4 / np.sqrt(max(count, 1)), 0.03, 0.6))
+
+
+def draw_lines(ax: Axes, lines: Sequence[Array], colour: str, alpha: float, label: str | None = None) -> None:
+    """Each line is (points, 2). A line of one point is drawn as a dot."""
+    crowd = len(lines) > 500
+    ax.add_collection(
+        LineCollection(lines, colors=colour, linewidths=0.5 if crowd else 0.7, alpha=alpha, rasterized=crowd)
+    )
+    if dots := [line[0] for line in lines if len(line) == 1]:
+        ax.scatter(*np.transpose(dots), s=5, color=colour, alpha=alpha, linewidths=0, rasterized=crowd)
+    if label:
+        ax.plot([], [], color=colour, linewidth=1, label=label)
+    ax.autoscale_view()
+
+
+def draw_band(ax: Axes, x: Array, band: Any, colour: str, label: str, style: str = "-") -> None:
+    ax.fill_between(x, band["lower"], band["upper"], color=colour, alpha=0.18, linewidth=0)
+    ax.plot(x, np.asarray(band["estimate"]), color=colour, linewidth=1.8, linestyle=style, label=label)
+
+
+def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
+    """Name the points, moving a label up or down when it would cover an earlier one."""
+    ax.autoscale_view()
+    fractions = (ax.transData + ax.transAxes.inverted()).transform(points) if len(points) else []
+    height = ax.get_position().height * ax.figure.bbox.height * 72 / ax.figure.dpi  # in points
+    taken: list[tuple[float, float]] = []
+    for point, (x, y), name in zip(points, fractions, names, strict=True):
+        for rise in (3, 13, -9, 23, -19, 33, -29):
+            level = y * height + rise
+            if 0 < level < height and all(abs(x - a) > 0.17 or abs(level - b) >= 9.5 for a, b in taken):
+                break
+        taken.append((x, level))
+        side = -1 if x > 0.8 else 1
+        leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.4, "shrinkA": 0} if rise != 3 else None
+        ax.annotate(
+            literal(name, 20),
+            point,
+            (6 * side, rise),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            fontsize="small",
+            arrowprops=leader,
+        )
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", framealpha=0.8, edgecolor="none", **options)

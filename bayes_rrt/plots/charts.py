@@ -1,0 +1,137 @@
+"""Figures of many curves, and of one point for each curve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._support import Array, pd
+from .canvas import ALERT, COLOURS, MAIN, MUTED, annotate, draw_lines, legend, literal, opacity
+
+_NAMED_COLOURS = (ALERT, *COLOURS[2:6], "#882255", "#999933", "#332288")
+
+
+def split_lines(x: Array, y: Array, offsets: Array) -> list[Array]:
+    order = np.lexsort((x, np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))))
+    return np.split(np.column_stack([x, y])[order], offsets[1:-1])
+
+
+def spaghetti(ax: Axes, lines: Sequence[Array], flagged: Array, named: dict[int, Any], center: Array | None) -> None:
+    """``named`` maps the positions of the curves to pick out to their ids; ``center`` is the mean's line."""
+    plain = [line for line, flag in zip(lines, flagged, strict=True) if not flag]
+    others = [lines[i] for i in np.flatnonzero(flagged) if i not in named]
+    draw_lines(ax, plain, MUTED, opacity(len(plain)))
+    if others:
+        draw_lines(
+            ax,
+            others,
+            ALERT,
+            0.6 * opacity(len(others)),
+            f"{len(others):,} more outliers" if named else "outliers",
+        )
+    if center is not None:
+        ax.plot(*center.T, color=MAIN, linewidth=2.4, label="mean", zorder=3)
+    for rank, (position, name) in enumerate(named.items()):
+        colour = _NAMED_COLOURS[(rank + bool(others)) % len(_NAMED_COLOURS)]
+        marker = "o" if len(lines[position]) <= 24 else None
+        # The space keeps matplotlib from hiding an id that begins with an underscore.
+        ax.plot(
+            *lines[position].T,
+            color=colour,
+            linewidth=1.4,
+            marker=marker,
+            markersize=2.5,
+            label=" " + literal(name, 20),
+        )
+    _keep_bulk_visible(ax, np.concatenate(plain or lines)[:, 1])
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
+
+
+def _keep_bulk_visible(ax: Axes, values: Array) -> None:
+    """One wild value would flatten every other curve; let it run off the axes instead."""
+    low, high = np.quantile(values, [0.005, 0.995])
+    bottom, top = ax.get_ylim()
+    if high > low and top - bottom > 12 * (high - low):
+        ax.set_ylim(max(bottom, low - 2 * (high - low)), min(top, high + 2 * (high - low)))
+        ax.set_title("some values are off the scale", loc="right", fontsize="x-small", color=MUTED)
+
+
+def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any]) -> None:
+    crowd = len(x) > 1000
+    for chosen, colour, label in ((~flagged, MAIN, "typical"), (flagged, ALERT, "flagged")):
+        if chosen.any():
+            alpha = min(0.9, 3 * opacity(chosen.sum()))
+            ax.scatter(
+                x[chosen],
+                y[chosen],
+                s=6 if crowd else 18,
+                color=colour,
+                alpha=alpha,
+                linewidths=0,
+                rasterized=crowd,
+            )
+            ax.scatter([], [], s=18, color=colour, label=label)
+    annotate(ax, np.column_stack([x, y])[list(named)], list(named.values()))
+    legend(ax)
+
+
+def selection(ax: Axes, table: pd.DataFrame, chosen: int) -> None:
+    criteria = {"AIC": table["aic"], "BIC": table["bic"]}
+    if "cv" in table:
+        criteria["−2 × held-out log-likelihood"] = -2 * table["cv"]
+    for (label, values), colour in zip(criteria.items(), COLOURS, strict=False):
+        ax.plot(table.index, values - values.min(), marker="o", color=colour, label=label, clip_on=False)
+    ax.axvline(chosen, color=MUTED, linestyle=":", label="chosen")
+    ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(bottom=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
+
+
+def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> None:
+    """A row for each curve, in order of its last time."""
+    ranks = np.argsort(np.argsort(np.maximum.reduceat(times, offsets[:-1]), kind="stable"), kind="stable")
+    size = float(np.clip(1e4 / len(times), 0.5, 12))
+    ax.scatter(
+        times,
+        np.repeat(ranks, np.diff(offsets)),
+        s=size,
+        color=MAIN,
+        linewidths=0,
+        alpha=min(1, 3e4 / len(times)),
+        rasterized=True,
+    )
+    for index, knot in enumerate(knots):
+        ax.axvline(knot, color=MUTED, linestyle=":", linewidth=0.8, label=None if index else "knots")
+    legend(ax, loc="lower right")
+
+
+def quantile_check(ax: Axes, times: Array, observed: Array, replicates: Array) -> None:
+    """The 10%, 50% and 90% points of the values in stretches of time, against their range over replicates.
+
+    Quantiles stay finite and informative under Cauchy tails, where means and densities do not.
+    """
+    edges = np.unique(np.quantile(times, np.linspace(0, 1, int(np.clip(len(times) // 60, 3, 16)) + 1), method="lower"))
+    distinct, codes = np.unique(times, return_inverse=True)
+    bins = codes if len(distinct) <= 24 else np.searchsorted(edges[1:-1], times, side="right")
+    groups = [bins == b for b in np.unique(bins)]
+    middles = [np.median(times[group]) for group in groups]
+    for share, colour in zip((0.9, 0.5, 0.1), (COLOURS[2], MAIN, COLOURS[3]), strict=True):
+        simulated = np.array([np.quantile(replicates[:, group], share, axis=1) for group in groups])
+        ax.fill_between(middles, *np.quantile(simulated, [0.025, 0.975], axis=1), color=colour, alpha=0.25, linewidth=0)
+        seen = [np.quantile(observed[group], share) for group in groups]
+        ax.plot(
+            middles,
+            seen,
+            "o-",
+            color=colour,
+            markersize=3,
+            linewidth=1,
+            label=f"{share:.0%} point of the data",
+        )
+    ax.fill_between([], [], color=MUTED, alpha=0.25, label="95% of replicates")
+    legend(ax)

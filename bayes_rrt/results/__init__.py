@@ -1,0 +1,1 @@
+"""Fit and Posterior, and the tables, bands and files that they make."""

@@ -1,0 +1,326 @@
+"""The questions that a Fit and a Posterior both answer."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._display import Overview, plural
+from .._support import Array, frozen, pd, special
+from ..core.calibration import log_p_by_parts, log_tail, median_factor, part_factors
+from ..core.latents import Latents, latents
+from ..core.mixture import JOINT
+from ..core.parameters import Draws, Parameters, principal_axes
+from ..core.problem import Problem
+from ..core.settings import weight_law
+from ..core.statistics import Statistics, reduce_curves
+from ..data.curves import Curves, check_curves
+from ..errors import DataError
+from ..limits import MAX_CELLS, check_probability, check_size, is_integer
+from .bands import band
+from .outliers import outlier_table
+from .prediction import Interval, trajectories
+
+if TYPE_CHECKING:
+    from .plotting import Plots
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(ABC):
+    _problem: Problem
+    _parameters: Parameters  # loading k is √λ_k φ_k
+    _selection: dict[str, Array]
+    run_time: float  # seconds
+
+    @property
+    def curves(self) -> Curves:
+        """The training curves."""
+        return self._problem.curves
+
+    @property
+    def n_components(self) -> int:
+        return self._parameters.n_components
+
+    @property
+    def nu(self) -> float:
+        return self._parameters.nu
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        start, stop = self.grid(2).tolist()
+        return start, stop
+
+    @property
+    def knots(self) -> Any:
+        """The interior knots."""
+        space = self._problem.space
+        return space.axis.decode(space.start + space.width * np.array(space.basis.interior))
+
+    def grid(self, size: int = 101) -> Any:
+        """Equispaced times over the domain, of the same kind as the curves'."""
+        return self._problem.space.axis.decode(self._problem.space.grid(size))
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        """Standardised eigenvalues and component coefficients."""
+        loadings = self._parameters.coefficients[:, 1:]
+        return principal_axes(self._problem.space.basis, loadings, loadings)[:2]
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The paper's λ. With finite ν these are scatter parameters, not variances: see :meth:`variances`."""
+        return frozen(self._axes[0] * self._problem.space.eigenvalue_unit)
+
+    @property
+    def noise_variance(self) -> float:
+        """The paper's σ², a scatter parameter like :attr:`eigenvalues`."""
+        return self._parameters.noise_variance * self._problem.space.scale**2
+
+    @property
+    def explained_variance_ratio(self) -> Array:
+        """Each component's share of the variance of the noise-free curves."""
+        return frozen(self._axes[0] / max(self._axes[0].sum(), 1e-300))
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """EM fits for each number of components tried. Lower AIC and BIC are better; higher ``cv`` is.
+
+        ``last_share`` is λ_d/Σλ and ``last_to_noise`` is λ_d/σ², the paper's two subjective guides.
+        """
+        return pd.DataFrame(self._selection).rename_axis("n_components")
+
+    def mean(self, t: Any, derivative: int = 0) -> Array:
+        """The typical curve: (len(t),)."""
+        space = self._problem.space
+        return space.values(
+            space.design(space.read_times(t), derivative), self._parameters.coefficients[:, 0], derivative
+        )
+
+    def components(self, t: Any, derivative: int = 0) -> Array:
+        """The main ways that curves vary, orthonormal over the domain: (len(t), d)."""
+        space = self._problem.space
+        return space.design(space.read_times(t), derivative) @ self._axes[1] / math.sqrt(space.width)
+
+    def covariance(self, s: Any, t: Any) -> Array:
+        """Σ λ_k φ_k(s) φ_k(t), on the scale of :attr:`eigenvalues`: (len(s), len(t))."""
+        left, right = self.components(s), self.components(t)
+        check_size(len(left) * len(right), MAX_CELLS, "Cells of the covariance", "Use coarser grids.")
+        return (left * self.eigenvalues) @ right.T
+
+    def scores(self, curves: Curves | None = None) -> pd.DataFrame:
+        """A row for each curve, such that its trajectory is ``mean(t) + components(t) @ row``."""
+        curves, statistics = self._reduced(curves)
+        scores = self._latents_of(statistics).scores * np.sqrt(self.eigenvalues)
+        return pd.DataFrame(scores, index=curves.ids, columns=pd.RangeIndex(self.n_components, name="component"))
+
+    def outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
+        """A row for each curve, most outlying first. ``outlier`` flags at the false-discovery rate ``fdr``.
+
+        The p-values suppose that typical curves are Normal. ``log_p_value`` gives the order, and still
+        separates curves whose p-values round to zero.
+        """
+        curves, statistics = self._reduced(curves)
+        found = self._latents_of(statistics)
+        extra = self._weight_columns(statistics, found)
+        return outlier_table(curves.ids, found, self._log_p(found, self._factors), extra, fdr)
+
+    def predict(self, curves: Curves | None = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Noise-free trajectories with pointwise intervals, at ``times`` or else at each curve's own times."""
+        check_probability(level, "level")
+        grid = None if times is None else self._problem.space.read_times(times)
+        return self._trajectories(curves, grid, self._interval(level))
+
+    def residuals(self, curves: Curves | None = None) -> pd.DataFrame:
+        """A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``."""
+        table = self._trajectories(curves, None, None)
+        table.insert(2, "value", (self.curves if curves is None else curves).values)
+        return table.assign(residual=table["value"] - table["estimate"])
+
+    @property
+    def plot(self) -> Plots:
+        from .plotting import Plots
+
+        return Plots(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, training curves included, that ``bayes_rrt.load`` reads."""
+        from .storage import save
+
+        save(self, path)
+
+    def summary(self, fdr: float = 0.05) -> Overview:
+        """The model, the components and the most outlying curves, as text that a notebook shows as tables."""
+        table = self.outliers(fdr=fdr)
+        flagged = (
+            "outliers",
+            f"{table['outlier'].sum():,} flagged at a false-discovery rate of {100 * fdr:g}%",
+        )
+        shown = [
+            "n_obs",
+            "weight",
+            "score_weight",
+            "distance",
+            "p_value",
+            "q_value",
+            "outlier_probability",
+            "outlier",
+        ]
+        top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
+        return Overview.of(self._title(), [*self._facts(), flagged], [*self._component_table(), top])
+
+    def __repr__(self) -> str:
+        return str(Overview.of(self._title(), self._facts(), self._component_table()))
+
+    def _repr_html_(self) -> str:
+        return Overview.of(self._title(), self._facts(), self._component_table())._repr_html_()
+
+    @abstractmethod
+    def _interval(self, level: float) -> Interval: ...
+
+    @abstractmethod
+    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]: ...
+
+    def _title(self) -> str:
+        return f"{type(self).__name__} of {self.curves.names.value} against {self.curves.names.time}"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        settings, space = self._problem.settings, self._problem.space
+        chosen = f", chosen by {settings.n_components.upper()}" if isinstance(settings.n_components, str) else ""
+        law = "Normal" if self.nu == math.inf else f"t with nu = {self.nu:.3g}, {settings.tails} tails"
+        splines = f"{'periodic, ' * space.basis.periodic}degree {space.basis.degree}"
+        domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
+        return [
+            ("data", f"{plural(len(self.curves), 'curve')}, {plural(len(self.curves.times), 'observation')}"),
+            ("model", f"{law}; {plural(self.n_components, 'component')}{chosen}"),
+            ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
+            ("noise variance", f"{self.noise_variance:.4g}{' (scatter)' * (self.nu < math.inf)}"),
+        ]
+
+    def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
+        table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
+        caption = "Components" + " (eigenvalues are scatter parameters)" * (self.nu < math.inf)
+        return [(caption, table.rename_axis(columns="component"))] if self.n_components else []
+
+    @property
+    def _law(self) -> int:
+        return JOINT if self.nu == math.inf else weight_law(self._problem.settings)
+
+    @property
+    def _tests_parts(self) -> bool:
+        """Whether scores and residuals are tested apart, or their sum as in the paper."""
+        return self._problem.settings.tails == "separate"
+
+    @cached_property
+    def _latents(self) -> Latents:
+        return latents(self._problem.statistics, self._parameters, self._law)
+
+    def _latents_of(self, statistics: Statistics) -> Latents:
+        own = statistics is self._problem.statistics
+        return self._latents if own else latents(statistics, self._parameters, self._law)
+
+    def _reduced(self, curves: Curves | None) -> tuple[Curves, Statistics]:
+        if curves is None or curves is self.curves:
+            return self.curves, self._problem.statistics
+        check_curves(curves)
+        return curves, reduce_curves(curves, self._problem.space)
+
+    def _trajectories(self, curves: Curves | None, grid: Array | None, interval: Interval | None) -> pd.DataFrame:
+        return trajectories(self._problem.space, *self._reduced(curves), self._parameters, self._law, grid, interval)
+
+    def _factors_of(self, training: Latents) -> tuple[float, float]:
+        """What turns the scatter of the scores, and of the noise, into the variance of typical curves."""
+        if self._tests_parts:
+            return part_factors(training)
+        return (median_factor(training.distance, training.sizes),) * 2
+
+    @cached_property
+    def _factors(self) -> tuple[float, float]:
+        return self._factors_of(self._latents)
+
+    def _log_p(self, found: Latents, factors: tuple[float, float]) -> Array:
+        if self._tests_parts:
+            return log_p_by_parts(found, *factors)
+        return log_tail(found.distance / factors[0], found.sizes)
+
+    @property
+    def variance_factor(self) -> float:
+        """Theorem 1's correction: :attr:`eigenvalues` times this are the variances of typical curves."""
+        return 1.0 if self.nu == math.inf else self._factors[0]
+
+    def _check_component(self, k: Any) -> int:
+        if not is_integer(k) or not 0 <= k < self.n_components:
+            have = f"k counts from 0 to {self.n_components - 1}" if self.n_components else "this result has none"
+            raise DataError(f"There is no component {k!r}: {have}.")
+        return int(k)
+
+    def _band(
+        self,
+        k: int | None,
+        t: Any,
+        level: float,
+        simultaneous: bool,
+        derivative: int,
+        draws: Draws,
+        df: float | None,
+    ) -> pd.DataFrame:
+        """For component k, or for the mean."""
+        space = self._problem.space
+        if k is None:
+            center = space.scale * (self._parameters.coefficients[:, 0] + space.pilot)
+            drawn = space.scale * (draws.coefficients[..., 0] + space.pilot)
+        else:
+            center, drawn = self._axes[1][:, k] / math.sqrt(space.width), draws.coefficients[..., k + 1]
+            norms = np.linalg.norm(drawn @ space.basis.gram_root.T, axis=1, keepdims=True)
+            drawn = drawn / norms.clip(1e-300) / math.sqrt(space.width)
+        table = band(space, space.read_times(t), derivative, center, drawn, level, simultaneous, df)
+        return table + (space.level if k is None and not derivative else 0.0)
+
+    def _tied(self, draws: Draws) -> list[int]:
+        """Components that over a tenth of the draws turn more than half-way into a neighbour."""
+        overlaps = np.abs(self._axes[1].T @ self._problem.space.basis.gram @ draws.coefficients[..., 1:])
+        if self.n_components < 2:
+            return []
+        return np.flatnonzero((overlaps.argmax(axis=1) != np.arange(self.n_components)).mean(axis=0) > 0.1).tolist()
+
+    def _variances(self, draws: Draws, level: float, df: float | None) -> pd.DataFrame:
+        check_probability(level, "level")
+        space, d, draws = self._problem.space, self.n_components, draws.thinned(1000)
+        norms = np.linalg.norm(space.basis.gram_root @ draws.coefficients[..., 1:], axis=1)
+        drawn = np.column_stack([norms**2 * space.eigenvalue_unit, draws.noise_variance * space.scale**2])
+        scatter, part = np.append(self.eigenvalues, self.noise_variance), [0] * d + [1]
+        kinds = {"scatter": (scatter, drawn), "variance": (scatter, drawn)}
+        if self.nu < math.inf:
+            factors = self._factor_draws(draws) * np.exp(self._factor_noise(draws.size))
+            kinds["variance"] = (scatter * np.take(self._factors, part), drawn * factors[:, part])
+        columns = {}
+        for kind, (estimate, values) in kinds.items():
+            if df is None:
+                lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            else:
+                reach = np.exp(special.stdtrit(df, (1 + level) / 2) * np.log(values.clip(1e-300)).std(axis=0))
+                lower, upper = estimate / reach, estimate * reach
+            columns |= {kind: estimate, f"{kind}_lower": lower, f"{kind}_upper": upper}
+        return pd.DataFrame(columns, index=[*(f"component {k}" for k in range(d)), "noise"])
+
+    def _factor_draws(self, draws: Draws) -> Array:
+        """(draws, 2): the factors that go with each draw, which cancel its share of the common scale."""
+        statistics = self._problem.statistics
+        return np.array([self._factors_of(latents(statistics, draws.one(i), JOINT)) for i in range(draws.size)])
+
+    def _factor_noise(self, size: int) -> Array:
+        """(size, 2): draws of the sampling error of the log factors, each being a median over curves."""
+        found = self._latents
+        parts = [(found.score_distance, found.rank), (found.residual_distance, found.sizes - found.rank)]
+        errors = []
+        for distances, degrees in parts if self._tests_parts else [(found.distance, found.sizes)] * 2:
+            ratios = distances[degrees > 0] / special.gammaincinv(degrees[degrees > 0] / 2, 0.5)
+            low, high = np.log(np.quantile(ratios, [0.3, 0.7]).clip(1e-300)) if len(ratios) else (0.0, 0.0)
+            errors.append((high - low) / 0.8 / math.sqrt(max(len(ratios), 1)))  # 1 / (2 · density · √n)
+        normal = special.ndtri((np.random.default_rng(0).permutation(size) + 0.5) / size)
+        return np.outer(normal, errors)

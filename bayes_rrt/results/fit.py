@@ -1,0 +1,242 @@
+"""The result of EM."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, frozen, pd
+from ..core.calibration import distance_law, log_tail
+from ..core.latents import Latents, latents
+from ..core.likelihood import curve_gradients
+from ..core.mixture import JOINT
+from ..core.parameters import Draws
+from ..core.statistics import Statistics
+from ..data.curves import Curves
+from ..em.bootstrap import bootstrap
+from ..em.estimate import Estimate
+from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
+from ..errors import DataError, TiedEigenvaluesWarning, warn
+from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
+from .base import Result
+from .prediction import Interval, plug_in_interval
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """A point estimate, from ``ReducedRankT.fit``.
+
+    Its intervals take ``method="sandwich"`` or ``"bootstrap"``. The bootstrap refits ``n_bootstrap``
+    resamples of whole curves, through joblib's ``n_jobs``; the same ``seed`` gives the same result.
+    """
+
+    _estimate: Estimate
+    _draws: dict[Any, Draws] = field(default_factory=dict)  # by method
+
+    def _chosen(self, column: str) -> Any:
+        return self._selection[column][self.n_components].item()
+
+    @property
+    def log_likelihood(self) -> float:
+        """Without any penalty. After reweighting, that of the Normal fit to the kept curves."""
+        return self._chosen("log_likelihood")
+
+    @property
+    def aic(self) -> float:
+        """−2 log-likelihood + 2 df."""
+        return self._chosen("aic")
+
+    @property
+    def bic(self) -> float:
+        """−2 log-likelihood + df · log(number of curves)."""
+        return self._chosen("bic")
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._chosen("converged"))
+
+    @property
+    def n_iter(self) -> int:
+        """Iterations for the chosen number of components."""
+        return self._chosen("n_iter")
+
+    @property
+    def trace(self) -> Array:
+        """The penalised log-likelihood along the last climb."""
+        return frozen(self._estimate.trace)
+
+    @property
+    def smoothing(self) -> tuple[float, ...]:
+        """α for the mean and each component, as given or as chosen."""
+        return tuple((self._estimate.strengths / self._problem.space.penalty_unit).tolist())
+
+    def mean_band(
+        self,
+        t: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
+        method: str = "sandwich",
+        n_bootstrap: int = 500,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """A confidence band for the mean. ``method="paper"`` uses the formulas after Theorem 2 as they stand."""
+        check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
+        draws = self._paper_draws if method == "paper" else self._draws_by(method, n_bootstrap, seed, n_jobs)
+        return self._band(None, t, level, simultaneous, derivative, draws, self._df)
+
+    def component_band(
+        self,
+        k: int,
+        t: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
+        method: str = "sandwich",
+        n_bootstrap: int = 500,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """A confidence band for component k, counting from 0."""
+        k, draws = self._check_component(k), self._draws_by(method, n_bootstrap, seed, n_jobs)
+        if k in self._tied(draws):
+            warn(
+                f"The eigenvalue of component {k} is nearly tied with a neighbour's, so the two can rotate into "
+                "each other and this band is rough. Read them as a pair, or use covariance().",
+                TiedEigenvaluesWarning,
+            )
+        return self._band(k, t, level, simultaneous, derivative, draws, self._df)
+
+    def variances(
+        self,
+        level: float = 0.95,
+        *,
+        method: str = "sandwich",
+        n_bootstrap: int = 500,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Eigenvalues and σ² with confidence intervals, on two scales.
+
+        ``scatter`` is the paper's estimate. ``variance`` is corrected for Theorem 1's factor, and estimates
+        the variance among typical curves if those are Normal.
+        """
+        return self._variances(self._draws_by(method, n_bootstrap, seed, n_jobs), level, self._df)
+
+    def influence(self, t: Any, curves: Curves | None = None) -> pd.DataFrame:
+        """Each curve's influence function on the mean: a row for each curve and a column for each time.
+
+        Adding a curve to n others moves the mean by about its row over n.
+        """
+        space, (objective, parameters) = self._problem.space, self._estimate.maximum(self._problem)
+        times, (curves, statistics) = space.read_times(t), self._reduced(curves)
+        check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
+        rows = self._inflation * self._sandwich.inverse[: -1 : self.n_components + 1]
+        shifts = np.vstack(
+            [curve_gradients(part, parameters, objective.law) @ rows.T for part in statistics.parts(4096)]
+        )
+        if self._estimate.trimming is not None:
+            shifts *= self._kept(statistics, self._latents_of(statistics))[:, None]
+        values = len(self.curves) * space.scale * shifts @ space.design(times).T
+        return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = super()._facts()
+        if any(self.smoothing):
+            facts.append(("smoothing", ", ".join(f"{strength:.3g}" for strength in self.smoothing)))
+        if (trimming := self._estimate.trimming) is not None:
+            facts.append(("reweighted", f"{(~trimming.kept).sum():,} of the curves set aside"))
+        state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
+        return [*facts, ("log-likelihood", f"{self.log_likelihood:.2f} (BIC {self.bic:.1f}), {state}")]
+
+    @property
+    def _tests_parts(self) -> bool:
+        return super()._tests_parts or self._estimate.trimming is not None
+
+    def _factors_of(self, training: Latents) -> tuple[float, float]:
+        # Reweighting has made the estimate consistent, and a median over all curves would include the outliers.
+        return super()._factors_of(training) if self._estimate.trimming is None else (1.0, 1.0)
+
+    def _passes(self, found: Latents) -> tuple[Array, Array]:
+        """Whether the scores and the residuals pass the trimming's two tests."""
+        assert self._estimate.trimming is not None
+        score_level, residual_level = map(math.log, self._estimate.trimming.levels)
+        return (
+            log_tail(found.score_distance, found.rank) > score_level,
+            log_tail(found.residual_distance, found.sizes - found.rank) > residual_level,
+        )
+
+    def _kept(self, statistics: Statistics, found: Latents) -> Array:
+        assert self._estimate.trimming is not None
+        own = statistics is self._problem.statistics
+        return self._estimate.trimming.kept if own else np.logical_and(*self._passes(found))
+
+    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
+        separate = self._problem.settings.tails == "separate"
+        if self._estimate.trimming is None:
+            return {"score_weight": found.score_weight, "noise_weight": found.noise_weight} if separate else {}
+        kept = self._kept(statistics, found)
+        columns = {"weight": kept.astype(float), "set_aside": ~kept}
+        if separate:
+            columns["score_weight"], columns["noise_weight"] = np.array(self._passes(found), dtype=float)
+        return columns
+
+    @property
+    def _df(self) -> float:
+        trimming = self._estimate.trimming
+        return (len(self.curves) if trimming is None else int(trimming.kept.sum())) - 1
+
+    @property
+    def _inflation(self) -> float:
+        """Trimming about the estimate, not the truth, magnifies its errors by the consistency factor."""
+        return 1.0 if self._estimate.trimming is None else max(self._estimate.trimming.factors)
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        return sandwich(*self._estimate.maximum(self._problem))
+
+    @cached_property
+    def _paper_draws(self) -> Draws:
+        if self._law != JOINT:
+            raise DataError("Theorem 2 is about tails='joint'. Use method='sandwich' or 'bootstrap'.")
+        covariance = theorem_2_covariance(*self._estimate.maximum(self._problem))
+        return normal_draws(self._parameters, self._inflation**2 * covariance)
+
+    def _draws_by(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Draws:
+        check_choice(method, "method", ("sandwich", "bootstrap"))
+        key = method == "bootstrap" and (
+            check_count(n_bootstrap, "n_bootstrap", 20, MAX_DRAWS),
+            check_seed(seed),
+        )
+        if key not in self._draws:
+            if key:
+                objective, start = self._estimate.maximum(self._problem)
+                refits = bootstrap(objective, start, n_bootstrap, seed, n_jobs)
+                shifts = self._inflation * (refits.coefficients - start.coefficients)
+                ratios = (refits.noise_variance / start.noise_variance) ** self._inflation
+                draws = Draws(
+                    self._parameters.coefficients + shifts,
+                    self._parameters.noise_variance * ratios,
+                    refits.nu,
+                )
+            else:
+                draws = normal_draws(self._parameters, self._inflation**2 * self._sandwich.covariance)
+            self._draws[key] = draws.aligned(self._problem.space.basis, self._axes[1])
+        return self._draws[key]
+
+    @cached_property
+    def _predictive(self) -> tuple[Any, tuple[float, float], Array]:
+        calibrated = self._parameters if self._law == JOINT else self._parameters.rescaled(*self._factors)
+        training = latents(self._problem.statistics, calibrated, JOINT)
+        root = self._inflation * symmetric_root(self._sandwich.covariance)
+        return calibrated, distance_law(training.distance, training.sizes), root
+
+    def _interval(self, level: float) -> Interval:
+        return plug_in_interval(self._parameters, self._law, *self._predictive, level)

@@ -1,0 +1,132 @@
+"""Each curve's noise-free trajectory, with an interval."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, pd
+from ..core.latents import latents
+from ..core.mixture import JOINT
+from ..core.parameters import Draws, Parameters
+from ..core.space import Space
+from ..core.statistics import Statistics
+from ..data.curves import Curves
+from ..limits import MAX_CELLS, check_size
+from .bands import t_quantile
+from .outliers import latent_draws
+
+_PART = 512  # curves at once
+_ROWS = 4096  # rows of the result at once
+
+
+class Rows(NamedTuple):
+    """Some rows of the result."""
+
+    curve: Array  # position within the part
+    design: Array
+
+    def evaluate(self, coefficients: Array) -> Array:
+        """From (curves, ..., p) to (rows, ...)."""
+        starts = np.flatnonzero(np.diff(self.curve, prepend=-1))
+        if coefficients.ndim == 2:
+            return np.einsum("rp,rp->r", self.design, coefficients[self.curve])
+        pieces = zip(np.split(self.design, starts[1:]), self.curve[starts], strict=True)
+        return np.concatenate([design @ coefficients[curve].T for design, curve in pieces])
+
+
+# For a part of the curves: a function from rows to their bounds, as departures from the estimate.
+Interval = Callable[[Statistics, Array], Callable[[Rows], tuple[Array, Array]]]
+
+
+def curve_coefficients(parameters: Parameters, scores: Array) -> Array:
+    """(curves, p): θ + Ξz."""
+    return parameters.coefficients[:, 0] + scores @ parameters.coefficients[:, 1:].T
+
+
+def _rows(space: Space, curve: Array, times: Array) -> Iterator[Rows]:
+    for first in range(0, len(times), _ROWS):
+        yield Rows(curve[first : first + _ROWS], space.design(times[first : first + _ROWS]))
+
+
+def trajectories(
+    space: Space,
+    curves: Curves,
+    statistics: Statistics,
+    parameters: Parameters,
+    law: int,
+    grid: Array | None,
+    interval: Interval | None,
+) -> pd.DataFrame:
+    """On ``grid``, or at each curve's own times."""
+    if grid is None:
+        sizes, times = curves.n_obs, space.axis.convert(curves.times, curves.axis)
+    else:
+        check_size(len(curves) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
+        sizes, times = np.full(len(curves), len(grid)), np.tile(grid, len(curves))
+    chunks, first_curve, first_row = [np.empty((3 if interval else 1, 0))], 0, 0
+    for part in statistics.parts(_PART):
+        fitted = curve_coefficients(parameters, latents(part, parameters, law).scores)
+        bounds = interval(part, fitted) if interval else None
+        curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
+        for rows in _rows(space, curve, times[first_row : first_row + len(curve)]):
+            estimate = rows.evaluate(fitted + space.pilot)
+            chunks.append(np.array([estimate, *(estimate + bound for bound in (bounds(rows) if bounds else ()))]))
+        first_curve, first_row = first_curve + part.n_curves, first_row + len(curve)
+    values = dict(zip(("estimate", "lower", "upper"), space.level + space.scale * np.hstack(chunks), strict=False))
+    return pd.DataFrame({"id": curves.ids.repeat(sizes), "time": space.axis.decode(times), **values})
+
+
+def plug_in_interval(
+    parameters: Parameters,
+    law: int,
+    calibrated: Parameters,
+    tails: tuple[float, float],
+    root: Array,
+    level: float,
+) -> Interval:
+    """The scores' conditional t law under the tails that the data show, plus the estimate's own error.
+
+    ``calibrated`` has λ/σ² corrected where the fit's is not consistent, ``tails`` is its ``distance_law``,
+    and ``root`` is a square root of the parameters' covariance.
+    """
+    nu, factor = tails
+    flat, step = parameters.flat(), 1e-3
+
+    def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
+        curves = latents(part, calibrated, JOINT)
+        stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
+        errors = [curve_coefficients(calibrated, curves.scores) - fitted]
+        for direction in root.T:  # the delta method
+            moved = parameters.at(flat + step * direction)
+            errors.append((curve_coefficients(moved, latents(part, moved, law).scores) - fitted) / step)
+        stacked = np.stack(errors, axis=1)
+
+        def bounds(rows: Rows) -> tuple[Array, Array]:
+            loadings = rows.design @ calibrated.coefficients[:, 1:]
+            variance = np.einsum("ra,rab,rb->r", loadings, curves.score_scatter[rows.curve], loadings)
+            variance = stretch[rows.curve] * variance + (rows.evaluate(stacked) ** 2).sum(axis=1)
+            reach = t_quantile(level, nu + curves.sizes)[rows.curve] * np.sqrt(variance)
+            return -reach, reach
+
+        return bounds
+
+    return for_part
+
+
+def posterior_interval(draws: Draws, law: int, level: float) -> Interval:
+    """Quantiles over joint draws of the mean, the loadings and the curve's own scores."""
+
+    def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
+        drawn = enumerate(latent_draws(part, draws, law))
+        errors = np.stack([curve_coefficients(draws.one(i), curves.scores) - fitted for i, curves in drawn], axis=1)
+
+        def bounds(rows: Rows) -> tuple[Array, Array]:
+            lower, upper = np.quantile(rows.evaluate(errors), [(1 - level) / 2, (1 + level) / 2], axis=1)
+            return lower, upper
+
+        return bounds
+
+    return for_part

@@ -1,0 +1,65 @@
+"""Two-component fits under contamination: the paper's estimator against the two that go past it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._support import pd
+from ..results.fit import Fit
+from .paper import CONTAMINATED, PAPER_MODEL
+from .runner import Row, Study, component_error, mean_error, run
+from .simulation import Simulation, simulate
+
+_VARIATIONS: dict[str, dict[str, Any]] = {
+    "K = 2.5": {"K": 2.5},
+    "K = 8": {"K": 8.0},
+    "5 points": {"points": 5},
+    "200 points, n = 40": {"points": 200, "n": 40},
+    "t5 noise": {"noise_nu": 5.0},
+}
+_CELLS: dict[tuple[str, str], dict[str, Any]] = {
+    **{("Table 1", data): how for data, how in CONTAMINATED.items()},
+    **{
+        (design, data): CONTAMINATED[data] | change
+        for design, change in _VARIATIONS.items()
+        for data in ("clean", "endo 20%", "exo 20%")[design.startswith("K") :]
+    },
+    **{("other outliers", f"{kind} 20%"): {"contamination": kind, "fraction": 0.2} for kind in ("shift", "burst")},
+}
+
+
+def robustness(study: Study | None = None) -> pd.DataFrame:
+    """Errors of μ and φ₁, and the percent of planted and of clean curves with p < 0.01; 500 replicates.
+
+    As in Table 1, μ faces one-sided contamination and φ₁ symmetric. The oracle is the Normal fit to the curves
+    that were not planted.
+    """
+    return run(study, _robustness, 500, ("design", "measure", "estimator", "data"))
+
+
+def _fits(sample: Simulation) -> dict[str, Fit]:
+    return {
+        "paper": PAPER_MODEL.fit(sample.curves),
+        "separate": PAPER_MODEL.replace(tails="separate").fit(sample.curves, tol=1e-7),
+        "reweighted": PAPER_MODEL.fit(sample.curves, reweight=True),
+        "oracle": PAPER_MODEL.replace(nu=math.inf).fit(sample.curves.select(~sample.outlier)),
+    }
+
+
+def _robustness(seed: list[int]) -> list[Row]:
+    rows: list[Row] = []
+    for (design, data), how in _CELLS.items():
+        for symmetric, measure, error in (
+            (False, "mean error", mean_error),
+            (True, "component error", component_error),
+        ):
+            sample = simulate(seed=seed, symmetric=symmetric, **how)
+            side = "symmetric" if symmetric else "one-sided"
+            for name, fit in _fits(sample).items():
+                rows.append((design, measure, name, data, error(fit)))
+                small = 100 * (fit.outliers(sample.curves)["p_value"].sort_index().to_numpy() < 0.01)
+                rows.append((design, f"% of clean flagged, {side}", name, data, small[~sample.outlier].mean()))
+                if sample.outlier.any():
+                    rows.append((design, f"% of planted found, {side}", name, data, small[sample.outlier].mean()))
+    return rows
