@@ -38,7 +38,7 @@ def build(problem: Problem, start: Parameters, latent: str) -> pm.Model:
     with pm.Model(coords=coords) as model:
         flat = prior.noise_sd == math.inf
         noise_sd = pm.HalfFlat("noise_sd") if flat else pm.HalfNormal("noise_sd", prior.noise_sd)
-        coefficients = _coefficients(problem, prior, noise_sd, d)
+        coefficients = _coefficients(problem, prior, noise_sd, start)
         nu = pm.Gamma("nu", *prior.nu_law) if prior.free_nu else working_nu(problem.settings)
         weighted = latent != "none" and working_nu(problem.settings) < math.inf
         weights = _weights(problem, nu) if weighted else None
@@ -52,51 +52,49 @@ def build(problem: Problem, start: Parameters, latent: str) -> pm.Model:
         if d:
             eigenvalues = _axes(coefficients[:, 1:], space.basis.gram)[0]
             pm.Deterministic("eigenvalues", space.eigenvalue_unit * eigenvalues, dims="component")
-    for name, value in _initial_values(prior, start).items():
-        if name in model.named_vars and model[name] in model.free_RVs:
-            model.set_initval(model[name], value)
     return model
 
 
-def _initial_values(prior: ScaledPrior, start: Parameters) -> dict[str, Array]:
-    """The free variables at ``start``. Ξ = 0, PyMC's default, is a saddle."""
-    mean, loadings = start.coefficients[:, 0] - prior.center, start.coefficients[:, 1:]
-    return {
-        "mean_modes": prior.modes.T @ mean,
-        "loading_modes": prior.modes.T @ loadings,
-        "mean_coefficients": start.coefficients[:, 0],
-        "loadings": loadings,
-        "noise_sd": np.sqrt(start.noise_variance),
-        "nu": np.array(min(start.nu, 50.0)),
-    }
-
-
-def _coefficients(problem: Problem, prior: ScaledPrior, noise_sd: Any, d: int) -> Any:
+def _coefficients(problem: Problem, prior: ScaledPrior, noise_sd: Any, start: Parameters) -> Any:
     """(p, 1 + d): θ, then Ξ."""
-    smoothed, columns = is_smoothed(problem.settings), []
-    groups = [("mean_coefficients", "mean", ("basis",)), ("loadings", "loading", ("basis", "component"))]
-    for group, (name, short, dims) in enumerate(groups[: 1 + bool(d)]):
-        center, base = prior.center if group == 0 else 0.0, prior.precision[group]
-        if not smoothed and not base:
-            columns.append(pm.Flat(name, dims=dims))
+    groups = [
+        ("mean_coefficients", "mean", ("basis",), prior.center, start.coefficients[:, 0]),
+        ("loadings", "loading", ("basis", "component"), 0.0, start.coefficients[:, 1:]),
+    ]
+    columns = []
+    for group, (name, short, dims, center, value) in enumerate(groups[: 1 + bool(start.n_components)]):
+        base = max(prior.precision[group], 1e-30)
+        if group and prior.tied_variance:
+            base *= prior.tied_variance / noise_sd**2
+        if not is_smoothed(problem.settings):
+            columns.append(_normal(name, center, base**-0.5, value, dims))
             continue
-        base = max(base, 1e-30) * (prior.tied_variance / noise_sd**2 if group and prior.tied_variance else 1.0)
-        if not smoothed:
-            columns.append(pm.Normal(name, center, base**-0.5, dims=dims))
-            continue
-        stiffness = (
-            pm.LogNormal(f"{short}_roughness", *prior.tau_law) ** -2 if prior.free_tau else prior.stiffness[group]
-        )
-        precision = base + stiffness * prior.roughness
-        modal = pm.Normal(f"{short}_modes", 0.0, (precision[:, None] if group else precision) ** -0.5, dims=dims)
+        stiffness = prior.stiffness[group]
+        if prior.free_tau:
+            stiffness = pm.LogNormal(f"{short}_roughness", *prior.tau_law) ** -2
+        sd = (base + stiffness * prior.roughness) ** -0.5
+        modal = _normal(f"{short}_modes", 0.0, sd[:, None] if group else sd, prior.modes.T @ (value - center), dims)
         columns.append(pm.Deterministic(name, center + pt.dot(prior.modes, modal), dims=dims))
     if prior.extra.strengths.any():
         axes = columns[1] @ _axes(columns[1], prior.extra.gram)[1]
-        pm.Potential(
-            "unequal_smoothing",
-            -(prior.extra.strengths[1:] * axes * pt.dot(prior.extra.roughness, axes)).sum(),
-        )
+        cost = prior.extra.strengths[1:] * axes * pt.dot(prior.extra.roughness, axes)
+        pm.Potential("unequal_smoothing", -cost.sum())
     return pt.concatenate([columns[0][:, None], *columns[1:]], axis=1)
+
+
+def _normal(name: str, mean: Any, sd: Any, start: Array, dims: tuple[str, ...]) -> Any:
+    """A Normal variable that starts at the EM estimate, since PyMC's default of Ξ = 0 is a saddle.
+
+    ``initval=`` would do as much, but then ``pm.compute_log_likelihood`` and ``pm.do`` refuse the model.
+    """
+
+    def dist(mean: Any, sd: Any, size: Any) -> Any:
+        return pm.Normal.dist(mean, sd, size=size)
+
+    def support_point(*_: Any) -> Any:
+        return pt.as_tensor(start)
+
+    return pm.CustomDist(name, mean, sd, dist=dist, support_point=support_point, shape=start.shape, dims=dims)
 
 
 def _axes(loadings: Any, gram: Array) -> tuple[Any, Any]:

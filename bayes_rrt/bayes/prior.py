@@ -87,8 +87,8 @@ def check_prior(prior: ScaledPrior, parameters: Parameters, information: Array) 
     sizes = np.abs(parameters.coefficients)
     sizes[:, 0] = np.abs(parameters.coefficients[:, 0] - prior.center)
     precision = _base_precision(prior, np.array([parameters.noise_variance]))[0, np.minimum(np.arange(columns), 1)]
-    determined = np.diag(information).reshape(-1, columns) > 100 * precision
-    excess = (sizes * np.sqrt(precision) * determined).max(axis=0)
+    variance = np.diag(np.linalg.inv(information + 1e-9 * np.eye(len(information)))).reshape(-1, columns)
+    excess = (sizes * np.sqrt(precision / (1 + precision * variance))).max(axis=0)
     found = {"mean_sd": excess[0], "loading_sd": excess[1:].max(initial=0)}
     found["noise_sd"] = math.sqrt(parameters.noise_variance) / prior.noise_sd
     for name, distance in found.items():

@@ -34,14 +34,6 @@ def log_tail(distances: Array, degrees: Array) -> Array:
     return np.where(degrees > 0, result, 0.0)
 
 
-def part_factors(latents: Latents) -> tuple[float, float]:
-    """Theorem 1's factor, estimated apart for the scores and for the noise."""
-    return (
-        median_factor(latents.score_distance, latents.rank),
-        median_factor(latents.residual_distance, latents.sizes - latents.rank),
-    )
-
-
 def log_p_by_parts(latents: Latents, score_factor: float, noise_factor: float) -> Array:
     """The smaller of the score and residual p-values, corrected for being the smaller of two (Šidák).
 

@@ -53,10 +53,12 @@ class Priors:
             return "Flat" if sd == math.inf else text.format(f"{sd:g}")
 
         units = [f"{name} = {getattr(self, name):g}" for name in _UNITS if getattr(self, name) is not None]
+        if unset := [name for name in _UNITS if getattr(self, name) is None]:
+            units.append(f"{', '.join(unset)} from the data")
         roughness = f"LogNormal(log({self.roughness_median:g} × scale), {self.roughness_log_sd:g})"
         return "\n".join(
             [
-                f"Priors ({', '.join([*units, 'other units from the data'][:3]) if units else 'units from the data'})",
+                f"Priors ({'; '.join(units)})",
                 f"  mean coefficients ~ {law('Normal(center, {} × scale)', self.mean_sd)}",
                 f"  loadings          ~ {law('Normal(0, {} × scale × r)', self.loading_sd)}",
                 "                      r = noise sd / noise_scale under joint t tails, and otherwise 1",

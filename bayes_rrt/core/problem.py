@@ -16,7 +16,7 @@ from .space import Space, standardise
 from .statistics import Statistics, reduce_curves
 
 # Variance of the least-squares mean at a time, in units of one observation's.
-_WELL_DETERMINED = 1.0
+_WELL_DETERMINED = 1 / 3
 _POORLY_DETERMINED = 25.0
 _UNDETERMINED = 1e7
 
@@ -50,7 +50,8 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     if isinstance(settings.knots, str):
         for count in range(_most_knots(settings, curves), -1, -1):
             problem, variance = attempt(equispaced(count))
-            if variance.max() <= _WELL_DETERMINED or is_smoothed(settings):
+            usual = min(1.0, 10 * problem.space.basis.size / len(curves.times))  # what even sampling would give
+            if variance.max() <= max(_WELL_DETERMINED, usual) or is_smoothed(settings):
                 break
         _check_gaps(problem)
     elif isinstance(settings.knots, int):
@@ -58,6 +59,7 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     else:
         problem, variance = attempt(_positions(settings, curves, start, stop))
     _check_design(problem, variance)
+    _check_copies(problem.statistics)
     return problem
 
 
@@ -133,6 +135,18 @@ def _check_design(problem: Problem, variance: Array) -> None:
     if undetermined:
         raise DataError(f"A stretch of the domain {where} has no data to determine the splines. {cure}")
     warn(f"There are too few data {where}: the fit there is poorly determined. {cure}", DataWarning)
+
+
+def _check_copies(statistics: Statistics) -> None:
+    """Copies pass for independent evidence. Short curves of rounded values can coincide by chance."""
+    part = statistics.parts(100_000)[0]
+    marks = part.sums_of_squares()[part.sizes >= 4]
+    if (copies := len(marks) - len(np.unique(marks))) > 0.2 * part.n_curves:
+        warn(
+            f"{copies / part.n_curves:.0%} of the curves are exact copies of others, so every band will be too "
+            "narrow. Remove them, unless they are real repeats.",
+            DataWarning,
+        )
 
 
 def _check_gaps(problem: Problem) -> None:

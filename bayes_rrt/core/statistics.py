@@ -87,6 +87,11 @@ class Statistics:
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads))
         return parts
 
+    def sums_of_squares(self) -> Array:
+        """Each curve's xᵀx."""
+        feature = np.argmax(self.packed.left == self.packed.right.max())
+        return 2 * self.packed.features[:, feature].ravel()[: self.n_curves]
+
     def gram_times(self, matrix: Array) -> Array:
         """(curves, p, columns): B_iᵀB_i @ matrix."""
         packed = self.packed

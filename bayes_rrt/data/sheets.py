@@ -90,14 +90,18 @@ def _delimited(text: str, name: str, delimiter: str | None) -> Sheet:
             cells = [cell.strip() for cell in cells]
             if any(cells):
                 rows.append((number, cells))
-            # An unclosed quote swallows the rows below it without any complaint from the parser.
-            if reader.line_num > number and any(delimiter in cell and "\n" in cell for cell in cells):
-                if any(line.count(delimiter) >= len(rows[0][1]) - 1 > 1 for c in cells for line in c.split("\n")[1:]):
-                    raise csv.Error("a quotation mark is not closed")
+            if reader.line_num > number and rows and _swallows_rows(cells, delimiter, len(rows[0][1])):
+                raise csv.Error("a quotation mark is not closed")
             number = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"Row {number} of {name} cannot be read: {error}. Check its quotation marks.") from None
     return Sheet(name, rows, delimiter)
+
+
+def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
+    """An unclosed quote takes in the rows below it without any complaint from the parser."""
+    lines = [line for cell in cells for line in cell.splitlines()[1:]]
+    return any(line.count(delimiter) >= max(width - 1, 2) and re.search(r"\d", line) for line in lines)
 
 
 def _regular_rows(text: str, delimiter: str) -> int:

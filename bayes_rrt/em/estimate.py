@@ -99,8 +99,7 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             "Look for constant, copied or noise-free curves.",
             FitWarning,
         )
-    signal = result.selection["last_to_noise"][d] / problem.space.width * problem.statistics.n_observations
-    if d and signal < 1:  # less than one observation's noise in the whole data set
+    if not found.stages[d].supported:
         warn(
             f"The data do not support {d} components: the last eigenvalue is next to zero, so its component "
             "is arbitrary. Use fewer, or n_components='bic'.",

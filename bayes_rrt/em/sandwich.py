@@ -17,12 +17,10 @@ from ..core.latents import latents
 from ..core.likelihood import curve_gradients
 from ..core.mixture import JOINT
 from ..core.parameters import Draws, Parameters
-from ..core.statistics import Statistics
 from ..errors import FitWarning, warn
 from .solver import Objective, whitening
 
 _STEP = 0.01  # for differences of the analytic gradient, in standard errors
-_LEVERAGE_BUDGET = 2e9  # curves x parameters²; with more curves than this allows, leverage is negligible
 _PART = 4096
 
 
@@ -36,12 +34,8 @@ class Sandwich(NamedTuple):
 def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
     meat = axes[:-1].T @ objective.stiffness() @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
-    exact = objective.statistics.n_curves * len(axes) ** 2 <= _LEVERAGE_BUDGET
     for part in objective.statistics.parts(_PART):
-        gradients = curve_gradients(part, parameters, objective.law)
-        if exact:
-            gradients = _without_leverage(part, parameters, objective.law, gradients, axes)
-        pulls = gradients @ axes
+        pulls = curve_gradients(part, parameters, objective.law) @ axes
         meat += pulls.T @ (part.counts[: part.n_curves, None] * pulls)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
 
@@ -69,18 +63,6 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
             FitWarning,
         )
     return steps @ vectors / np.sqrt(np.abs(values).clip(1e-14))
-
-
-def _without_leverage(part: Statistics, parameters: Parameters, law: int, gradients: Array, axes: Array) -> Array:
-    """Each curve pulls the fit toward itself and so looks more typical than it is.
-
-    Move its term half-way to the fit without it, to first order: regression's HC2 correction.
-    """
-    pulls, corrected, flat = gradients @ axes, gradients.copy(), parameters.flat()
-    for axis, pull in zip(axes.T, pulls.T, strict=True):
-        moved = curve_gradients(part, parameters.at(flat + _STEP * axis), law)
-        corrected -= 0.5 * pull[:, None] * (moved - gradients) / _STEP
-    return corrected
 
 
 def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:

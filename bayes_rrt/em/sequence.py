@@ -37,6 +37,7 @@ class Stage(NamedTuple):
     solution: Solution
     df: float
     n_curves: float
+    supported: bool  # false if the last eigenvalue is next to zero
     cv: float = math.nan  # held-out log-likelihood
 
     @property
@@ -74,10 +75,15 @@ def add_component(parameters: Parameters, gram: Array) -> Parameters:
     The likelihood can have several maxima, and the highest may follow the outliers: this start is part of
     the estimator.
     """
-    loadings = parameters.coefficients[:, 1:]
-    last = np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
-    constant = np.full((len(loadings), 1), math.sqrt(max(last, 1e-4 * parameters.noise_variance) / 2))
+    last = max(_last_eigenvalue(parameters, gram), 1e-4 * parameters.noise_variance)
+    constant = np.full((len(gram), 1), math.sqrt(last / 2))
     return parameters._replace(coefficients=np.hstack([parameters.coefficients, constant]))
+
+
+def _last_eigenvalue(parameters: Parameters, gram: Array) -> float:
+    """σ² stands in when there is no component."""
+    loadings = parameters.coefficients[:, 1:]
+    return np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
 
 
 def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
@@ -103,7 +109,11 @@ def stages(problem: Problem, objective: Objective) -> Iterator[Stage]:
     start, strengths = first_start(problem), None
     while True:
         solution = solve_stage(problem, objective, start, strengths)
-        yield Stage(solution, degrees_of_freedom(problem, objective, solution), objective.statistics.n_counted)
+        statistics, parameters = objective.statistics, solution.parameters
+        # Unsupported means less signal in the whole data set than there is noise in one observation.
+        signal = _last_eigenvalue(parameters, problem.space.basis.gram) * statistics.n_observations
+        df = degrees_of_freedom(problem, objective, solution)
+        yield Stage(solution, df, statistics.n_counted, signal >= parameters.noise_variance)
         start, strengths = add_component(solution.parameters, problem.space.basis.gram), solution.strengths
 
 
@@ -123,7 +133,7 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
             done.append(next(sequence))
         except Collapse:
             return Search(done, best, collapsed=best == len(done) - 1)
-        if done[-1].loss(wanted) < done[best].loss(wanted):
+        if done[-1].supported and done[-1].loss(wanted) < done[best].loss(wanted):
             best = len(done) - 1
     return Search(done, best, at_cap=best == problem.settings.max_components < most)
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import Overview, plural
-from .._support import Array, frozen, pd, special
-from ..core.calibration import log_p_by_parts, log_tail, median_factor, part_factors
+from .._support import Array, frozen, pd
+from ..core.calibration import q_values
 from ..core.latents import Latents, latents
 from ..core.mixture import JOINT
 from ..core.parameters import Draws, Parameters, principal_axes
@@ -23,9 +23,10 @@ from ..core.statistics import Statistics, reduce_curves
 from ..data.curves import Curves, check_curves
 from ..errors import DataError
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
-from .bands import band
+from .bands import Uncertainty, band
 from .outliers import outlier_table
 from .prediction import Interval, trajectories
+from .scales import Factors, Scaling, interval_table
 
 if TYPE_CHECKING:
     from .plotting import Plots
@@ -128,7 +129,7 @@ class Result(ABC):
         curves, statistics = self._reduced(curves)
         found = self._latents_of(statistics)
         extra = self._weight_columns(statistics, found)
-        return outlier_table(curves.ids, found, self._log_p(found, self._factors), extra, fdr)
+        return outlier_table(curves.ids, found, self._scaling.log_p(found, self._factors), extra, fdr)
 
     def predict(self, curves: Curves | None = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Noise-free trajectories with pointwise intervals, at ``times`` or else at each curve's own times."""
@@ -212,9 +213,8 @@ class Result(ABC):
         return JOINT if self.nu == math.inf else weight_law(self._problem.settings)
 
     @property
-    def _tests_parts(self) -> bool:
-        """Whether scores and residuals are tested apart, or their sum as in the paper."""
-        return self._problem.settings.tails == "separate"
+    def _scaling(self) -> Scaling:
+        return Scaling(by_parts=self._problem.settings.tails == "separate")
 
     @cached_property
     def _latents(self) -> Latents:
@@ -233,25 +233,21 @@ class Result(ABC):
     def _trajectories(self, curves: Curves | None, grid: Array | None, interval: Interval | None) -> pd.DataFrame:
         return trajectories(self._problem.space, *self._reduced(curves), self._parameters, self._law, grid, interval)
 
-    def _factors_of(self, training: Latents) -> tuple[float, float]:
-        """What turns the scatter of the scores, and of the noise, into the variance of typical curves."""
-        if self._tests_parts:
-            return part_factors(training)
-        return (median_factor(training.distance, training.sizes),) * 2
+    @cached_property
+    def _factors(self) -> Factors:
+        """Those behind the p-values."""
+        return self._scaling.factors(self._latents)
 
     @cached_property
-    def _factors(self) -> tuple[float, float]:
-        return self._factors_of(self._latents)
-
-    def _log_p(self, found: Latents, factors: tuple[float, float]) -> Array:
-        if self._tests_parts:
-            return log_p_by_parts(found, *factors)
-        return log_tail(found.distance / factors[0], found.sizes)
+    def _typical(self) -> Scaling:
+        """Flagged curves would pull the median up, and every variance with it."""
+        p_values = np.exp(self._scaling.log_p(self._latents, self._factors))
+        return self._scaling._replace(among=q_values(p_values) > 0.05)
 
     @property
     def variance_factor(self) -> float:
         """Theorem 1's correction: :attr:`eigenvalues` times this are the variances of typical curves."""
-        return 1.0 if self.nu == math.inf else self._factors[0]
+        return 1.0 if self.nu == math.inf else self._typical.factors(self._latents)[0]
 
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
@@ -259,27 +255,20 @@ class Result(ABC):
             raise DataError(f"There is no component {k!r}: {have}.")
         return int(k)
 
-    def _band(
-        self,
-        k: int | None,
-        t: Any,
-        level: float,
-        simultaneous: bool,
-        derivative: int,
-        draws: Draws,
-        df: float | None,
-    ) -> pd.DataFrame:
+    def _band(self, k: int | None, t: Any, uncertainty: Uncertainty, **options: Any) -> pd.DataFrame:
         """For component k, or for the mean."""
         space = self._problem.space
-        if k is None:
-            center = space.scale * (self._parameters.coefficients[:, 0] + space.pilot)
-            drawn = space.scale * (draws.coefficients[..., 0] + space.pilot)
-        else:
-            center, drawn = self._axes[1][:, k] / math.sqrt(space.width), draws.coefficients[..., k + 1]
-            norms = np.linalg.norm(drawn @ space.basis.gram_root.T, axis=1, keepdims=True)
-            drawn = drawn / norms.clip(1e-300) / math.sqrt(space.width)
-        table = band(space, space.read_times(t), derivative, center, drawn, level, simultaneous, df)
-        return table + (space.level if k is None and not derivative else 0.0)
+
+        def coefficients_of(draws: Draws | Parameters) -> Array:
+            if k is None:
+                return space.scale * (draws.coefficients[..., 0] + space.pilot)
+            loading = draws.coefficients[..., k + 1]
+            norm = np.linalg.norm(loading @ space.basis.gram_root.T, axis=-1, keepdims=True)
+            return loading / norm.clip(1e-300) / math.sqrt(space.width)
+
+        center = coefficients_of(self._parameters)
+        table = band(space, space.read_times(t), center, coefficients_of, uncertainty, **options)
+        return table + (space.level if k is None and not options["derivative"] else 0.0)
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""
@@ -288,39 +277,18 @@ class Result(ABC):
             return []
         return np.flatnonzero((overlaps.argmax(axis=1) != np.arange(self.n_components)).mean(axis=0) > 0.1).tolist()
 
-    def _variances(self, draws: Draws, level: float, df: float | None) -> pd.DataFrame:
+    def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         check_probability(level, "level")
-        space, d, draws = self._problem.space, self.n_components, draws.thinned(1000)
+        space, draws = self._problem.space, uncertainty.draws.thinned(1000)
         norms = np.linalg.norm(space.basis.gram_root @ draws.coefficients[..., 1:], axis=1)
         drawn = np.column_stack([norms**2 * space.eigenvalue_unit, draws.noise_variance * space.scale**2])
-        scatter, part = np.append(self.eigenvalues, self.noise_variance), [0] * d + [1]
+        scatter, part = np.append(self.eigenvalues, self.noise_variance), [0] * self.n_components + [1]
         kinds = {"scatter": (scatter, drawn), "variance": (scatter, drawn)}
         if self.nu < math.inf:
-            factors = self._factor_draws(draws) * np.exp(self._factor_noise(draws.size))
-            kinds["variance"] = (scatter * np.take(self._factors, part), drawn * factors[:, part])
-        columns = {}
-        for kind, (estimate, values) in kinds.items():
-            if df is None:
-                lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            else:
-                reach = np.exp(special.stdtrit(df, (1 + level) / 2) * np.log(values.clip(1e-300)).std(axis=0))
-                lower, upper = estimate / reach, estimate * reach
-            columns |= {kind: estimate, f"{kind}_lower": lower, f"{kind}_upper": upper}
-        return pd.DataFrame(columns, index=[*(f"component {k}" for k in range(d)), "noise"])
-
-    def _factor_draws(self, draws: Draws) -> Array:
-        """(draws, 2): the factors that go with each draw, which cancel its share of the common scale."""
-        statistics = self._problem.statistics
-        return np.array([self._factors_of(latents(statistics, draws.one(i), JOINT)) for i in range(draws.size)])
-
-    def _factor_noise(self, size: int) -> Array:
-        """(size, 2): draws of the sampling error of the log factors, each being a median over curves."""
-        found = self._latents
-        parts = [(found.score_distance, found.rank), (found.residual_distance, found.sizes - found.rank)]
-        errors = []
-        for distances, degrees in parts if self._tests_parts else [(found.distance, found.sizes)] * 2:
-            ratios = distances[degrees > 0] / special.gammaincinv(degrees[degrees > 0] / 2, 0.5)
-            low, high = np.log(np.quantile(ratios, [0.3, 0.7]).clip(1e-300)) if len(ratios) else (0.0, 0.0)
-            errors.append((high - low) / 0.8 / math.sqrt(max(len(ratios), 1)))  # 1 / (2 · density · √n)
-        normal = special.ndtri((np.random.default_rng(0).permutation(size) + 0.5) / size)
-        return np.outer(normal, errors)
+            factors = self._typical.factors_by_draw(self._problem.statistics, draws)
+            factors *= self._typical.sampling_errors(self._latents, draws.size)
+            kinds["variance"] = (
+                scatter * np.take(self._typical.factors(self._latents), part),
+                drawn * factors[:, part],
+            )
+        return interval_table(kinds, level, uncertainty.df)

@@ -22,8 +22,10 @@ from ..em.estimate import Estimate
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
+from .bands import Uncertainty
 from .base import Result
 from .prediction import Interval, plug_in_interval
+from .scales import Factors, Scaling
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +37,7 @@ class Fit(Result):
     """
 
     _estimate: Estimate
-    _draws: dict[Any, Draws] = field(default_factory=dict)  # by method
+    _uncertainties: dict[Any, Uncertainty] = field(default_factory=dict)  # by method
 
     def _chosen(self, column: str) -> Any:
         return self._selection[column][self.n_components].item()
@@ -88,8 +90,8 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """A confidence band for the mean. ``method="paper"`` uses the formulas after Theorem 2 as they stand."""
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
-        draws = self._paper_draws if method == "paper" else self._draws_by(method, n_bootstrap, seed, n_jobs)
-        return self._band(None, t, level, simultaneous, derivative, draws, self._df)
+        uncertainty = self._by_theorem_2 if method == "paper" else self._uncertainty(method, n_bootstrap, seed, n_jobs)
+        return self._band(None, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def component_band(
         self,
@@ -105,14 +107,14 @@ class Fit(Result):
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
         """A confidence band for component k, counting from 0."""
-        k, draws = self._check_component(k), self._draws_by(method, n_bootstrap, seed, n_jobs)
-        if k in self._tied(draws):
+        k, uncertainty = self._check_component(k), self._uncertainty(method, n_bootstrap, seed, n_jobs)
+        if k in self._tied(uncertainty.draws):
             warn(
                 f"The eigenvalue of component {k} is nearly tied with a neighbour's, so the two can rotate into "
                 "each other and this band is rough. Read them as a pair, or use covariance().",
                 TiedEigenvaluesWarning,
             )
-        return self._band(k, t, level, simultaneous, derivative, draws, self._df)
+        return self._band(k, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def variances(
         self,
@@ -128,7 +130,7 @@ class Fit(Result):
         ``scatter`` is the paper's estimate. ``variance`` is corrected for Theorem 1's factor, and estimates
         the variance among typical curves if those are Normal.
         """
-        return self._variances(self._draws_by(method, n_bootstrap, seed, n_jobs), level, self._df)
+        return self._variances(self._uncertainty(method, n_bootstrap, seed, n_jobs), level)
 
     def influence(self, t: Any, curves: Curves | None = None) -> pd.DataFrame:
         """Each curve's influence function on the mean: a row for each curve and a column for each time.
@@ -157,12 +159,13 @@ class Fit(Result):
         return [*facts, ("log-likelihood", f"{self.log_likelihood:.2f} (BIC {self.bic:.1f}), {state}")]
 
     @property
-    def _tests_parts(self) -> bool:
-        return super()._tests_parts or self._estimate.trimming is not None
+    def _scaling(self) -> Scaling:
+        return super()._scaling if self._estimate.trimming is None else Scaling(by_parts=True)
 
-    def _factors_of(self, training: Latents) -> tuple[float, float]:
+    @cached_property
+    def _factors(self) -> Factors:
         # Reweighting has made the estimate consistent, and a median over all curves would include the outliers.
-        return super()._factors_of(training) if self._estimate.trimming is None else (1.0, 1.0)
+        return self._scaling.factors(self._latents) if self._estimate.trimming is None else (1.0, 1.0)
 
     def _passes(self, found: Latents) -> tuple[Array, Array]:
         """Whether the scores and the residuals pass the trimming's two tests."""
@@ -203,33 +206,32 @@ class Fit(Result):
         return sandwich(*self._estimate.maximum(self._problem))
 
     @cached_property
-    def _paper_draws(self) -> Draws:
+    def _by_theorem_2(self) -> Uncertainty:
         if self._law != JOINT:
             raise DataError("Theorem 2 is about tails='joint'. Use method='sandwich' or 'bootstrap'.")
-        covariance = theorem_2_covariance(*self._estimate.maximum(self._problem))
-        return normal_draws(self._parameters, self._inflation**2 * covariance)
+        return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
-    def _draws_by(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Draws:
+    def _normal_draws(self, covariance: Array) -> Draws:
+        draws = normal_draws(self._parameters, self._inflation**2 * covariance)
+        return draws.aligned(self._problem.space.basis, self._axes[1])
+
+    def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
+        objective, start = self._estimate.maximum(self._problem)
+        refits = bootstrap(objective, start, size, seed, n_jobs)
+        coefficients = self._parameters.coefficients + self._inflation * (refits.coefficients - start.coefficients)
+        variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** self._inflation
+        return Draws(coefficients, variances, refits.nu).aligned(self._problem.space.basis, self._axes[1])
+
+    def _uncertainty(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
         check_choice(method, "method", ("sandwich", "bootstrap"))
-        key = method == "bootstrap" and (
-            check_count(n_bootstrap, "n_bootstrap", 20, MAX_DRAWS),
-            check_seed(seed),
-        )
-        if key not in self._draws:
+        key = method == "bootstrap" and (check_count(n_bootstrap, "n_bootstrap", 20, MAX_DRAWS), check_seed(seed))
+        if key not in self._uncertainties:
             if key:
-                objective, start = self._estimate.maximum(self._problem)
-                refits = bootstrap(objective, start, n_bootstrap, seed, n_jobs)
-                shifts = self._inflation * (refits.coefficients - start.coefficients)
-                ratios = (refits.noise_variance / start.noise_variance) ** self._inflation
-                draws = Draws(
-                    self._parameters.coefficients + shifts,
-                    self._parameters.noise_variance * ratios,
-                    refits.nu,
-                )
+                self._uncertainties[key] = Uncertainty(self._bootstrap_draws(n_bootstrap, seed, n_jobs), self._df)
             else:
-                draws = normal_draws(self._parameters, self._inflation**2 * self._sandwich.covariance)
-            self._draws[key] = draws.aligned(self._problem.space.basis, self._axes[1])
-        return self._draws[key]
+                floor, draws = map(self._normal_draws, self._sandwich)
+                self._uncertainties[key] = Uncertainty(draws, self._df, floor)
+        return self._uncertainties[key]
 
     @cached_property
     def _predictive(self) -> tuple[Any, tuple[float, float], Array]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, frozen, pd
+from .._support import Array, pd
 from ..bayes.diagnostics import Diagnostics, diagnose
 from ..bayes.predictive import replicate
 from ..bayes.stacks import arviz, as_idata
@@ -19,6 +19,7 @@ from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..errors import DataError, SamplingWarning, TiedEigenvaluesWarning, warn
 from ..limits import check_choice, check_count
+from .bands import Uncertainty
 from .base import Result
 from .outliers import UNUSUAL, latent_draws
 from .prediction import Interval, posterior_interval
@@ -50,18 +51,21 @@ class Posterior(Result):
         self, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0
     ) -> pd.DataFrame:
         """A credible band for the mean."""
-        return self._band(None, t, level, simultaneous, derivative, self._draws, None)
+        return self._band(
+            None, t, Uncertainty(self._draws), level=level, simultaneous=simultaneous, derivative=derivative
+        )
 
     def component_band(
         self, k: int, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0
     ) -> pd.DataFrame:
         """A credible band for component k, counting from 0."""
-        return self._band(self._check_component(k), t, level, simultaneous, derivative, self._draws, None)
+        k = self._check_component(k)
+        return self._band(k, t, Uncertainty(self._draws), level=level, simultaneous=simultaneous, derivative=derivative)
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
         """Eigenvalues and σ² with credible intervals: as ``scatter``, and corrected to the ``variance`` of
         typical curves (Theorem 1)."""
-        return self._variances(self._draws, level, None)
+        return self._variances(Uncertainty(self._draws), level)
 
     def loo(self) -> pd.DataFrame:
         """Leave-one-curve-out ``elpd`` and ``pareto_k`` by curve id, least reliable first, from ``az.loo``."""
@@ -109,7 +113,7 @@ class Posterior(Result):
 
     @cached_property
     def _thinned_factors(self) -> Array:
-        return frozen(self._factor_draws(self._draws.thinned(_CURVE_DRAWS)))
+        return self._scaling.factors_by_draw(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS))
 
     @cached_property
     def _training_columns(self) -> dict[str, Array]:
@@ -126,7 +130,7 @@ class Posterior(Result):
                 weights.append((drawn.noise_weight, drawn.score_weight))
                 # The weight's conditional mean falls as the distance grows, so it is under the 1% point for
                 # typical curves of this length exactly when this draw's p-value is under 1%.
-                probability += self._log_p(drawn, tuple(factors)) < math.log(UNUSUAL)
+                probability += self._scaling.log_p(drawn, tuple(factors)) < math.log(UNUSUAL)
             lower, upper = np.quantile(weights, [0.025, 0.975], axis=0)
             noise, score = np.mean(weights, axis=0)
             columns = {"weight": noise, "weight_lower": lower[0], "weight_upper": upper[0]}

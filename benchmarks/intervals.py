@@ -1,0 +1,87 @@
+"""Coverage of EM's intervals, size of its p-values, and accuracy of automatic smoothing.
+
+Run: python benchmarks/intervals.py [replicates]
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import bayes_rrt as brt
+from bayes_rrt.studies.paper import PAPER_MODEL
+from bayes_rrt.studies.runner import GRID, Row, Study, component_error, covered, mean_error, run, true_component
+
+OUTLIERS = {"contamination": "exogenous", "symmetric": True}
+CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model, reweight
+    "clean": ({}, {}, False),
+    "exo 10%": (OUTLIERS, {}, False),
+    "t3 curves": ({"nu": 3}, {}, False),
+    "6 points": ({"n": 200, "points": 6}, {}, False),
+    "1-5 points": ({"n": 300, "design": "sparse", "points": 2}, {}, False),
+    "n = 40": ({"n": 40}, {}, False),
+    "smoothed": ({}, {"knots": 15, "smoothing": "auto"}, False),
+    "separate": ({}, {"tails": "separate"}, False),
+    "separate, 3 points": ({"n": 300, "design": "sparse", "points": 3}, {"tails": "separate"}, False),
+    "reweighted": ({}, {}, True),
+    "reweighted, exo 10%": (OUTLIERS, {}, True),
+    "reweighted, 3 points": ({"n": 300, "design": "sparse", "points": 3}, {}, True),
+}
+
+
+def band_rows(fit: brt.Fit, label: str, case: str, **method: Any) -> list[Row]:
+    rows: list[Row] = []
+    for simultaneous, reduce in ((False, np.mean), (True, np.all)):
+        kind = ("simultaneous" if simultaneous else "pointwise") + label
+        hits = {"mean": covered(fit.mean_band(GRID, simultaneous=simultaneous, **method), np.zeros(len(GRID)))}
+        for k in range(2 * (method["method"] != "paper")):
+            band = fit.component_band(k, GRID, simultaneous=simultaneous, **method)
+            hits[f"component {k}"] = covered(band, true_component(fit, k))
+        rows += [(f"{name}, {kind}", case, 100 * reduce(hit)) for name, hit in hits.items()]
+    if method["method"] != "paper" and "t3" not in case:
+        table = fit.variances(**method)
+        inside = (table["variance_lower"] <= [1, 0.5, 0.25]) & (table["variance_upper"] >= [1, 0.5, 0.25])
+        rows += [(f"variance, {name}{label}", case, 100 * hit) for name, hit in inside.items()]
+    return rows
+
+
+def coverage(seed: list[int]) -> list[Row]:
+    rows: list[Row] = []
+    for case, (data, changes, reweight) in CASES.items():
+        sample = brt.simulate(seed=seed, **data)
+        fit = PAPER_MODEL.replace(**changes).fit(sample.curves, reweight=reweight, tol=1e-8)
+        rows += band_rows(fit, "", case, method="sandwich")
+        if case in ("clean", "exo 10%"):
+            rows += band_rows(fit, " (paper)", case, method="paper")
+            rows += band_rows(fit, " (bootstrap)", case, method="bootstrap", n_bootstrap=200)
+        new = brt.simulate(seed=[*seed, 1], **data)
+        for name, curves in (("training", sample), ("new", new)):
+            typical, times = ~curves.outlier, GRID[5::10]
+            hits = covered(fit.predict(curves.curves, times), curves.trajectories(times).ravel())
+            hits = hits.reshape(len(typical), -1).mean(axis=1)
+            rows.append((f"prediction, {name}", case, 100 * hits[typical].mean()))
+            if (single := curves.curves.n_obs == 1).any():
+                rows.append((f"prediction, {name}, one point", case, 100 * hits[single].mean()))
+        p_values = fit.outliers()["p_value"].sort_index()[~sample.outlier]
+        rows += [(f"p < {level}", case, 100 * (p_values < level).mean()) for level in (0.05, 0.01)]
+    return rows
+
+
+def smoothing(seed: list[int]) -> list[Row]:
+    rows: list[Row] = []
+    models = {"5 knots": {}, "30 knots": {"knots": 30}, "30 knots, auto": {"knots": 30, "smoothing": "auto"}}
+    for data, how in (("clean", {}), ("exo 10%", OUTLIERS)):
+        sample = brt.simulate(design="sparse", seed=seed, **how)
+        for name, changes in models.items():
+            fit = PAPER_MODEL.replace(**changes).fit(sample.curves)
+            values = {"mean error": mean_error(fit), "component error": component_error(fit), "seconds": fit.run_time}
+            rows += [(data, measure, name, value) for measure, value in values.items()]
+    return rows
+
+
+if __name__ == "__main__":
+    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 1000, n_jobs=-1, progress=sys.stderr.isatty())
+    table = run(study, coverage, 0, ("measure", "case"))
+    print(table["estimate"].unstack()[list(CASES)].round(1).to_string(na_rep=""))
+    print(f"largest standard error: {table['se'].max():.1f}")
+    print(run(study, smoothing, 0, ("data", "measure", "model")).round(4).to_string())

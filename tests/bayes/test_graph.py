@@ -1,0 +1,155 @@
+import math
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayes_rrt as brt
+from bayes_rrt.bayes.density import starting_geometry, unpack
+from bayes_rrt.bayes.prior import scaled_prior
+from bayes_rrt.bayes.sampling import marginal_density
+from bayes_rrt.bayes.stacks import arviz, as_idata
+from tests import dense
+from tests.helpers import differences
+
+INTERPRETED = {"mode": "FAST_COMPILE"}  # a few evaluations do not repay compiling
+
+
+def evaluate(graph, names, point):
+    outputs = graph.replace_rvs_by_values([graph[name] for name in names])
+    return graph.compile_fn(outputs, inputs=graph.value_vars, on_unused_input="ignore", **INTERPRETED)(point)
+
+
+def moved(graph):
+    rng = np.random.default_rng(0)
+    return {name: value + rng.normal(0, 0.2, value.shape) for name, value in graph.initial_point().items()}
+
+
+def dense_model(graph, point, fit):
+    mean, variance, loadings = evaluate(graph, ["mean", "noise_variance", "loadings"], point)
+    splines = dense.Splines(0, 1, 3)
+    theta = np.linalg.lstsq(splines.b(np.array(graph.coords["time"])), mean)[0]
+    return dense.Model(splines, theta, fit._problem.space.scale * loadings, float(variance), 1.0)
+
+
+@pytest.mark.parametrize("latent", ["none", "weights", "all"])
+def test_log_density_matches_scipy(model, fit, curves, latent):
+    graph = model.build(curves, latent=latent)
+    assert isinstance(graph, pm.Model)
+    point = moved(graph)
+    reference, found = dense_model(graph, point, fit), graph.compile_logp(graph.observed_RVs, **INTERPRETED)(point)
+    if latent == "none":
+        assert found == pytest.approx(reference.log_densities(curves).sum())
+        return
+    assert graph.named_vars_to_dims["weight"] == ("curve",)
+    weights, expected = np.exp(point["weight_log__"]), 0.0
+    for i, (B, r, sigma, *_) in enumerate(reference.each(curves)):
+        if latent == "all":
+            r, sigma = r - B @ reference.xi @ point["z"][i], reference.sigma2 * np.eye(len(r))
+        expected += stats.multivariate_normal.logpdf(r, cov=sigma / weights[i])
+    assert found == pytest.approx(expected)
+    prior = graph.compile_logp([graph["weight"]], jacobian=False, **INTERPRETED)(point)
+    assert prior == pytest.approx(stats.gamma.logpdf(weights, 0.5, scale=2).sum())
+
+
+@pytest.mark.parametrize(("latent", "tails"), [("none", "joint"), ("weights", "separate")])
+def test_the_ops_gradient_matches_differences(model, curves, latent, tails):
+    graph = model.replace(nu="auto", tails=tails).build(curves.select(range(25)), latent=latent)
+    point, density = moved(graph), graph.compile_logp(**INTERPRETED)
+    expected = [
+        differences(lambda x, v=v: density(point | {v.name: x.reshape(point[v.name].shape)}), point[v.name].ravel())
+        for v in graph.value_vars
+    ]
+    assert_allclose(graph.compile_dlogp(**INTERPRETED)(point), np.concatenate(expected), atol=1e-4)
+
+
+def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
+    graph = model.replace(priors=brt.Priors.flat()).build(curves, latent="none")
+    mode = pm.find_MAP(start=moved(graph), model=graph, progressbar=False)
+    assert_allclose(mode["mean"], fit.mean(graph.coords["time"]), atol=2e-3)
+    assert_allclose([*mode["eigenvalues"], mode["noise_variance"]], [*fit.eigenvalues, fit.noise_variance], rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"n_components": 0, "nu": math.inf, "smoothing": 0.01},
+        {"n_components": 3, "nu": "auto", "smoothing": "auto"},
+        {"tails": "separate", "periodic": True, "smoothing": (0.0, 1e-3, 1e-2)},
+    ],
+    ids=str,
+)
+def test_the_samplers_density_is_the_graphs(model, curves, changes):
+    """Equal up to a constant, once a numerical Jacobian and the volume of the rotations are added."""
+    model = model.replace(**changes)
+    fit, graph = model.fit(curves), model.build(curves, latent="none")
+    prior, (objective, start) = scaled_prior(fit._problem, fit._parameters), fit._estimate.maximum(fit._problem)
+    geometry = starting_geometry(objective, start, objective.penalty.strengths, prior)
+    density, graph_density = marginal_density(objective, prior), graph.compile_logp(**INTERPRETED)
+    d, pairs = fit.n_components, np.transpose(np.triu_indices(fit.n_components, 1))
+
+    def point(x):
+        raw, modal, coefficients = unpack(x, geometry, prior)
+        values = {"mean_coefficients": coefficients[:, 0], "loadings": coefficients[:, 1:]}
+        values |= {"mean_modes": modal[:, 0], "loading_modes": modal[:, 1:]}
+        scalars = ("noise_sd", "nu", "mean_roughness", "loading_roughness")
+        values |= {f"{name}_log__": np.array(value) for name, value in zip(scalars, raw[-4:], strict=True)}
+        return {v.name: values[v.name] for v in graph.value_vars}
+
+    def flat(values):
+        return np.concatenate([value.ravel() for value in values.values()])
+
+    gaps = []
+    for x in np.random.default_rng(0).normal(0, 0.1, (3, geometry.whitening.shape[1])):
+        turns = []
+        for a, b in pairs:
+            turn = np.zeros((d, d))
+            turn[a, b], turn[b, a] = 1, -1
+            turns.append(flat({k: v @ turn if v.ndim == 2 else 0 * v for k, v in point(x).items()}))
+        jacobian = np.vstack([differences(lambda y: flat(point(y)), x), *turns])
+        value, gradient = density(x, geometry)
+        gaps.append(value - graph_density(point(x)) - np.linalg.slogdet(jacobian)[1])
+        assert_allclose(gradient, differences(lambda y: density(y, geometry)[0], x), atol=1e-3)
+    assert np.ptp(gaps) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning")
+@pytest.mark.parametrize("latent", ["weights", "all"])
+def test_the_three_forms_have_one_posterior(latent):
+    curves = brt.simulate(25, points=6, contamination="exogenous", seed=1).curves
+    model, az = brt.ReducedRankT(2, nu=4, knots=1), arviz()
+    runs = [model.sample(curves, 1500, 4, 1, latent=form, progressbar=False).idata for form in ("none", latent)]
+    for name in ("mean", "components", "eigenvalues", "noise_variance", "weight", "scores"):
+        for statistic, error in (("mean", "mean"), ("std", "sd")):
+            first, second = (getattr(run.posterior[name], statistic)(("chain", "draw")).values for run in runs)
+            errors = [az.mcse(run, var_names=[name], method=error)[name].values for run in runs]
+            assert (np.abs(first - second) < 4.5 * np.hypot(*errors)).all(), (name, statistic)
+
+
+def test_pymc_gives_a_log_likelihood_by_curve(model, fit, curves):
+    graph = model.build(curves, latent="none")
+    names = [variable.name for variable in graph.free_RVs]
+    values = evaluate(graph, names, graph.initial_point())
+    dims = graph.named_vars_to_dims
+    draws = xr.Dataset(
+        {n: (("chain", "draw", *dims.get(n, ())), v[None, None]) for n, v in zip(names, values, strict=True)}
+    )
+    trace = as_idata(xr.DataTree.from_dict({"posterior": draws.assign_coords(chain=[0], draw=[0])}))
+    found = pm.compute_log_likelihood(trace, model=graph, progressbar=False)
+    assert float(found.log_likelihood["observed"].sum()) == pytest.approx(fit.log_likelihood)
+
+
+def test_design_observes_the_same_likelihood(model, fit, curves):
+    design = model.design(curves)
+    start = design.start
+    with pm.Model(coords=design.coords) as graph:
+        mean = pm.Flat("mean", dims="basis")
+        design.observe("observed", design.matrix @ mean, start["loadings"], start["noise_sd"])
+    assert graph.compile_logp(**INTERPRETED)({"mean": start["mean"]}) == pytest.approx(fit.log_likelihood)
+    assert_allclose(design.mean(start["mean"], [0.3]), fit.mean([0.3]))
+    eigenvalues, components = design.components(start["loadings"][:, ::-1], [0.3])
+    assert_allclose([*eigenvalues, *components[0]], [*fit.eigenvalues, *fit.components([0.3])[0]])

@@ -1,0 +1,130 @@
+"""The paper, transcribed plainly: m × m matrices, SciPy's splines and densities, nothing from the package."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import integrate, interpolate, stats
+
+
+class Splines:
+    def __init__(self, start, stop, knots, degree=3):
+        interior = np.linspace(start, stop, knots + 2)[1:-1] if np.isscalar(knots) else knots
+        self.breaks = np.r_[start, interior, stop]
+        self.p = len(interior) + degree + 1
+        self.b = interpolate.BSpline(np.r_[[start] * degree, self.breaks, [stop] * degree], np.eye(self.p), degree)
+
+    def products(self, derivative=0):
+        def outer(t):
+            return np.outer(self.b(t, derivative), self.b(t, derivative))
+
+        return integrate.quad_vec(outer, self.breaks[0], self.breaks[-1], points=self.breaks)[0]
+
+    def coefficients(self, function):
+        grid = np.linspace(self.breaks[0], self.breaks[-1], 20 * self.p)
+        return np.linalg.lstsq(self.b(grid), function(grid))[0]
+
+
+@dataclass
+class Model:
+    splines: Splines
+    theta: np.ndarray
+    xi: np.ndarray
+    sigma2: float
+    nu: float
+
+    @classmethod
+    def of(cls, result, degree=3):
+        """Read a result's parameters back through its public functions."""
+        splines = Splines(*result.domain, result.knots, degree)
+        xi = splines.coefficients(result.components) * np.sqrt(result.eigenvalues)
+        return cls(splines, splines.coefficients(result.mean), xi, result.noise_variance, result.nu)
+
+    def each(self, curves):
+        """B, x − Bθ, Σ, s and the weight of each curve."""
+        cuts = curves.offsets[1:-1]
+        for t, x in zip(np.split(curves.times, cuts), np.split(curves.values, cuts), strict=True):
+            B = self.splines.b(t)
+            r = x - B @ self.theta
+            sigma = B @ self.xi @ self.xi.T @ B.T + self.sigma2 * np.eye(len(t))
+            s = r @ np.linalg.solve(sigma, r)
+            yield B, r, sigma, s, 1.0 if self.nu == math.inf else (self.nu + len(t)) / (self.nu + s)
+
+    def log_densities(self, curves):
+        def density(r, sigma):
+            if self.nu == math.inf:
+                return stats.multivariate_normal.logpdf(r, cov=sigma)
+            return stats.multivariate_t.logpdf(r, shape=sigma, df=self.nu)
+
+        return np.array([density(r, sigma) for _, r, sigma, _, _ in self.each(curves)])
+
+    def axes(self):
+        values, vectors = np.linalg.eigh(self.xi.T @ self.splines.products() @ self.xi)
+        return values[::-1], (self.xi @ vectors / np.sqrt(values))[:, ::-1]
+
+    def estimating_equations(self, curves):
+        """The left sides of the paper's four equations."""
+        first, S, fourth = 0.0, 0.0, 0.0
+        for B, r, sigma, _, w in self.each(curves):
+            inverse = np.linalg.inv(sigma)
+            pull = B.T @ inverse @ r
+            first = first + w * pull
+            S = S - B.T @ inverse @ B + w * np.outer(pull, pull)
+            fourth += -np.trace(inverse) / 2 + w * r @ inverse @ inverse @ r / 2
+        H = self.axes()[1]
+        second = (np.eye(len(H)) - self.splines.products() @ H @ H.T) @ S @ H
+        return first, second, np.diag(H.T @ S @ H), fourth
+
+    def em_step(self, curves):
+        p, d = self.xi.shape
+        left, right, kron, pull, squares = np.zeros((p, p)), np.zeros(p), np.zeros((p * d, p * d)), np.zeros(p * d), 0
+        for B, r, sigma, _, w in self.each(curves):
+            z = self.xi.T @ B.T @ np.linalg.solve(sigma, r)
+            spread = np.linalg.inv(np.eye(d) + self.xi.T @ B.T @ B @ self.xi / self.sigma2)
+            left += w * B.T @ B
+            right += w * B.T @ (r + B @ self.theta - B @ self.xi @ z)
+            kron += np.kron(spread + w * np.outer(z, z), B.T @ B)
+            pull += w * np.kron(z, B.T @ r)
+            squares += w * np.sum((r - B @ self.xi @ z) ** 2) + np.trace(B @ self.xi @ spread @ self.xi.T @ B.T)
+        xi = np.linalg.solve(kron, pull).reshape(d, p).T
+        return Model(self.splines, np.linalg.solve(left, right), xi, squares / len(curves.values), self.nu)
+
+    def sandwich(self, curves):
+        """M₁₁⁻¹ A M₁₁⁻¹ / n."""
+        M, A, n = 0.0, 0.0, len(curves)
+        for B, r, sigma, s, w in self.each(curves):
+            inverse, m = np.linalg.inv(sigma), len(r)
+            M = M + (2 * (self.nu + m) * s / (m * (self.nu + s) ** 2) - w) * B.T @ inverse @ B / n
+            A = A + w**2 * np.outer(B.T @ inverse @ r, B.T @ inverse @ r) / n
+        return np.linalg.inv(M) @ A @ np.linalg.inv(M) / n
+
+
+def sequence(curves, knots, d, nu, goal=math.inf, tol=1e-6):
+    """The paper's recursion for 0, 1, …, d components. Each stage stops when ten steps gain under ``tol`` each;
+    the last also stops on reaching ``goal``."""
+    start, stop = curves.times.min(), curves.times.max()
+    splines = Splines(start, stop, knots)
+    model = Model(splines, np.zeros(splines.p), np.zeros((splines.p, 0)), np.mean(curves.values**2), nu)
+    for k in range(d + 1):
+        if k:
+            last = model.axes()[0][-1] / (stop - start) if k > 1 else model.sigma2
+            model.xi = np.c_[model.xi, np.full(splines.p, math.sqrt(last / 2))]
+        before, value = -math.inf, model.log_densities(curves).sum()
+        while value - before > 10 * tol and not (k == d and value >= goal):
+            for _ in range(10):
+                model = model.em_step(curves)
+            before, value = value, model.log_densities(curves).sum()
+    return model
+
+
+def separate_tails(B, r, xi, sigma2, nu):
+    """Log density and the mean noise and score weights of one curve, by a grid over both log weights."""
+    logs = np.arange(-22, 6, 0.1)
+    values, vectors = np.linalg.eigh(B @ xi @ xi.T @ B.T)
+    values = np.where(values > 1e-12 * values.max(), values, 0.0)
+    noise, score = np.meshgrid(np.exp(logs), np.exp(logs), indexing="ij")
+    sd = np.sqrt(values / score[..., None] + sigma2 / noise[..., None])
+    prior = stats.gamma.logpdf(np.exp(logs), nu / 2, scale=2 / nu) + logs
+    height = stats.norm.logpdf(vectors.T @ r, scale=sd).sum(axis=-1) + prior[:, None] + prior
+    mass = np.exp(height - height.max())
+    return height.max() + math.log(mass.sum() * 0.01), np.average(noise, weights=mass), np.average(score, weights=mass)
