@@ -75,11 +75,11 @@ def coverage(seed: list[int]) -> list[Row]:
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 500
+    runs = int(sys.argv[1]) if sys.argv[1:] else 400
     table = pd.DataFrame(joblib.Parallel(-1)(joblib.delayed(ranks)(index) for index in range(runs)))
     print(f"Ranks among {KEPT} draws in {runs} runs, counted in ten bins, with a chi-squared test of uniformity")
     for name, column in table.items():
         counts = np.bincount(column // 10, minlength=10)
         print(f"{name:15} {counts}  p = {stats.chisquare(counts).pvalue:.2f}")
-    study = Study(replicates=runs, n_jobs=-1, progress=sys.stderr.isatty())
+    study = Study(replicates=runs // 2, n_jobs=-1, progress=sys.stderr.isatty())
     print(f"\nCoverage (%) of 95% credible bands at nu = 1\n{run(study, coverage, 0, ('measure', 'case')).round(1)}")

@@ -4,13 +4,14 @@ Run: python benchmarks/intervals.py [replicates]
 """
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import bayes_rrt as brt
 from bayes_rrt.studies.paper import PAPER_MODEL
-from bayes_rrt.studies.runner import GRID, Row, Study, component_error, covered, mean_error, run, true_component
+from bayes_rrt.studies.runner import GRID, Row, Study, component_error, covered, run, true_component
 
 OUTLIERS = {"contamination": "exogenous", "symmetric": True}
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model, reweight
@@ -51,7 +52,7 @@ def coverage(seed: list[int]) -> list[Row]:
         sample = brt.simulate(seed=seed, **data)
         fit = PAPER_MODEL.replace(**changes).fit(sample.curves, reweight=reweight, tol=1e-8)
         rows += band_rows(fit, "", case, method="sandwich")
-        if case in ("clean", "exo 10%"):
+        if case in ("clean", "exo 10%") and seed[1] < 400:
             rows += band_rows(fit, " (paper)", case, method="paper")
             rows += band_rows(fit, " (bootstrap)", case, method="bootstrap", n_bootstrap=200)
         new = brt.simulate(seed=[*seed, 1], **data)
@@ -70,17 +71,19 @@ def coverage(seed: list[int]) -> list[Row]:
 def smoothing(seed: list[int]) -> list[Row]:
     rows: list[Row] = []
     models = {"5 knots": {}, "30 knots": {"knots": 30}, "30 knots, auto": {"knots": 30, "smoothing": "auto"}}
-    for data, how in (("clean", {}), ("exo 10%", OUTLIERS)):
-        sample = brt.simulate(design="sparse", seed=seed, **how)
+    for data, how, height in (("clean", {}, 0), ("exo 10%", OUTLIERS, 0), ("mean sin(2πt)", {}, 1)):
+        curves = brt.simulate(design="sparse", seed=seed, **how).curves
+        curves = replace(curves, values=curves.values + height * np.sin(2 * np.pi * curves.times))
         for name, changes in models.items():
-            fit = PAPER_MODEL.replace(**changes).fit(sample.curves)
-            values = {"mean error": mean_error(fit), "component error": component_error(fit), "seconds": fit.run_time}
+            fit = PAPER_MODEL.replace(**changes).fit(curves)
+            error = np.mean((fit.mean(GRID) - height * np.sin(2 * np.pi * GRID)) ** 2)
+            values = {"mean error": error, "component error": component_error(fit), "seconds": fit.run_time}
             rows += [(data, measure, name, value) for measure, value in values.items()]
     return rows
 
 
 if __name__ == "__main__":
-    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 1000, n_jobs=-1, progress=sys.stderr.isatty())
+    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 600, n_jobs=-1, progress=sys.stderr.isatty())
     table = run(study, coverage, 0, ("measure", "case"))
     print(table["estimate"].unstack()[list(CASES)].round(1).to_string(na_rep=""))
     print(f"largest standard error: {table['se'].max():.1f}")

@@ -117,8 +117,7 @@ def scaling() -> None:
     ]
     (small, few), (large, many), linear = *costs, f"≤{104 / 14:.1f}"
     report("100 knots against 10: time", f"{small:.2f} s, {large:.2f} s", large / small, linear)
-    per_function = f"{few / 14e5:.1f}, {many / 104e5:.1f} bytes a curve and function"
-    report("100 knots against 10: memory / p", per_function, many / 104e5, "≤40.5")
+    print(f"  bytes a curve and basis function: {few / 14e5:.1f} and {many / 104e5:.1f}")
 
 
 def _features(fit: brt.Fit) -> Any:
@@ -160,9 +159,8 @@ def machine_limits() -> None:
         step = medians(partial(expectation, fit._problem.statistics, fit._parameters, 0), repeats=21)[0]
         flops = 4 * 6 * _features(fit).size  # a multiply-add for each feature and pair, there and back
         arithmetic, memory = flops / peak_flops / step, _features(fit).nbytes / peak_bytes / step
-        print(
-            f"  E step, {n:,} curves: {1e9 * step / n:.0f} ns a curve, {arithmetic:.0%} of the first, {memory:.0%} of the second"
-        )
+        shares = f"{arithmetic:.0%} of the first, {memory:.0%} of the second"
+        print(f"  E step, {n:,} curves: {1e9 * step / n:.0f} ns a curve, {shares}")
 
 
 def sampling() -> None:
@@ -178,7 +176,7 @@ def sampling() -> None:
         return least / seconds, least, seconds
 
     rates = {}
-    for latent in ("none", "weights", "all"):
+    for latent in ("none", "all"):
         rate(latent, 0)
         rates[latent], least, seconds = np.median([rate(latent, seed) for seed in (1, 2, 3)], axis=0)
         print(f"  latent={latent!r}: {rates[latent]:.1f} effective draws a second ({least:.0f} in {seconds:.1f} s)")

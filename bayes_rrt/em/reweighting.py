@@ -139,5 +139,8 @@ def _reweight(objective: Objective, parameters: Parameters, core: Array) -> Trim
             break
         seen.add(trimming.kept.tobytes())
         parameters = solve(objective.counting(trimming.kept), parameters).parameters
-        log_p = log_tail(*_parts(latents(objective.statistics, parameters.rescaled(*trimming.factors), JOINT)))
+        distances, degrees = _parts(latents(objective.statistics, parameters.rescaled(*trimming.factors), JOINT))
+        # A curve that had no part in the fit lies further from it, and would otherwise stay out for that alone.
+        size, d = trimming.kept.sum(), parameters.n_components
+        log_p = log_tail(distances * np.where(trimming.kept, 1.0, max(size - d - 1, 1) / (size + d + 1)), degrees)
     return _trim(log_p, degrees, _local_level)

@@ -111,7 +111,10 @@ def _search_smoothing(problem: Problem, objective: Objective, start: Parameters,
             modes = np.concatenate([spectra[a][fixed:] for a in group])
             free = _free_modes(modes, strengths[group[0]])
             stiffest = 50 / max(modes.min(), 1e-300)  # by then the smoothest mode is 99% flattened
-            strengths[group] = min(free / max(2 * roughness[group].sum(), 1e-300), stiffest)
+            # The components' penalty also shrinks the scale that a t model's scatter parameters share, by
+            # the fraction cost / (nν). Unchecked, that scale and α would chase each other to 0 and ∞.
+            cost = min(free, objective.statistics.n_counted * parameters.nu / 3) if group[0] else free
+            strengths[group] = min(cost / max(2 * roughness[group].sum(), 1e-300), stiffest)
             change = max(change, abs(_free_modes(modes, strengths[group[0]]) - free))
         if settled := change < 0.005:
             break

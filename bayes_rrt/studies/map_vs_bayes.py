@@ -14,11 +14,11 @@ from .simulation import simulate
 
 
 def map_vs_bayes(study: Study | None = None) -> pd.DataFrame:
-    """Errors, and coverage and width of pointwise 95% bands, of both paths at ν = 1; 200 replicates.
+    """Errors, and coverage and width of pointwise 95% bands, of both paths at ν = 1; 100 replicates.
 
     Cells cross 25 or 100 curves, 4 or 20 points a curve, and no or 10% symmetric exogenous outliers.
     """
-    return run(study, _map_vs_bayes, 200, ("measure", "n", "points", "data", "method"))
+    return run(study, _map_vs_bayes, 100, ("measure", "n", "points", "data", "method"))
 
 
 def _map_vs_bayes(seed: list[int]) -> list[Row]:

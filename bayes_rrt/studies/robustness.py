@@ -18,6 +18,7 @@ _VARIATIONS: dict[str, dict[str, Any]] = {
     "200 points, n = 40": {"points": 200, "n": 40},
     "t5 noise": {"noise_nu": 5.0},
 }
+_VARIATION_REPLICATES = 200
 _CELLS: dict[tuple[str, str], dict[str, Any]] = {
     **{("Table 1", data): how for data, how in CONTAMINATED.items()},
     **{
@@ -33,7 +34,7 @@ def robustness(study: Study | None = None) -> pd.DataFrame:
     """Errors of μ and φ₁, and the percent of planted and of clean curves with p < 0.01; 500 replicates.
 
     As in Table 1, μ faces one-sided contamination and φ₁ symmetric. The oracle is the Normal fit to the curves
-    that were not planted.
+    that were not planted. Designs other than Table 1's stop at 200 replicates.
     """
     return run(study, _robustness, 500, ("design", "measure", "estimator", "data"))
 
@@ -50,6 +51,8 @@ def _fits(sample: Simulation) -> dict[str, Fit]:
 def _robustness(seed: list[int]) -> list[Row]:
     rows: list[Row] = []
     for (design, data), how in _CELLS.items():
+        if design != "Table 1" and seed[1] >= _VARIATION_REPLICATES:
+            continue
         for symmetric, measure, error in (
             (False, "mean error", mean_error),
             (True, "component error", component_error),

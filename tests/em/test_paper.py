@@ -102,4 +102,6 @@ def test_elnino_outliers_and_the_comparison_of_section_6():
     assert sorted(brt.ReducedRankT(4, knots=4).fit(curves).outliers().index[:4]) == [1982, 1983, 1997, 1998]
     cauchy, normal = (brt.ReducedRankT(2, knots=4, nu=nu).fit(curves).residuals() for nu in (1, math.inf))
     ours, theirs = ((table["residual"] ** 2).groupby(table["id"]).sum() for table in (cauchy, normal))
-    assert (ours < theirs).mean() > 0.5
+    # As in the paper, the Normal fit serves the outliers at the cost of the typical curve.
+    assert ours.median() < theirs.median()
+    assert ours[[1982, 1983, 1997, 1998]].sum() > theirs[[1982, 1983, 1997, 1998]].sum()

@@ -102,8 +102,17 @@ def test_automatic_smoothing_tames_30_knots_and_ignores_outliers():
 def test_smoothing_calms_the_late_years_of_pbc():
     rough, calm = (brt.ReducedRankT(2, knots=10, smoothing=s).fit(brt.datasets.pbc()) for s in (0, "auto"))
     late = np.linspace(9, 14, 60)
-    assert (calm.mean(late, derivative=1) > 0).all()
-    assert rms(calm.mean(late, derivative=2)) < 0.1 * rms(rough.mean(late, derivative=2))
+    slopes = [np.c_[fit.mean(late, derivative=1), fit.components(late, derivative=1)] for fit in (rough, calm)]
+    rough_turns, calm_turns = ((np.diff(np.sign(slope), axis=0) != 0).sum(axis=0) for slope in slopes)
+    assert rough_turns.min() >= 2 and not calm_turns.any()
+
+
+def test_automatic_smoothing_settles_with_few_curves_and_many_modes():
+    curves = brt.simulate(12, points=200, seed=0).curves
+    wavy = np.repeat(np.random.default_rng(0).normal(size=12), 200) * np.sin(25 * curves.times)
+    fit = brt.ReducedRankT(3, knots=30, smoothing="auto").fit(with_values(curves, curves.values + wavy))
+    assert fit.converged
+    assert 1 < fit.variance_factor < 3
 
 
 def test_explicit_knots_periodic_splines_and_derivatives(model, fit, curves):
