@@ -13,7 +13,7 @@ import bayes_rrt as brt
 from bayes_rrt.studies.paper import PAPER_MODEL
 from bayes_rrt.studies.runner import GRID, Row, Study, component_error, covered, run, true_component
 
-OUTLIERS = {"contamination": "exogenous", "symmetric": True}
+OUTLIERS: dict[str, Any] = {"contamination": "exogenous", "symmetric": True}
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model, reweight
     "clean": ({}, {}, False),
     "exo 10%": (OUTLIERS, {}, False),
@@ -70,7 +70,7 @@ def coverage(seed: list[int]) -> list[Row]:
 
 def smoothing(seed: list[int]) -> list[Row]:
     rows: list[Row] = []
-    models = {"5 knots": {}, "30 knots": {"knots": 30}, "30 knots, auto": {"knots": 30, "smoothing": "auto"}}
+    models: dict[str, dict[str, Any]] = {"5 knots": {}, "30 knots": {"knots": 30}, "30 knots, auto": {"knots": 30, "smoothing": "auto"}}
     for data, how, height in (("clean", {}, 0), ("exo 10%", OUTLIERS, 0), ("mean sin(2πt)", {}, 1)):
         curves = brt.simulate(design="sparse", seed=seed, **how).curves
         curves = replace(curves, values=curves.values + height * np.sin(2 * np.pi * curves.times))

@@ -25,17 +25,14 @@ def normal_against_cauchy() -> None:
         norms = pd.DataFrame(
             {name: fit.residuals().groupby("id")["residual"].apply(np.linalg.norm) for name, fit in fits.items()}
         )
-        shapes = [fit.components(np.linspace(1, 12, 441)) for fit in fits.values()]
-        gaps = np.sqrt(2 - 2 * np.abs(np.diag(np.corrcoef(*(np.vstack([s, -s]).T for s in shapes))[:d, d:])))
-        print(
-            f"El Niño, d = {d}: Cauchy has the smaller residual norm in {(norms['Cauchy'] < norms['Normal']).sum()} of 61 years"
-        )
+        first, second = (fit.components(1 + 11 * (np.arange(440) + 0.5) / 440) for fit in fits.values())
+        gaps = np.sqrt(2 - 2 * 11 * np.abs(np.mean(first * second, axis=0)))
+        wins = (norms["Cauchy"] < norms["Normal"]).sum()
+        print(f"El Niño, d = {d}: Cauchy has the smaller residual norm in {wins} of 61 years")
         print(f"  distances between components: {gaps.round(2)}")
         for name, fit in fits.items():
-            worst = norms[name][[1982, 1983, 1997, 1998]].mean()
-            print(
-                f"  {name}: eigenvalues {fit.eigenvalues.round(2)}, median norm {norms[name].median():.3f}, in El Niño years {worst:.3f}"
-            )
+            middle, worst = norms[name].median(), norms[name][[1982, 1983, 1997, 1998]].mean()
+            print(f"  {name}: eigenvalues {fit.eigenvalues.round(2)}, median {middle:.3f}, El Niño years {worst:.3f}")
 
 
 def default_sampling(name: str, curves: brt.Curves) -> None:

@@ -54,7 +54,7 @@ class Design:
 
     @property
     def start(self) -> dict[str, Any]:
-        """The EM estimate, for ``initval=``: ``mean`` (p,), ``loadings`` (p, d) and ``noise_sd``."""
+        """The EM estimate, for initial values: ``mean`` (p,), ``loadings`` (p, d) and ``noise_sd``."""
         coefficients = self._start.coefficients.copy()
         noise_sd = math.sqrt(self._start.noise_variance)
         return {"mean": coefficients[:, 0], "loadings": coefficients[:, 1:], "noise_sd": noise_sd}

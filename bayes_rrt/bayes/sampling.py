@@ -79,7 +79,7 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
     size = geometry.whitening.shape[1]
 
     def start(seed: int) -> Array:
-        return _START_SPREAD * np.random.default_rng(seed).standard_normal(size)
+        return np.random.default_rng(seed).normal(0, _START_SPREAD, (size,))
 
     compiled = from_pyfunc(
         size,
@@ -120,7 +120,7 @@ def _sample_graph(problem: Problem, start: Parameters, latent: str, run: Run) ->
     mean, size = values["mean_coefficients"][..., None], len(values["noise_sd"])
     coefficients = np.concatenate([mean, values["loadings"]], axis=2) if "loadings" in values else mean
     parameters = Draws(coefficients, values["noise_sd"] ** 2, values.get("nu", np.full(size, start.nu)))
-    roughness = {name: values[name] for name in ("mean_roughness", "loading_roughness") if name in values}
+    roughness = {name: value for name, value in values.items() if name.endswith("_roughness")}
     weights = None
     if "weight" in values:
         weights = np.stack([values["weight"], values.get("score_weight", values["weight"])], axis=1)

@@ -68,7 +68,7 @@ class Space:
 
     def read_times(self, times: Any) -> Array:
         """The user's times, checked, as numbers on the axis."""
-        if hasattr(times, "__len__") and getattr(times, "ndim", 1):
+        if hasattr(times, "__len__") and getattr(times, "ndim", 1) > 0:
             check_size(len(times), MAX_GRID, "Times in the grid", "Use a coarser grid.")
         numbers = self.axis.encode(times)
         if not np.isfinite(numbers).all():

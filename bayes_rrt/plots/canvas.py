@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -40,7 +41,7 @@ def time_canvas(ax: Axes | None, title: str, axis: TimeAxis, x: str, y: str) -> 
     ax = canvas(ax, title, x + " (days)" * (axis.kind == "timedelta"), y)
     if axis.kind != "datetime":
         ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
-        ax.locator_params(axis="x", nbins=6)
+        ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])
         return ax, 0.0
     zone = None if axis.zone is None else pd.Timestamp(0, tz=axis.zone).tz
     ax.xaxis_date(zone)
@@ -62,7 +63,7 @@ def draw_lines(ax: Axes, lines: Sequence[Array], colour: str, alpha: float, labe
         LineCollection(lines, colors=colour, linewidths=0.5 if crowd else 0.7, alpha=alpha, rasterized=crowd)
     )
     if dots := [line[0] for line in lines if len(line) == 1]:
-        ax.scatter(*np.transpose(dots), s=5, color=colour, alpha=alpha, linewidths=0, rasterized=crowd)
+        ax.scatter(np.array(dots)[:, 0], np.array(dots)[:, 1], s=5, color=colour, alpha=alpha, linewidths=0, rasterized=crowd)
     if label:
         ax.plot([], [], color=colour, linewidth=1, label=label)
     ax.autoscale_view()
@@ -75,12 +76,13 @@ def draw_band(ax: Axes, x: Array, band: Any, colour: str, label: str, style: str
 
 def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
     """Name the points, moving a label up or down when it would cover an earlier one."""
+    ax.scatter(points[:, 0], points[:, 1], s=30, facecolors="none", edgecolors="black", linewidths=0.7)
     ax.autoscale_view()
-    fractions = (ax.transData + ax.transAxes.inverted()).transform(points) if len(points) else []
+    fractions = (ax.transData + ax.transAxes.inverted()).transform(points)
     height = ax.get_position().height * ax.figure.bbox.height * 72 / ax.figure.dpi  # in points
     taken: list[tuple[float, float]] = []
     for point, (x, y), name in zip(points, fractions, names, strict=True):
-        for rise in (3, 13, -9, 23, -19, 33, -29):
+        for rise in (3, 13, -9, 23, -19, 33, -29, 43, 53):
             level = y * height + rise
             if 0 < level < height and all(abs(x - a) > 0.17 or abs(level - b) >= 9.5 for a, b in taken):
                 break
@@ -95,6 +97,7 @@ def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
             ha="left" if side > 0 else "right",
             fontsize="small",
             arrowprops=leader,
+            path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
         )
 
 

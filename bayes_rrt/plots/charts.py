@@ -23,7 +23,7 @@ def split_lines(x: Array, y: Array, offsets: Array) -> list[Array]:
 def spaghetti(ax: Axes, lines: Sequence[Array], flagged: Array, named: dict[int, Any], center: Array | None) -> None:
     """``named`` maps the positions of the curves to pick out to their ids; ``center`` is the mean's line."""
     plain = [line for line, flag in zip(lines, flagged, strict=True) if not flag]
-    others = [lines[i] for i in np.flatnonzero(flagged) if i not in named]
+    others = [lines[i] for i in np.flatnonzero(flagged).tolist() if i not in named]
     draw_lines(ax, plain, MUTED, opacity(len(plain)))
     if others:
         draw_lines(
@@ -60,7 +60,7 @@ def _keep_bulk_visible(ax: Axes, values: Array) -> None:
         ax.set_title("some values are off the scale", loc="right", fontsize="x-small", color=MUTED)
 
 
-def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any]) -> None:
+def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], corner: str = "best") -> None:
     crowd = len(x) > 1000
     for chosen, colour, label in ((~flagged, MAIN, "typical"), (flagged, ALERT, "flagged")):
         if chosen.any():
@@ -76,7 +76,7 @@ def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any]) ->
             )
             ax.scatter([], [], s=18, color=colour, label=label)
     annotate(ax, np.column_stack([x, y])[list(named)], list(named.values()))
-    legend(ax)
+    legend(ax, loc=corner)
 
 
 def selection(ax: Axes, table: pd.DataFrame, chosen: int) -> None:
@@ -134,4 +134,5 @@ def quantile_check(ax: Axes, times: Array, observed: Array, replicates: Array) -
             label=f"{share:.0%} point of the data",
         )
     ax.fill_between([], [], color=MUTED, alpha=0.25, label="95% of replicates")
-    legend(ax)
+    ax.margins(y=0.22)
+    legend(ax, loc="upper center", ncols=2)

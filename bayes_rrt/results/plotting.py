@@ -136,7 +136,7 @@ class Plots:
                 linewidth=0.7,
                 rasterized=True,
             )
-        charts.dots(ax, ranks, weights, flagged, named)
+        charts.dots(ax, ranks, weights, flagged, named, "lower right")
         return ax
 
     def distances(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:

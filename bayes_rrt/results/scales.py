@@ -51,7 +51,7 @@ class Scaling(NamedTuple):
 
 def interval_table(kinds: dict[str, tuple[Array, Array]], level: float, df: float | None) -> pd.DataFrame:
     """``kinds`` maps a scale's name to estimates (d + 1,) and their draws. Confidence intervals are on logs."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for kind, (estimate, draws) in kinds.items():
         if df is None:
             lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)

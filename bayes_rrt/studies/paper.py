@@ -79,7 +79,7 @@ def _table2(seed: list[int]) -> list[Row]:
     for n in (20, 60):
         for fraction in _FRACTIONS:
             curves = simulate(n, contamination="exogenous", fraction=fraction, symmetric=True, seed=seed).curves
-            chosen = {}
+            chosen: dict[str, int] = {}
             for model in ("Normal", "Cauchy"):
                 selection = PAPER_MODEL.replace(n_components=4, nu=_MODELS[model]).fit(curves).selection
                 chosen |= {f"{name.upper()} {model}": selection[name].idxmin() for name in ("aic", "bic")}

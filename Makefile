@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint examples package benchmark notebooks
+
+demo: $(VENV)/.installed
+	$(BIN)/bayes-rrt fit --example pbc --bayes --out demo-output --overwrite
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The notebooks, the programs in models/, and the code in the README and the manual.
+examples: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 -m examples
+
+package: $(VENV)/.installed-test
+	bash .ci/check-package $(abspath $(BIN))/python
+
+benchmark: $(VENV)/.installed
+	$(BIN)/pip install -q -e '.[benchmark]'
+	$(BIN)/python -m compileall -q bayes_rrt
+	$(BIN)/python benchmarks/speed.py
+
+# Renews the committed outputs.
+notebooks: $(VENV)/.installed-test
+	$(BIN)/python notebooks/refresh.py
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-test: $(VENV)/.installed
+	$(BIN)/pip install -q -e '.[test]'
+	touch $@
