@@ -70,7 +70,11 @@ def coverage(seed: list[int]) -> list[Row]:
 
 def smoothing(seed: list[int]) -> list[Row]:
     rows: list[Row] = []
-    models: dict[str, dict[str, Any]] = {"5 knots": {}, "30 knots": {"knots": 30}, "30 knots, auto": {"knots": 30, "smoothing": "auto"}}
+    models: dict[str, dict[str, Any]] = {
+        "5 knots": {},
+        "30 knots": {"knots": 30},
+        "30 knots, auto": {"knots": 30, "smoothing": "auto"},
+    }
     for data, how, height in (("clean", {}, 0), ("exo 10%", OUTLIERS, 0), ("mean sin(2πt)", {}, 1)):
         curves = brt.simulate(design="sparse", seed=seed, **how).curves
         curves = replace(curves, values=curves.values + height * np.sin(2 * np.pi * curves.times))

@@ -44,8 +44,6 @@ class Diagnostics:
 
 def diagnose(tree: Any, *, thorough: bool) -> Diagnostics:
     """The quick form, for the end of every run, takes every fourth time and leaves out per-curve values."""
-    from arviz_stats.base import array_stats
-
     rows = {}
     for name, variable in tree["posterior"].data_vars.items():
         if name in _CURVE_VARIABLES and not thorough:
@@ -54,18 +52,23 @@ def diagnose(tree: Any, *, thorough: bool) -> Diagnostics:
             variable = variable.isel(time=slice(None, None, 4))
         values = variable.values.reshape(*variable.shape[:2], -1).transpose(2, 0, 1)
         if len(values := values[np.ptp(values, axis=(1, 2)) > 0]):  # a Normal model's weights are all 1
-            rows[name] = {
-                "r_hat": array_stats.rhat(_as_chains(values)).max(),
-                "ess_bulk": array_stats.ess(values, method="bulk").min(),
-                "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)).min(),
-            }
+            rows[name] = _worst(values)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
     statistics = tree["sample_stats"]
     energy = statistics["energy"].values
-    bfmi = np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1)
+    bfmi = np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1).clip(1e-300)
     divergences = int(statistics["diverging"].sum())
     advice = _advice(table, divergences, bfmi, _in_different_modes(tree, table))
     return Diagnostics(table.rename_axis("quantity"), divergences, bfmi, tuple(advice))
+
+
+def _worst(values: Array) -> tuple[float, float, float]:
+    """R-hat, bulk ESS and tail ESS over (quantities, chains, draws). A stuck chain has an infinite R-hat."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bulk, tail = array_stats.ess(values, method="bulk"), array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        return array_stats.rhat(_as_chains(values)).max(), bulk.min(), tail.min()
 
 
 def _as_chains(values: Array) -> Array:

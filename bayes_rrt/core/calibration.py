@@ -19,7 +19,7 @@ def median_factor(distances: Array, degrees: Array) -> float:
         return 1.0
     distinct, codes = np.unique(degrees[usable], return_inverse=True)
     medians = 2 * special.gammaincinv(distinct / 2, 0.5)
-    return max(float(np.median(distances[usable] / medians[codes])), 1e-300)
+    return max(float(np.median(distances[usable] / medians[codes])), 1e-12)
 
 
 def log_tail(distances: Array, degrees: Array) -> Array:

@@ -1,7 +1,11 @@
 """Numba compilation: cached where the disk allows, and announced when it is not."""
 
 import sys
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,9 +26,21 @@ def kernel(function: F) -> F:
     except RuntimeError:  # neither the install nor the home folder is writable
         _NOTICE.cached = False
         return cast(F, numba.njit(**_OPTIONS)(function))
-    if numba.version_info.short in _LEAN_LOADING and not numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT:
+        return function
+    with suppress(AttributeError):  # a later Numba may keep its stamp elsewhere
+        compiled._cache._cache_file._source_stamp = _source_stamp()
+    if numba.version_info.short in _LEAN_LOADING:
         compiled._cache.__class__ = _LeanCache
     return cast(F, compiled)
+
+
+@cache
+def _source_stamp() -> int:
+    """Numba watches only a kernel's own file, so a change to one that it calls would leave stale code."""
+    package = Path(__file__).parents[1]
+    sources = [path.read_bytes() for part in ("core", "em", "bayes") for path in sorted(package.glob(f"{part}/*.py"))]
+    return zlib.crc32(b"".join(source for source in sources if b"@kernel" in source))
 
 
 class _LeanCache(FunctionCache):

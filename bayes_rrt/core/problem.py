@@ -59,6 +59,12 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     else:
         problem, variance = attempt(_positions(settings, curves, start, stop))
     _check_design(problem, variance)
+    basis = problem.space.basis
+    if len(curves.times) < 2 + (basis.n_unpenalised if is_smoothed(settings) else basis.size):
+        raise DataError(
+            f"{len(curves.times)} observations are too few to estimate both a mean and the noise. "
+            "Use fewer knots or a lower degree, or more data."
+        )
     _check_copies(problem.statistics)
     return problem
 

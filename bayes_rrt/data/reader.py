@@ -21,6 +21,8 @@ from .columns import missing_column
 from .curves import Curves, Names
 from .sheets import Sheet, read_sheets
 
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
 
 class _Table(NamedTuple):
     header_number: int
@@ -128,6 +130,8 @@ def _table(sheet: Sheet, position: int, names: dict[str, str]) -> _Table:
     if len(set(columns.values())) < len(columns):
         raise DataError("id, time and value must be three different columns.")
     body = [(n, cells) for n, cells in sheet.rows[position + 1 :] if cells != header]  # joined files repeat it
+    if len(body) > 1 and _is_total(body[-1][1], body[-2][1], columns.get("id", 0)):
+        warn(f"Left out row {body.pop()[0]}, which is labelled as a total or an average.", DataWarning)
     if not body:
         raise DataError(f"{sheet.name} has a header but no data below it. Check the file.")
     width = max(j for j, cell in enumerate(header) if cell or j in columns.values()) + 1
@@ -138,6 +142,11 @@ def _table(sheet: Sheet, position: int, names: dict[str, str]) -> _Table:
                 f"Quote any cell that holds {sheet.delimiter!r}, or set delimiter=."
             )
     return _Table(number, header, [n for n, _ in body], [cells for _, cells in body], columns)
+
+
+def _is_total(last: list[str], above: list[str], position: int) -> bool:
+    label = last[position : position + 1]
+    return bool(label) and label != above[position : position + 1] and _key(label[0]).rstrip(":") in _TOTALS
 
 
 def _long(table: _Table, spelling: Spelling) -> tuple[Any, Any, Any]:
@@ -171,6 +180,8 @@ def _row_a_curve(table: _Table, spelling: Spelling) -> tuple[Any, Any, Any]:
 
 def _column_a_curve(table: _Table, spelling: Spelling) -> tuple[Any, Any, Any]:
     positions = [j for j, text in enumerate(table.header) if text and j != table.columns["time"]]
+    if len(positions) > 1 and _key(table.header[positions[-1]]) in _TOTALS:
+        warn(f"Left out the last column, {table.header[positions.pop()]!r}, as a total or an average.", DataWarning)
     ids = parse_ids([table.header[j] for j in positions])
     if ids.duplicated().any():
         raise DataError(f"Several columns are named {ids[ids.duplicated()].iloc[0]!r}. Rename all but one.")

@@ -66,7 +66,9 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         lenient = content.decode("utf-8", errors="replace")
         if len(re.findall(r"[^\0-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
             row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-            raise DataError(f"{name} is UTF-8 but for a stray byte in row {row}. Retype it, or set encoding=.") from None
+            raise DataError(
+                f"{name} is UTF-8 but for a stray byte in row {row}. Retype it, or set encoding=."
+            ) from None
         text, guessed = content.decode("cp1252", errors="replace"), True
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if re.search(r"[\0-\x08]", text[:10_000]) or (guessed and "\ufffd" in text):

@@ -76,7 +76,7 @@ def degrees_of_freedom(problem: Problem, objective: Objective, solution: Solutio
     """The paper's count, with each function's p replaced by the trace of its smoother matrix."""
     basis, d = problem.space.basis, solution.parameters.n_components
     free = [float(basis.size)] * (d + 1)
-    if solution.strengths.any():
+    if solution.strengths.any() and basis.size > basis.n_unpenalised:
         spectra, fixed = _spectra(objective, solution.parameters), basis.n_unpenalised
         free = [fixed + _free_modes(s[fixed:], a) for s, a in zip(spectra, solution.strengths, strict=True)]
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
@@ -116,7 +116,7 @@ def _search_smoothing(problem: Problem, objective: Objective, start: Parameters,
             cost = min(free, objective.statistics.n_counted * parameters.nu / 3) if group[0] else free
             strengths[group] = min(cost / max(2 * roughness[group].sum(), 1e-300), stiffest)
             change = max(change, abs(_free_modes(modes, strengths[group[0]]) - free))
-        if settled := change < 0.005:
+        if (settled := change < 0.005) or n_iter >= objective.max_iter:
             break
     final = solve(objective.with_strengths(strengths), parameters)
     return final._replace(n_iter=n_iter + final.n_iter, converged=final.converged and settled)

@@ -63,7 +63,9 @@ def draw_lines(ax: Axes, lines: Sequence[Array], colour: str, alpha: float, labe
         LineCollection(lines, colors=colour, linewidths=0.5 if crowd else 0.7, alpha=alpha, rasterized=crowd)
     )
     if dots := [line[0] for line in lines if len(line) == 1]:
-        ax.scatter(np.array(dots)[:, 0], np.array(dots)[:, 1], s=5, color=colour, alpha=alpha, linewidths=0, rasterized=crowd)
+        ax.scatter(
+            np.array(dots)[:, 0], np.array(dots)[:, 1], s=5, color=colour, alpha=alpha, linewidths=0, rasterized=crowd
+        )
     if label:
         ax.plot([], [], color=colour, linewidth=1, label=label)
     ax.autoscale_view()

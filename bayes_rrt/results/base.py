@@ -285,10 +285,11 @@ class Result(ABC):
         scatter, part = np.append(self.eigenvalues, self.noise_variance), [0] * self.n_components + [1]
         kinds = {"scatter": (scatter, drawn), "variance": (scatter, drawn)}
         if self.nu < math.inf:
-            factors = self._typical.factors_by_draw(self._problem.statistics, draws)
+            central = self._typical.factors(self._latents)
+            factors = self._typical.factors_by_draw(self._problem.statistics, draws, self._parameters, central)
             factors *= self._typical.sampling_errors(self._latents, draws.size)
             kinds["variance"] = (
-                scatter * np.take(self._typical.factors(self._latents), part),
+                scatter * np.take(central, part),
                 drawn * factors[:, part],
             )
         return interval_table(kinds, level, uncertainty.df)

@@ -113,7 +113,8 @@ class Posterior(Result):
 
     @cached_property
     def _thinned_factors(self) -> Array:
-        return self._scaling.factors_by_draw(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS))
+        draws = self._draws.thinned(_CURVE_DRAWS)
+        return self._scaling.factors_by_draw(self._problem.statistics, draws, self._parameters, self._factors)
 
     @cached_property
     def _training_columns(self) -> dict[str, Array]:

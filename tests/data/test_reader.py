@@ -120,6 +120,13 @@ def test_wide_tables(read):
     assert read("year,Jan,Feb\n1950,3,4\n", {"id": "year"}) == [[1950, 1, 3], [1950, 2, 4]]
 
 
+def test_totals_are_left_out_aloud(read):
+    with pytest.warns(brt.DataWarning, match="row 5.*total"):
+        assert read(PLAIN + "Total,1.25,1234\n") == ROWS
+    with pytest.warns(brt.DataWarning, match="'Sum'"):
+        assert read("time,007,José,Sum\n0,1.5,1234.5,1236\n1.25,-2,,-2\n", {"time": "time"}) == ROWS
+
+
 def test_workbooks(tmp_path):
     path, book = tmp_path / "book.xlsx", openpyxl.Workbook()
     book.active.append(["Notes on the trial"])
