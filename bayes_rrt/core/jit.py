@@ -17,10 +17,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise; infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_KERNELS: set[Callable[..., Any]] = set()
 _LEAN_LOADING = {(0, 68)}  # it uses private names, so only on releases where the tests have passed
 
 
 def kernel(function: F) -> F:
+    _KERNELS.add(function)
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
@@ -60,7 +62,7 @@ class _CompileNotice(event.Listener):
     cached = True
 
     def on_start(self, event: Any) -> None:
-        if self.shown or not event.data["dispatcher"].py_func.__module__.startswith("bayes_rrt."):
+        if self.shown or event.data["dispatcher"].py_func not in _KERNELS:
             return
         self.shown = True
         later = (

@@ -86,7 +86,7 @@ def test_the_wrong_kind_of_time_is_refused():
     [
         FRAME["id"].map("{:06}".format),
         FRAME["id"].map(lambda year: dt.date(year, 1, 1)),
-        pd.to_datetime(FRAME["id"], format="%Y"),
+        pd.to_datetime(FRAME["id"].astype(str), format="%Y"),
         pd.Categorical(FRAME["id"], categories=range(1900, 2020)),
         FRAME["id"].astype("Int64"),
         FRAME["id"].map(lambda year: year if year % 2 else str(year)),
