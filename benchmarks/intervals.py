@@ -1,15 +1,17 @@
 """Coverage of EM's intervals, size of its p-values, and accuracy of automatic smoothing.
 
-Run: python benchmarks/intervals.py [replicates]
+Run: python benchmarks/intervals.py [coverage] [variances] [smoothing]
 """
 
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import bayes_rrt as brt
+from bayes_rrt.studies import Simulation
 from bayes_rrt.studies.paper import PAPER_MODEL
 from bayes_rrt.studies.runner import GRID, Row, Study, component_error, covered, run, true_component
 
@@ -30,6 +32,12 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model
 }
 
 
+def variance_rows(fit: brt.Fit, label: str, case: str, **method: Any) -> list[Row]:
+    table, truth = fit.variances(**method), [1, 0.5, 0.25]
+    inside = (table["variance_lower"] <= truth) & (table["variance_upper"] >= truth)
+    return [(f"variance, {name}{label}", case, 100 * hit) for name, hit in inside.items()]
+
+
 def band_rows(fit: brt.Fit, label: str, case: str, **method: Any) -> list[Row]:
     rows: list[Row] = []
     for simultaneous, reduce in ((False, np.mean), (True, np.all)):
@@ -39,23 +47,33 @@ def band_rows(fit: brt.Fit, label: str, case: str, **method: Any) -> list[Row]:
             band = fit.component_band(k, GRID, simultaneous=simultaneous, **method)
             hits[f"component {k}"] = covered(band, true_component(fit, k))
         rows += [(f"{name}, {kind}", case, 100 * reduce(hit)) for name, hit in hits.items()]
-    if method["method"] != "paper" and "t3" not in case:
-        table = fit.variances(**method)
-        inside = (table["variance_lower"] <= [1, 0.5, 0.25]) & (table["variance_upper"] >= [1, 0.5, 0.25])
-        rows += [(f"variance, {name}{label}", case, 100 * hit) for name, hit in inside.items()]
+    return rows
+
+
+def fits(seed: list[int]) -> Iterator[tuple[str, Simulation, brt.Fit]]:
+    for case, (data, changes, reweight) in CASES.items():
+        sample = brt.simulate(seed=seed, **data)
+        yield case, sample, PAPER_MODEL.replace(**changes).fit(sample.curves, reweight=reweight, tol=1e-8)
+
+
+def variances(seed: list[int]) -> list[Row]:
+    rows: list[Row] = []
+    for case, _, fit in fits(seed):
+        if "t3" not in case:
+            rows += variance_rows(fit, "", case)
+        if case == "exo 10%":
+            rows += variance_rows(fit, " (bootstrap)", case, method="bootstrap", n_bootstrap=100)
     return rows
 
 
 def coverage(seed: list[int]) -> list[Row]:
     rows: list[Row] = []
-    for case, (data, changes, reweight) in CASES.items():
-        sample = brt.simulate(seed=seed, **data)
-        fit = PAPER_MODEL.replace(**changes).fit(sample.curves, reweight=reweight, tol=1e-8)
+    for case, sample, fit in fits(seed):
         rows += band_rows(fit, "", case, method="sandwich")
         if case in ("clean", "exo 10%") and seed[1] < 400:
             rows += band_rows(fit, " (paper)", case, method="paper")
             rows += band_rows(fit, " (bootstrap)", case, method="bootstrap", n_bootstrap=200)
-        new = brt.simulate(seed=[*seed, 1], **data)
+        new = brt.simulate(seed=[*seed, 1], **CASES[case][0])
         for name, curves in (("training", sample), ("new", new)):
             typical, times = ~curves.outlier, GRID[5::10]
             hits = covered(fit.predict(curves.curves, times), curves.trajectories(times).ravel())
@@ -87,8 +105,11 @@ def smoothing(seed: list[int]) -> list[Row]:
 
 
 if __name__ == "__main__":
-    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 600, n_jobs=-1, progress=sys.stderr.isatty())
-    table = run(study, coverage, 0, ("measure", "case"))
-    print(table["estimate"].unstack()[list(CASES)].round(1).to_string(na_rep=""))
-    print(f"largest standard error: {table['se'].max():.1f}")
-    print(run(study, smoothing, 0, ("data", "measure", "model")).round(4).to_string())
+    for name in sys.argv[1:] or ["coverage", "variances", "smoothing"]:
+        study = Study(replicates=400 if name == "variances" else 600, n_jobs=-1, progress=sys.stderr.isatty())
+        if name == "smoothing":
+            print(run(study, smoothing, 0, ("data", "measure", "model")).round(4).to_string())
+        else:
+            table = run(study, {"coverage": coverage, "variances": variances}[name], 0, ("measure", "case"))
+            print(table["estimate"].unstack().reindex(columns=list(CASES)).round(1).to_string(na_rep=""))
+            print(f"largest standard error: {table['se'].max():.1f}")

@@ -25,11 +25,11 @@ class Parameters(NamedTuple):
         coefficients = flat[:-1].reshape(self.coefficients.shape).copy()
         return Parameters(coefficients, float(np.exp(np.clip(flat[-1], -600, 600))), self.nu)
 
-    def rescaled(self, loadings: float, noise: float) -> "Parameters":
+    def rescaled(self, loadings: float | Array, noise: float) -> "Parameters":
         """With the eigenvalues and σ² multiplied by these factors."""
         coefficients = self.coefficients.copy()
         coefficients[:, 1:] *= np.sqrt(loadings)
-        return Parameters(coefficients, self.noise_variance * noise, self.nu)
+        return Parameters(coefficients, float(self.noise_variance * noise), self.nu)
 
 
 class Axes(NamedTuple):

@@ -106,9 +106,9 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             FitWarning,
         )
     if result.trimming is not None:
-        if result.trimming.kept.sum() <= math.ceil(CORE * len(problem.curves)):
+        if result.trimming.at_limit:
             warn(
-                f"reweight=True set aside {1 - CORE:.0%} of the curves, the most that it can. The curves may form "
+                f"reweight=True reached its limit of setting aside {1 - CORE:.0%} of the curves. The curves may form "
                 "groups, or the model may need more components or knots. Compare with the plain fit.",
                 FitWarning,
             )

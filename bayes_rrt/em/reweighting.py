@@ -40,6 +40,7 @@ class Trimming(NamedTuple):
     kept: Array
     levels: tuple[float, float]  # a score or residual p-value below its level sets a curve aside
     factors: tuple[float, float]  # consistency corrections of the eigenvalues and of σ²
+    at_limit: bool = False  # more curves failed than may be set aside
 
 
 def reweighted_search(problem: Problem, objective: Objective, options: Options) -> tuple[Search, Trimming]:
@@ -76,6 +77,17 @@ def _least(extremeness: Array) -> Array:
     return extremeness <= np.sort(extremeness)[math.ceil(CORE * len(extremeness)) - 1]
 
 
+def _least_of_each_kind(extremeness: Array, long: Array) -> Array:
+    """Curves too short to have residuals face one test fewer. Left to compete, they would crowd out the long
+    ones, and σ² would shrink toward the few that remained."""
+    if min(long.sum(), (~long).sum()) < MIN_CURVES:
+        return _least(extremeness)
+    chosen = np.empty(len(long), bool)
+    for kind in (long, ~long):
+        chosen[kind] = _least(extremeness[kind])
+    return chosen
+
+
 def _parts(curves: Latents) -> tuple[Array, Array]:
     """Distances and their degrees of freedom, (2, curves): the scores', then the residuals'."""
     distances = np.stack([curves.score_distance, curves.residual_distance])
@@ -90,8 +102,9 @@ def _core_log_p(objective: Objective, parameters: Parameters, core: Array) -> Ar
 
 
 def _concentrate(objective: Objective, parameters: Parameters, core: Array) -> tuple[Parameters, Array]:
+    long = objective.statistics.sizes > parameters.n_components
     for _ in range(10):
-        previous, core = core, _least(-_core_log_p(objective, parameters, core).min(axis=0))
+        previous, core = core, _least_of_each_kind(-_core_log_p(objective, parameters, core).min(axis=0), long)
         parameters = solve(objective.counting(core), parameters).parameters
         if (previous != core).sum() <= 0.02 * len(core):
             break
@@ -124,8 +137,9 @@ def _trim(log_p: Array, degrees: Array, rule: Callable[[Array], float]) -> Trimm
     # A curve of the wrong shape has meaningless scores, which must not tighten the test of the others'.
     levels = (rule(log_p[0, (log_p[1] > math.log(residual)) | _least(-log_p[1])]), residual)
     margin = (log_p - np.log(levels)[:, None]).min(axis=0)
-    kept = (margin > 0) | _least(-margin)
-    return Trimming(kept, levels, (_correction(levels[0], degrees[0, kept]), _correction(levels[1], degrees[1, kept])))
+    kept = (margin > 0) | _least_of_each_kind(-margin, degrees[1] > 0)
+    factors = (_correction(levels[0], degrees[0, kept]), _correction(levels[1], degrees[1, kept]))
+    return Trimming(kept, levels, factors, at_limit=bool((kept & (margin <= 0)).any()))
 
 
 def _reweight(objective: Objective, parameters: Parameters, core: Array) -> Trimming:

@@ -26,7 +26,8 @@ from ..limits import MAX_CELLS, check_probability, check_size, is_integer
 from .bands import Uncertainty, band
 from .outliers import outlier_table
 from .prediction import Interval, trajectories
-from .scales import Factors, Scaling, interval_table
+from .scales import Factors, Scaling
+from .variances import corrections, interval, scatter
 
 if TYPE_CHECKING:
     from .plotting import Plots
@@ -238,16 +239,10 @@ class Result(ABC):
         """Those behind the p-values."""
         return self._scaling.factors(self._latents)
 
-    @cached_property
-    def _typical(self) -> Scaling:
-        """Flagged curves would pull the median up, and every variance with it."""
-        p_values = np.exp(self._scaling.log_p(self._latents, self._factors))
-        return self._scaling._replace(among=q_values(p_values) > 0.05)
-
     @property
     def variance_factor(self) -> float:
-        """Theorem 1's correction: :attr:`eigenvalues` times this are the variances of typical curves."""
-        return 1.0 if self.nu == math.inf else self._typical.factors(self._latents)[0]
+        """Theorem 1's correction: :attr:`eigenvalues` times this estimate the variances of typical curves."""
+        return 1.0 if self.nu == math.inf else self._factors[0]
 
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
@@ -279,17 +274,24 @@ class Result(ABC):
 
     def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         check_probability(level, "level")
-        space, draws = self._problem.space, uncertainty.draws.thinned(1000)
-        norms = np.linalg.norm(space.basis.gram_root @ draws.coefficients[..., 1:], axis=1)
-        drawn = np.column_stack([norms**2 * space.eigenvalue_unit, draws.noise_variance * space.scale**2])
-        scatter, part = np.append(self.eigenvalues, self.noise_variance), [0] * self.n_components + [1]
-        kinds = {"scatter": (scatter, drawn), "variance": (scatter, drawn)}
+        space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
+        units = np.append(np.full(d, space.eigenvalue_unit), space.scale**2)
+        estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
+        typical = q_values(np.exp(self._scaling.log_p(self._latents, self._factors))) > 0.05
+        floor = None
         if self.nu < math.inf:
-            central = self._typical.factors(self._latents)
-            factors = self._typical.factors_by_draw(self._problem.statistics, draws, self._parameters, central)
-            factors *= self._typical.sampling_errors(self._latents, draws.size)
-            kinds["variance"] = (
-                scatter * np.take(central, part),
-                drawn * factors[:, part],
+            factors, by_draw = corrections(
+                space.basis, self._problem.statistics.counting(typical), self._parameters, draws
             )
-        return interval_table(kinds, level, uncertainty.df)
+        else:  # only a Normal model's own variance is on the right scale to serve as a floor
+            factors, by_draw = np.ones(d + 1), np.ones(d + 1)
+            floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)
+        # Fitting the functions used up some of the residuals' degrees of freedom.
+        spare = (self._latents.sizes - self._latents.rank)[typical].sum()
+        used = max(self._selection["df"][d] - (d + 1) * (d + 2) / 2, 0.0)
+        factors[-1] /= 1 - min(used / max(spare, 1.0), 0.5)
+        tables = [
+            interval(*pair, level, uncertainty.df, floor).add_prefix(name)
+            for name, pair in {"scatter": (estimate, drawn), "variance": (estimate * factors, drawn * by_draw)}.items()
+        ]
+        return pd.concat(tables, axis=1)

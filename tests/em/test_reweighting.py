@@ -67,6 +67,17 @@ def test_separate_tails_tell_the_two_kinds_of_outlier_apart():
     assert table.loc["odd", "noise_weight"] < 0.1 < 0.5 < table.loc["odd", "score_weight"]
 
 
+def test_short_curves_do_not_crowd_out_the_long_ones():
+    samples = (brt.simulate(300, design="sparse", points=3, seed=[9, i]).curves for i in range(150))
+    assert min(PAPER_MODEL.fit(curves, reweight=True).noise_variance for curves in samples) > 0.15
+
+
+def test_reaching_the_trimming_limit_warns():
+    curves = brt.simulate(contamination="burst", fraction=0.6, K=30, points=60, seed=0).curves
+    with pytest.warns(brt.FitWarning, match="reached its limit"):
+        PAPER_MODEL.fit(curves, reweight=True)
+
+
 def test_too_few_curves_to_trim():
     with pytest.raises(brt.DataError, match="at least 10 curves"):
         PAPER_MODEL.fit(brt.simulate(6, seed=0).curves, reweight=True)
