@@ -40,7 +40,7 @@ def _ratios(observed: Array, expected: Array) -> Array:
     return (1 + observed.sum(axis=0)) / (1 + expected.sum(axis=0))
 
 
-def corrections(basis: Basis, typical: Statistics, center: Parameters, draws: Draws) -> tuple[Array, Array]:
+def corrections(typical: Statistics, center: Parameters, draws: Draws) -> tuple[Array, Array]:
     """The factors (d + 1,) for ``center``, and for each draw, with their own sampling error."""
     factors = np.ones(center.n_components + 1)
     for _ in range(8):  # a short curve's scores hold some of its noise, so the factors depend on each other
@@ -50,8 +50,6 @@ def corrections(basis: Basis, typical: Statistics, center: Parameters, draws: Dr
     errors = np.sqrt(np.maximum(((observed - expected) ** 2).sum(axis=0), normal_theory)) / (1 + expected.sum(axis=0))
     part = typical.parts(_MOST_CURVES)[0]
     drawn = np.array([_ratios(*_moments(part, draws.one(i), factors)) for i in range(draws.size)])
-    # That error and the draws' own come from the same curves; add them as if their correlation were one half.
-    errors = np.sqrt(errors**2 + errors * np.log(drawn * scatter(basis, draws)).std(axis=0))
     strata = np.tile((np.arange(draws.size) + 0.5) / draws.size, (len(factors), 1))
     normal = special.ndtri(np.random.default_rng(0).permuted(strata, axis=1)).T
     return factors, factors * drawn / np.median(drawn, axis=0) * np.exp(np.minimum(errors, 10) * normal)
