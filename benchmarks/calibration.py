@@ -54,7 +54,7 @@ def coverage(seed: list[int]) -> list[Row]:
     cases: dict[str, dict[str, Any]] = {
         "Cauchy data": {"nu": 1},
         "Normal data": {},
-        "Normal, 1-6 points": {"n": 200, "design": "sparse", "points": 3},
+        "Normal, 3 points": {"n": 200, "design": "sparse", "points": 3},
     }
     rows: list[Row] = []
     for case, how in cases.items():

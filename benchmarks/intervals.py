@@ -21,7 +21,7 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model
     "exo 10%": (OUTLIERS, {}, False),
     "t3 curves": ({"nu": 3}, {}, False),
     "6 points": ({"n": 200, "points": 6}, {}, False),
-    "1-5 points": ({"n": 300, "design": "sparse", "points": 2}, {}, False),
+    "2 points": ({"n": 300, "design": "sparse", "points": 2}, {}, False),
     "n = 40": ({"n": 40}, {}, False),
     "smoothed": ({}, {"knots": 15, "smoothing": "auto"}, False),
     "separate": ({}, {"tails": "separate"}, False),

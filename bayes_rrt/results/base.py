@@ -280,9 +280,7 @@ class Result(ABC):
         typical = q_values(np.exp(self._scaling.log_p(self._latents, self._factors))) > 0.05
         floor = None
         if self.nu < math.inf:
-            factors, by_draw = corrections(
-                space.basis, self._problem.statistics.counting(typical), self._parameters, draws
-            )
+            factors, by_draw = corrections(self._problem.statistics.counting(typical), self._parameters, draws)
         else:  # only a Normal model's own variance is on the right scale to serve as a floor
             factors, by_draw = np.ones(d + 1), np.ones(d + 1)
             floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)
