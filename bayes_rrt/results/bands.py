@@ -30,7 +30,7 @@ def t_quantile(level: float, df: Any) -> Any:
 
 def _spread(departures: Array) -> Callable[[Array], Array]:
     """From a design matrix to the root mean square departure at its times."""
-    root = np.linalg.qr(departures / math.sqrt(len(departures)), mode="r")
+    root = np.asarray(np.linalg.qr(departures / math.sqrt(len(departures)), mode="r"))
     return lambda design: np.linalg.norm(design @ root.T, axis=1).clip(1e-300)
 
 

@@ -115,7 +115,7 @@ def _digest(groups: dict[str, Any]) -> str:
     digest = hashlib.sha256()
     for group in sorted(groups):
         for name in sorted(groups[group].data_vars):
-            digest.update(np.ascontiguousarray(groups[group][name].values, dtype="<f8"))
+            digest.update(np.ascontiguousarray(groups[group][name].values, dtype="<f8").data)
     return digest.hexdigest()
 
 
