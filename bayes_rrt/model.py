@@ -158,7 +158,7 @@ class ReducedRankT(Settings):
         return posterior
 
     def build(self, curves: Curves, latent: str = "weights") -> pm.Model:
-        """The hierarchy as an ordinary PyMC model, with its initial values at the EM estimate.
+        """The hierarchy as an ordinary PyMC model, whose mean and loadings start at the EM estimate.
 
         ``latent="all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out
         the scores, and ``"none"`` both.

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -11,7 +12,7 @@ import bayes_rrt as brt
 from bayes_rrt.bayes.density import starting_geometry, unpack
 from bayes_rrt.bayes.prior import scaled_prior
 from bayes_rrt.bayes.sampling import marginal_density
-from bayes_rrt.bayes.stacks import arviz, as_idata
+from bayes_rrt.bayes.stacks import as_idata
 from tests import dense
 from tests.helpers import differences
 
@@ -121,19 +122,20 @@ def test_the_samplers_density_is_the_graphs(model, curves, changes):
 @pytest.mark.parametrize("latent", ["weights", "all"])
 def test_the_three_forms_have_one_posterior(latent):
     curves = brt.simulate(25, points=6, contamination="exogenous", seed=1).curves
-    model, az = brt.ReducedRankT(2, nu=4, knots=1), arviz()
+    model = brt.ReducedRankT(2, nu=4, knots=1)
     runs = [model.sample(curves, 1500, 4, 1, latent=form, progressbar=False).idata for form in ("none", latent)]
     for name in ("mean", "components", "eigenvalues", "noise_variance", "weight", "scores"):
         for statistic, error in (("mean", "mean"), ("std", "sd")):
             first, second = (getattr(run.posterior[name], statistic)(("chain", "draw")).values for run in runs)
-            errors = [az.mcse(run, var_names=[name], method=error)[name].values for run in runs]
+            errors = [array_stats.mcse(run.posterior[name].values, 0, 1, method=error) for run in runs]
             assert (np.abs(first - second) < 4.5 * np.hypot(*errors)).all(), (name, statistic)
 
 
 def test_pymc_gives_a_log_likelihood_by_curve(model, fit, curves):
     graph = model.build(curves, latent="none")
     names = [variable.name for variable in graph.free_RVs]
-    values = evaluate(graph, names, graph.initial_point())
+    at_fit = graph.initial_point() | {"noise_sd_log__": np.log(model.design(curves).start["noise_sd"])}
+    values = evaluate(graph, names, at_fit)
     dims = graph.named_vars_to_dims
     draws = xr.Dataset(
         {n: (("chain", "draw", *dims.get(n, ())), v[None, None]) for n, v in zip(names, values, strict=True)}

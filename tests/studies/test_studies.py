@@ -53,7 +53,7 @@ def test_the_other_studies_run():
         "estimate"
     ]
     assert errors["reweighted"] < 0.5 * errors["paper"]
-    errors = studies.map_vs_bayes(plan(2)).xs(("mean error", 100, 20, "clean"))["estimate"]
+    errors = studies.map_vs_bayes(plan(2, n_jobs=2)).sort_index().xs(("mean error", 100, 20, "clean"))["estimate"]
     assert errors["NUTS"] == pytest.approx(errors["EM"], rel=0.2)
 
 
