@@ -105,7 +105,8 @@ def scaling() -> None:
         return medians(partial(model.fit, curves, threads=1), repeats=3)[0]
 
     sizes = (10**4, 10**5, 10**6)
-    times = [medians(partial(ours, *as_lists(brt.simulate(n, seed=0).curves), threads=1), repeats=3)[0] for n in sizes]
+    jobs = [partial(ours, *as_lists(brt.simulate(n, seed=0).curves), threads=1) for n in sizes]
+    times = medians(*jobs, repeats=5)
     for n, small, large in zip(sizes, times, times[1:], strict=False):
         report(f"ten times the curves, from {n:,}", f"{small:.3f} s, {large:.3f} s", large / small, "≤13")
     small, large = (fit_time(brt.simulate(10**4, points=points, seed=0).curves) for points in (20, 200))
