@@ -177,16 +177,19 @@ class Result(ABC):
         return Overview.of(self._title(), [*self._facts(), flagged], [*self._component_table(), top])
 
     def __repr__(self) -> str:
-        return str(Overview.of(self._title(), self._facts(), self._component_table()))
+        return str(self._overview())
 
     def _repr_html_(self) -> str:
-        return Overview.of(self._title(), self._facts(), self._component_table())._repr_html_()
+        return self._overview()._repr_html_()
 
     @abstractmethod
     def _interval(self, level: float) -> Interval: ...
 
     @abstractmethod
     def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]: ...
+
+    def _overview(self) -> Overview:
+        return Overview.of(self._title(), self._facts(), self._component_table())
 
     def _title(self) -> str:
         return f"{type(self).__name__} of {self.curves.names.value} against {self.curves.names.time}"
@@ -267,9 +270,9 @@ class Result(ABC):
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""
-        overlaps = np.abs(self._axes[1].T @ self._problem.space.basis.gram @ draws.coefficients[..., 1:])
         if self.n_components < 2:
             return []
+        overlaps = np.abs(self._axes[1].T @ self._problem.space.basis.gram @ draws.coefficients[..., 1:])
         return np.flatnonzero((overlaps.argmax(axis=1) != np.arange(self.n_components)).mean(axis=0) > 0.1).tolist()
 
     def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from ..core.calibration import distance_law, log_tail
 from ..core.latents import Latents, latents
 from ..core.likelihood import curve_gradients
 from ..core.mixture import JOINT
-from ..core.parameters import Draws
+from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..em.bootstrap import bootstrap
@@ -234,9 +234,11 @@ class Fit(Result):
         return self._uncertainties[key]
 
     @cached_property
-    def _predictive(self) -> tuple[Any, tuple[float, float], Array]:
-        calibrated = self._parameters if self._law == JOINT else self._parameters.rescaled(*self._factors)
-        training = latents(self._problem.statistics, calibrated, JOINT)
+    def _predictive(self) -> tuple[Parameters, tuple[float, float], Array]:
+        calibrated, training = self._parameters, self._latents
+        if self._law != JOINT:
+            calibrated = calibrated.rescaled(*self._factors)
+            training = latents(self._problem.statistics, calibrated, JOINT)
         root = self._inflation * symmetric_root(self._sandwich.covariance)
         return calibrated, distance_law(training.distance, training.sizes), root
 

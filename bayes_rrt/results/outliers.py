@@ -13,6 +13,7 @@ from ..core.latents import Latents, Randomness, latents, weight_shape
 from ..core.parameters import Draws
 from ..core.statistics import Statistics
 from ..limits import check_probability
+from .bands import stratified_uniforms
 
 UNUSUAL = 0.01  # the share of typical curves that `outlier_probability` counts as outlying
 
@@ -43,8 +44,7 @@ def latent_draws(statistics: Statistics, draws: Draws, law: int) -> Iterator[Lat
     which other curves are scored with it.
     """
     n, d = statistics.n_curves, draws.coefficients.shape[2] - 1
-    strata = np.tile((np.arange(draws.size) + 0.5) / draws.size, (d + 2, 1))
-    uniforms = np.random.default_rng(0).permuted(strata, axis=1)
+    uniforms = stratified_uniforms(d + 2, draws.size)
     sizes, codes = np.unique(statistics.sizes, return_inverse=True)
     for index in range(draws.size):
         parameters, uniform = draws.one(index), uniforms[:, index]

@@ -15,7 +15,7 @@ from ..core.latents import latents
 from ..core.mixture import JOINT
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from .bands import t_quantile
+from .bands import stratified_uniforms, t_quantile
 
 _MOST_CURVES = 4096  # enough to show how the factors move from draw to draw
 
@@ -50,8 +50,7 @@ def corrections(typical: Statistics, center: Parameters, draws: Draws) -> tuple[
     errors = np.sqrt(np.maximum(((observed - expected) ** 2).sum(axis=0), normal_theory)) / (1 + expected.sum(axis=0))
     part = typical.parts(_MOST_CURVES)[0]
     drawn = np.array([_ratios(*_moments(part, draws.one(i), factors)) for i in range(draws.size)])
-    strata = np.tile((np.arange(draws.size) + 0.5) / draws.size, (len(factors), 1))
-    normal = special.ndtri(np.random.default_rng(0).permuted(strata, axis=1)).T
+    normal = special.ndtri(stratified_uniforms(len(factors), draws.size)).T
     return factors, factors * drawn / np.median(drawn, axis=0) * np.exp(np.minimum(errors, 10) * normal)
 
 
