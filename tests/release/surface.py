@@ -1,0 +1,185 @@
+"""What a released program can rely on, as plain data.
+
+A release is pinned by running this module with that release installed, and is never pinned again:
+
+    python -m tests.release.surface tests/fixtures/release-COMMIT.json
+"""
+
+import argparse
+import contextlib
+import importlib
+import inspect
+import io
+import json
+import math
+import sys
+import tempfile
+import warnings
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_rrt as brt
+from bayes_rrt.cli import main
+from bayes_rrt.cli.arguments import parser
+
+MODULES = ("bayes_rrt", "bayes_rrt.datasets", "bayes_rrt.studies", "bayes_rrt.bayes")
+EXPLICIT_FITS = {  # data, settings
+    "cauchy": ("elnino", {"n_components": 3, "knots": 4}),
+    "normal": ("pbc", {"n_components": 2, "knots": 3, "nu": math.inf, "smoothing": 0}),
+    "placed knots": ("pbc", {"n_components": 2, "knots": [1, 3, 7], "nu": 4, "degree": 2, "domain": (0, 15)}),
+    "lines": ("pbc", {"n_components": 2, "knots": 0, "degree": 1}),
+    "penalised": ("pbc", {"n_components": 2, "knots": 8, "smoothing": 30.0}),
+    "unequal penalties": ("elnino", {"n_components": 2, "knots": 6, "smoothing": [0.1, 1.0, 3.0]}),
+    "separate": ("elnino", {"n_components": 2, "knots": 3, "tails": "separate", "nu": 3}),
+    "periodic": ("elnino", {"n_components": 2, "knots": 5, "periodic": True, "domain": (1, 13)}),
+}
+BUILT_MODELS = {
+    "default": {},
+    "given knots": {"n_components": 2, "knots": 3},
+    "lines": {"n_components": 1, "degree": 1},
+    "no components": {"n_components": 0, "nu": math.inf},
+    "all learned": {"n_components": 2, "knots": 5, "nu": "auto", "smoothing": "auto", "tails": "separate"},
+    "unequal penalties": {"n_components": 2, "knots": 5, "smoothing": [0.1, 1.0, 3.0]},
+}
+
+
+def _results():
+    curves, model = brt.datasets.elnino(), brt.ReducedRankT(2, knots=3)
+    separate, quick = model.replace(tails="separate"), {"seed": 0, "tune": 30, "progressbar": False}
+    return {
+        "fit": model.fit(curves),
+        "cv": model.replace(n_components="cv").fit(curves),
+        "reweighted": model.fit(curves, reweight=True),
+        "separate": separate.fit(curves),
+        "separate reweighted": separate.fit(curves, reweight=True),
+        "posterior": model.sample(curves, 30, 2, **quick),
+        "learned posterior": separate.replace(nu="auto", smoothing="auto").sample(curves, 30, 2, **quick),
+    }
+
+
+def _arguments(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def _members(kind):
+    """Methods map to their arguments, and other members to None."""
+    own = {name for base in kind.__mro__ if base.__module__.startswith("bayes_rrt") for name in vars(base)}
+    names = own | {field.name for field in fields(kind)} if is_dataclass(kind) else own
+    public = {name: getattr(kind, name, None) for name in sorted(names) if not name.startswith("_")}
+    return {name: _arguments(item) if callable(item) else None for name, item in public.items()}
+
+
+def names():
+    found, results = {}, _results()
+    fit, posterior = results["fit"], results["posterior"]
+    kinds = {"plot": fit.plot, "comparison": brt.compare(fit, posterior), "diagnostics": posterior.diagnostics()}
+    kinds = {name: type(example) for name, example in kinds.items()}
+    for module in MODULES:
+        imported = brt.datasets if module.endswith("datasets") else importlib.import_module(module)
+        for name in imported.__all__:
+            item, path = getattr(imported, name), f"{module}.{name}"
+            made_by_users = inspect.isfunction(item) or name in ("ReducedRankT", "Priors", "Study")
+            found[path] = _arguments(item) if made_by_users else None
+            if inspect.isclass(item):
+                kinds[path] = item
+                found |= {f"{path} is a {base.__name__}": None for base in item.__mro__ if issubclass(base, Exception)}
+    for path, kind in kinds.items():
+        found |= {f"{path}.{name}": member for name, member in _members(kind).items()}
+    return found
+
+
+def flags():
+    (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
+    return {
+        f"{name} {flag}": {"nargs": action.nargs, "default": repr(action.default), "choices": action.choices or []}
+        for name, command in commands.choices.items()
+        for action in command._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def output_files():
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), contextlib.redirect_stdout(io.StringIO()):
+        brt.datasets.elnino().to_frame().to_csv("years.csv", index=False)
+        assert main(["fit", "--example", "elnino", "--components", "2", "--knots", "3", "--out", "fit"]) == 0
+        assert main(["score", "fit", "years.csv", "--out", "score"]) == 0
+        assert main(["study", "table1", "--replicates", "2", "--jobs", "1", "--out", "study"]) == 0
+        return {
+            path.as_posix(): pd.read_csv(path).columns.tolist() if path.suffix == ".csv" else []
+            for path in sorted(Path().glob("*/*"))
+        }
+
+
+def columns():
+    found, results = {}, _results()
+    for name, result in results.items():
+        grid = result.grid(3)
+        tables = {
+            "outliers": result.outliers(),
+            "scores": result.scores(),
+            "predict": result.predict(times=grid),
+            "residuals": result.residuals(),
+            "selection": result.selection,
+            "variances": result.variances(),
+            "mean_band": result.mean_band(grid),
+            "component_band": result.component_band(0, grid),
+        }
+        if isinstance(result, brt.Posterior):
+            tables |= {"loo": result.loo(), "diagnostics": result.diagnostics().table}
+            for group in ("posterior", "sample_stats", "log_likelihood"):
+                for variable, values in result.idata[group].data_vars.items():
+                    found[f"{name}: idata.{group}.{variable}"] = list(values.dims)
+        found |= {f"{name}: {call}": [*table.index.names, *table.columns] for call, table in tables.items()}
+    comparison = brt.compare(results["fit"], results["posterior"])
+    found["compare: table"] = comparison.table.columns.tolist()
+    found["compare: agreement"] = comparison.agreement.index.tolist()
+    return found
+
+
+def variables():
+    found, curves = {}, brt.simulate(30, points=10, seed=0).curves
+    for name, settings in BUILT_MODELS.items():
+        for latent in ("none", "weights", "all"):
+            graph = brt.ReducedRankT(**settings).build(curves, latent)
+            for role in ("free_RVs", "observed_RVs", "deterministics", "potentials"):
+                for variable in getattr(graph, role):
+                    dims = graph.named_vars_to_dims.get(variable.name, ())
+                    found[f"{name}, {latent}: {variable.name}"] = [role, *dims]
+    return found
+
+
+def numbers(name):
+    data, settings = EXPLICIT_FITS[name]
+    fit = brt.ReducedRankT(**settings).fit(getattr(brt.datasets, data)())
+    grid, first = fit.grid(5), fit.curves.select(fit.curves.ids[:3])
+    table = fit.outliers(first).sort_index()
+    found = {
+        "criteria": [fit.log_likelihood, fit.aic, fit.bic],
+        "scatter": [*fit.eigenvalues, fit.noise_variance, fit.variance_factor],
+        "mean": fit.mean(grid),
+        "components": fit.components(grid),
+        "scores": fit.scores(first),
+        "distances": table[["weight", "distance", "score_distance", "residual_distance"]],
+        "p-values": table["p_value"],
+        "mean band": fit.mean_band(grid),
+        "variances": fit.variances(),
+        "prediction": fit.predict(first, grid)[["estimate", "lower", "upper"]],
+    }
+    return {what: np.ravel(values).tolist() for what, values in found.items()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    pinned = {part.__name__: part() for part in (names, flags, output_files, columns, variables)}
+    pinned["numbers"] = {name: numbers(name) for name in EXPLICIT_FITS}
+    parts = []
+    for part, entries in pinned.items():
+        lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        parts.append(f'"{part}": {{\n{lines}\n}}')
+    Path(sys.argv[1]).write_text("{\n" + ",\n".join(parts) + "\n}\n")

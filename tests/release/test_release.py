@@ -1,0 +1,63 @@
+"""A program written against a release keeps working. Things may be added; nothing may go or move."""
+
+import json
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.release import surface
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/release-bc826c3.json").read_text())
+
+
+def pairs(part):
+    """Each released entry, with today's."""
+    today = json.loads(json.dumps(getattr(surface, part)()))
+    assert not RELEASED[part].keys() - today.keys()
+    return [(key, released, today[key]) for key, released in RELEASED[part].items()]
+
+
+def positional(arguments):
+    return [name for name, kind, _ in arguments if kind.startswith("POSITIONAL")]
+
+
+def test_public_names_keep_their_arguments():
+    for path, released, today in pairs("names"):
+        if released is None:
+            assert today is None, f"{path} has become a method"
+            continue
+        before, now = ({name: default for name, _, default in arguments} for arguments in (released, today))
+        assert positional(today)[: len(positional(released))] == positional(released), path
+        assert before.keys() <= now.keys(), path
+        assert all(now[name] is not None for name in now.keys() - before.keys()), f"{path} needs a new argument"
+        for name, default in before.items():
+            assert default is None or now[name] == default, (path, name)
+
+
+def test_the_command_keeps_its_flags():
+    for flag, released, today in pairs("flags"):
+        assert today["nargs"] == released["nargs"], flag
+        assert today["default"] == released["default"], flag
+        assert set(released["choices"]) <= set(today["choices"]), flag
+
+
+@pytest.mark.parametrize("part", ["output_files", "columns"])
+def test_tables_keep_their_columns_in_place(part):
+    for table, released, today in pairs(part):
+        assert today[: len(released)] == released, table
+
+
+def test_built_models_keep_their_variables():
+    for variable, released, today in pairs("variables"):
+        assert today == released, variable
+
+
+@pytest.mark.parametrize("name", RELEASED["numbers"])
+def test_explicit_settings_keep_their_numbers(name):
+    today = surface.numbers(name)
+    for what, released in RELEASED["numbers"][name].items():
+        # Another processor or BLAS can stop EM one iteration sooner or later.
+        assert_allclose(today[what], released, rtol=1e-4, atol=1e-5, err_msg=what)
+    assert_allclose(today["criteria"], RELEASED["numbers"][name]["criteria"], rtol=1e-8)
