@@ -16,8 +16,8 @@ from .errors import (
 from .model import ReducedRankT
 from .results.comparison import compare
 from .results.fit import Fit
+from .results.loading import load
 from .results.posterior import Posterior
-from .results.storage import load
 from .studies.simulation import simulate
 from .version import __version__
 

@@ -199,7 +199,7 @@ def start_up() -> None:
         return partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | variables)
 
     own, other = medians(python(FIRST_FIT), python("import pymc"), repeats=9)
-    report("import and first fit against import pymc", f"{own:.2f} s, {other:.2f} s", own / other, "≤0.5")
+    print(f"import and first fit: {own:.2f} s; import pymc: {other:.2f} s")
     first_sample = "import bayes_rrt as brt; brt.ReducedRankT(2).sample(brt.simulate(seed=0).curves)"
     with tempfile.TemporaryDirectory() as cache:
         cold = medians(

@@ -1,6 +1,9 @@
 import ast
 import doctest
+import graphlib
+import importlib.util
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +11,7 @@ from pathlib import Path
 import bayes_rrt as brt
 
 ROOT = Path(brt.__file__).parent
-LAYERS = {"data": 1, "core": 2, "em": 3, "bayes": 4, "plots": 5, "results": 6, "model": 7, "studies": 8, "cli": 9}
+LAYERS = ["data", "kernels", "core", "outliers", "em", "bayes", "plots storage", "results", "model", "studies", "cli"]
 
 
 def python(code, **variables):
@@ -17,15 +20,55 @@ def python(code, **variables):
     return done
 
 
-def test_imports_point_down():
-    for path in ROOT.rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        if parts[0] in ("__init__", "__main__"):
-            continue
+def layer(module):
+    part = module.removeprefix("bayes_rrt.").split(".")[0]
+    return next((rank for rank, parts in enumerate(LAYERS) if part in parts.split()), -1)
+
+
+def import_graph():
+    """Each module's imports from the package, with those inside functions and those for annotations."""
+    paths = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+    graph = {name.removesuffix(".__init__"): set() for name in paths}
+    for name, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert LAYERS.get(target, 0) <= LAYERS.get(parts[0], 0), f"{path} imports {target}"
+            if isinstance(node, ast.ImportFrom):
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                targets = [f"{source}.{a.name}" if f"{source}.{a.name}" in graph else source for a in node.names]
+            else:
+                targets = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            graph[name.removesuffix(".__init__")] |= set(targets) & graph.keys()
+    return graph
+
+
+def test_imports_point_down():
+    for module, targets in import_graph().items():
+        if module not in ("bayes_rrt", "bayes_rrt.__main__"):
+            for target in targets:
+                assert layer(target) <= layer(module), f"{module} imports {target}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = import_graph()
+    assert "bayes_rrt.results.plotting" in graph["bayes_rrt.results.base"]  # an import inside a function
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_compiled_code_is_in_one_folder():
+    assert {path.parent.name for path in ROOT.rglob("*.py") if "@kernel" in path.read_text("utf-8")} == {"kernels"}
+
+
+def test_editing_a_kernel_recompiles_its_callers(tmp_path):
+    copy = shutil.copytree(ROOT, tmp_path / "bayes_rrt", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "from bayes_rrt.kernels.expectation import new_record; print(len(new_record(1, 2).moments))"
+
+    def run():
+        return python(code, PYTHONPATH=str(tmp_path), PYTHONSAFEPATH="1")
+
+    assert run().stdout == "6\n"
+    assert "compiling" not in run().stderr
+    callee = copy / "kernels/projection.py"
+    callee.write_text(callee.read_text("utf-8").replace("// 2 + b if", "// 2 + 2 * b if"), "utf-8")
+    assert run().stdout == "8\n"
 
 
 def test_a_plain_fit_imports_no_heavy_library():
@@ -34,7 +77,7 @@ def test_a_plain_fit_imports_no_heavy_library():
 
 
 def test_kernels_run_and_say_so_when_no_cache_can_be_written():
-    code = "from bayes_rrt.core.projection import pair; print(pair(2, 1))"
+    code = "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
     done = python(code, NUMBA_CACHE_LOCATOR_CLASSES="ZipCacheLocator")  # which has no place for a plain install
     assert done.stdout == "4\n"
     assert "compiling" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr

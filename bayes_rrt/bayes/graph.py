@@ -15,12 +15,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._support import Array
-from ..core.mixture import GIVEN
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.settings import is_smoothed, weight_law, working_nu
 from ..data.curves import curve_of_rows
 from ..errors import DataError
+from ..kernels.mixture import GIVEN
 from .ops import CurveLogDensity
 from .prior import ScaledPrior, scaled_prior
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
@@ -57,12 +57,13 @@ def build(problem: Problem, start: Parameters, latent: str) -> pm.Model:
 
 def _coefficients(problem: Problem, prior: ScaledPrior, noise_sd: Any, start: Parameters) -> Any:
     """(p, 1 + d): θ, then Ξ."""
-    groups = [
-        ("mean_coefficients", "mean", ("basis",), prior.center, start.coefficients[:, 0]),
-        ("loadings", "loading", ("basis", "component"), 0.0, start.coefficients[:, 1:]),
+    groups: list[tuple[str, str, tuple[str, ...], Any, Array]] = [
+        ("mean_coefficients", "mean", ("basis",), prior.center, start.coefficients[:, 0])
     ]
+    if start.n_components:
+        groups.append(("loadings", "loading", ("basis", "component"), 0.0, start.coefficients[:, 1:]))
     columns = []
-    for group, (name, short, dims, center, value) in enumerate(groups[: 1 + bool(start.n_components)]):
+    for group, (name, short, dims, center, value) in enumerate(groups):
         base = max(prior.precision[group], 1e-30)
         if group and prior.tied_variance:
             base *= prior.tied_variance / noise_sd**2

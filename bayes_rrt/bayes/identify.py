@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
-from ..core.latents import Randomness, latents, weight_shape
+from ..core.latents import latents, weight_shape
 from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.problem import Problem
 from ..core.settings import weight_law
+from ..kernels.latents import Randomness
 from ..version import __version__
 from .sampling import Run, Sample
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate

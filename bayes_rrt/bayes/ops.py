@@ -13,42 +13,9 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 
 from .._support import Array
-from ..core.jit import kernel
-from ..core.likelihood import expectation_kernel, gradient_kernel
-from ..core.mixture import GIVEN
-from ..core.projection import pair
-from ..core.statistics import Packed, Statistics
-
-
-@kernel
-def _evaluate(
-    packed: Packed,
-    law: int,
-    coefficients: Array,
-    variance: float,
-    nu: float,
-    weights: Array,
-    cotangent: Array,
-) -> tuple[Array, Array, float, float, Array]:
-    """Each curve's log density, and the gradient of their sum weighted by ``cotangent``."""
-    n, d = len(cotangent), coefficients.shape[1] - 1
-    counts, n_observations = np.zeros(len(packed.sizes)), 0.0
-    for i in range(n):
-        counts[i] = cotangent[i]
-        n_observations += cotangent[i] * packed.sizes[i]
-    record = np.empty((2 + (d + 1) * (d + 2) // 2, n))
-    _, nu_slope, _, totals, _ = expectation_kernel(
-        packed, counts, (0, len(packed.features)), coefficients, variance, nu, law, weights, record
-    )
-    pull, variance_slope = gradient_kernel(packed, totals, n_observations, coefficients, variance)
-    weight_slopes = np.zeros(weights.shape)
-    for i in range(n if law == GIVEN else 0):
-        by_score = 0.5 * d  # in the log of the score weight; record[1] is in the log of both together
-        for a in range(1, d + 1):
-            by_score -= 0.5 * record[2 + pair(a, a), i] * weights[1, i] / weights[0, i]
-        weight_slopes[0, i] = cotangent[i] * (record[1, i] - by_score) / weights[0, i]
-        weight_slopes[1, i] = cotangent[i] * by_score / weights[1, i]
-    return record[0].copy(), pull, variance_slope / variance, 0.0 if law == GIVEN else nu_slope, weight_slopes
+from ..core.statistics import Statistics
+from ..kernels.expectation import density_and_pullback
+from ..kernels.features import Packed
 
 
 class _KernelOp(Op):
@@ -81,9 +48,10 @@ class CurveLogDensity(_KernelOp):
 
         def density(coefficients: Array, variance: Array, nu: Array, weights: Array) -> Array:
             packed = Packed(features, sizes, codes, distinct, left, right)
-            return _evaluate(packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n))[
-                0
-            ]
+            found = density_and_pullback(
+                packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n)
+            )
+            return found.log_density
 
         return density
 
@@ -103,10 +71,10 @@ class _Gradient(_KernelOp):
 
         def gradient(coefficients: Array, variance: Array, nu: Array, weights: Array, cotangent: Array) -> Any:
             packed = Packed(features, sizes, codes, distinct, left, right)
-            slopes = _evaluate(
+            slopes = density_and_pullback(
                 packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy()
             )
-            return slopes[1], np.array(slopes[2]), np.array(slopes[3]), slopes[4]
+            return slopes.coefficients, np.array(slopes.noise_variance), np.array(slopes.nu), slopes.weights
 
         return gradient
 

@@ -11,31 +11,16 @@ the likelihood, so an independent prior's volume, which grows as scale^(pd), wou
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array
 from ..core.parameters import Draws, Parameters
-from ..core.penalty import Penalty, make_penalty
+from ..core.penalty import make_penalty
 from ..core.problem import Problem
 from ..core.settings import given_strengths, is_smoothed, working_nu
 from ..errors import DataError, FitWarning, warn
-
-
-class ScaledPrior(NamedTuple):
-    center: Array  # (p,): prior mean of θ
-    modes: Array  # (p, p), orthogonal
-    roughness: Array  # (p,): of each mode
-    precision: Array  # (2,): 1/sd² of the mean's coefficients and of the loadings'
-    stiffness: Array  # (2,): the given 1/τ²
-    extra: Penalty  # what unequal α_k add to the smallest of them
-    noise_sd: float
-    tied_variance: float  # the σ² at which the loadings have the precision above; 0 if it is the same at all
-    nu_law: tuple[float, float]  # shape and rate
-    tau_law: tuple[float, float]  # mean and sd of log τ
-    free_nu: bool
-    free_tau: bool
+from ..kernels.posterior import ScaledPrior
 
 
 def scaled_prior(problem: Problem, start: Parameters) -> ScaledPrior:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..core.likelihood import NO_WEIGHTS
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
 from ..core.settings import weight_law
 from ..em.solver import Objective
-from .density import LOG_NU, LOG_SD, LOG_TAU, Geometry, log_posterior, starting_geometry, unpack, whitened
+from ..kernels.expectation import NO_WEIGHTS
+from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Geometry, log_posterior, unpack
+from .geometry import starting_geometry, whitened
 from .prior import ScaledPrior, check_prior, scaled_prior
 from .stacks import quiet_import
 
@@ -31,7 +32,7 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
 }
 _START_SPREAD = 2.0  # posterior standard deviations, so that R-hat can see chains that have not met
-_THREADED_WORK = 20_000  # features x curves; below it, threads lose more to the interpreter lock than they gain
+_THREADED_WORK = 560_000  # features x curves x parameters
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,11 @@ def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
     return lambda x, geometry: log_posterior(x, geometry, prior, data)
 
 
+def _threads_pay(objective: Objective, geometry: Geometry) -> bool:
+    """On a cheap gradient, threads lose more to the interpreter lock than they gain."""
+    return objective.statistics.packed.features.size * len(geometry.origin) > _THREADED_WORK
+
+
 def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrior, run: Run) -> Sample:
     with quiet_import():
         from nutpie.compiled_pyfunc import from_pyfunc
@@ -90,8 +96,7 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
         ["x"],
         make_initial_point_fn=start,
     )
-    threaded = objective.statistics.packed.features.size * len(geometry.origin) > 28 * _THREADED_WORK
-    values, statistics = _nuts(compiled, run, None if threaded else 1)
+    values, statistics = _nuts(compiled, run, None if _threads_pay(objective, geometry) else 1)
     points, _, coefficients = map(np.array, zip(*(unpack(x, geometry, prior) for x in values["x"]), strict=True))
     nu = np.exp(points[:, LOG_NU]) if prior.free_nu else np.full(len(points), geometry.nu)
     learned = ["mean_roughness", "loading_roughness"][: min(2, coefficients.shape[2]) * prior.free_tau]

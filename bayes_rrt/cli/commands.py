@@ -19,8 +19,8 @@ from ..errors import DataError
 from ..limits import check_probability
 from ..model import ReducedRankT
 from ..results.fit import Fit
+from ..results.loading import load
 from ..results.posterior import Posterior
-from ..results.storage import load
 from .output import staged, write_csv
 
 _SCORE_FILES = ("outliers.csv", "scores.csv")
@@ -145,7 +145,7 @@ def study(arguments: Namespace) -> None:
         checkpoint.unlink()
     *outer, last = table.index.names
     cells = table.reset_index().assign(cell=lambda rows: rows.apply(_cell, axis=1))
-    print(f"Estimate ± Monte Carlo standard error{' [as printed in the paper]' * ('printed' in table)}")
+    print(f"Estimate ± Monte Carlo standard error{' [as printed in the paper]' if 'printed' in table else ''}")
     for _, part in cells.groupby("design" if "design" in outer else lambda _: 0, sort=False):
         wide = part.pivot(index=outer, columns=last, values="cell")[part[last].unique()]
         print(f"\n{wide.fillna('').to_string()}")

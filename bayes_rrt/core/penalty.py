@@ -1,28 +1,10 @@
-"""The roughness penalty α₀∫μ''² + Σ α_k∫ξ_k''², with ξ_k = √λ_k φ_k.
-
-The paper penalises φ_k. On ξ_k the penalty is quadratic in what EM updates, and α_k is the paper's over λ_k.
-"""
-
-from typing import NamedTuple
+"""The roughness penalty of a given basis and pilot mean."""
 
 import numpy as np
 
 from .._support import Array
-from .jit import kernel
-from .small_matrices import diagonalise, inner_products, product
+from ..kernels.penalty import Penalty, sorted_axes
 from .space import Space
-
-
-class Penalty(NamedTuple):
-    strengths: Array  # (1 + d,): α on the standardised scale, the mean's first
-    roughness: Array  # Ω
-    gram: Array  # J
-    pilot: Array  # the mean is pilot + θ
-
-    @property
-    def is_uniform(self) -> bool:
-        """Whether all components share one α, so that the penalty does not change when Ξ is rotated."""
-        return len(set(self.strengths[1:].tolist())) < 2
 
 
 def make_penalty(space: Space, strengths: Array) -> Penalty:
@@ -32,64 +14,5 @@ def make_penalty(space: Space, strengths: Array) -> Penalty:
 
 def to_axes(penalty: Penalty, coefficients: Array) -> Array:
     """The rotation of the loadings in which column k is the one that α_k penalises."""
-    return coefficients @ _sorted_axes(coefficients, penalty.gram, True)[1]
-
-
-@kernel
-def with_pilot(penalty: Penalty, coefficients: Array) -> Array:
-    whole = coefficients.copy()
-    for j in range(len(whole)):
-        whole[j, 0] += penalty.pilot[j]
-    return whole
-
-
-@kernel
-def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, Array]:
-    """For any rotation of Ξ: α_k goes to the k-th principal axis, not to the k-th column."""
-    strengths, (p, columns) = penalty.strengths, coefficients.shape
-    active = uneven = False
-    for a in range(columns):
-        active = active or strengths[a] > 0.0
-        uneven = uneven or (a > 1 and strengths[a] != strengths[1])
-    if not active:
-        return 0.0, np.zeros((p, columns))
-    axes = with_pilot(penalty, coefficients)
-    eigenvalues, rotation = _sorted_axes(axes, penalty.gram, uneven)
-    axes = product(axes, rotation)
-    gradient, value = product(penalty.roughness, axes), 0.0
-    for j in range(p):
-        for a in range(columns):
-            value += strengths[a] * axes[j, a] * gradient[j, a]
-            gradient[j, a] *= 2 * strengths[a]
-    if uneven:  # moving one axis turns the others, which trades roughness between unequal penalties
-        overlap, mapped = inner_products(axes, penalty.roughness), product(penalty.gram, axes)
-        for a in range(1, columns):
-            for b in range(1, columns):
-                if eigenvalues[a] != eigenvalues[b]:
-                    turn = 2 * (strengths[a] - strengths[b]) * overlap[a, b] / (eigenvalues[a] - eigenvalues[b])
-                    for j in range(p):
-                        gradient[j, a] += turn * mapped[j, b]
-    return value, product(gradient, rotation.T.copy())
-
-
-@kernel
-def _sorted_axes(coefficients: Array, gram: Array, rotate: bool) -> tuple[Array, Array]:
-    """Eigenvalues of the loadings, falling, and the rotation to them; the mean's column stays put."""
-    columns = coefficients.shape[1]
-    eigenvalues, rotation = np.zeros(columns), np.zeros((columns, columns))
-    for a in range(1 if rotate else columns):
-        rotation[a, a] = 1.0
-    if rotate:
-        values, vectors = (
-            inner_products(coefficients[:, 1:].copy(), gram),
-            np.empty((columns - 1, columns - 1)),
-        )
-        diagonalise(values, vectors)
-        for k in range(columns - 1):
-            place = 1
-            for j in range(columns - 1):
-                place += values[j, j] > values[k, k] or (values[j, j] == values[k, k] and j < k)
-            eigenvalues[place] = values[k, k]
-            for a in range(columns - 1):
-                rotation[a + 1, place] = vectors[a, k]
-    return eigenvalues, rotation
+    _, rotation = sorted_axes(coefficients, penalty.gram, True)
+    return coefficients @ rotation

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._support import Array
 from ..errors import DataError
+from ..kernels.mixture import JOINT, SEPARATE
 from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_number
-from .mixture import JOINT, SEPARATE
 from .priors import Priors
 
 

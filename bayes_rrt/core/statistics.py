@@ -1,9 +1,4 @@
-"""One pass over the observations reduces each curve to m, BᵀB, Bᵀx and xᵀx.
-
-With x taken as one more basis function, number p, all three are entries of one symmetric matrix a curve.
-Only its band is kept, as a list of *features*: feature f is entry (left[f], right[f]), halved on the
-diagonal. Curves lie side by side in blocks, so that the kernels' inner loops run across curves and vectorise.
-"""
+"""The curves as the kernels take them: reduced to a few sums each, counted, and cut into parts."""
 
 from __future__ import annotations
 
@@ -11,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numba
 import numpy as np
@@ -19,23 +14,14 @@ import numpy as np
 from .._support import Array, frozen
 from ..data.curves import Curves, id_of_row
 from ..errors import DataError
+from ..kernels.features import LANES, Packed, reduce_kernel
 from ..limits import MAX_STATISTICS, check_size
 from .basis import Basis
-from .jit import kernel
 from .space import Space
 
-LANES = 64  # curves in a block
+PART = 4096  # curves in a part: few enough to bound memory, and enough to stand for the whole
 SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
 T = TypeVar("T")
-
-
-class Packed(NamedTuple):
-    features: Array  # (blocks, features, LANES)
-    sizes: Array  # (blocks * LANES,): m, and 0 in the unused lanes
-    size_codes: Array  # sizes = distinct_sizes[size_codes]
-    distinct_sizes: Array
-    left: Array
-    right: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +58,7 @@ class Statistics:
         """``job(first block, last block + 1)`` for each shard, in order."""
         return _over_shards(job, len(self.packed.features), self.threads)
 
-    def parts(self, most_curves: int) -> list[Statistics]:
+    def parts(self, most_curves: int = PART) -> list[Statistics]:
         """Consecutive runs of whole blocks, for work whose memory grows with the number of curves."""
         step = max(1, most_curves // LANES)
         parts = []
@@ -148,7 +134,7 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     def job(first: int, last: int) -> float:
         rows = offsets[first * LANES : last * LANES + 1]
         spline = (breaks, pieces, basis.periodic)
-        return _reduce(times, values, rows, units, pilot, spline, starts, features[first:last])
+        return reduce_kernel(times, values, rows, units, pilot, spline, starts, features[first:last])
 
     if not max(_over_shards(job, n_blocks, threads)) < 1e100:
         index = int(np.argmax(np.abs(values)))
@@ -162,51 +148,3 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     codes, distinct = (np.cumsum(present) - 1)[sizes], np.flatnonzero(present).astype(float)
     packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right)))
     return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads)
-
-
-@kernel
-def _reduce(
-    times: Array,
-    values: Array,
-    offsets: Array,
-    units: tuple[float, float, float, float],
-    pilot: Array,
-    spline: tuple[Array, Array, bool],
-    starts: Array,
-    features: Array,
-) -> float:
-    """Fill ``features``; return the largest standardised value."""
-    start, width, level, scale = units
-    breaks, pieces, periodic = spline
-    order, spans = pieces.shape[1], len(pieces)
-    unwrapped_pilot = np.empty(spans + order - 1)
-    for j in range(len(unwrapped_pilot)):
-        unwrapped_pilot[j] = pilot[j % len(pilot)]
-    live, sums, largest = np.empty(order), np.zeros(features.shape[1]), 0.0
-    for curve in range(len(offsets) - 1):
-        for row in range(offsets[curve], offsets[curve + 1]):
-            position = (times[row] - start) / width
-            position = position % 1.0 if periodic else min(max(position, 0.0), 1.0)
-            span = min(int(position * spans), spans - 1)  # right at once for equispaced knots
-            while position < breaks[span]:
-                span -= 1
-            while span < spans - 1 and position >= breaks[span + 1]:
-                span += 1
-            within = (position - breaks[span]) / (breaks[span + 1] - breaks[span])
-            value = (values[row] - level) / scale
-            for j in range(order):
-                height = 0.0
-                for power in range(order - 1, -1, -1):
-                    height = height * within + pieces[span, j, power]
-                live[j] = height
-                value -= height * unwrapped_pilot[span + j]
-            for band in range(order):
-                for j in range(order - band):
-                    sums[starts[band] + span + j] += live[j] * live[j + band]
-                sums[starts[order] + span + band] += live[band] * value
-            sums[starts[order + 1]] += 0.5 * value * value
-            largest = max(largest, abs(value))
-        for f in range(len(sums)):
-            features[curve // LANES, f, curve % LANES] = sums[f] * (0.5 if f < starts[1] else 1.0)
-            sums[f] = 0.0
-    return largest

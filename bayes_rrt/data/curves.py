@@ -258,7 +258,7 @@ def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
     curves = replace(curves, times=curves.times[complete], values=curves.values[complete], offsets=offsets)
     losses = []
     if dropped := int((~complete).sum()) + nameless:
-        losses.append(f"{plural(dropped, 'observation')} with a missing {'id, ' * bool(nameless)}time or value")
+        losses.append(f"{plural(dropped, 'observation')} with a missing {'id, ' if nameless else ''}time or value")
     if (empty := curves.n_obs == 0).any():
         losses.append(f"{plural(int(empty.sum()), 'empty curve')} ({listing(curves.ids[empty].tolist())})")
         curves = take(curves, np.flatnonzero(~empty))

@@ -8,14 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support import Array
-from ..core.mixture import JOINT
 from ..core.parameters import Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
 from ..core.settings import weight_law
 from ..data.curves import id_of_row
 from ..errors import ConvergenceWarning, FitWarning, warn
-from .reweighting import CORE, Trimming, reweighted_search
+from ..kernels.mixture import JOINT
+from ..outliers.rules import CORE
+from ..outliers.trimming import NoTrimming, Trimming
+from .reweighting import reweighted_search
 from .sequence import Options, Search, make_objective, search
 from .solver import Objective
 
@@ -26,29 +28,26 @@ class Estimate:
     strengths: Array
     selection: dict[str, Array]  # columns, with a row for each d, in the user's units
     trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
-    trimming: Trimming | None
+    trimming: Trimming | NoTrimming
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
         """The objective that this estimate maximises, and the point where it does."""
         penalty = make_penalty(problem.space, self.strengths)
-        if self.trimming is None:
-            return Objective(problem.statistics, weight_law(problem.settings), penalty), self.parameters
-        scores, noise = self.trimming.factors
-        kept = problem.statistics.counting(self.trimming.kept)
-        return Objective(kept, JOINT, penalty), self.parameters.rescaled(1 / scores, 1 / noise)
+        law = JOINT if self.parameters.nu == math.inf else weight_law(problem.settings)
+        objective = Objective(self.trimming.counted(problem.statistics), law, penalty)
+        return objective, self.trimming.uncorrected(self.parameters)
 
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> Estimate:
     objective = make_objective(problem, options)
+    trimming: Trimming | NoTrimming
     if reweight:
         found, trimming = reweighted_search(problem, objective, options)
     else:
-        found, trimming = search(problem, objective, options), None
+        found, trimming = search(problem, objective, options), NoTrimming()
     solution = found.stages[found.chosen].solution
-    parameters, statistics = aligned(problem.space.basis, solution.parameters), problem.statistics
-    if trimming is not None:
-        parameters, statistics = parameters.rescaled(*trimming.factors), statistics.counting(trimming.kept)
-    jacobian = statistics.n_observations * math.log(problem.space.scale)
+    parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
+    jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)
     selection = _selection(problem, found, jacobian)
     result = Estimate(parameters, solution.strengths, selection, np.array(solution.trace) - jacobian, trimming)
     _warn_of_doubts(problem, found, result)
@@ -105,14 +104,14 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             "is arbitrary. Use fewer, or n_components='bic'.",
             FitWarning,
         )
-    if result.trimming is not None:
-        if result.trimming.at_limit:
-            warn(
-                f"reweight=True reached its limit of setting aside {1 - CORE:.0%} of the curves. The curves may form "
-                "groups, or the model may need more components or knots. Compare with the plain fit.",
-                FitWarning,
-            )
-    elif parameters.nu == math.inf and parameters.noise_variance + np.mean(parameters.coefficients**2) > 1e4:
+    if result.trimming.at_limit:
+        warn(
+            f"reweight=True reached its limit of setting aside {1 - CORE:.0%} of the curves. The curves may form "
+            "groups, or the model may need more components or knots. Compare with the plain fit.",
+            FitWarning,
+        )
+    untrimmed_normal = parameters.nu == math.inf and isinstance(result.trimming, NoTrimming)
+    if untrimmed_normal and parameters.noise_variance + np.mean(parameters.coefficients**2) > 1e4:
         row = int(np.argmax(np.abs(problem.curves.values - problem.space.level)))
         warn(
             f"Extreme values dominate this Normal fit, such as {problem.curves.values[row]:g} in curve "

@@ -15,13 +15,12 @@ import numpy as np
 from .._support import Array, linalg
 from ..core.latents import latents
 from ..core.likelihood import curve_gradients
-from ..core.mixture import JOINT
 from ..core.parameters import Draws, Parameters
 from ..errors import FitWarning, warn
+from ..kernels.mixture import JOINT
 from .solver import Objective, whitening
 
 _STEP = 0.01  # for differences of the analytic gradient, in standard errors
-_PART = 4096
 
 
 class Sandwich(NamedTuple):
@@ -34,7 +33,7 @@ class Sandwich(NamedTuple):
 def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
     meat = axes[:-1].T @ objective.stiffness() @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
-    for part in objective.statistics.parts(_PART):
+    for part in objective.statistics.parts():
         pulls = curve_gradients(part, parameters, objective.law) @ axes
         meat += pulls.T @ (part.counts[: part.n_curves, None] * pulls)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
@@ -71,7 +70,7 @@ def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
     (p, columns), loadings = parameters.coefficients.shape, parameters.coefficients[:, 1:]
     stiffness = 2 * objective.penalty.strengths[0] * objective.penalty.roughness
     bread, meat = stiffness.copy(), stiffness.copy()
-    for part in statistics.parts(_PART):
+    for part in statistics.parts():
         curves, counts = latents(part, parameters, JOINT), part.counts[: part.n_curves]
         weight = curves.noise_weight
         minus_g = counts * (weight - 2 * weight * curves.distance / (curves.sizes * (nu + curves.distance)))

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, linalg, optimize
-from ..core.likelihood import Expectation, expectation, value_and_gradient
+from ..core.likelihood import expectation, value_and_gradient
 from ..core.parameters import Parameters
-from ..core.penalty import Penalty, penalty_and_gradient, to_axes
-from ..core.projection import normal_matrix
+from ..core.penalty import to_axes
 from ..core.statistics import Statistics
 from ..errors import DataError
-from .step import maximisation
+from ..kernels.expectation import Expectation
+from ..kernels.maximisation import maximisation
+from ..kernels.penalty import Penalty, penalty_and_gradient
+from ..kernels.projection import normal_matrix
 
 _PLAIN_ITERATIONS = 20  # extrapolating sooner could jump to another maximum than the start leads to
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
@@ -79,8 +81,15 @@ def _evaluate(objective: Objective, parameters: Parameters) -> _State:
 
 def _update(objective: Objective, state: _State) -> Parameters:
     statistics = objective.statistics
-    sizes = (statistics.n_counted, statistics.n_observations)
-    step = maximisation(statistics.packed, state.sums[2:], sizes, objective.penalty, *state.parameters, objective.law)
+    step = maximisation(
+        statistics.packed,
+        state.sums,
+        statistics.n_counted,
+        statistics.n_observations,
+        objective.penalty,
+        *state.parameters,
+        objective.law,
+    )
     return Parameters(*step, state.parameters.nu)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._support import Array, linalg, optimize
 from ..core.parameters import Parameters
-from ..core.penalty import to_axes, with_pilot
+from ..core.penalty import to_axes
 from ..core.problem import Problem
 from ..core.settings import given_strengths
+from ..kernels.penalty import with_pilot
 from .solver import Objective, Solution, solve
 
 NU_RANGE = (0.25, 1000.0)  # beyond the upper end, the Normal model is taken
@@ -88,7 +89,7 @@ def _search_smoothing(problem: Problem, objective: Objective, start: Parameters,
     """One α for the mean and one for the components, by the Fellner-Schall fixed point of the marginal
     likelihood: each α is the number of free penalised modes over twice their roughness."""
     d, fixed = start.n_components, problem.space.basis.n_unpenalised
-    groups = [[0], list(range(1, d + 1))][: 1 + bool(d)]
+    groups = [[0], list(range(1, d + 1))] if d else [[0]]
     if problem.space.basis.size <= fixed:
         return solve(objective.with_strengths(np.zeros(d + 1)), start)
     spectra = _spectra(objective, start)

@@ -38,7 +38,7 @@ def canvas(ax: Axes | None, title: str, x: str, y: str) -> Axes:
 
 def time_canvas(ax: Axes | None, title: str, axis: TimeAxis, x: str, y: str) -> tuple[Axes, float]:
     """Also the offset that turns the axis's numbers into plot coordinates."""
-    ax = canvas(ax, title, x + " (days)" * (axis.kind == "timedelta"), y)
+    ax = canvas(ax, title, f"{x} (days)" if axis.kind == "timedelta" else x, y)
     if axis.kind != "datetime":
         ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
         ax.locator_params(axis="x", nbins=7, steps=[1, 2, 5, 10])

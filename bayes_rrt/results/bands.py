@@ -28,11 +28,6 @@ def t_quantile(level: float, df: Any) -> Any:
     return special.stdtrit(df, (1 + level) / 2)
 
 
-def stratified_uniforms(rows: int, size: int) -> Array:
-    """(rows, size): a fixed Latin hypercube, so that a summary of draws is the same each time it is asked for."""
-    return np.random.default_rng(0).permuted(np.tile((np.arange(size) + 0.5) / size, (rows, 1)), axis=1)
-
-
 def _spread(departures: Array) -> Callable[[Array], Array]:
     """From a design matrix to the root mean square departure at its times."""
     root = np.asarray(np.linalg.qr(departures / math.sqrt(len(departures)), mode="r"))

@@ -13,20 +13,23 @@ import numpy as np
 
 from .._display import Overview, plural
 from .._support import Array, frozen, pd
-from ..core.calibration import q_values
-from ..core.latents import Latents, latents
-from ..core.mixture import JOINT
+from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.problem import Problem
 from ..core.settings import weight_law
 from ..core.statistics import Statistics, reduce_curves
 from ..data.curves import Curves, check_curves
 from ..errors import DataError
+from ..kernels.latents import Latents
+from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
+from ..outliers.calibration import q_values
+from ..outliers.reference import NormalReference
+from ..outliers.table import outlier_table
+from ..storage import netcdf
+from ..storage.records import Record, common_record
 from .bands import Uncertainty, band
-from .outliers import outlier_table
 from .prediction import Interval, trajectories
-from .scales import Factors, Scaling
 from .variances import corrections, interval, scatter
 
 if TYPE_CHECKING:
@@ -130,7 +133,7 @@ class Result(ABC):
         curves, statistics = self._reduced(curves)
         found = self._latents_of(statistics)
         extra = self._weight_columns(statistics, found)
-        return outlier_table(curves.ids, found, self._scaling.log_p(found, self._factors), extra, fdr)
+        return outlier_table(curves.ids, found, self._reference.log_p(found), extra, fdr)
 
     def predict(self, curves: Curves | None = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Noise-free trajectories with pointwise intervals, at ``times`` or else at each curve's own times."""
@@ -152,9 +155,7 @@ class Result(ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, training curves included, that ``bayes_rrt.load`` reads."""
-        from .storage import save
-
-        save(self, path)
+        netcdf.write(self._record(), path)
 
     def summary(self, fdr: float = 0.05) -> Overview:
         """The model, the components and the most outlying curves, as text that a notebook shows as tables."""
@@ -188,6 +189,9 @@ class Result(ABC):
     @abstractmethod
     def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]: ...
 
+    def _record(self) -> Record:
+        return common_record(type(self).__name__, self._problem, self._parameters, self._selection, self.run_time)
+
     def _overview(self) -> Overview:
         return Overview.of(self._title(), self._facts(), self._component_table())
 
@@ -198,18 +202,18 @@ class Result(ABC):
         settings, space = self._problem.settings, self._problem.space
         chosen = f", chosen by {settings.n_components.upper()}" if isinstance(settings.n_components, str) else ""
         law = "Normal" if self.nu == math.inf else f"t with nu = {self.nu:.3g}, {settings.tails} tails"
-        splines = f"{'periodic, ' * space.basis.periodic}degree {space.basis.degree}"
+        splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
         domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
         return [
             ("data", f"{plural(len(self.curves), 'curve')}, {plural(len(self.curves.times), 'observation')}"),
             ("model", f"{law}; {plural(self.n_components, 'component')}{chosen}"),
             ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
-            ("noise variance", f"{self.noise_variance:.4g}{' (scatter)' * (self.nu < math.inf)}"),
+            ("noise variance", f"{self.noise_variance:.4g}{' (scatter)' if self.nu < math.inf else ''}"),
         ]
 
     def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
-        caption = "Components" + " (eigenvalues are scatter parameters)" * (self.nu < math.inf)
+        caption = "Components (eigenvalues are scatter parameters)" if self.nu < math.inf else "Components"
         return [(caption, table.rename_axis(columns="component"))] if self.n_components else []
 
     @property
@@ -217,8 +221,8 @@ class Result(ABC):
         return JOINT if self.nu == math.inf else weight_law(self._problem.settings)
 
     @property
-    def _scaling(self) -> Scaling:
-        return Scaling(by_parts=self._problem.settings.tails == "separate")
+    def _separate(self) -> bool:
+        return self._problem.settings.tails == "separate"
 
     @cached_property
     def _latents(self) -> Latents:
@@ -238,14 +242,13 @@ class Result(ABC):
         return trajectories(self._problem.space, *self._reduced(curves), self._parameters, self._law, grid, interval)
 
     @cached_property
-    def _factors(self) -> Factors:
-        """Those behind the p-values."""
-        return self._scaling.factors(self._latents)
+    def _reference(self) -> NormalReference:
+        return NormalReference.of(self._latents, by_parts=self._separate)
 
     @property
     def variance_factor(self) -> float:
         """Theorem 1's correction: :attr:`eigenvalues` times this estimate the variances of typical curves."""
-        return 1.0 if self.nu == math.inf else self._factors[0]
+        return 1.0 if self.nu == math.inf else self._reference.score_factor
 
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
@@ -280,7 +283,7 @@ class Result(ABC):
         space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
         units = np.append(np.full(d, space.eigenvalue_unit), space.scale**2)
         estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
-        typical = q_values(np.exp(self._scaling.log_p(self._latents, self._factors))) > 0.05
+        typical = q_values(np.exp(self._reference.log_p(self._latents))) > 0.05
         floor = None
         if self.nu < math.inf:
             factors, by_draw = corrections(self._problem.statistics.counting(typical), self._parameters, draws)
@@ -288,7 +291,7 @@ class Result(ABC):
             factors, by_draw = np.ones(d + 1), np.ones(d + 1)
             floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)
         # Fitting the functions used up some of the residuals' degrees of freedom.
-        spare = (self._latents.sizes - self._latents.rank)[typical].sum()
+        spare = self._latents.spare[typical].sum()
         used = max(self._selection["df"][d] - (d + 1) * (d + 2) / 2, 0.0)
         factors[-1] /= 1 - min(used / max(spare, 1.0), 0.5)
         tables = [

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, frozen, pd
-from ..core.calibration import distance_law, log_tail
-from ..core.latents import Latents, latents
+from ..core.latents import latents
 from ..core.likelihood import curve_gradients
-from ..core.mixture import JOINT
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..data.curves import Curves
@@ -21,11 +18,16 @@ from ..em.bootstrap import bootstrap
 from ..em.estimate import Estimate
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
 from ..errors import DataError, TiedEigenvaluesWarning, warn
+from ..kernels.latents import Latents
+from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
+from ..outliers.calibration import distance_law
+from ..outliers.reference import NormalReference
+from ..outliers.trimming import NoTrimming, Trimming
+from ..storage.records import Record, with_estimate
 from .bands import Uncertainty
 from .base import Result
 from .prediction import Interval, plug_in_interval
-from .scales import Factors, Scaling
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,7 @@ class Fit(Result):
     """
 
     _estimate: Estimate
-    _uncertainties: dict[Any, Uncertainty] = field(default_factory=dict)  # by method
+    _bootstraps: dict[tuple[int, int], Uncertainty] = field(default_factory=dict)  # by size and seed
 
     def _chosen(self, column: str) -> Any:
         return self._selection[column][self.n_components].item()
@@ -140,12 +142,9 @@ class Fit(Result):
         space, (objective, parameters) = self._problem.space, self._estimate.maximum(self._problem)
         times, (curves, statistics) = space.read_times(t), self._reduced(curves)
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
-        rows = self._inflation * self._sandwich.inverse[: -1 : self.n_components + 1]
-        shifts = np.vstack(
-            [curve_gradients(part, parameters, objective.law) @ rows.T for part in statistics.parts(4096)]
-        )
-        if self._estimate.trimming is not None:
-            shifts *= self._kept(statistics, self._latents_of(statistics))[:, None]
+        rows = self._trimming.inflation * self._sandwich.inverse[: -1 : self.n_components + 1]
+        shifts = np.vstack([curve_gradients(part, parameters, objective.law) @ rows.T for part in statistics.parts()])
+        shifts *= self._trimming.keeps(self._latents_of(statistics), statistics is self._problem.statistics)[:, None]
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 
@@ -153,53 +152,27 @@ class Fit(Result):
         facts = super()._facts()
         if any(self.smoothing):
             facts.append(("smoothing", ", ".join(f"{strength:.3g}" for strength in self.smoothing)))
-        if (trimming := self._estimate.trimming) is not None:
-            facts.append(("reweighted", f"{(~trimming.kept).sum():,} of the curves set aside"))
+        facts += self._trimming.facts()
         state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
         return [*facts, ("log-likelihood", f"{self.log_likelihood:.2f} (BIC {self.bic:.1f}), {state}")]
 
     @property
-    def _scaling(self) -> Scaling:
-        return super()._scaling if self._estimate.trimming is None else Scaling(by_parts=True)
+    def _trimming(self) -> Trimming | NoTrimming:
+        return self._estimate.trimming
 
     @cached_property
-    def _factors(self) -> Factors:
-        # Reweighting has made the estimate consistent, and a median over all curves would include the outliers.
-        return self._scaling.factors(self._latents) if self._estimate.trimming is None else (1.0, 1.0)
-
-    def _passes(self, found: Latents) -> tuple[Array, Array]:
-        """Whether the scores and the residuals pass the trimming's two tests."""
-        assert self._estimate.trimming is not None
-        score_level, residual_level = map(math.log, self._estimate.trimming.levels)
-        return (
-            log_tail(found.score_distance, found.rank) > score_level,
-            log_tail(found.residual_distance, found.sizes - found.rank) > residual_level,
-        )
-
-    def _kept(self, statistics: Statistics, found: Latents) -> Array:
-        assert self._estimate.trimming is not None
-        own = statistics is self._problem.statistics
-        return self._estimate.trimming.kept if own else np.logical_and(*self._passes(found))
+    def _reference(self) -> NormalReference:
+        return self._trimming.reference(self._latents, self._separate)
 
     def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
-        separate = self._problem.settings.tails == "separate"
-        if self._estimate.trimming is None:
-            return {"score_weight": found.score_weight, "noise_weight": found.noise_weight} if separate else {}
-        kept = self._kept(statistics, found)
-        columns = {"weight": kept.astype(float), "set_aside": ~kept}
-        if separate:
-            columns["score_weight"], columns["noise_weight"] = np.array(self._passes(found), dtype=float)
-        return columns
+        return self._trimming.columns(found, statistics is self._problem.statistics, self._separate)
+
+    def _record(self) -> Record:
+        return with_estimate(super()._record(), self._estimate)
 
     @property
     def _df(self) -> float:
-        trimming = self._estimate.trimming
-        return (len(self.curves) if trimming is None else int(trimming.kept.sum())) - 1
-
-    @property
-    def _inflation(self) -> float:
-        """Trimming about the estimate, not the truth, magnifies its errors by the consistency factor."""
-        return 1.0 if self._estimate.trimming is None else max(self._estimate.trimming.factors)
+        return self._trimming.counted(self._problem.statistics).n_counted - 1
 
     @cached_property
     def _sandwich(self) -> Sandwich:
@@ -212,34 +185,38 @@ class Fit(Result):
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
     def _normal_draws(self, covariance: Array) -> Draws:
-        draws = normal_draws(self._parameters, self._inflation**2 * covariance)
+        draws = normal_draws(self._parameters, self._trimming.inflation**2 * covariance)
         return draws.aligned(self._problem.space.basis, self._axes[1])
 
     def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
         objective, start = self._estimate.maximum(self._problem)
         refits = bootstrap(objective, start, size, seed, n_jobs)
-        coefficients = self._parameters.coefficients + self._inflation * (refits.coefficients - start.coefficients)
-        variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** self._inflation
+        inflation = self._trimming.inflation
+        coefficients = self._parameters.coefficients + inflation * (refits.coefficients - start.coefficients)
+        variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
         return Draws(coefficients, variances, refits.nu).aligned(self._problem.space.basis, self._axes[1])
 
     def _uncertainty(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
         check_choice(method, "method", ("sandwich", "bootstrap"))
-        key = method == "bootstrap" and (check_count(n_bootstrap, "n_bootstrap", 20, MAX_DRAWS), check_seed(seed))
-        if key not in self._uncertainties:
-            if key:
-                self._uncertainties[key] = Uncertainty(self._bootstrap_draws(n_bootstrap, seed, n_jobs), self._df)
-            else:
-                floor, draws = map(self._normal_draws, self._sandwich)
-                self._uncertainties[key] = Uncertainty(draws, self._df, floor)
-        return self._uncertainties[key]
+        if method == "sandwich":
+            return self._by_sandwich
+        key = (check_count(n_bootstrap, "n_bootstrap", 20, MAX_DRAWS), check_seed(seed))
+        if key not in self._bootstraps:
+            self._bootstraps[key] = Uncertainty(self._bootstrap_draws(n_bootstrap, seed, n_jobs), self._df)
+        return self._bootstraps[key]
+
+    @cached_property
+    def _by_sandwich(self) -> Uncertainty:
+        floor = self._normal_draws(self._sandwich.inverse)
+        return Uncertainty(self._normal_draws(self._sandwich.covariance), self._df, floor)
 
     @cached_property
     def _predictive(self) -> tuple[Parameters, tuple[float, float], Array]:
         calibrated, training = self._parameters, self._latents
         if self._law != JOINT:
-            calibrated = calibrated.rescaled(*self._factors)
+            calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
             training = latents(self._problem.statistics, calibrated, JOINT)
-        root = self._inflation * symmetric_root(self._sandwich.covariance)
+        root = self._trimming.inflation * symmetric_root(self._sandwich.covariance)
         return calibrated, distance_law(training.distance, training.sizes), root
 
     def _interval(self, level: float) -> Interval:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,10 +16,6 @@ from ..data.curves import Curves
 from ..errors import DataError, TiedEigenvaluesWarning
 from ..plots import charts
 from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, time_canvas
-
-if TYPE_CHECKING:
-    from .fit import Fit
-    from .posterior import Posterior
 
 _GRID = 201
 
@@ -148,8 +144,8 @@ class Plots:
             "score distance (too much of an ordinary pattern)",
             "residual distance (an unusual shape)",
         )
-        x = np.sqrt(found.score_distance / found.rank.clip(1) / result._factors[0])
-        y = np.sqrt(found.residual_distance / (found.sizes - found.rank).clip(1) / result._factors[1])
+        x = np.sqrt(found.score_distance / found.rank.clip(1) / result._reference.score_factor)
+        y = np.sqrt(found.residual_distance / found.spare.clip(1) / result._reference.noise_factor)
         for values, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
             if values.max() > 30:
                 set_scale("symlog", linthresh=3)
@@ -186,7 +182,7 @@ class Plots:
 
     def overlay(
         self,
-        other: Fit | Posterior,
+        other: Any,
         k: int | None = None,
         *,
         labels: Sequence[str] | None = None,
@@ -253,10 +249,10 @@ class Plots:
 
 
 def _band_name(level: float, simultaneous: bool) -> str:
-    return f"{100 * level:g}% {'simultaneous ' * simultaneous}band"
+    return f"{100 * level:g}% {'simultaneous ' if simultaneous else ''}band"
 
 
-def comparison_figure(fit: Fit, posterior: Posterior) -> Figure:
+def comparison_figure(fit: Any, posterior: Any) -> Figure:
     shared = min(fit.n_components, posterior.n_components, 2)
     figure, axes = plt.subplots(1 + (shared > 0), 2, figsize=(11.5, 3.9 * (1 + (shared > 0))), layout="constrained")
     panels = list(axes.ravel())

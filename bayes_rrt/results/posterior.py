@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,15 +12,17 @@ from .._support import Array, pd
 from ..bayes.diagnostics import Diagnostics, diagnose
 from ..bayes.predictive import replicate
 from ..bayes.stacks import arviz, as_idata
-from ..core.latents import Latents
 from ..core.parameters import Draws
 from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..errors import DataError, SamplingWarning, TiedEigenvaluesWarning, warn
+from ..kernels.latents import Latents
 from ..limits import check_choice, check_count
+from ..outliers.posterior import posterior_columns, references_by_draw
+from ..outliers.reference import NormalReference
+from ..storage.records import Record, with_draws
 from .bands import Uncertainty
 from .base import Result
-from .outliers import UNUSUAL, latent_draws
 from .prediction import Interval, posterior_interval
 
 _CURVE_DRAWS = 1000  # behind each curve's intervals
@@ -112,9 +113,9 @@ class Posterior(Result):
         return posterior_interval(self._draws.thinned(_CURVE_DRAWS), self._law, level)
 
     @cached_property
-    def _thinned_factors(self) -> Array:
+    def _references_by_draw(self) -> list[NormalReference]:
         draws = self._draws.thinned(_CURVE_DRAWS)
-        return self._scaling.factors_by_draw(self._problem.statistics, draws, self._parameters, self._factors)
+        return references_by_draw(self._problem.statistics, draws, self._parameters, self._reference)
 
     @cached_property
     def _training_columns(self) -> dict[str, Array]:
@@ -124,23 +125,9 @@ class Posterior(Result):
         return self._training_columns if statistics is self._problem.statistics else self._summarise_weights(statistics)
 
     def _summarise_weights(self, statistics: Statistics) -> dict[str, Array]:
-        draws, parts = self._draws.thinned(_CURVE_DRAWS), []
-        for part in statistics.parts(4096):
-            weights, probability = [], np.zeros(part.n_curves)
-            for drawn, factors in zip(latent_draws(part, draws, self._law), self._thinned_factors, strict=True):
-                weights.append((drawn.noise_weight, drawn.score_weight))
-                # The weight's conditional mean falls as the distance grows, so it is under the 1% point for
-                # typical curves of this length exactly when this draw's p-value is under 1%.
-                probability += self._scaling.log_p(drawn, tuple(factors)) < math.log(UNUSUAL)
-            lower, upper = np.quantile(weights, [0.025, 0.975], axis=0)
-            noise, score = np.mean(weights, axis=0)
-            columns = {"weight": noise, "weight_lower": lower[0], "weight_upper": upper[0]}
-            if self._problem.settings.tails == "separate":
-                columns |= {
-                    "score_weight": score,
-                    "score_weight_lower": lower[1],
-                    "score_weight_upper": upper[1],
-                }
-                columns["noise_weight"] = noise
-            parts.append(columns | {"outlier_probability": probability / draws.size})
-        return {name: np.concatenate([columns[name] for columns in parts]) for name in parts[0]}
+        draws = self._draws.thinned(_CURVE_DRAWS)
+        return posterior_columns(statistics, draws, self._law, self._references_by_draw, self._separate)
+
+    def _record(self) -> Record:
+        groups = {name: node.to_dataset() for name, node in self._tree.children.items()}
+        return with_draws(super()._record(), self._draws, groups)

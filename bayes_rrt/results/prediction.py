@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, pd
-from ..core.latents import latents
-from ..core.mixture import JOINT
+from ..core.latents import latent_draws, latents
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
 from ..data.curves import Curves
+from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, check_size
 from .bands import t_quantile
-from .outliers import latent_draws
 
-_PART = 512  # curves at once
+_CURVES = 512  # at once; each brings a row for every draw
 _ROWS = 4096  # rows of the result at once
 
 
@@ -67,7 +66,7 @@ def trajectories(
         check_size(len(curves) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
         sizes, times = np.full(len(curves), len(grid)), np.tile(grid, len(curves))
     chunks, first_curve, first_row = [np.empty((3 if interval else 1, 0))], 0, 0
-    for part in statistics.parts(_PART):
+    for part in statistics.parts(_CURVES):
         fitted = curve_coefficients(parameters, latents(part, parameters, law).scores)
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])

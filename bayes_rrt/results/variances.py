@@ -11,13 +11,11 @@ import numpy as np
 
 from .._support import Array, pd, special
 from ..core.basis import Basis
-from ..core.latents import latents
-from ..core.mixture import JOINT
+from ..core.latents import latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from .bands import stratified_uniforms, t_quantile
-
-_MOST_CURVES = 4096  # enough to show how the factors move from draw to draw
+from ..kernels.mixture import JOINT
+from .bands import t_quantile
 
 
 def scatter(basis: Basis, draws: Draws | Parameters) -> Array:
@@ -30,7 +28,7 @@ def _moments(statistics: Statistics, parameters: Parameters, factors: Array) -> 
     """Observed and expected squares, (counted curves, d + 1), once ``factors`` are applied."""
     found = latents(statistics, parameters.rescaled(factors[:-1], factors[-1]), JOINT)
     observed = np.column_stack([found.scores**2, found.residual_distance])
-    expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.sizes - found.rank])
+    expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.spare])
     counted = statistics.counts[: statistics.n_curves] > 0
     return observed[counted], expected[counted]
 
@@ -48,7 +46,7 @@ def corrections(typical: Statistics, center: Parameters, draws: Draws) -> tuple[
     observed, expected = _moments(typical, center, factors)
     normal_theory = 2 * np.append((expected[:, :-1] ** 2).sum(axis=0), expected[:, -1].sum())
     errors = np.sqrt(np.maximum(((observed - expected) ** 2).sum(axis=0), normal_theory)) / (1 + expected.sum(axis=0))
-    part = typical.parts(_MOST_CURVES)[0]
+    part = typical.parts()[0]  # enough to show how the factors move from draw to draw
     drawn = np.array([_ratios(*_moments(part, draws.one(i), factors)) for i in range(draws.size)])
     normal = special.ndtri(stratified_uniforms(len(factors), draws.size)).T
     return factors, factors * drawn / np.median(drawn, axis=0) * np.exp(np.minimum(errors, 10) * normal)

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_rrt as brt
-from bayes_rrt.bayes.density import starting_geometry, unpack
+from bayes_rrt.bayes.geometry import starting_geometry
 from bayes_rrt.bayes.prior import scaled_prior
 from bayes_rrt.bayes.sampling import marginal_density
 from bayes_rrt.bayes.stacks import as_idata
+from bayes_rrt.kernels.posterior import unpack
 from tests import dense
 from tests.helpers import differences
 

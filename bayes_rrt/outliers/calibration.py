@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from .._support import Array, optimize, special
-from .latents import Latents
 
 
 def median_factor(distances: Array, degrees: Array) -> float:
@@ -32,19 +31,6 @@ def log_tail(distances: Array, degrees: Array) -> Array:
         fraction = x + 1 - a - (1 - a) / (x + 3 - a - 2 * (2 - a) / (x + 5 - a))
         result[far] = a * np.log(x) - x - special.gammaln(a) - np.log(fraction)
     return np.where(degrees > 0, result, 0.0)
-
-
-def log_p_by_parts(latents: Latents, score_factor: float, noise_factor: float) -> Array:
-    """The smaller of the score and residual p-values, corrected for being the smaller of two (Šidák).
-
-    One extreme score hardly moves a sum of m terms, but it stands out among d.
-    """
-    spare = latents.sizes - latents.rank
-    smaller = np.minimum(
-        log_tail(latents.score_distance / score_factor, latents.rank),
-        log_tail(latents.residual_distance / noise_factor, spare),
-    )
-    return np.where((latents.rank > 0) & (spare > 0), smaller + np.log(2 - np.exp(smaller)), smaller)
 
 
 def q_values(p_values: Array) -> Array:

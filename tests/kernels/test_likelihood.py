@@ -6,13 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_rrt as brt
-from bayes_rrt.core.calibration import log_tail, q_values
 from bayes_rrt.core.latents import latents
 from bayes_rrt.core.likelihood import curve_gradients, expectation, value_and_gradient
-from bayes_rrt.core.mixture import JOINT, SEPARATE
 from bayes_rrt.core.parameters import Parameters
-from bayes_rrt.core.penalty import make_penalty, penalty_and_gradient
+from bayes_rrt.core.penalty import make_penalty
 from bayes_rrt.core.problem import prepare
+from bayes_rrt.kernels.mixture import JOINT, SEPARATE
+from bayes_rrt.kernels.penalty import penalty_and_gradient
+from bayes_rrt.outliers.calibration import log_tail, q_values
 from tests import dense
 from tests.helpers import as_lists, differences
 

@@ -7,8 +7,8 @@ stored as their lower triangles, one *pair* (a, b) to a row and one curve to a c
 import numpy as np
 
 from .._support import Array
+from .features import Packed
 from .jit import kernel
-from .statistics import Packed
 
 
 @kernel

@@ -6,6 +6,8 @@ from .._support import Array
 from .jit import kernel
 from .projection import pair
 
+DENSITY, SLOPE = 0, 1  # rows of terms
+
 
 @kernel
 def joint_moments(inner: Array, sizes: Array, nu: float, d: int, work: Array, moments: Array, terms: Array) -> None:
@@ -55,13 +57,13 @@ def joint_moments(inner: Array, sizes: Array, nu: float, d: int, work: Array, mo
         log_determinant = math.log(work[determinant, lane]) if d else 0.0
         if nu == math.inf:
             work[weight, lane] = 1.0
-            terms[0, lane], terms[1, lane] = -0.5 * (log_determinant + s), 0.0
+            terms[DENSITY, lane], terms[SLOPE, lane] = -0.5 * (log_determinant + s), 0.0
         else:
             # log1p is several times slower, and matters only when ν is large.
             stretch = math.log1p(s / nu) if nu > 1e3 else math.log(1.0 + s / nu)
             work[weight, lane] = (nu + sizes[lane]) / (nu + s)
-            terms[0, lane] = -0.5 * (log_determinant + (nu + sizes[lane]) * stretch)
-            terms[1, lane] = 0.5 * (work[weight, lane] * s / nu - stretch)
+            terms[DENSITY, lane] = -0.5 * (log_determinant + (nu + sizes[lane]) * stretch)
+            terms[SLOPE, lane] = 0.5 * (work[weight, lane] * s / nu - stretch)
 
     for lane in range(lanes):
         moments[0, lane] = work[weight, lane]

@@ -11,28 +11,29 @@ import math
 import numpy as np
 
 from .._support import Array
-from ..core.jit import kernel
-from ..core.mixture import JOINT
-from ..core.penalty import Penalty, penalty_and_gradient, with_pilot
-from ..core.projection import normal_matrix, pair, residual_sum
-from ..core.small_matrices import diagonalise, inner_products, product, solve_in_place, square_root
-from ..core.statistics import Packed
+from .expectation import Expectation
+from .features import Packed
+from .jit import kernel
+from .mixture import JOINT
+from .penalty import Penalty, penalty_and_gradient, with_pilot
+from .projection import normal_matrix, pair, residual_sum
+from .small_matrices import diagonalise, inner_products, product, solve_in_place, square_root
 
 
 @kernel
 def maximisation(
     packed: Packed,
-    sums: tuple[float, Array, Array],
-    sizes: tuple[float, float],
+    sums: Expectation,
+    n: float,
+    n_observations: float,
     penalty: Penalty,
     coefficients: Array,
     noise_variance: float,
     nu: float,
     law: int,
 ) -> tuple[Array, float]:
-    """New coefficients and σ². ``sums`` ends an ``Expectation``; ``sizes`` counts curves and observations."""
-    noise_weight, totals, score_totals = sums
-    n, n_observations = sizes
+    """New coefficients and σ². ``n`` counts the curves."""
+    totals, score_totals = sums.totals, sums.score_totals
     updated = _least_squares(packed, totals, penalty, coefficients, noise_variance)
     noise_variance = residual_sum(packed, totals, updated)[0] / n_observations
     p, columns = updated.shape
@@ -45,7 +46,7 @@ def maximisation(
             for a in range(1, columns):
                 cost += penalty.strengths[a] * roughness[a, a]
         mean_weight = (score_totals[0] + 2 * cost / nu) / n
-        noise_variance /= mean_weight if law == JOINT else noise_weight / n
+        noise_variance /= mean_weight if law == JOINT else sums.noise_weight / n
         for j in range(p):
             for a in range(1, columns):
                 updated[j, a] /= math.sqrt(mean_weight)

@@ -13,10 +13,13 @@ import numpy as np
 
 from .._support import Array
 from .jit import kernel
+from .joint import DENSITY, SLOPE
 from .projection import pair
 from .small_matrices import diagonalise
 
-JOINT, SEPARATE, GIVEN = 0, 1, 2
+JOINT, SEPARATE, GIVEN = 0, 1, 2  # laws of the weights
+NOISE, SCORE = 0, 1  # rows of anything that there is one of for each weight
+RATIO, MASS, WEIGHT, NU_SLOPE = 0, 1, 2, 3  # columns of the nodes: r, its mass, E[u | r, x], the slope in ν
 _MAX_NODES = 1024
 _NEGLIGIBLE = 20.0  # the quadrature stops where the log integrand is this far below its peak
 
@@ -27,8 +30,8 @@ class Scratch(NamedTuple):
     gains: Array  # (d,): eigenvalues of ΞᵀBᵀBΞ/σ²; 0 where the curve says nothing about a score
     pulls: Array  # (d,): ΞᵀBᵀ(x − Bθ)/σ² in the eigenbasis
     shrinkage: Array  # (d,)
-    nodes: Array  # (_MAX_NODES, 4): r, mass, E[u | r, x], slope of the log integrand in ν
-    sums: Array  # (2, 1 + d, 1 + d)
+    nodes: Array  # (_MAX_NODES, 4)
+    sums: Array  # (2, 1 + d, 1 + d): E[u y yᵀ] in the eigenbasis, under each weight
 
 
 @kernel
@@ -90,7 +93,7 @@ def place_nodes(
     else:
         weight, stretch = (nu + size) / (nu + distance), math.log1p(distance / nu)
         density, slope = -(nu + size) * stretch, 0.5 * (weight * distance / nu - stretch)
-    nodes[0, 0], nodes[0, 1], nodes[0, 2], nodes[0, 3] = ratio, 1.0, weight, slope
+    nodes[0, RATIO], nodes[0, MASS], nodes[0, WEIGHT], nodes[0, NU_SLOPE] = ratio, 1.0, weight, slope
     return 1, 0.5 * (density - math.log(determinant))
 
 
@@ -120,8 +123,8 @@ def _integrate_ratio(
             log_rate = math.log(rate / nu)
             height = -0.5 * (nu * log_ratio + math.log(determinant)) - shape * log_rate
             slope = -0.5 * log_ratio - log_rate + 0.5 * shape * (residual + distance) / (nu * rate)
-            nodes[count, 0], nodes[count, 1] = ratio, height
-            nodes[count, 2], nodes[count, 3] = shape / rate, slope
+            nodes[count, RATIO], nodes[count, MASS] = ratio, height
+            nodes[count, WEIGHT], nodes[count, NU_SLOPE] = shape / rate, slope
             count += 1
             peak = max(peak, height)
             if not height > peak - _NEGLIGIBLE and (direction == -1 or log_ratio > high):
@@ -129,10 +132,10 @@ def _integrate_ratio(
             log_ratio, ratio = log_ratio + direction * step, ratio * growth
     mass = 0.0
     for node in range(count):
-        nodes[node, 1] = math.exp(nodes[node, 1] - peak)
-        mass += nodes[node, 1]
+        nodes[node, MASS] = math.exp(nodes[node, MASS] - peak)
+        mass += nodes[node, MASS]
     for node in range(count):
-        nodes[node, 1] /= mass
+        nodes[node, MASS] /= mass
     return count, peak + math.log(mass * step)
 
 
@@ -144,22 +147,22 @@ def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: A
     d, slope = len(gains), 0.0
     sums.fill(0.0)
     for node in range(count):
-        ratio, mass, weight = nodes[node, 0], nodes[node, 1], nodes[node, 2]
-        slope += mass * nodes[node, 3]
+        ratio, mass, weight = nodes[node, RATIO], nodes[node, MASS], nodes[node, WEIGHT]
+        slope += mass * nodes[node, NU_SLOPE]
         share = mass / ratio
-        sums[0, 0, 0] += mass * weight
-        sums[1, 0, 0] += share * weight
+        sums[NOISE, 0, 0] += mass * weight
+        sums[SCORE, 0, 0] += share * weight
         for a in range(d):
             shrinkage[a] = ratio / (1 + ratio * gains[a])
             first = weight * shrinkage[a] * pulls[a]
-            sums[0, a + 1, 0] += mass * first
-            sums[1, a + 1, 0] += share * first
+            sums[NOISE, a + 1, 0] += mass * first
+            sums[SCORE, a + 1, 0] += share * first
             for b in range(a + 1):
                 second = first * shrinkage[b] * pulls[b] + (shrinkage[a] if a == b else 0.0)
-                sums[0, a + 1, b + 1] += mass * second
-                sums[1, a + 1, b + 1] += share * second
-    _rotate_back(sums, 0, vectors, scratch.matrix, noise, lane)
-    _rotate_back(sums, 1, vectors, scratch.matrix, score, lane)
+                sums[NOISE, a + 1, b + 1] += mass * second
+                sums[SCORE, a + 1, b + 1] += share * second
+    _rotate_back(sums, NOISE, vectors, scratch.matrix, noise, lane)
+    _rotate_back(sums, SCORE, vectors, scratch.matrix, score, lane)
     return slope
 
 
@@ -198,14 +201,14 @@ def constants(sizes: Array, noise_variance: float, nu: float, law: int) -> Array
     table = np.zeros((2, len(sizes)))
     for i in range(len(sizes)):
         half = 0.5 * sizes[i]
-        table[0, i] = -half * math.log(2 * math.pi * noise_variance)
+        table[DENSITY, i] = -half * math.log(2 * math.pi * noise_variance)
         if law == GIVEN or nu == math.inf:
             continue
         if law == JOINT:
-            table[0, i] += math.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
-            table[1, i] = 0.5 * (_digamma(nu / 2 + half) - _digamma(nu / 2)) - half / nu
+            table[DENSITY, i] += math.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
+            table[SLOPE, i] = 0.5 * (_digamma(nu / 2 + half) - _digamma(nu / 2)) - half / nu
         else:
-            table[0, i] += math.lgamma(nu + half) - 2 * math.lgamma(nu / 2)
-            table[0, i] -= nu * math.log(2.0) + half * math.log(nu)
-            table[1, i] = _digamma(nu + half) - _digamma(nu / 2) - math.log(2.0) - half / nu
+            table[DENSITY, i] += math.lgamma(nu + half) - 2 * math.lgamma(nu / 2)
+            table[DENSITY, i] -= nu * math.log(2.0) + half * math.log(nu)
+            table[SLOPE, i] = _digamma(nu + half) - _digamma(nu / 2) - math.log(2.0) - half / nu
     return table

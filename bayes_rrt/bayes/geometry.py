@@ -1,0 +1,61 @@
+"""The coordinates in which NUTS samples ``latent="none"``; kernels/posterior.py says what they are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._support import Array
+from ..core.parameters import Parameters
+from ..em.solver import Objective
+from ..kernels.posterior import Geometry, ScaledPrior, prior_precision
+
+
+def starting_geometry(objective: Objective, start: Parameters, strengths: Array, prior: ScaledPrior) -> Geometry:
+    """Centred on ``start``, with steps of 1 in the raw coordinates."""
+    (p, columns), modes = start.coefficients.shape, prior.modes
+    information = objective.information(start)
+    blocks = [modes.T @ information[a::columns, a::columns] @ modes for a in (0, min(1, columns - 1))]
+    loadings = modes.T @ start.coefficients[:, 1:]
+    loadings = loadings @ np.linalg.eigh(loadings.T @ blocks[1] @ loadings)[1][:, ::-1]
+    frame = np.ascontiguousarray(np.linalg.qr(blocks[1] @ loadings, mode="complete")[0])
+    triangle = np.tril(frame.T @ loadings)
+    triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    for k in range(columns - 2):
+        triangle[k, k] = math.log(max(triangle[k, k], 1e-2 * math.sqrt(start.noise_variance)))
+    raw = np.column_stack([modes.T @ (start.coefficients[:, 0] - prior.center), triangle])
+    middle, spread = prior.tau_law
+    log_tau = (-0.5 * np.log(2 * strengths[[0, -1]].clip(1e-300))).clip(middle - spread, middle + 3 * spread)
+    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *log_tau]
+    origin = np.append(raw, scalars)
+    free = np.column_stack([np.ones(p, bool), np.tri(p, columns - 1, dtype=bool)])
+    free = np.append(free, [True, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1])
+    diagonal = np.column_stack([np.diag(block) for block in blocks])
+    precision, _ = prior_precision(origin, prior)
+    reference = diagonal + precision
+    return Geometry(origin, np.ascontiguousarray(np.eye(len(origin))[:, free]), frame, diagonal, reference, start.nu)
+
+
+def whitened(geometry: Geometry, density: Callable[[Array, Geometry], tuple[float, Array]]) -> Geometry:
+    """Newton's method to the nearest mode, ending with unit curvature there."""
+    size = geometry.whitening.shape[1]
+    step, floor = 1e-5, 1e-2  # the first pass is in raw coordinates; later ones in standard errors
+    for iteration in range(20):
+        value, gradient = density(np.zeros(size), geometry)
+        differences = [density(-shift, geometry)[1] - density(shift, geometry)[1] for shift in step * np.eye(size)]
+        curvature = np.array(differences) / (2 * step)
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        root = (vectors / np.sqrt(np.abs(values).clip(floor))) @ vectors.T
+        move = root @ (root @ gradient)
+        for _ in range(30):
+            if density(move, geometry)[0] >= value:
+                break
+            move /= 2
+        origin = geometry.origin + geometry.whitening @ move
+        geometry = geometry._replace(origin=origin, whitening=geometry.whitening @ root)
+        step, floor = 1e-2, 0.25
+        if iteration and gradient @ move < 0.01:
+            break
+    return geometry

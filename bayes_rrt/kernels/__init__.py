@@ -1,0 +1,1 @@
+"""All compiled code. Arrays go in and arrays come out; nothing here knows of settings, labels or checks."""

@@ -1,0 +1,192 @@
+"""The E step's sums with the log-likelihood, from which its gradient follows by Fisher's identity.
+
+EM, NUTS, the PyMC graph and the sandwich all go through :func:`expectation_kernel`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, frozen
+from .features import LANES, Packed
+from .jit import kernel
+from .joint import DENSITY, SLOPE, joint_moments
+from .mixture import GIVEN, JOINT, NOISE, SCORE, constants, load_curve, new_scratch, node_moments, place_nodes
+from .projection import accumulate, feature_map, pair, project, residual_sum
+
+NO_WEIGHTS = frozen(np.empty((2, 0)))
+
+
+class Expectation(NamedTuple):
+    log_likelihood: float
+    nu_slope: float
+    noise_weight: float  # Σ E[u]
+    totals: Array  # (pairs, features): Σ E[u y yᵀ] · features
+    score_totals: Array  # (pairs,): Σ E[u y yᵀ], under the scores' weight
+
+
+class Record(NamedTuple):
+    """Each curve's own terms."""
+
+    log_density: Array
+    slope: Array  # in ν; under the law GIVEN, in the log of both weights together
+    moments: Array  # (pairs, curves): E[u y yᵀ]
+
+
+@kernel
+def new_record(n_curves: int, d: int) -> Record:
+    return Record(np.empty(n_curves), np.empty(n_curves), np.empty((pair(d, d) + 1, n_curves)))
+
+
+NO_RECORD = Record(np.empty(0), np.empty(0), np.empty((0, 0)))
+
+
+@kernel
+def expectation_kernel(
+    packed: Packed,
+    counts: Array,
+    blocks: tuple[int, int],
+    coefficients: Array,
+    noise_variance: float,
+    nu: float,
+    law: int,
+    weights: Array,
+    record: Record,
+) -> Expectation:
+    """The sums over a range of blocks.
+
+    ``weights`` (2, curves) holds the noise and score weights under the law GIVEN. Unless it is empty,
+    ``record`` is filled in.
+    """
+    d = coefficients.shape[1] - 1
+    mapping = feature_map(packed, coefficients, noise_variance)
+    table = constants(packed.distinct_sizes, noise_variance, nu, law)
+    pairs, features = len(mapping), packed.features
+    inner, moments = np.empty((pairs, LANES)), np.zeros((pairs, LANES))
+    score_moments = moments if law == JOINT else np.zeros((pairs, LANES))
+    work, terms = np.empty((d + 3, LANES)), np.zeros((2, LANES))
+    totals, score_totals = np.zeros(mapping.shape), np.zeros(pairs)
+    log_likelihood = nu_slope = noise_weight = 0.0
+    for block in range(blocks[0], blocks[1]):
+        first = block * LANES
+        sizes, times = packed.sizes[first : first + LANES], counts[first : first + LANES]
+        project(features, block, mapping, inner)
+        if law == JOINT:
+            joint_moments(inner, sizes, nu, d, work, moments, terms)
+        else:
+            _each_curve(inner, sizes, nu, d, law, weights, first, moments, score_moments, terms)
+        density = 0.0
+        for lane in range(LANES):
+            code = packed.size_codes[first + lane]
+            terms[DENSITY, lane] += table[DENSITY, code]
+            terms[SLOPE, lane] += table[SLOPE, code]
+            density += times[lane] * terms[DENSITY, lane]
+            nu_slope += times[lane] * terms[SLOPE, lane]
+            noise_weight += times[lane] * moments[0, lane]
+        log_likelihood += density
+        for lane in range(min(LANES, len(record.slope) - first)):
+            record.log_density[first + lane] = terms[DENSITY, lane]
+            record.slope[first + lane] = terms[SLOPE, lane]
+            for row in range(pairs):
+                record.moments[row, first + lane] = moments[row, lane]
+        for row in range(pairs):
+            total = 0.0
+            for lane in range(len(times)):
+                total += times[lane] * score_moments[row, lane]
+            score_totals[row] += total
+            for lane in range(len(times)):
+                moments[row, lane] *= times[lane]
+        accumulate(features, block, moments, totals)
+    return Expectation(log_likelihood, nu_slope, noise_weight, totals, score_totals)
+
+
+@kernel
+def _each_curve(
+    inner: Array,
+    sizes: Array,
+    nu: float,
+    d: int,
+    law: int,
+    weights: Array,
+    first: int,
+    moments: Array,
+    score_moments: Array,
+    terms: Array,
+) -> None:
+    scratch = new_scratch(d)
+    for lane in range(LANES):
+        if sizes[lane] > 0:
+            residual = load_curve(inner, lane, sizes[lane], scratch)
+            noise, score = (weights[NOISE, first + lane], weights[SCORE, first + lane]) if weights.size else (1.0, 1.0)
+            count, terms[DENSITY, lane] = place_nodes(residual, sizes[lane], nu, law, noise, score, scratch)
+            terms[SLOPE, lane] = node_moments(count, scratch, lane, moments, score_moments)
+
+
+@kernel
+def gradient_kernel(
+    packed: Packed, totals: Array, n_observations: float, coefficients: Array, noise_variance: float
+) -> tuple[Array, float]:
+    """The log-likelihood's gradient in the coefficients and in log σ²."""
+    residual, pull = residual_sum(packed, totals, coefficients)
+    for j in range(pull.shape[0]):
+        for a in range(pull.shape[1]):
+            pull[j, a] /= noise_variance
+    return pull, 0.5 * (residual / noise_variance - n_observations)
+
+
+@kernel
+def curve_gradients_kernel(packed: Packed, moments: Array, coefficients: Array, noise_variance: float) -> Array:
+    columns = coefficients.shape[1]
+    gradients = np.empty((moments.shape[1], coefficients.size + 1))
+    totals = np.empty((len(moments), len(packed.left)))
+    for curve in range(len(gradients)):
+        for row in range(len(moments)):
+            for f in range(totals.shape[1]):
+                totals[row, f] = moments[row, curve] * packed.features[curve // LANES, f, curve % LANES]
+        slopes, gradients[curve, -1] = gradient_kernel(
+            packed, totals, packed.sizes[curve], coefficients, noise_variance
+        )
+        for j in range(len(slopes)):
+            for a in range(columns):
+                gradients[curve, j * columns + a] = slopes[j, a]
+    return gradients
+
+
+class Pullback(NamedTuple):
+    log_density: Array  # of each curve
+    coefficients: Array  # this and the rest are slopes
+    noise_variance: float
+    nu: float
+    weights: Array
+
+
+@kernel
+def density_and_pullback(
+    packed: Packed,
+    law: int,
+    coefficients: Array,
+    variance: float,
+    nu: float,
+    weights: Array,
+    cotangent: Array,
+) -> Pullback:
+    """Each curve's log density, and the gradient of their sum weighted by ``cotangent``."""
+    n, d = len(cotangent), coefficients.shape[1] - 1
+    counts, n_observations = np.zeros(len(packed.sizes)), 0.0
+    for i in range(n):
+        counts[i] = cotangent[i]
+        n_observations += cotangent[i] * packed.sizes[i]
+    record = new_record(n, d)
+    sums = expectation_kernel(
+        packed, counts, (0, len(packed.features)), coefficients, variance, nu, law, weights, record
+    )
+    pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
+    weight_slopes = np.zeros(weights.shape)
+    for i in range(n if law == GIVEN else 0):
+        by_score = 0.5 * d  # in the log of the score weight
+        for a in range(1, d + 1):
+            by_score -= 0.5 * record.moments[pair(a, a), i] * weights[SCORE, i] / weights[NOISE, i]
+        weight_slopes[NOISE, i] = cotangent[i] * (record.slope[i] - by_score) / weights[NOISE, i]
+        weight_slopes[SCORE, i] = cotangent[i] * by_score / weights[SCORE, i]
+    nu_slope = 0.0 if law == GIVEN else sums.nu_slope
+    return Pullback(record.log_density, pull, variance_slope / variance, nu_slope, weight_slopes)

@@ -1,0 +1,72 @@
+"""One pass over the observations reduces each curve to m, BᵀB, Bᵀx and xᵀx.
+
+With x taken as one more basis function, number p, all three are entries of one symmetric matrix a curve.
+Only its band is kept, as a list of *features*: feature f is entry (left[f], right[f]), halved on the
+diagonal. Curves lie side by side in blocks, so that the kernels' inner loops run across curves and vectorise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array
+from .jit import kernel
+
+LANES = 64  # curves in a block
+
+
+class Packed(NamedTuple):
+    features: Array  # (blocks, features, LANES)
+    sizes: Array  # (blocks * LANES,): m, and 0 in the unused lanes
+    size_codes: Array  # sizes = distinct_sizes[size_codes]
+    distinct_sizes: Array
+    left: Array
+    right: Array
+
+
+@kernel
+def reduce_kernel(
+    times: Array,
+    values: Array,
+    offsets: Array,
+    units: tuple[float, float, float, float],
+    pilot: Array,
+    spline: tuple[Array, Array, bool],
+    starts: Array,
+    features: Array,
+) -> float:
+    """Fill ``features``; return the largest standardised value."""
+    start, width, level, scale = units
+    breaks, pieces, periodic = spline
+    order, spans = pieces.shape[1], len(pieces)
+    unwrapped_pilot = np.empty(spans + order - 1)
+    for j in range(len(unwrapped_pilot)):
+        unwrapped_pilot[j] = pilot[j % len(pilot)]
+    live, sums, largest = np.empty(order), np.zeros(features.shape[1]), 0.0
+    for curve in range(len(offsets) - 1):
+        for row in range(offsets[curve], offsets[curve + 1]):
+            position = (times[row] - start) / width
+            position = position % 1.0 if periodic else min(max(position, 0.0), 1.0)
+            span = min(int(position * spans), spans - 1)  # right at once for equispaced knots
+            while position < breaks[span]:
+                span -= 1
+            while span < spans - 1 and position >= breaks[span + 1]:
+                span += 1
+            within = (position - breaks[span]) / (breaks[span + 1] - breaks[span])
+            value = (values[row] - level) / scale
+            for j in range(order):
+                height = 0.0
+                for power in range(order - 1, -1, -1):
+                    height = height * within + pieces[span, j, power]
+                live[j] = height
+                value -= height * unwrapped_pilot[span + j]
+            for band in range(order):
+                for j in range(order - band):
+                    sums[starts[band] + span + j] += live[j] * live[j + band]
+                sums[starts[order] + span + band] += live[band] * value
+            sums[starts[order + 1]] += 0.5 * value * value
+            largest = max(largest, abs(value))
+        for f in range(len(sums)):
+            features[curve // LANES, f, curve % LANES] = sums[f] * (0.5 if f < starts[1] else 1.0)
+            sums[f] = 0.0
+    return largest

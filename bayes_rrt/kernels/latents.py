@@ -1,0 +1,110 @@
+"""Each curve's distances, weights and scores."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array
+from .features import LANES, Packed
+from .jit import kernel
+from .joint import DENSITY
+from .mixture import (
+    GIVEN,
+    MASS,
+    NOISE,
+    RATIO,
+    SCORE,
+    WEIGHT,
+    constants,
+    load_curve,
+    new_scratch,
+    place_nodes,
+    score_distance,
+)
+from .projection import feature_map, project
+
+
+class Latents(NamedTuple):
+    """A row for each curve. Weights and scores are conditional means, or one exact draw."""
+
+    sizes: Array
+    log_density: Array
+    score_distance: Array  # ẑᵀ(I − V⁻¹)⁺ẑ
+    residual_distance: Array  # the rest of the paper's s
+    rank: Array  # how many scores the curve's points determine
+    noise_weight: Array
+    score_weight: Array
+    scores: Array  # (curves, d): z
+    score_scatter: Array  # (curves, d, d): the covariance of z when the noise weight is 1; the paper's V⁻¹
+
+    @property
+    def distance(self) -> Array:
+        return self.score_distance + self.residual_distance
+
+    @property
+    def spare(self) -> Array:
+        """The degrees of freedom of the residual distance."""
+        return self.sizes - self.rank
+
+
+class Randomness(NamedTuple):
+    """The random numbers behind one draw of each curve's latents."""
+
+    uniform: Array  # (curves,)
+    gamma: Array  # (curves,): Gamma(weight_shape) divided by its mean
+    normal: Array  # (curves, d)
+
+
+@kernel
+def latents_kernel(
+    packed: Packed,
+    blocks: tuple[int, int],
+    coefficients: Array,
+    noise_variance: float,
+    nu: float,
+    law: int,
+    weights: Array,
+    random: Randomness,
+    found: Latents,
+) -> None:
+    """Fill ``found``, which starts as zeros."""
+    scores, scatter = found.scores, found.score_scatter
+    n, d = scores.shape
+    mapping = feature_map(packed, coefficients, noise_variance)
+    table = constants(packed.distinct_sizes, noise_variance, nu, law)
+    inner, scratch = np.empty((len(mapping), LANES)), new_scratch(d)
+    gains, pulls, vectors, nodes = scratch.gains, scratch.pulls, scratch.vectors, scratch.nodes
+    uniform, gamma, normal = random
+    for i in range(blocks[0] * LANES, min(n, blocks[1] * LANES)):
+        if i % LANES == 0:
+            project(packed.features, i // LANES, mapping, inner)
+        residual = load_curve(inner, i % LANES, packed.sizes[i], scratch)
+        noise, score = (weights[NOISE, i], weights[SCORE, i]) if law == GIVEN else (1.0, 1.0)
+        count, density = place_nodes(residual, packed.sizes[i], nu, law, noise, score, scratch)
+        found.log_density[i] = density + table[DENSITY, packed.size_codes[i]]
+        found.score_distance[i], _ = score_distance(gains, pulls, 1.0)
+        found.residual_distance[i] = residual
+        if len(uniform):  # keep one node, and draw the weight there
+            node, passed = 0, nodes[0, MASS]
+            while node < count - 1 and passed < uniform[i]:
+                node += 1
+                passed += nodes[node, MASS]
+            nodes[0, RATIO], nodes[0, WEIGHT] = nodes[node, RATIO], nodes[node, WEIGHT] * gamma[i]
+            nodes[0, MASS], count = 1.0, 1
+        for node in range(count):
+            found.noise_weight[i] += nodes[node, MASS] * nodes[node, WEIGHT]
+            found.score_weight[i] += nodes[node, MASS] * nodes[node, WEIGHT] / nodes[node, RATIO]
+        for k in range(d):
+            found.rank[i] += gains[k] > 0.0
+            shrinkage = 0.0
+            for node in range(count):
+                shrinkage += nodes[node, MASS] * nodes[node, RATIO] / (1 + nodes[node, RATIO] * gains[k])
+            coordinate = shrinkage * pulls[k]
+            if len(uniform):  # the symmetric root, which does not depend on the eigenvectors' signs
+                for a in range(d):
+                    coordinate += math.sqrt(shrinkage / nodes[0, WEIGHT]) * vectors[a, k] * normal[i, a]
+            for a in range(d):
+                scores[i, a] += vectors[a, k] * coordinate
+                for b in range(d if len(scatter) else 0):
+                    scatter[i, a, b] += vectors[a, k] * vectors[b, k] * shrinkage

@@ -1,0 +1,1 @@
+"""From a curve's distances to its p-value and its flag."""

@@ -1,0 +1,110 @@
+"""A record as one netCDF file, written whole or not at all, and checked when read."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import limits
+from ..data.sheets import check_file
+from ..errors import DataError
+from ..version import __version__
+from .records import Record
+
+T = TypeVar("T")
+FORMAT_VERSION = 1
+_GROUP = "bayes_rrt"
+_VERSION_ATTRIBUTE = "bayes_rrt_format"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch file that takes the place of ``path`` only once it is whole."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise DataError(f"Cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}.")
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    import xarray as xr
+
+    arrays = record.arrays | {"header": np.frombuffer(json.dumps(record.header).encode(), np.uint8)}
+    own = xr.Dataset({name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()})
+    groups = {_GROUP: own} | {name: _portable(group) for name, group in record.groups.items()}
+    own.attrs["sha256"] = _digest(groups)
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {_VERSION_ATTRIBUTE: FORMAT_VERSION, "created_by": f"bayes-rrt {__version__}"}
+    with replacing(Path(path)) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read(path: str | os.PathLike[str], rebuild: Callable[[Record], T]) -> T:
+    """What ``rebuild`` makes of the file's record. If that fails, the file counts as damaged."""
+    path = Path(path)
+    check_file(path, limits.MAX_SAVED_BYTES)
+    try:
+        groups = _read_groups(path)
+        if _digest(groups) != groups[_GROUP].attrs["sha256"]:
+            raise ValueError("its checksum does not match")
+        arrays = {name: variable.values for name, variable in groups.pop(_GROUP).data_vars.items()}
+        return rebuild(Record(json.loads(arrays.pop("header").tobytes()), arrays, groups))
+    except DataError:
+        raise
+    except Exception as error:  # HDF5 reports damage through many classes
+        raise DataError(f"{path.name} is truncated or damaged ({error}). Restore it, or fit and save again.") from None
+
+
+def _read_groups(path: Path) -> dict[str, Any]:
+    import h5py
+    import xarray as xr
+
+    foreign = DataError(f"{path.name} was not saved by bayes-rrt. For a table of data, use read_curves.")
+    with path.open("rb") as stream:
+        if not b"\x89HDF\r\n\x1a\n".startswith(stream.read(8)):
+            raise foreign
+    with h5py.File(path, "r") as file:
+        if _VERSION_ATTRIBUTE not in file.attrs:
+            raise foreign
+        if (version := np.asarray(file.attrs[_VERSION_ATTRIBUTE]).item()) > FORMAT_VERSION:
+            raise DataError(
+                f"{path.name} has format version {version}, and this bayes-rrt reads up to {FORMAT_VERSION}. "
+                "Upgrade bayes-rrt."
+            )
+        sizes: list[int] = []
+        file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+        limits.check_size(sum(sizes), limits.MAX_SAVED_BYTES, f"Unpacked bytes in {path.name}", "It may be damaged.")
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return {name: node.to_dataset().load() for name, node in tree.children.items()}
+
+
+def _digest(groups: dict[str, Any]) -> str:
+    digest = hashlib.sha256()
+    for group in sorted(groups):
+        for name in sorted(groups[group].data_vars):
+            digest.update(np.ascontiguousarray(groups[group][name].values, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def _portable(dataset: Any) -> Any:
+    """Ids that netCDF cannot hold are written as text for ArviZ; the header keeps the real ones."""
+    if "curve" not in dataset.coords:
+        return dataset
+    ids = dataset.indexes["curve"]
+    native = isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iufM"
+    text = None if native else np.array([str(item).replace("\0", "") for item in ids], dtype=object)
+    return dataset if native else dataset.assign_coords(curve=text)
