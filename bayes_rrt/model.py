@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._display import Overview
+from ._progress import Progress
 from .bayes.design import Design
 from .bayes.identify import central_parameters, identified, labelled_tree
 from .bayes.predictive import replicate
-from .bayes.prior import prior_draws
+from .bayes.prior import prior_draws, scaled_prior
 from .bayes.sampling import Run, sample
 from .bayes.stacks import quiet_import
 from .core.problem import Problem, prepare
-from .core.settings import Settings, working_nu
+from .core.settings import Settings, is_automatic, working_nu
 from .data.curves import Curves
 from .em.estimate import Estimate, estimate
 from .em.sequence import Options
@@ -40,16 +41,20 @@ class ReducedRankT(Settings):
     Parameters
     ----------
     n_components
-        A number, or ``"bic"``, ``"aic"`` or ``"cv"`` to choose one, up to ``max_components``.
+        A number; ``"auto"``, ``"bic"``, ``"aic"`` or ``"cv"`` to choose one, up to ``max_components``; or a share
+        of the variance, such as 0.95. ``"auto"`` takes the components that help to predict points within curves,
+        and is BIC for the paper's estimator.
     nu
         Degrees of freedom. 1 is Cauchy, the most robust; ``math.inf`` is Normal; ``"auto"`` estimates it.
     knots
-        A count of equispaced interior knots, their positions, or ``"auto"``.
+        A count of equispaced interior knots, their positions, or ``"auto"``: as many as the data resolve, placed
+        where the data are.
     degree, domain, periodic
         The splines. The domain defaults to the observed times; for periodic splines it is one period.
     smoothing
         The roughness penalty α: 0 for the paper's plain estimator, one number for all functions, a list with
-        the mean's and then each component's, or ``"auto"``.
+        the mean's and then each component's, or ``"auto"``. Left out, it is automatic with automatic knots, and 0
+        with given ones.
     tails
         ``"joint"``: the paper's one weight a curve. ``"separate"``: one for its scores, one for its noise.
     priors
@@ -74,8 +79,9 @@ class ReducedRankT(Settings):
         threads: int | None = None,
         tol: float = 1e-10,
         max_iter: int = 5000,
+        progressbar: bool = True,
     ) -> Fit:
-        """The paper's estimator, by EM.
+        """The point estimate, by EM. With given knots and no smoothing, it is the paper's estimator.
 
         reweight
             Also resist outliers that lie within the components' span: a high-breakdown start under ``nu``
@@ -86,6 +92,8 @@ class ReducedRankT(Settings):
             For tens of thousands of curves; all cores by default. The result does not depend on it.
         tol, max_iter
             EM stops when the log-likelihood has less than ``tol`` a curve left to gain.
+        progressbar
+            Whether a search that takes over two seconds shows where it is.
         """
         began = time.perf_counter()
         leave_one_out = isinstance(folds, str) and folds == "loo"
@@ -95,10 +103,14 @@ class ReducedRankT(Settings):
             folds=MAX_CELLS if leave_one_out else check_count(folds, "folds, unless 'loo',", 2, MAX_CELLS),
             seed=check_seed(seed),
             n_jobs=n_jobs,
+            progress=Progress(progressbar),
         )
         problem = prepare(self, curves, None if threads is None else check_count(threads, "threads", 1, 1024))
-        found = estimate(problem, options, bool(reweight))
-        return Fit(problem, found.parameters, found.selection, time.perf_counter() - began, found)
+        with options.progress:
+            problem, found = estimate(problem, options, bool(reweight))
+        fit = Fit(problem, found.parameters, found.selection, time.perf_counter() - began, found)
+        fit._warn_of_findings()
+        return fit
 
     def sample(
         self,
@@ -154,6 +166,7 @@ class ReducedRankT(Settings):
         tree = labelled_tree(problem, drawn, run, kept)
         center = central_parameters(problem, drawn.parameters)
         posterior = Posterior(problem, center, found.selection, time.perf_counter() - began, drawn.parameters, tree)
+        posterior._warn_of_findings()
         posterior._warn_of_doubts()
         return posterior
 
@@ -168,11 +181,16 @@ class ReducedRankT(Settings):
         with quiet_import():
             from .bayes.graph import build
 
-        return build(problem, found.parameters, latent)
+        return build(problem, found.parameters, scaled_prior(problem, found.parameters, found.strengths), latent)
 
     def design(self, curves: Curves) -> Design:
-        """The basis, the standardised values and the EM estimate, for writing a PyMC model of your own."""
-        problem, found = self._starting_point(curves, None)
+        """The basis, the standardised values and the EM estimate, for writing a PyMC model of your own.
+
+        Such a model has no roughness penalty unless you add one. So with no ``smoothing`` given, the knots are
+        few enough to need none.
+        """
+        unsmoothed = self.replace(smoothing=0.0) if self.smoothing is None else self
+        problem, found = unsmoothed._starting_point(curves, None)
         return Design(problem, found.parameters)
 
     def prior_predictive(self, curves: Curves, draws: int = 10, seed: int | None = None) -> list[Curves]:
@@ -180,7 +198,8 @@ class ReducedRankT(Settings):
         check_count(draws, "draws", 1, MAX_DRAWS)
         (problem, found), rng = self._starting_point(curves, None), np.random.default_rng(seed)
         check_size(draws * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
-        return replicate(problem, prior_draws(problem, found.parameters, draws, rng), rng, own_weights=False)
+        prior, d = scaled_prior(problem, found.parameters, found.strengths), found.parameters.n_components
+        return replicate(problem, prior_draws(problem, prior, d, draws, rng), rng, own_weights=False)
 
     def replace(self, **changes: Any) -> ReducedRankT:
         """A copy with some settings changed."""
@@ -189,14 +208,19 @@ class ReducedRankT(Settings):
     def _starting_point(self, curves: Curves, start: Fit | None) -> tuple[Problem, Estimate]:
         problem = prepare(self, curves)
         if start is None:
-            return problem, estimate(problem, Options(), reweight=False)
+            return estimate(problem, Options(), reweight=False)
         if not isinstance(start, Fit):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
         ours, theirs = problem.space, start._problem.space
+        if self.knots == "auto":
+            problem = problem.with_knots(theirs.basis.interior)
+            ours = problem.space
         same_splines = (ours.basis, ours.start, ours.stop) == (theirs.basis, theirs.start, theirs.stop)
-        same_d = isinstance(self.n_components, str) or self.n_components == start.n_components
+        same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
         if not (same_splines and same_d and np.array_equal(curves.values, start.curves.values)):
             raise DataError("start must be a fit of the same curves, with this model's splines and n_components.")
+        if is_automatic(self):
+            problem = problem.counting(start._problem.statistics.counted)
         nu = start.nu if self.nu == "auto" else working_nu(self)
         return problem, replace(start._estimate, parameters=start._parameters._replace(nu=nu))
 

@@ -11,7 +11,19 @@ from pathlib import Path
 import bayes_rrt as brt
 
 ROOT = Path(brt.__file__).parent
-LAYERS = ["data", "kernels", "core", "outliers", "em", "bayes", "plots storage", "results", "model", "studies", "cli"]
+LAYERS = [
+    "data",
+    "kernels",
+    "core",
+    "outliers checks",
+    "em",
+    "bayes",
+    "plots storage",
+    "results",
+    "model",
+    "studies",
+    "cli",
+]
 
 
 def python(code, **variables):

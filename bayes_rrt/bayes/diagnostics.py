@@ -9,6 +9,7 @@ import numpy as np
 
 from .._display import Overview, listing, plural
 from .._support import Array, pd
+from ..checks.finding import Findings
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -24,6 +25,7 @@ class Diagnostics:
     divergences: int
     bfmi: Array  # for each chain
     advice: tuple[str, ...]
+    findings: Findings = Findings()  # about the model, where the rest is about the sampler
 
     @property
     def ok(self) -> bool:
@@ -32,6 +34,7 @@ class Diagnostics:
     def _overview(self) -> Overview:
         facts = [("divergences", str(self.divergences)), ("lowest BFMI", f"{self.bfmi.min():.2f}")]
         facts += [("advice", line) for line in self.advice]
+        facts += [("finding", line) for line in self.findings.advice]
         title = "Sampling diagnostics: " + ("all pass" if self.ok else "do not trust these draws yet")
         return Overview.of(title, facts, [("Worst value of each quantity", self.table)])
 

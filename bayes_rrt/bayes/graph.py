@@ -22,13 +22,13 @@ from ..data.curves import curve_of_rows
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from .ops import CurveLogDensity
-from .prior import ScaledPrior, scaled_prior
+from .prior import ScaledPrior
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
 
 
-def build(problem: Problem, start: Parameters, latent: str) -> pm.Model:
+def build(problem: Problem, start: Parameters, prior: ScaledPrior, latent: str) -> pm.Model:
     space, d = problem.space, start.n_components
-    prior, grid = scaled_prior(problem, start), space.design(space.grid(GRID_SIZE))
+    grid = space.design(space.grid(GRID_SIZE))
     coords = {
         "curve": curve_coordinate(problem.curves),
         "time": time_coordinate(space),
@@ -74,6 +74,9 @@ def _coefficients(problem: Problem, prior: ScaledPrior, noise_sd: Any, start: Pa
         if prior.free_tau:
             stiffness = pm.LogNormal(f"{short}_roughness", *prior.tau_law) ** -2
         sd = (base + stiffness * prior.roughness) ** -0.5
+        if problem.settings.smoothing is None:
+            columns.append(_correlated_normal(name, center, prior.modes, sd[:, None] if group else sd, value, dims))
+            continue
         modal = _normal(f"{short}_modes", 0.0, sd[:, None] if group else sd, prior.modes.T @ (value - center), dims)
         columns.append(pm.Deterministic(name, center + pt.dot(prior.modes, modal), dims=dims))
     if prior.extra.strengths.any():
@@ -98,6 +101,21 @@ def _normal(name: str, mean: Any, sd: Any, start: Array, dims: tuple[str, ...]) 
     return pm.CustomDist(name, mean, sd, dist=dist, support_point=support_point, shape=start.shape, dims=dims)
 
 
+def _correlated_normal(name: str, center: Any, modes: Array, sd: Any, start: Array, dims: tuple[str, ...]) -> Any:
+    """Like ``center + modes @ _normal(…)``, but with the coefficients themselves as the free variable."""
+
+    def dist(sd: Any, size: Any) -> Any:
+        return center + pt.dot(modes, pm.Normal.dist(0.0, sd, shape=start.shape))
+
+    def logp(value: Any, sd: Any) -> Any:
+        return pm.logp(pm.Normal.dist(0.0, sd), pt.dot(modes.T, value - center))
+
+    def support_point(*_: Any) -> Any:
+        return pt.as_tensor(start)
+
+    return pm.CustomDist(name, sd, dist=dist, logp=logp, support_point=support_point, shape=start.shape, dims=dims)
+
+
 def _axes(loadings: Any, gram: Array) -> tuple[Any, Any]:
     values, vectors = pt.linalg.eigh(loadings.T @ pt.dot(gram, loadings))
     return values[::-1], vectors[:, ::-1]
@@ -112,7 +130,8 @@ def _weights(problem: Problem, nu: Any) -> tuple[Any, Any]:
 
 def _observe_points(problem: Problem, coefficients: Any, noise_sd: Any, weights: Any, d: int) -> None:
     curves, space = problem.curves, problem.space
-    design, curve = space.design(curves.times), curve_of_rows(curves)
+    counted = problem.statistics.counted[curve_of_rows(curves)]
+    design, curve = space.design(curves.times[counted]), curve_of_rows(curves)[counted]
     noise_weight, score_weight = weights or (np.ones(len(curves)),) * 2
     fitted = pt.dot(design, coefficients[:, 0] + space.pilot)
     if d:
@@ -120,7 +139,7 @@ def _observe_points(problem: Problem, coefficients: Any, noise_sd: Any, weights:
         fitted += (pt.dot(design, coefficients[:, 1:]) * scores[curve]).sum(axis=1)
     pm.modelcontext(None).add_coord("observation", np.arange(len(curve)))
     sd = space.scale * noise_sd * noise_weight[curve] ** -0.5
-    pm.Normal("observed", space.level + space.scale * fitted, sd, observed=curves.values, dims="observation")
+    pm.Normal("observed", space.level + space.scale * fitted, sd, observed=curves.values[counted], dims="observation")
 
 
 def _observe_curves(problem: Problem, coefficients: Any, noise_sd: Any, nu: Any, weights: Any) -> None:
@@ -129,6 +148,8 @@ def _observe_curves(problem: Problem, coefficients: Any, noise_sd: Any, nu: Any,
     law, given = (weight_law(problem.settings), np.empty((2, 0))) if weights is None else (GIVEN, pt.stack(weights))
     density = CurveLogDensity(statistics, law)(coefficients, noise_sd**2, nu, given)
     density -= statistics.sizes * math.log(problem.space.scale)
+    if not statistics.counted.all():
+        density *= statistics.counted
     observe_curves("observed", density, statistics.sizes)
 
 

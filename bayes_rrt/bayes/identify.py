@@ -99,6 +99,7 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     n, d, rng = statistics.n_curves, draws.coefficients.shape[2] - 1, np.random.default_rng([seed, 1])
     density, scores = np.empty((len(chosen), n)), np.empty((len(chosen), n, d))
     weights = np.empty((1 + (problem.settings.tails == "separate"), len(chosen), n))
+    counted = statistics.counted  # of the other curves, NUTS has seen only the prior
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
         shape = weight_shape(statistics.sizes, parameters.nu, law)
@@ -106,10 +107,13 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
         random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))
         drawn = latents(statistics, parameters, law, randomness=random)
         density[row] = drawn.log_density
+        weights[:, row], scores[row] = (drawn.noise_weight, drawn.score_weight)[: len(weights)], drawn.scores
         if sample.weights is not None:
             given = random._replace(gamma=np.ones(n))
             drawn = latents(statistics, parameters, law, randomness=given, weights=sample.weights[index])
-        weights[:, row] = (drawn.noise_weight, drawn.score_weight)[: len(weights)]
-        scores[row] = drawn.scores if sample.scores is None else sample.scores[index]
+            weights[:, row, counted] = sample.weights[index, : len(weights)][:, counted]
+            scores[row, counted] = drawn.scores[counted]
+        if sample.scores is not None:
+            scores[row, counted] = sample.scores[index, counted]
     density -= statistics.sizes * math.log(problem.space.scale)
     return density, weights, scores

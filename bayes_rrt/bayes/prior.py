@@ -2,7 +2,7 @@
 
 Each function's coefficients are Normal. In the eigenvectors of the roughness matrix (its *modes*) they are
 independent, with precision 1/sd² + roughness/τ². A given α is τ² = 1/(2α); ``smoothing="auto"`` puts a
-log-normal prior on τ, one for the mean and one for all loadings.
+log-normal prior on τ, one for the mean and one for all loadings. With no smoothing given, EM's α stands.
 
 Under joint t tails the loadings' sd is proportional to σ. Scaling Ξ, σ and the weights together barely changes
 the likelihood, so an independent prior's volume, which grows as scale^(pd), would inflate every eigenvalue.
@@ -18,12 +18,13 @@ from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
-from ..core.settings import given_strengths, is_smoothed, working_nu
+from ..core.settings import given_strengths, is_smoothed, learns_smoothing, working_nu
 from ..errors import DataError, FitWarning, warn
 from ..kernels.posterior import ScaledPrior
 
 
-def scaled_prior(problem: Problem, start: Parameters) -> ScaledPrior:
+def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPrior:
+    """``fitted`` are EM's strengths, which serve where no smoothing was given."""
     settings, space, values = problem.settings, problem.space, problem.curves.values
     priors, basis, d = settings.priors, space.basis, start.n_components
     center = float(np.median(values)) if priors.center is None else priors.center
@@ -35,7 +36,13 @@ def scaled_prior(problem: Problem, start: Parameters) -> ScaledPrior:
         roughness, modes = np.linalg.eigh(basis.roughness)
         roughness[: basis.n_unpenalised] = 0.0
     free_tau = settings.smoothing == "auto"
-    strengths = np.zeros(d + 1) if free_tau else given_strengths(settings, d) * space.penalty_unit
+    tau_law = (math.log(unit * priors.roughness_median), priors.roughness_log_sd)
+    if free_tau:
+        strengths = np.zeros(d + 1)
+    elif learns_smoothing(settings):  # where EM has found a straight line, the posterior may still bend
+        strengths = np.minimum(fitted, 0.5 * math.exp(-2 * (tau_law[0] - tau_law[1])))
+    else:
+        strengths = given_strengths(settings, d) * space.penalty_unit
     common = np.array([strengths[0], strengths[1:].min() if d else 0.0])
     return ScaledPrior(
         center=(center - space.level) / space.scale - space.pilot,
@@ -47,7 +54,7 @@ def scaled_prior(problem: Problem, start: Parameters) -> ScaledPrior:
         noise_sd=noise * priors.noise_sd,
         tied_variance=noise**2 * tied,
         nu_law=(priors.nu_shape, priors.nu_rate),
-        tau_law=(math.log(unit * priors.roughness_median), priors.roughness_log_sd),
+        tau_law=tau_law,
         free_nu=settings.nu == "auto",
         free_tau=free_tau,
     )
@@ -85,9 +92,8 @@ def check_prior(prior: ScaledPrior, parameters: Parameters, information: Array) 
             )
 
 
-def prior_draws(problem: Problem, start: Parameters, size: int, rng: np.random.Generator) -> Draws:
+def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np.random.Generator) -> Draws:
     """Of unequal α_k, the smallest serves every component here."""
-    prior, d = scaled_prior(problem, start), start.n_components
     if not (prior.precision.all() and prior.noise_sd < math.inf):
         raise DataError("Flat priors cannot be drawn from. Give finite values in Priors.")
     stiffness = np.exp(-2 * rng.normal(*prior.tau_law, (size, 2))) if prior.free_tau else prior.stiffness[None]

@@ -13,7 +13,7 @@ from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import is_smoothed, weight_law
 from ..em.solver import Objective
 from ..kernels.expectation import NO_WEIGHTS
 from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Geometry, log_posterior, unpack
@@ -56,12 +56,12 @@ class Sample(NamedTuple):
 
 
 def sample(problem: Problem, start: Parameters, strengths: Array, latent: str, run: Run) -> Sample:
-    prior = scaled_prior(problem, start)
+    prior = scaled_prior(problem, start, strengths)
     objective = Objective(problem.statistics, weight_law(problem.settings), make_penalty(problem.space, strengths))
     check_prior(prior, start, objective.information(start))
     if latent == "none":
         return _sample_marginal(objective, starting_geometry(objective, start, strengths, prior), prior, run)
-    return _sample_graph(problem, start, latent, run)
+    return _sample_graph(problem, start, prior, latent, run)
 
 
 def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
@@ -104,7 +104,7 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
     return Sample(Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu), statistics, roughness)
 
 
-def _sample_graph(problem: Problem, start: Parameters, latent: str, run: Run) -> Sample:
+def _sample_graph(problem: Problem, start: Parameters, prior: ScaledPrior, latent: str, run: Run) -> Sample:
     if run.progressbar:
         print(f"bayes-rrt: compiling the PyMC graph for latent={latent!r}, up to a minute.", file=sys.stderr)
     with quiet_import():
@@ -112,10 +112,12 @@ def _sample_graph(problem: Problem, start: Parameters, latent: str, run: Run) ->
 
         from .graph import build
 
-    model = build(problem, start, latent)
+    model = build(problem, start, prior, latent)
     free = {variable.name for variable in model.free_RVs}
     # The jitter is U(-1, 1). On the loadings or on rough modes it would throw a chain far from the fit.
     still = {"loadings", "loading_modes", "mean_modes"}
+    if is_smoothed(problem.settings):
+        still.add("mean_coefficients")
     compiled = nutpie.compile_pymc_model(
         model,
         jitter_rvs={model[name] for name in free - still},

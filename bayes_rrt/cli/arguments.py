@@ -79,9 +79,9 @@ def parser() -> argparse.ArgumentParser:
         "--components",
         "--n-components",
         type=_setting,
-        default="bic",
+        default="auto",
         metavar="D",
-        help="a number, bic (default), aic or cv",
+        help="a number, a share of the variance such as 0.95, auto (default), bic, aic or cv",
     )
     model.add_argument("--max-components", type=int, default=10, metavar="D", help="cap of that search (default 10)")
     model.add_argument("--nu", type=_setting, default=1.0, help="degrees of freedom (default 1), inf or auto")
@@ -94,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--periodic", action="store_true", help="the domain is one cycle")
     model.add_argument(
-        "--smoothing", type=_setting, default=0.0, help="a number (default 0), several with commas, or auto"
+        "--smoothing", type=_setting, help="a number, several with commas, or auto; default: auto, or 0 with --knots"
     )
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
     model.add_argument("--reweight", action="store_true", help="high-breakdown fit; with --bayes, its start")

@@ -7,11 +7,13 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from .. import studies
 from .._display import Overview, plural, printable
 from .._support import pd
+from ..checks.finding import Findings
 from ..data import datasets
 from ..data.curves import Curves
 from ..data.reader import read_curves
@@ -107,7 +109,7 @@ def fit(arguments: Namespace) -> None:
             result.save(folder / "fit.nc")
     print(result.summary(fdr=arguments.fdr))
     if isinstance(result, Posterior):
-        print(f"\n{result.diagnostics()}")
+        print(f"\n{replace(result.diagnostics(), findings=Findings())}")  # the summary has shown those
     _announce(arguments.out, _FIT_FILES)
 
 

@@ -106,7 +106,7 @@ class Basis:
         return (weights * (0.5 + nodes)) @ self.design(nodes)
 
     @cached_property
-    def probe(self) -> tuple[Array, Array]:
+    def checkpoints(self) -> tuple[Array, Array]:
         """Four positions a span, and the design there."""
         positions = np.interp(np.arange(4 * len(self.breaks) - 3) / 4, range(len(self.breaks)), self.breaks)
         return positions, self.design(positions)

@@ -19,9 +19,8 @@ from .statistics import Statistics
 
 def expectation(statistics: Statistics, parameters: Parameters, law: int, record: Record = NO_RECORD) -> Expectation:
     def job(first: int, last: int) -> Expectation:
-        return expectation_kernel(
-            statistics.packed, statistics.counts, (first, last), *parameters, law, NO_WEIGHTS, record
-        )
+        packed, counts = statistics.packed, statistics.counts
+        return Expectation(*expectation_kernel(packed, counts, (first, last), *parameters, law, NO_WEIGHTS, record))
 
     shards = statistics.over_shards(job)
     if len(shards) == 1:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,13 +12,16 @@ from .._support import Array
 from ..data.curves import Curves, check_curves
 from ..errors import DataError, DataWarning, warn
 from ..limits import MAX_COEFFICIENTS, check_size
-from .basis import Basis, equispaced, shared_basis
+from .basis import equispaced, shared_basis
+from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count
+from .probe import Probe, make_probe
 from .settings import Settings, is_smoothed
 from .space import Space, standardise
 from .statistics import Statistics, reduce_curves
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
+_FAIRLY_DETERMINED = 2.0
 _POORLY_DETERMINED = 25.0
 _UNDETERMINED = 1e7
 
@@ -26,7 +31,24 @@ class Problem:
     settings: Settings
     curves: Curves
     space: Space
-    statistics: Statistics
+    statistics: Statistics  # curves that a guard has left out of the fit do not count here
+
+    @cached_property
+    def probe(self) -> Probe:
+        return make_probe(self.curves, self.space, self.statistics)
+
+    @cached_property
+    def extent(self) -> list[tuple[float, float]]:
+        """The least and the greatest time, then value."""
+        return [(column.min(), column.max()) for column in (self.curves.times, self.curves.values)]
+
+    def with_knots(self, interior: tuple[float, ...]) -> Problem:
+        space, statistics = self.space, self.statistics
+        other = _reduce(self.settings, self.curves, (space.start, space.stop), interior, statistics.threads)
+        return other.counting(statistics.counted)
+
+    def counting(self, counted: Array) -> Problem:
+        return replace(self, statistics=self.statistics.counting(counted))
 
 
 def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> Problem:
@@ -36,29 +58,23 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
             "There is a single curve, and the model compares curves with one another. Check the id column, "
             "or cut a long series into curves with Curves.from_series."
         )
-    start, stop = _domain(settings, curves)
+    domain = _domain(settings, curves)
 
-    def attempt(interior: tuple[float, ...]) -> tuple[Problem, Array]:
-        basis = shared_basis(interior, settings.degree, settings.periodic)
-        if isinstance(settings.n_components, int):
-            size = basis.size * (settings.n_components + 1)
-            check_size(size, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
-        space = standardise(curves, basis, start, stop)
-        statistics = reduce_curves(curves, space, threads)
-        return Problem(settings, curves, space, statistics), _mean_variance(basis, statistics)
+    def attempt(interior: tuple[float, ...]) -> Problem:
+        return _reduce(settings, curves, domain, interior, threads)
 
-    if isinstance(settings.knots, str):
-        for count in range(_most_knots(settings, curves), -1, -1):
-            problem, variance = attempt(equispaced(count))
-            usual = min(1.0, 10 * problem.space.basis.size / len(curves.times))  # what even sampling would give
-            if variance.max() <= max(_WELL_DETERMINED, usual) or is_smoothed(settings):
-                break
+    if settings.knots == "auto":
+        positions = distinct_positions(curves, domain, settings.periodic)
+        if is_smoothed(settings):
+            problem = attempt(at_quantiles(positions, smoothed_count(curves)))
+        else:
+            problem = _unsmoothed(attempt, positions, unsmoothed_count(settings, curves, len(positions)))
         _check_gaps(problem)
     elif isinstance(settings.knots, int):
-        problem, variance = attempt(equispaced(settings.knots))
+        problem = attempt(equispaced(settings.knots))
     else:
-        problem, variance = attempt(_positions(settings, curves, start, stop))
-    _check_design(problem, variance)
+        problem = attempt(_positions(settings, curves, *domain))
+    _check_design(problem)
     basis = problem.space.basis
     if len(curves.times) < 2 + (basis.n_unpenalised if is_smoothed(settings) else basis.size):
         raise DataError(
@@ -66,6 +82,36 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
             "Use fewer knots or a lower degree, or more data."
         )
     _check_copies(problem.statistics)
+    return problem
+
+
+def _reduce(
+    settings: Settings, curves: Curves, domain: tuple[float, float], interior: tuple[float, ...], threads: int | None
+) -> Problem:
+    basis = shared_basis(interior, settings.degree, settings.periodic)
+    if isinstance(settings.n_components, int):
+        size = basis.size * (settings.n_components + 1)
+        check_size(size, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
+    space = standardise(curves, basis, *domain)
+    return Problem(settings, curves, space, reduce_curves(curves, space, threads))
+
+
+def _unsmoothed(attempt: Callable[[tuple[float, ...]], Problem], positions: Array, most: int) -> Problem:
+    """The most knots that leave the mean well determined.
+
+    They are equispaced, as in the paper, unless a thin stretch would then cost the rest over half of them.
+    """
+    for count in range(most, (most - 1) // 2, -1):
+        problem = attempt(equispaced(count))
+        usual = min(1.0, 10 * problem.space.basis.size / len(problem.curves.times))  # what even sampling would give
+        if _mean_variance(problem).max() <= max(_WELL_DETERMINED, usual):
+            return problem
+    for count in range(most, -1, -1):
+        problem = attempt(at_quantiles(positions, count))
+        times, variance = problem.space.basis.checkpoints[0], _mean_variance(problem)
+        observed = variance[(positions[0] <= times) & (times <= positions[-1])]
+        if observed.max(initial=0) <= _FAIRLY_DETERMINED and variance.max() <= _UNDETERMINED:
+            break
     return problem
 
 
@@ -101,24 +147,14 @@ def _positions(settings: Settings, curves: Curves, start: float, stop: float) ->
     return tuple(positions.tolist())
 
 
-def _most_knots(settings: Settings, curves: Curves) -> int:
-    """Grows with the observations at the usual N^(1/5) rate, and with the density of single curves."""
-    wanted = max(len(curves.times) ** 0.2, float(np.median(curves.n_obs)) / 5)
-    distinct = len(np.unique(curves.times[:: max(1, len(curves.times) // 100_000) | 1]))
-    distinct = distinct if distinct > 100 else len(np.unique(curves.times))
-    extra = 1 if settings.periodic else settings.degree + 1
-    if is_smoothed(settings):
-        return int(np.clip(min(max(2 * wanted, 15), distinct - extra), 0, 40))
-    return int(np.clip(min(round(wanted), max(0.75 * distinct, min(distinct, 6)) - extra), 0, 20))
-
-
-def _mean_variance(basis: Basis, statistics: Statistics) -> Array:
-    values, vectors = np.linalg.eigh(statistics.pooled_gram())
+def _mean_variance(problem: Problem) -> Array:
+    values, vectors = np.linalg.eigh(problem.statistics.pooled_gram())
     inverse = np.where(values > 1e-13 * values[-1], 1 / np.maximum(values, 1e-300), 1e20)
-    return (basis.probe[1] @ vectors) ** 2 @ inverse
+    return (problem.space.basis.checkpoints[1] @ vectors) ** 2 @ inverse
 
 
-def _check_design(problem: Problem, variance: Array) -> None:
+def _check_design(problem: Problem) -> None:
+    variance = _mean_variance(problem)
     if variance.max() <= _POORLY_DETERMINED:
         return
     space, basis = problem.space, problem.space.basis
@@ -135,7 +171,7 @@ def _check_design(problem: Problem, variance: Array) -> None:
             f"({len(basis.interior)} knots, degree {basis.degree}). Use fewer knots or a lower degree, "
             "or set smoothing='auto'."
         )
-    thin = basis.probe[0][variance > (_UNDETERMINED if undetermined else _POORLY_DETERMINED)]
+    thin = basis.checkpoints[0][variance > (_UNDETERMINED if undetermined else _POORLY_DETERMINED)]
     first, last = (space.describe(space.start + space.width * thin[i]) for i in (0, -1))
     where = f"near time {first}" if first == last else f"between times {first} and {last}"
     if undetermined:

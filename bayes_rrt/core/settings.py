@@ -12,20 +12,20 @@ import numpy as np
 from .._support import Array
 from ..errors import DataError
 from ..kernels.mixture import JOINT, SEPARATE
-from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_number
+from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_integer, is_number
 from .priors import Priors
 
 
 @dataclass(frozen=True, repr=False)
 class Settings:
-    n_components: int | str = "bic"
+    n_components: int | float | str = "auto"
     _: KW_ONLY
     nu: float | str = 1.0
     knots: int | str | Sequence[Any] = "auto"
     degree: int = 3
     domain: tuple[Any, Any] | None = None
     periodic: bool = False
-    smoothing: float | str | Sequence[float] = 0.0
+    smoothing: float | str | Sequence[float] | None = None
     tails: str = "joint"
     max_components: int = 10
     priors: Priors = Priors()
@@ -53,7 +53,23 @@ class Settings:
 
 
 def is_smoothed(settings: Settings) -> bool:
-    return settings.smoothing == "auto" or bool(np.any(settings.smoothing))
+    return learns_smoothing(settings) or bool(np.any(settings.smoothing))
+
+
+def is_automatic(settings: Settings) -> bool:
+    """Whether the smoothing was left to us. Otherwise the fit is the paper's estimator, with any given penalty."""
+    return settings.smoothing == "auto" or (settings.smoothing is None and settings.knots == "auto")
+
+
+def learns_smoothing(settings: Settings) -> bool:
+    return is_automatic(settings) and settings.degree > 1
+
+
+def criterion(settings: Settings) -> str:
+    """What an open search for d goes by: "bic", "aic", "cv" or "prediction"."""
+    if settings.n_components in ("bic", "aic", "cv"):
+        return str(settings.n_components)
+    return "prediction" if is_automatic(settings) else "bic"
 
 
 def weight_law(settings: Settings) -> int:
@@ -69,15 +85,17 @@ def working_nu(settings: Settings) -> float:
 
 def given_strengths(settings: Settings, d: int) -> Array:
     """α for the mean and d components, in the user's units; the last value serves those that remain."""
-    given = np.atleast_1d(np.asarray(settings.smoothing, dtype=float))
+    given = np.atleast_1d(np.asarray(settings.smoothing or 0.0, dtype=float))
     return given[np.minimum(np.arange(d + 1), len(given) - 1)]
 
 
-def _check_components(value: Any) -> int | str:
+def _check_components(value: Any) -> int | float | str:
     if isinstance(value, str):
-        check_choice(value, "n_components, unless a number,", ("bic", "aic", "cv"))
+        check_choice(value, "n_components, unless a number,", ("auto", "bic", "aic", "cv"))
         return value
-    return check_count(value, "n_components", 0, MAX_COMPONENTS)
+    if is_number(value) and 0 < value < 1:
+        return float(value)
+    return check_count(value, "n_components, unless a share between 0 and 1,", 0, MAX_COMPONENTS)
 
 
 def _check_nu(value: Any) -> float | str:
@@ -109,14 +127,14 @@ def _check_domain(value: Any) -> tuple[Any, Any] | None:
     return start, stop
 
 
-def _check_smoothing(value: Any, n_components: Any) -> float | str | tuple[float, ...]:
-    if isinstance(value, str) and value == "auto":
+def _check_smoothing(value: Any, n_components: Any) -> float | str | tuple[float, ...] | None:
+    if value is None or (isinstance(value, str) and value == "auto"):
         return value
     several = hasattr(value, "__len__") and not isinstance(value, str)
     numbers = list(value) if several else [value]
     if not numbers or not all(is_number(x) and 0 <= x < math.inf for x in numbers):
         raise DataError(f"smoothing must be 'auto', a finite number ≥ 0 or a list of them, not {value!r}.")
-    if several and not isinstance(n_components, str) and len(numbers) != n_components + 1:
+    if several and is_integer(n_components) and len(numbers) != n_components + 1:
         raise DataError(
             f"smoothing has {len(numbers)} values, but needs {n_components + 1}: "
             "one for the mean, then one for each component."

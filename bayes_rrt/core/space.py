@@ -15,7 +15,6 @@ from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size
 from .basis import Basis
 
 MAD_TO_SD = 1.4826
-_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +95,8 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Spac
     """Find a robust level, pilot mean and scale from a spread of the observations."""
     count = max(1000, 20 * basis.size)
     times, values = curves.times, curves.values
-    if len(values) > count:  # a fixed stride could fall in step with a regular grid
-        picks = (np.arange(count) * _GOLDEN % 1.0 * len(values)).astype(int)
+    if len(values) > count:
+        picks = spread_picks(count, len(values))
         times, values = times[picks], values[picks]
     level = _middle(values)
     spread = MAD_TO_SD * _middle(np.abs(values - level))
@@ -111,6 +110,11 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Spac
     blank = Space(basis, curves.axis, start, stop, level, 1.0, np.zeros(basis.size))
     pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50))
     return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
+
+
+def spread_picks(count: int, among: int) -> Array:
+    """Evenly spread positions. A fixed stride could fall in step with a regular grid; the golden ratio cannot."""
+    return (np.arange(count) * 0.6180339887498949 % 1.0 * among).astype(int)
 
 
 def _middle(values: Array) -> float:

@@ -35,6 +35,10 @@ class Statistics:
     def sizes(self) -> Array:
         return self.packed.sizes[: self.n_curves]
 
+    @property
+    def counted(self) -> Array:
+        return self.counts[: self.n_curves] > 0
+
     @cached_property
     def n_counted(self) -> float:
         return float(self.counts.sum())
@@ -44,10 +48,10 @@ class Statistics:
         return float((self.counts * self.packed.sizes).sum())
 
     def counting(self, counts: Array) -> Statistics:
-        """The same curves, each counted as often as given: a fold, a bootstrap sample or a trimmed set."""
+        """A fold, a bootstrap sample or a trimmed set of the curves that count now."""
         padded = np.zeros(len(self.counts))
         padded[: self.n_curves] = counts
-        return replace(self, counts=frozen(padded))
+        return replace(self, counts=frozen(padded * self.counts))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickling drops the read-only flags, and Numba would compile again for the new types.
@@ -92,10 +96,15 @@ class Statistics:
         """Σ weight_i B_iᵀB_i."""
         counts = (self if weights is None else self.counting(weights)).counts.reshape(-1, LANES)
         packed = self.packed
-        half = np.zeros((packed.right.max() + 1,) * 2)
         totals = self.over_shards(lambda a, b: np.einsum("bfl,bl->f", packed.features[a:b], counts[a:b]))
-        np.add.at(half, (packed.left, packed.right), sum(totals))
-        return (half + half.T)[:-1, :-1]
+        return self.grams(np.sum(totals, axis=0, keepdims=True))[0]
+
+    def grams(self, totals: Array) -> Array:
+        """From sums of features, (rows, features), to the sums of BᵀB that they hold: (rows, p, p)."""
+        packed = self.packed
+        half = np.zeros((len(totals), *(packed.right.max() + 1,) * 2))
+        np.add.at(half, (np.arange(len(totals))[:, None], packed.left, packed.right), totals)
+        return (half + half.transpose(0, 2, 1))[:, :-1, :-1]
 
 
 def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> list[T]:

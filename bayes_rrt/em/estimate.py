@@ -11,15 +11,16 @@ from .._support import Array
 from ..core.parameters import Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import is_automatic, weight_law
 from ..data.curves import id_of_row
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
 from ..outliers.rules import CORE
 from ..outliers.trimming import NoTrimming, Trimming
+from .adaptation import adapted_search, adapts
 from .reweighting import reweighted_search
-from .sequence import Options, Search, make_objective, search
-from .solver import Objective
+from .sequence import Options, Search, finish, make_objective
+from .solver import Objective, Ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,29 +30,34 @@ class Estimate:
     selection: dict[str, Array]  # columns, with a row for each d, in the user's units
     trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
     trimming: Trimming | NoTrimming
+    ties: Ties
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
         """The objective that this estimate maximises, and the point where it does."""
+        point = self.trimming.uncorrected(self.parameters)
         penalty = make_penalty(problem.space, self.strengths)
         law = JOINT if self.parameters.nu == math.inf else weight_law(problem.settings)
-        objective = Objective(self.trimming.counted(problem.statistics), law, penalty)
-        return objective, self.trimming.uncorrected(self.parameters)
+        counted = self.trimming.counted(problem.statistics)
+        return Objective(counted, law, penalty, ties=self.ties, anchor=point.noise_variance), point
 
 
-def estimate(problem: Problem, options: Options, reweight: bool) -> Estimate:
+def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
+    """The problem comes back with the knots that were chosen, and without any curves that a guard left out."""
+    trimming: Trimming | NoTrimming = NoTrimming()
+    if adapts(problem) or not reweight:
+        problem, found = adapted_search(problem, options)
     objective = make_objective(problem, options)
-    trimming: Trimming | NoTrimming
     if reweight:
         found, trimming = reweighted_search(problem, objective, options)
     else:
-        found, trimming = search(problem, objective, options), NoTrimming()
-    solution = found.stages[found.chosen].solution
+        found = finish(problem, objective, found)
+    solution = found.best.solution
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
     jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)
-    selection = _selection(problem, found, jacobian)
-    result = Estimate(parameters, solution.strengths, selection, np.array(solution.trace) - jacobian, trimming)
+    selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
+    result = Estimate(parameters, solution.strengths, selection, trace, trimming, objective.ties)
     _warn_of_doubts(problem, found, result)
-    return result
+    return problem, result
 
 
 def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Array]:
@@ -72,6 +78,8 @@ def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Ar
             "n_iter": solution.n_iter,
             "converged": solution.converged,
         }
+        if stage.errors is not None:
+            row["prediction_error"] = stage.errors.overall * problem.space.scale
         rows.append(row)
     columns = [name for name in rows[0] if name != "cv" or problem.settings.n_components == "cv"]
     return {name: np.array([row[name] for row in rows]) for name in columns}
@@ -79,7 +87,8 @@ def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Ar
 
 def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
     d, parameters = found.chosen, result.parameters
-    compared = range(len(found.stages)) if isinstance(problem.settings.n_components, str) else [d]
+    searched = not isinstance(problem.settings.n_components, int)
+    compared = range(len(found.stages)) if searched and not is_automatic(problem.settings) else [d]
     if stalled := [k for k in compared if not found.stages[k].solution.converged]:
         warn(
             f"EM did not converge for {', '.join(map(str, stalled))} components. Raise max_iter, or use fewer "
@@ -92,7 +101,7 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             "Raise the cap, or read fit.selection and choose a number.",
             FitWarning,
         )
-    if found.collapsed:
+    if found.collapse is not None and d == len(found.stages) - 1:
         warn(
             f"The search for n_components stopped at {d}: with one more, the noise variance collapses to zero. "
             "Look for constant, copied or noise-free curves.",

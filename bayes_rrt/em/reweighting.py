@@ -29,7 +29,7 @@ from ..kernels.mixture import JOINT
 from ..outliers.calibration import log_tail, median_factor
 from ..outliers.rules import MIN_CURVES, discovery_level, least, least_of_each_kind, local_level, parts, trim
 from ..outliers.trimming import Trimming
-from .sequence import Options, Search, search
+from .sequence import Options, Search, finish, search
 from .solver import Objective, solve
 
 
@@ -41,8 +41,8 @@ def reweighted_search(problem: Problem, objective: Objective, options: Options) 
     settings = problem.settings
     heavy = replace(settings, nu=working_nu(settings) if working_nu(settings) < math.inf else 1.0)
     # Cross-validation is kept for the last choice; the start only needs a plausible d.
-    quick = "bic" if settings.n_components == "cv" else settings.n_components
-    rough = replace(objective, tol=max(objective.tol, 1e-5))
+    quick = settings.n_components if settings.n_components == "aic" or isinstance(settings.n_components, int) else "bic"
+    rough = objective.roughly(1e-5)
 
     def fits(base: Objective, kept: Array, **changes: Any) -> Search:
         return search(replace(problem, settings=replace(heavy, **changes)), base.counting(kept), options)
@@ -56,11 +56,12 @@ def reweighted_search(problem: Problem, objective: Objective, options: Options) 
     while found.chosen not in tried:
         tried.add(found.chosen)
         solution = found.stages[found.chosen].solution
-        tuned = rough.with_strengths(solution.strengths)
+        tuned = rough.smoothed_like(solution)
         parameters, core = _concentrate(tuned, solution.parameters, core)
         trimming = _reweight(replace(tuned, law=JOINT), parameters, core)
         found = fits(final, trimming.kept, nu=math.inf, n_components=settings.n_components)
-    return found, trimming
+    normal = replace(problem, settings=replace(settings, nu=math.inf))
+    return finish(normal, final.counting(trimming.kept), found), trimming
 
 
 def _core_log_p(objective: Objective, parameters: Parameters, core: Array) -> Array:

@@ -32,7 +32,7 @@ class Sandwich(NamedTuple):
 
 def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
-    meat = axes[:-1].T @ objective.stiffness() @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
+    meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
     for part in objective.statistics.parts():
         pulls = curve_gradients(part, parameters, objective.law) @ axes
         meat += pulls.T @ (part.counts[: part.n_curves, None] * pulls)
@@ -68,7 +68,7 @@ def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
     """The paper's M₁₁⁻¹AM₁₁⁻¹ / n for θ, with each curve's own m."""
     statistics, nu, variance = objective.statistics, parameters.nu, parameters.noise_variance
     (p, columns), loadings = parameters.coefficients.shape, parameters.coefficients[:, 1:]
-    stiffness = 2 * objective.penalty.strengths[0] * objective.penalty.roughness
+    stiffness = 2 * objective.penalty_at(parameters).strengths[0] * objective.penalty.roughness
     bread, meat = stiffness.copy(), stiffness.copy()
     for part in statistics.parts():
         curves, counts = latents(part, parameters, JOINT), part.counts[: part.n_curves]

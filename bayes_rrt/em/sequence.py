@@ -4,23 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from .._display import plural
 from .._parallel import run_jobs
+from .._progress import Progress
 from .._support import Array
 from ..core.likelihood import expectation
-from ..core.parameters import Parameters
+from ..core.misfit import mean_excursion
+from ..core.parameters import Parameters, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
-from ..core.settings import is_smoothed, weight_law, working_nu
+from ..core.settings import criterion, is_automatic, is_smoothed, weight_law, working_nu
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
+from .prediction_error import Errors, gain, prediction_errors
+from .smoothing import ties
 from .solver import Collapse, Objective, Solution, solve
-from .tuning import degrees_of_freedom, solve_stage
+from .tuning import polish, solve_stage
 
+_CLEAR = 1.5  # standard errors by which a component that BIC does not want must improve prediction
+_WORTHWHILE = 0.005  # and the share of the error that it must remove
 _PATIENCE = 2  # a search ends after this many components in a row that do not help
 
 
@@ -31,6 +38,7 @@ class Options:
     folds: int = 5
     seed: int = 0
     n_jobs: int | None = None
+    progress: Progress = field(default_factory=Progress)
 
 
 class Stage(NamedTuple):
@@ -39,6 +47,7 @@ class Stage(NamedTuple):
     n_curves: float
     supported: bool  # false if the last eigenvalue is next to zero
     cv: float = math.nan  # held-out log-likelihood
+    errors: Errors | None = None
 
     @property
     def aic(self) -> float:
@@ -48,20 +57,28 @@ class Stage(NamedTuple):
     def bic(self) -> float:
         return -2 * self.solution.log_likelihood + math.log(self.n_curves) * self.df
 
-    def loss(self, criterion: str) -> float:
-        return -self.cv if criterion == "cv" else getattr(self, criterion)
+    def beats(self, other: Stage, by: str) -> bool:
+        if self.errors is None or other.errors is None:
+            return self.cv > other.cv if by == "cv" else getattr(self, by) < getattr(other, by)
+        share, error = gain(other.errors, self.errors)
+        return share > (0.0 if self.bic < other.bic else max(_CLEAR * error, _WORTHWHILE))
 
 
 class Search(NamedTuple):
     stages: list[Stage]
     chosen: int
     at_cap: bool = False
-    collapsed: bool = False  # the next d had no maximum
+    collapse: Collapse | None = None  # a larger d had no maximum
+
+    @property
+    def best(self) -> Stage:
+        return self.stages[self.chosen]
 
 
 def make_objective(problem: Problem, options: Options) -> Objective:
     penalty = make_penalty(problem.space, np.zeros(1))
-    return Objective(problem.statistics, weight_law(problem.settings), penalty, options.tol, options.max_iter)
+    law = weight_law(problem.settings)
+    return Objective(problem.statistics, law, penalty, options.tol, options.max_iter, ties(problem))
 
 
 def first_start(problem: Problem) -> Parameters:
@@ -105,37 +122,55 @@ def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
     return min(bounds)
 
 
-def stages(problem: Problem, objective: Objective) -> Iterator[Stage]:
+def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterator[Stage]:
     start, strengths = first_start(problem), None
     while True:
-        solution = solve_stage(problem, objective, start, strengths)
+        progress.step(f"{plural(len(problem.space.basis.interior), 'knot')}, {plural(start.n_components, 'component')}")
+        solution, df = solve_stage(problem, objective, start, strengths)
         statistics, parameters = objective.statistics, solution.parameters
         # Unsupported means less signal in the whole data set than there is noise in one observation.
         signal = _last_eigenvalue(parameters, problem.space.basis.gram) * statistics.n_observations
-        df = degrees_of_freedom(problem, objective, solution)
         yield Stage(solution, df, statistics.n_counted, signal >= parameters.noise_variance)
         start, strengths = add_component(solution.parameters, problem.space.basis.gram), solution.strengths
 
 
 def search(problem: Problem, objective: Objective, options: Options) -> Search:
-    wanted = problem.settings.n_components
+    """An automatic fit comes back rough; :func:`finish` completes it."""
+    wanted, by = problem.settings.n_components, criterion(problem.settings)
     most, reason = most_components(problem, objective)
-    sequence = stages(problem, objective)
+    sequence = stages(problem, objective, options.progress)
     if isinstance(wanted, int):
         if wanted > most:
             raise DataError(f"n_components={wanted} is more than the data support: {reason}. Use at most {most}.")
         return Search([next(sequence) for _ in range(wanted + 1)], wanted)
-    if wanted == "cv":
+    if by == "cv":
         sequence = _cross_validated(problem, objective, sequence, options)
+    elif by == "prediction":
+        sequence = (s._replace(errors=prediction_errors(problem.probe, objective, s.solution, s.df)) for s in sequence)
     done, best = [next(sequence)], 0
     while len(done) <= min(most, problem.settings.max_components, best + _PATIENCE):
         try:
             done.append(next(sequence))
-        except Collapse:
-            return Search(done, best, collapsed=best == len(done) - 1)
-        if done[-1].supported and done[-1].loss(wanted) < done[best].loss(wanted):
+        except Collapse as collapse:
+            return Search(done, best, collapse=collapse)
+        strays = is_automatic(problem.settings) and mean_excursion(problem, done[-1].solution.parameters).strays
+        if done[-1].supported and not strays and done[-1].beats(done[best], by):
             best = len(done) - 1
     return Search(done, best, at_cap=best == problem.settings.max_components < most)
+
+
+def finish(problem: Problem, objective: Objective, found: Search) -> Search:
+    """Cut d down to a share of the variance, where one was asked for, and climb the rest of the way."""
+    if isinstance(share := problem.settings.n_components, float) and found.chosen:
+        loadings = found.best.solution.parameters.coefficients[:, 1:]
+        held = np.cumsum(principal_axes(problem.space.basis, loadings).eigenvalues)
+        needed = int(np.searchsorted(held, share * held[-1])) + 1
+        found = found._replace(chosen=needed, at_cap=found.at_cap and needed == found.chosen)
+    if not is_automatic(problem.settings):
+        return found
+    done = list(found.stages)
+    done[found.chosen] = found.best._replace(solution=polish(problem, objective, found.best.solution))
+    return found._replace(stages=done)
 
 
 def _cross_validated(
@@ -149,7 +184,7 @@ def _cross_validated(
     folds = np.array_split(np.random.default_rng(options.seed).permutation(counted), min(options.folds, len(counted)))
     starts = [first_start(problem)] * len(folds)
     for stage in sequence:
-        tuned = replace(objective.with_strengths(stage.solution.strengths), tol=max(options.tol, 1e-8))
+        tuned = objective.smoothed_like(stage.solution).roughly(1e-5 if is_automatic(problem.settings) else 1e-8)
         nu = stage.solution.parameters.nu
         jobs = [(tuned, fold, start._replace(nu=nu)) for fold, start in zip(folds, starts, strict=True)]
         fitted, scores = zip(*run_jobs(_hold_out, jobs, options.n_jobs), strict=True)

@@ -19,12 +19,20 @@ from ..kernels.maximisation import maximisation
 from ..kernels.penalty import Penalty, penalty_and_gradient
 from ..kernels.projection import normal_matrix
 
-_PLAIN_ITERATIONS = 20  # extrapolating sooner could jump to another maximum than the start leads to
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
 
 
 class Collapse(DataError):
     """σ² is heading for zero, where the likelihood has no maximum."""
+
+    last: Parameters  # the iterate before
+
+
+class Ties(NamedTuple):
+    """Which penalties vary as 1/σ²; em/smoothing.py says why. The mean's is tied only if the loadings' is."""
+
+    mean: bool = False
+    loadings: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +42,48 @@ class Objective:
     penalty: Penalty
     tol: float = 1e-10  # on the log-likelihood still to be gained, for each curve
     max_iter: int = 5000
+    ties: Ties = Ties()
+    anchor: float = 1.0  # the σ² at which a tied penalty has its strengths
+    plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
 
-    def with_strengths(self, strengths: Array) -> Objective:
-        return replace(self, penalty=self.penalty._replace(strengths=np.array(strengths, dtype=float)))
+    def tied(self, parameters: Parameters) -> tuple[bool, bool]:
+        """The Normal model has no loose scale, and needs no tie."""
+        return (self.ties.mean, self.ties.loadings) if parameters.nu < math.inf else (False, False)
+
+    def penalty_at(self, parameters: Parameters) -> Penalty:
+        mean_tied, loadings_tied = self.tied(parameters)
+        if not loadings_tied:
+            return self.penalty
+        strengths, roughness, gram, pilot = self.penalty
+        moved = strengths * (self.anchor / parameters.noise_variance)
+        if not mean_tied:
+            moved[0] = strengths[0]
+        return Penalty(moved, roughness, gram, pilot)
+
+    def roughly(self, tol: float) -> Objective:
+        return replace(self, tol=max(self.tol, tol))
+
+    def nearby(self) -> Objective:
+        """For a start that is already close to its maximum."""
+        return replace(self, plain_iterations=0)
+
+    def with_strengths(self, strengths: Array, anchor: float = 1.0) -> Objective:
+        return replace(self, penalty=self.penalty._replace(strengths=np.array(strengths, dtype=float)), anchor=anchor)
+
+    def smoothed_like(self, solution: Solution) -> Objective:
+        return self.with_strengths(solution.strengths, solution.parameters.noise_variance)
 
     def counting(self, counts: Array) -> Objective:
         return replace(self, statistics=self.statistics.counting(counts))
 
     def value_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
         value, gradient = value_and_gradient(self.statistics, parameters, self.law)
-        cost, slope = penalty_and_gradient(self.penalty, parameters.coefficients)
+        penalty = self.penalty_at(parameters)
+        cost, slope = penalty_and_gradient(penalty, parameters.coefficients)
         gradient[:-1] -= slope.ravel()
+        if any(tied := self.tied(parameters)):
+            moving = penalty.strengths * np.repeat(tied, [1, parameters.n_components])
+            gradient[-1] += penalty_and_gradient(penalty._replace(strengths=moving), parameters.coefficients)[0]
         return value - cost, gradient
 
     def information(self, parameters: Parameters) -> Array:
@@ -53,14 +92,14 @@ class Objective:
         matrix = normal_matrix(self.statistics.packed, totals, *parameters.coefficients.shape)
         return matrix / parameters.noise_variance
 
-    def stiffness(self) -> Array:
+    def stiffness(self, parameters: Parameters) -> Array:
         """The penalty's second derivative in the flattened coefficients."""
-        return np.kron(self.penalty.roughness, np.diag(2 * self.penalty.strengths))
+        return np.kron(self.penalty.roughness, np.diag(2 * self.penalty_at(parameters).strengths))
 
 
 class Solution(NamedTuple):
     parameters: Parameters
-    strengths: Array
+    strengths: Array  # α at these parameters
     log_likelihood: float
     trace: list[float]  # the penalised log-likelihood at the start and after each iteration
     converged: bool
@@ -75,7 +114,7 @@ class _State(NamedTuple):
 
 def _evaluate(objective: Objective, parameters: Parameters) -> _State:
     sums = expectation(objective.statistics, parameters, objective.law)
-    cost = penalty_and_gradient(objective.penalty, parameters.coefficients)[0]
+    cost, _ = penalty_and_gradient(objective.penalty_at(parameters), parameters.coefficients)
     return _State(parameters, sums, sums.log_likelihood - cost)
 
 
@@ -86,9 +125,10 @@ def _update(objective: Objective, state: _State) -> Parameters:
         state.sums,
         statistics.n_counted,
         statistics.n_observations,
-        objective.penalty,
+        objective.penalty_at(state.parameters),
         *state.parameters,
         objective.law,
+        objective.tied(state.parameters),
     )
     return Parameters(*step, state.parameters.nu)
 
@@ -96,12 +136,14 @@ def _update(objective: Objective, state: _State) -> Parameters:
 def _advance(objective: Objective, state: _State) -> _State:
     parameters = _update(objective, state)
     if not parameters.noise_variance > _COLLAPSED:
-        raise Collapse(
+        collapse = Collapse(
             f"The noise variance collapses to zero with {parameters.n_components} components: too many curves "
             "are fitted exactly, so the likelihood has no maximum. This happens with constant, copied or "
             "noise-free curves, and with more components or knots than the points can support. Remove "
             "constant and copied curves, use fewer components or knots, or use a larger nu."
         )
+        collapse.last = state.parameters
+        raise collapse
     return _evaluate(objective, parameters)
 
 
@@ -128,7 +170,7 @@ def solve(objective: Objective, start: Parameters) -> Solution:
     tolerance = objective.tol * objective.statistics.n_counted
     slowest = 0.0  # extrapolation hides the slow mode from the next few gains, so remember its rate
     while not converged and len(trace) <= objective.max_iter:
-        if len(states) == 3 and len(trace) > _PLAIN_ITERATIONS:
+        if len(states) == 3 and len(trace) > objective.plain_iterations:
             states = [_extrapolate(objective, states)]
         else:
             states = [*states[-2:], _advance(objective, states[-1])]
@@ -136,10 +178,10 @@ def solve(objective: Objective, start: Parameters) -> Solution:
         if len(states) == 3:
             gain, before = states[2].value - states[1].value, states[1].value - states[0].value
             rate = min(gain / before, 0.999) if before > 0 else 0.999
-            slowest = max(slowest, rate) if len(trace) > _PLAIN_ITERATIONS else rate
+            slowest = max(slowest, rate) if len(trace) > objective.plain_iterations else rate
             converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
     last = states[-1]
-    strengths = objective.penalty.strengths
+    strengths = objective.penalty_at(last.parameters).strengths
     return Solution(last.parameters, strengths, last.sums.log_likelihood, trace, converged, len(trace) - 1)
 
 
@@ -172,7 +214,7 @@ def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
 
 def whitening(objective: Objective, parameters: Parameters) -> Array:
     """Columns are steps of about one complete-data standard error, in the flat coordinates."""
-    matrix = objective.information(parameters) + objective.stiffness()
+    matrix = objective.information(parameters) + objective.stiffness(parameters)
     matrix[np.diag_indices_from(matrix)] += 1e-12 * (np.diag(matrix) + np.median(np.diag(matrix)))
     root = linalg.cholesky(linalg.block_diag(matrix, objective.statistics.n_observations / 2))
     return linalg.solve_triangular(root, np.eye(len(root)))

@@ -52,8 +52,9 @@ def expectation_kernel(
     law: int,
     weights: Array,
     record: Record,
-) -> Expectation:
-    """The sums over a range of blocks.
+) -> tuple[float, float, float, Array, Array]:
+    """The fields of an :class:`Expectation`, which Numba is slow to hand back whole, summed over
+    a range of blocks.
 
     ``weights`` (2, curves) holds the noise and score weights under the law GIVEN. Unless it is empty,
     ``record`` is filled in.
@@ -97,7 +98,7 @@ def expectation_kernel(
             for lane in range(len(times)):
                 moments[row, lane] *= times[lane]
         accumulate(features, block, moments, totals)
-    return Expectation(log_likelihood, nu_slope, noise_weight, totals, score_totals)
+    return log_likelihood, nu_slope, noise_weight, totals, score_totals
 
 
 @kernel
@@ -177,9 +178,8 @@ def density_and_pullback(
         counts[i] = cotangent[i]
         n_observations += cotangent[i] * packed.sizes[i]
     record = new_record(n, d)
-    sums = expectation_kernel(
-        packed, counts, (0, len(packed.features)), coefficients, variance, nu, law, weights, record
-    )
+    blocks = (0, len(packed.features))
+    sums = Expectation(*expectation_kernel(packed, counts, blocks, coefficients, variance, nu, law, weights, record))
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     weight_slopes = np.zeros(weights.shape)
     for i in range(n if law == GIVEN else 0):

@@ -108,3 +108,26 @@ def latents_kernel(
                 scores[i, a] += vectors[a, k] * coordinate
                 for b in range(d if len(scatter) else 0):
                     scatter[i, a, b] += vectors[a, k] * vectors[b, k] * shrinkage
+
+
+@kernel
+def hidden_information(packed: Packed, weights: Array, loadings: Array, scatter: Array) -> Array:
+    """Σ weight · BᵀBΞ V⁻¹ ΞᵀBᵀB: σ⁴ times what not knowing the scores takes from the information on the mean."""
+    p, d = loadings.shape
+    total, projected, pulled = np.zeros((p, p)), np.empty((d, p)), np.empty(p)
+    for i in range(len(weights)):
+        projected.fill(0.0)
+        for f in range(len(packed.left)):
+            j, k, entry = packed.left[f], packed.right[f], packed.features[i // LANES, f, i % LANES]
+            for a in range(d if k < p else 0):
+                projected[a, j] += entry * loadings[k, a]
+                projected[a, k] += entry * loadings[j, a]
+        for a in range(d):
+            pulled.fill(0.0)
+            for b in range(d):
+                for j in range(p):
+                    pulled[j] += weights[i] * scatter[i, a, b] * projected[b, j]
+            for j in range(p):
+                for k in range(p):
+                    total[j, k] += projected[a, j] * pulled[k]
+    return total

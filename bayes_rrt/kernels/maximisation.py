@@ -31,26 +31,62 @@ def maximisation(
     noise_variance: float,
     nu: float,
     law: int,
+    tied: tuple[bool, bool],
 ) -> tuple[Array, float]:
-    """New coefficients and σ². ``n`` counts the curves."""
+    """New coefficients and σ². ``n`` counts the curves.
+
+    ``penalty`` is the one in force at this σ². ``tied`` says whether the mean's, and the loadings', varies as 1/σ².
+    """
+    mean_tied, loadings_tied = tied
     totals, score_totals = sums.totals, sums.score_totals
     updated = _least_squares(packed, totals, penalty, coefficients, noise_variance)
-    noise_variance = residual_sum(packed, totals, updated)[0] / n_observations
+    squares, _ = residual_sum(packed, totals, updated)
+    if mean_tied or loadings_tied:
+        mean_cost, loading_cost = _costs(updated, penalty)
+        squares += 2 * noise_variance * (mean_tied * mean_cost + loadings_tied * loading_cost)
+        strengths = penalty.strengths.copy()
+        for a in range(len(strengths)):
+            if loadings_tied if a else mean_tied:
+                strengths[a] *= noise_variance * n_observations / squares
+        penalty = Penalty(strengths, penalty.roughness, penalty.gram, penalty.pilot)
+    noise_variance = squares / n_observations
     p, columns = updated.shape
     if columns > 1:
         updated = _absorb_scores(updated, score_totals, n, penalty)
     if nu < math.inf:
-        cost = 0.0
-        if penalty.strengths[-1] > 0:
-            roughness = inner_products(updated, penalty.roughness)
-            for a in range(1, columns):
-                cost += penalty.strengths[a] * roughness[a, a]
-        mean_weight = (score_totals[0] + 2 * cost / nu) / n
-        noise_variance /= mean_weight if law == JOINT else sums.noise_weight / n
+        noise_weight, score_weight = _mean_weights(updated, sums, n, penalty, nu, law, tied)
+        noise_variance /= noise_weight
         for j in range(p):
             for a in range(1, columns):
-                updated[j, a] /= math.sqrt(mean_weight)
+                updated[j, a] /= math.sqrt(score_weight)
     return updated, noise_variance
+
+
+@kernel
+def _costs(coefficients: Array, penalty: Penalty) -> tuple[float, float]:
+    """The mean's penalty and the loadings'."""
+    roughness, loading_cost = inner_products(with_pilot(penalty, coefficients), penalty.roughness), 0.0
+    for a in range(1, len(roughness)):
+        loading_cost += penalty.strengths[a] * roughness[a, a]
+    return max(penalty.strengths[0] * roughness[0, 0], 0.0), max(loading_cost, 0.0)
+
+
+@kernel
+def _mean_weights(
+    coefficients: Array, sums: Expectation, n: float, penalty: Penalty, nu: float, law: int, tied: tuple[bool, bool]
+) -> tuple[float, float]:
+    """The best means of the noise's and the scores' weights, given what absorbing them does to the penalty."""
+    mean_tied, loadings_tied = tied
+    mean_cost, loading_cost = _costs(coefficients, penalty) if mean_tied or penalty.strengths[-1] > 0 else (0.0, 0.0)
+    score_weight = (sums.score_totals[0] + 2 * loading_cost / nu) / n
+    if law == JOINT and not loadings_tied:
+        return score_weight, score_weight
+    cost = mean_cost if mean_tied else 0.0  # what grows as σ² falls; under joint tails the loadings fall with it
+    if law != JOINT and loadings_tied:
+        cost += loading_cost / score_weight
+    noise_weight = sums.noise_weight / n
+    noise_weight *= 2 / (1 + math.sqrt(1 + 8 * cost * noise_weight / (n * nu)))
+    return noise_weight, noise_weight if law == JOINT else score_weight
 
 
 @kernel

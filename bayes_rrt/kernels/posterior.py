@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .expectation import expectation_kernel, gradient_kernel, new_record
+from .expectation import Expectation, expectation_kernel, gradient_kernel, new_record
 from .features import Packed
 from .jit import kernel
 from .penalty import Penalty, penalty_and_gradient
@@ -107,17 +107,8 @@ def log_posterior(
     point, modal, coefficients = unpack(x, geometry, prior)
     p, columns = modal.shape
     variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
-    sums = expectation_kernel(
-        packed,
-        counts,
-        (0, len(packed.features)),
-        coefficients,
-        variance,
-        nu,
-        law,
-        no_weights,
-        new_record(0, 0),
-    )
+    blocks, record = (0, len(packed.features)), new_record(0, 0)
+    sums = Expectation(*expectation_kernel(packed, counts, blocks, coefficients, variance, nu, law, no_weights, record))
     value = sums.log_likelihood
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     cost, push = penalty_and_gradient(prior.extra, coefficients)

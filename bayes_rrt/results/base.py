@@ -13,13 +13,18 @@ import numpy as np
 
 from .._display import Overview, plural
 from .._support import Array, frozen, pd
+from ..checks.design import design_findings, thin_stretches
+from ..checks.finding import Finding
+from ..checks.residuals import missed_structure, residual_findings
+from ..checks.values import discrete_values, stray_mean
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
+from ..core.probe import residuals
 from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import criterion, is_automatic, weight_law
 from ..core.statistics import Statistics, reduce_curves
 from ..data.curves import Curves, check_curves
-from ..errors import DataError
+from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
@@ -97,6 +102,7 @@ class Result(ABC):
         """EM fits for each number of components tried. Lower AIC and BIC are better; higher ``cv`` is.
 
         ``last_share`` is λ_d/Σλ and ``last_to_noise`` is λ_d/σ², the paper's two subjective guides.
+        ``prediction_error`` is the mean absolute error in predicting a point from the rest of its curve.
         """
         return pd.DataFrame(self._selection).rename_axis("n_components")
 
@@ -135,11 +141,16 @@ class Result(ABC):
         extra = self._weight_columns(statistics, found)
         return outlier_table(curves.ids, found, self._reference.log_p(found), extra, fdr)
 
-    def predict(self, curves: Curves | None = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Noise-free trajectories with pointwise intervals, at ``times`` or else at each curve's own times."""
+    def predict(
+        self, curves: Curves | None = None, times: Any = None, level: float = 0.95, *, derivative: int = 0
+    ) -> pd.DataFrame:
+        """Noise-free trajectories with pointwise intervals, at ``times`` or else at each curve's own times.
+
+        ``derivative=1`` gives each curve's own velocity, in the values' unit for each unit of time.
+        """
         check_probability(level, "level")
         grid = None if times is None else self._problem.space.read_times(times)
-        return self._trajectories(curves, grid, self._interval(level))
+        return self._trajectories(curves, grid, self._interval(level), derivative)
 
     def residuals(self, curves: Curves | None = None) -> pd.DataFrame:
         """A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``."""
@@ -174,8 +185,9 @@ class Result(ABC):
             "outlier_probability",
             "outlier",
         ]
+        findings = [("finding", finding.advice) for finding in self._findings]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
-        return Overview.of(self._title(), [*self._facts(), flagged], [*self._component_table(), top])
+        return Overview.of(self._title(), [*self._facts(), flagged, *findings], [*self._component_table(), top])
 
     def __repr__(self) -> str:
         return str(self._overview())
@@ -200,7 +212,12 @@ class Result(ABC):
 
     def _facts(self) -> list[tuple[str, str]]:
         settings, space = self._problem.settings, self._problem.space
-        chosen = f", chosen by {settings.n_components.upper()}" if isinstance(settings.n_components, str) else ""
+        chosen = ""
+        if isinstance(settings.n_components, float):
+            chosen = f", the fewest that hold {100 * settings.n_components:g}% of the variance"
+        elif isinstance(settings.n_components, str):
+            by = criterion(settings)
+            chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
         law = "Normal" if self.nu == math.inf else f"t with nu = {self.nu:.3g}, {settings.tails} tails"
         splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
         domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
@@ -238,8 +255,11 @@ class Result(ABC):
         check_curves(curves)
         return curves, reduce_curves(curves, self._problem.space)
 
-    def _trajectories(self, curves: Curves | None, grid: Array | None, interval: Interval | None) -> pd.DataFrame:
-        return trajectories(self._problem.space, *self._reduced(curves), self._parameters, self._law, grid, interval)
+    def _trajectories(
+        self, curves: Curves | None, grid: Array | None, interval: Interval | None, derivative: int = 0
+    ) -> pd.DataFrame:
+        space, (curves, statistics) = self._problem.space, self._reduced(curves)
+        return trajectories(space, curves, statistics, self._parameters, self._law, grid, interval, derivative)
 
     @cached_property
     def _reference(self) -> NormalReference:
@@ -249,6 +269,33 @@ class Result(ABC):
     def variance_factor(self) -> float:
         """Theorem 1's correction: :attr:`eigenvalues` times this estimate the variances of typical curves."""
         return 1.0 if self.nu == math.inf else self._reference.score_factor
+
+    @cached_property
+    def _typical(self) -> Array:
+        """The training curves that count in the fit and pass for Normal."""
+        return self._problem.statistics.counted & (q_values(np.exp(self._reference.log_p(self._latents))) > 0.05)
+
+    @cached_property
+    def _thin_stretches(self) -> list[tuple[float, float]]:
+        return thin_stretches(self._problem)
+
+    @cached_property
+    def _quick_findings(self) -> tuple[Finding, ...]:
+        return (*discrete_values(self.curves), *stray_mean(self._problem, self._parameters))
+
+    @cached_property
+    def _findings(self) -> tuple[Finding, ...]:
+        in_residuals = residual_findings(self._problem, self._parameters, self._typical)
+        return (*self._quick_findings, *in_residuals, *design_findings(self._problem, self._thin_stretches))
+
+    def _warn_of_findings(self) -> None:
+        findings = list(self._quick_findings)
+        if is_automatic(self._problem.settings):
+            probe = self._problem.probe
+            findings += missed_structure(self._problem, residuals(probe, self._parameters), self._typical[probe.chosen])
+        for finding in findings:
+            if finding.serious:
+                warn(finding.advice, FitWarning)
 
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
@@ -283,7 +330,7 @@ class Result(ABC):
         space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
         units = np.append(np.full(d, space.eigenvalue_unit), space.scale**2)
         estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
-        typical = q_values(np.exp(self._reference.log_p(self._latents))) > 0.05
+        typical = self._typical
         floor = None
         if self.nu < math.inf:
             factors, by_draw = corrections(self._problem.statistics.counting(typical), self._parameters, draws)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, frozen, pd
+from ..checks.finding import Findings
 from ..core.latents import latents
 from ..core.likelihood import curve_gradients
 from ..core.parameters import Draws, Parameters
@@ -77,6 +78,10 @@ class Fit(Result):
     def smoothing(self) -> tuple[float, ...]:
         """α for the mean and each component, as given or as chosen."""
         return tuple((self._estimate.strengths / self._problem.space.penalty_unit).tolist())
+
+    def diagnostics(self) -> Findings:
+        """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why."""
+        return Findings(self._findings)
 
     def mean_band(
         self,

@@ -12,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._support import Array, pd
+from ..checks.residuals import quantile_groups, scatter
+from ..core.probe import residuals
 from ..data.curves import Curves
 from ..errors import DataError, TiedEigenvaluesWarning
-from ..plots import charts
-from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, time_canvas
+from ..plots import charts, residual_charts
+from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, shade, time_canvas
 
 _GRID = 201
 
@@ -231,8 +233,26 @@ class Plots:
             self.weights(ax=axes[1, 1])
         return figure
 
+    def diagnostics(self) -> Figure:
+        """The residuals of typical curves: by time, by level, against their neighbours, and against a Normal law."""
+        result, names = self._result, self._names
+        points = scatter(result._problem, residuals(result._problem.probe, result._parameters), result._typical)
+        figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
+        y, groups = f"residual of {names.value}", int(np.clip(len(points.time) // 40, 3, 25))
+        ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band level", y)
+        residual_charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
+        ax = canvas(axes[0, 1], "By level: a funnel calls for a transform", f"predicted {names.value}", y)
+        residual_charts.by_group(ax, points.level, points.residual, quantile_groups(points.level, groups))
+        ax = canvas(axes[1, 0], "Neighbours: a rising cloud calls for more components", y, "the curve's next residual")
+        pairs = np.flatnonzero(np.diff(points.curve) == 0)
+        residual_charts.cloud(ax, points.residual[pairs], points.residual[pairs + 1])
+        ax = canvas(axes[1, 1], "Shape: bends are skew or heavy tails", "Normal quantile", y)
+        residual_charts.against_normal(ax, points.residual)
+        return figure
+
     def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
+        shade(ax, np.reshape(self._result._thin_stretches, (-1, 2)) + offset, "few curves")
         return ax, self._space.grid(_GRID) + offset, offset
 
     def _component_name(self, k: int) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from .._support import Array, pd
 from ..bayes.diagnostics import Diagnostics, diagnose
 from ..bayes.predictive import replicate
 from ..bayes.stacks import arviz, as_idata
+from ..checks.finding import Findings
 from ..core.parameters import Draws
 from ..core.statistics import Statistics
 from ..data.curves import Curves
@@ -45,7 +46,10 @@ class Posterior(Result):
         return as_idata(self._tree.copy(deep=True))
 
     def diagnostics(self) -> Diagnostics:
-        """R-hat, effective sample sizes, divergences and BFMI, with advice on any that fail."""
+        """R-hat, effective sample sizes, divergences and BFMI, with advice on any that fail.
+
+        Its ``findings`` are the assumptions that the data break, as from ``Fit.diagnostics``.
+        """
         return self._diagnostics
 
     def mean_band(
@@ -89,7 +93,7 @@ class Posterior(Result):
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return diagnose(self._tree, thorough=True)
+        return replace(diagnose(self._tree, thorough=True), findings=Findings(self._findings))
 
     def _warn_of_doubts(self) -> None:
         if advice := diagnose(self._tree, thorough=False).advice:

@@ -45,9 +45,9 @@ def curve_coefficients(parameters: Parameters, scores: Array) -> Array:
     return parameters.coefficients[:, 0] + scores @ parameters.coefficients[:, 1:].T
 
 
-def _rows(space: Space, curve: Array, times: Array) -> Iterator[Rows]:
+def _rows(space: Space, curve: Array, times: Array, derivative: int) -> Iterator[Rows]:
     for first in range(0, len(times), _ROWS):
-        yield Rows(curve[first : first + _ROWS], space.design(times[first : first + _ROWS]))
+        yield Rows(curve[first : first + _ROWS], space.design(times[first : first + _ROWS], derivative))
 
 
 def trajectories(
@@ -58,6 +58,7 @@ def trajectories(
     law: int,
     grid: Array | None,
     interval: Interval | None,
+    derivative: int,
 ) -> pd.DataFrame:
     """On ``grid``, or at each curve's own times."""
     if grid is None:
@@ -70,11 +71,12 @@ def trajectories(
         fitted = curve_coefficients(parameters, latents(part, parameters, law).scores)
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
-        for rows in _rows(space, curve, times[first_row : first_row + len(curve)]):
+        for rows in _rows(space, curve, times[first_row : first_row + len(curve)], derivative):
             estimate = rows.evaluate(fitted + space.pilot)
             chunks.append(np.array([estimate, *(estimate + bound for bound in (bounds(rows) if bounds else ()))]))
         first_curve, first_row = first_curve + part.n_curves, first_row + len(curve)
-    values = dict(zip(("estimate", "lower", "upper"), space.level + space.scale * np.hstack(chunks), strict=False))
+    level = 0.0 if derivative else space.level
+    values = dict(zip(("estimate", "lower", "upper"), level + space.scale * np.hstack(chunks), strict=False))
     return pd.DataFrame({"id": curves.ids.repeat(sizes), "time": space.axis.decode(times), **values})
 
 

@@ -29,7 +29,7 @@ def _moments(statistics: Statistics, parameters: Parameters, factors: Array) -> 
     found = latents(statistics, parameters.rescaled(factors[:-1], factors[-1]), JOINT)
     observed = np.column_stack([found.scores**2, found.residual_distance])
     expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.spare])
-    counted = statistics.counts[: statistics.n_curves] > 0
+    counted = statistics.counted
     return observed[counted], expected[counted]
 
 

@@ -19,6 +19,7 @@ from ..core.statistics import reduce_curves
 from ..data.curves import Curves, Names
 from ..data.timeaxis import TimeAxis
 from ..em.estimate import Estimate
+from ..em.solver import Ties
 from ..outliers.trimming import NoTrimming, Trimming
 from . import labels
 
@@ -50,11 +51,14 @@ def common_record(
         "run_time": run_time,
     }
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
-    return Record(header, arrays | {"coefficients": parameters.coefficients}, {})
+    return Record(header, arrays | {"coefficients": parameters.coefficients, "counted": problem.statistics.counted}, {})
 
 
 def with_estimate(record: Record, estimate: Estimate) -> Record:
-    header, arrays = dict(record.header), record.arrays | {"strengths": estimate.strengths, "trace": estimate.trace}
+    header, arrays = (
+        record.header | {"ties": estimate.ties},
+        record.arrays | {"strengths": estimate.strengths, "trace": estimate.trace},
+    )
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
         header["trimming"] = {"levels": trimming.levels, "factors": trimming.factors}
@@ -76,7 +80,8 @@ def problem_of(record: Record) -> Problem:
     basis = shared_basis(tuple(header["interior_knots"]), settings.degree, settings.periodic)
     _check_shapes(arrays, basis.size, header["interior_knots"])
     space = Space(basis, axis, pilot=arrays["pilot"], **header["space"])
-    return Problem(settings, curves, space, reduce_curves(curves, space))
+    problem = Problem(settings, curves, space, reduce_curves(curves, space))
+    return problem.counting(arrays["counted"]) if "counted" in arrays else problem
 
 
 def parameters_of(record: Record) -> Parameters:
@@ -88,11 +93,11 @@ def selection_of(record: Record) -> dict[str, Array]:
 
 
 def estimate_of(record: Record) -> Estimate:
-    arrays = record.arrays
+    arrays, ties = record.arrays, Ties(*record.header.get("ties", ()))
     trimming: Trimming | NoTrimming = NoTrimming()
     if stored := record.header.get("trimming"):
         trimming = Trimming(arrays["kept"], tuple(stored["levels"]), tuple(stored["factors"]))
-    return Estimate(parameters_of(record), arrays["strengths"], selection_of(record), arrays["trace"], trimming)
+    return Estimate(parameters_of(record), arrays["strengths"], selection_of(record), arrays["trace"], trimming, ties)
 
 
 def draws_of(record: Record) -> Draws:

@@ -79,6 +79,7 @@ def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
     "changes",
     [
         {},
+        {"knots": "auto"},
         {"n_components": 0, "nu": math.inf, "smoothing": 0.01},
         {"n_components": 3, "nu": "auto", "smoothing": "auto"},
         {"tails": "separate", "periodic": True, "smoothing": (0.0, 1e-3, 1e-2)},
@@ -89,7 +90,8 @@ def test_the_samplers_density_is_the_graphs(model, curves, changes):
     """Equal up to a constant, once a numerical Jacobian and the volume of the rotations are added."""
     model = model.replace(**changes)
     fit, graph = model.fit(curves), model.build(curves, latent="none")
-    prior, (objective, start) = scaled_prior(fit._problem, fit._parameters), fit._estimate.maximum(fit._problem)
+    objective, start = fit._estimate.maximum(fit._problem)
+    prior = scaled_prior(fit._problem, fit._parameters, fit._estimate.strengths)
     geometry = starting_geometry(objective, start, objective.penalty.strengths, prior)
     density, graph_density = marginal_density(objective, prior), graph.compile_logp(**INTERPRETED)
     d, pairs = fit.n_components, np.transpose(np.triu_indices(fit.n_components, 1))

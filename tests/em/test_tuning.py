@@ -112,7 +112,7 @@ def test_automatic_smoothing_settles_with_few_curves_and_many_modes():
     wavy = np.repeat(np.random.default_rng(0).normal(size=12), 200) * np.sin(25 * curves.times)
     fit = brt.ReducedRankT(3, knots=30, smoothing="auto").fit(with_values(curves, curves.values + wavy))
     assert fit.converged
-    assert 1 < fit.variance_factor < 3
+    assert fit.variance_factor == pytest.approx(1, abs=0.1)
 
 
 def test_explicit_knots_periodic_splines_and_derivatives(model, fit, curves):

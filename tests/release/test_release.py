@@ -10,6 +10,8 @@ from tests.release import surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/release-bc826c3.json").read_text())
+LEFT_TO_US = ("n_components", "smoothing")  # defaults that are automatic choices, which may improve
+FLAGS_LEFT_TO_US = ("fit --components", "fit --n-components", "fit --smoothing")
 
 
 def pairs(part):
@@ -33,13 +35,13 @@ def test_public_names_keep_their_arguments():
         assert before.keys() <= now.keys(), path
         assert all(now[name] is not None for name in now.keys() - before.keys()), f"{path} needs a new argument"
         for name, default in before.items():
-            assert default is None or now[name] == default, (path, name)
+            assert default is None or name in LEFT_TO_US or now[name] == default, (path, name)
 
 
 def test_the_command_keeps_its_flags():
     for flag, released, today in pairs("flags"):
         assert today["nargs"] == released["nargs"], flag
-        assert today["default"] == released["default"], flag
+        assert today["default"] == released["default"] or flag in FLAGS_LEFT_TO_US, flag
         assert set(released["choices"]) <= set(today["choices"]), flag
 
 

@@ -155,3 +155,12 @@ def test_compare(model, fit, posterior):
     assert len(comparison.plot().axes) == 4
     with pytest.raises(brt.DataError, match="differ in their curves"):
         brt.compare(model.fit(fit.curves.select(range(50))), posterior)
+
+
+def test_a_curves_own_velocity(result, sample):
+    t, step = GRID[1:-1], 1e-5
+    velocity = result.predict(times=t, derivative=1)
+    ahead, behind = (result.predict(times=t + shift)["estimate"] for shift in (step, -step))
+    assert_allclose(velocity["estimate"], (ahead - behind) / (2 * step), atol=1e-5)
+    truth = (sample.trajectories(t + step) - sample.trajectories(t - step)) / (2 * step)
+    assert 0.9 < covered(velocity, truth.ravel()).reshape(60, -1)[~sample.outlier].mean() < 0.995

@@ -42,6 +42,7 @@ def test_round_trip(result, tmp_path):
     ("changes", "reweight"),
     [
         ({"n_components": 0}, False),
+        ({"n_components": 0.9, "knots": "auto"}, False),
         ({"smoothing": "auto", "nu": "auto"}, True),
         ({"tails": "separate", "periodic": True}, False),
     ],
@@ -115,8 +116,8 @@ def test_truncated_damaged_foreign_and_newer_files(fit, tmp_path):
         brt.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["bayes_rrt_format"] = 2
-    with pytest.raises(brt.DataError, match="version 2.*Upgrade"):
+        file.attrs["bayes_rrt_format"] = 3
+    with pytest.raises(brt.DataError, match="version 3.*Upgrade"):
         brt.load(path)
 
 

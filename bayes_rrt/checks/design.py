@@ -1,0 +1,53 @@
+"""Where the curves say little, and which of them the fit did without."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._display import listing, plural
+from ..core.problem import Problem
+from ..data.curves import curve_of_rows
+from .finding import Finding
+
+_BINS = 100
+_WINDOW = 10  # bins
+_FEW, _FEW_OF_USUAL = 20, 0.15  # a thin stretch has fewer curves than both
+
+
+def thin_stretches(problem: Problem) -> list[tuple[float, float]]:
+    """Times around which far fewer curves were observed than usual. Even steps of a schedule are not gaps."""
+    space, curves = problem.space, problem.curves
+    bins = np.minimum(space.positions(curves.times) * _BINS, _BINS - 1).astype(int)
+    seen = np.zeros((_BINS, len(curves)), bool)
+    seen[bins, curve_of_rows(curves)] = True
+    steps = np.diff(np.flatnonzero(seen.any(axis=1)))
+    width = min(max(_WINDOW, int(1.5 * np.median(steps)) + 1 if len(steps) else 0), _BINS)
+    firsts = np.arange(_BINS) - width // 2
+    if not space.basis.periodic:
+        firsts = firsts.clip(0, _BINS - width)
+    counts = np.array([seen[np.arange(first, first + width) % _BINS].any(axis=0).sum() for first in firsts])
+    usual = np.average(counts, weights=seen.sum(axis=1))
+    thin = counts < min(_FEW, _FEW_OF_USUAL * usual)
+    edges = space.start + space.width * np.flatnonzero(np.diff(thin, prepend=False, append=False)) / _BINS
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterator[Finding]:
+    if thin:
+        spans = [" to ".join(map(problem.space.describe, stretch)) for stretch in thin]
+        yield Finding(
+            "thin stretch",
+            f"Few curves or none are observed from time {' and from '.join(spans)}, so the fit there rests on the "
+            "splines and on those few.",
+            "Read it with its band, or leave those times out.",
+        )
+    if (left_out := ~problem.statistics.counted).any():
+        yield Finding(
+            "noise-free curves",
+            f"The fit leaves out {plural(int(left_out.sum()), 'flat or exactly fitted curve')} "
+            f"({listing(problem.curves.ids[left_out].tolist())}), which would otherwise dominate it. They are "
+            "still scored and predicted.",
+            "Check whether they are real measurements, and describe them as a group of their own.",
+        )

@@ -1,0 +1,50 @@
+"""A broken assumption with its cure, and the report of them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._display import Overview
+from .._support import pd
+
+
+class Finding(NamedTuple):
+    finding: str  # a short, fixed name
+    evidence: str
+    cure: str
+    serious: bool = False  # it makes the answer wrong, so the fit also warns
+
+    @property
+    def advice(self) -> str:
+        return f"{self.evidence} {self.cure}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    """From ``fit.diagnostics()``. ``table`` has a row for each finding, and ``advice`` a sentence or two."""
+
+    _found: tuple[Finding, ...] = ()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """``evidence`` and ``cure`` by finding. ``serious`` marks those that make the answer wrong."""
+        return pd.DataFrame(list(self._found), columns=list(Finding._fields)).set_index("finding")
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        return tuple(finding.advice for finding in self._found)
+
+    @property
+    def ok(self) -> bool:
+        return not self._found
+
+    def _overview(self) -> Overview:
+        title = "Model diagnostics: " + ("nothing found" if self.ok else "the data depart from the model")
+        return Overview.of(title, [(finding.finding, finding.advice) for finding in self._found])
+
+    def __repr__(self) -> str:
+        return str(self._overview())
+
+    def _repr_html_(self) -> str:
+        return self._overview()._repr_html_()

@@ -1,0 +1,148 @@
+"""What the residuals show of missed structure, unequal noise and skew."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, special
+from ..core.misfit import missed_shapes, serial_correlation
+from ..core.parameters import Parameters
+from ..core.probe import Probe, Residuals, residuals
+from ..core.problem import Problem
+from ..core.settings import is_automatic
+from .finding import Finding
+
+_CLEAR = 3.0  # standard errors
+_MISSED, _BADLY_MISSED = 0.05, 0.3  # shares of the residual variance
+_CORRELATED = 0.1
+_UNEQUAL = 1.5  # the ratio of noise sds that matters
+_SKEWED = 0.15
+
+
+class Scatter(NamedTuple):
+    """The observations of typical curves, in the user's units."""
+
+    curve: Array
+    time: Array
+    level: Array  # what the rest of the curve predicts
+    residual: Array  # scaled so that each has the noise's own variance
+
+
+def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
+    probe, space = problem.probe, problem.space
+    rows = typical[probe.chosen][probe.curve]
+    columns = (
+        probe.curve,
+        space.start + space.width * probe.positions,
+        probe.observed - space.scale * found.held_out,
+        space.scale * found.residual / np.sqrt(1 - found.leverage),
+    )
+    return Scatter(*(column[rows] for column in columns))
+
+
+def residual_findings(problem: Problem, parameters: Parameters, typical: Array) -> Iterator[Finding]:
+    """``typical`` marks the curves to judge by, so that outliers are not blamed on the model."""
+    probe = problem.probe
+    found, counted = residuals(probe, parameters), typical[probe.chosen]
+    if counted.sum() < 2:
+        return
+    yield from missed_structure(problem, found, counted)
+    points = scatter(problem, found, typical)
+    positive = bool(probe.observed.min() > 0)
+    by_time, by_level = _spread(points, points.time), _spread(points, points.level)
+    if by_time:
+        low, high = (problem.space.describe(time) for time in (by_time.calm_at, by_time.noisy_at))
+        yield Finding(
+            "noise changes with time",
+            f"The noise sd is {by_time.ratio:.1f} times as large near time {high} as near time {low}, so intervals "
+            "are too narrow at the one and too wide at the other.",
+            "Transform the values if the noise follows their level, or fit the stretches apart.",
+        )
+    if by_level:
+        root = "square root" if probe.observed.min() >= 0 else "inverse hyperbolic sine"
+        transform = f"Fit the {'logarithm' if positive else root} of the values."
+        yield Finding(
+            "noise changes with level",
+            f"The noise sd is {by_level.ratio:.1f} times as large at values near {by_level.noisy_at:.3g} as near "
+            f"{by_level.calm_at:.3g}, so curves at that level look more outlying than they are.",
+            transform if by_level.noisy_at > by_level.calm_at else "Fit the values on a scale that evens it out.",
+        )
+    if positive:
+        yield from _skew(probe, counted)
+
+
+def missed_structure(problem: Problem, found: Residuals, counted: Array) -> Iterator[Finding]:
+    probe, automatic = problem.probe, is_automatic(problem.settings) and problem.settings.knots == "auto"
+    mean, components = missed_shapes(probe, found, 4 * problem.space.basis.size, counted)
+    if automatic:
+        cure = "Give knots= around sharp features, align the curves in time, or fit shorter stretches."
+    else:
+        cure = "Use more knots or less smoothing, or leave both automatic."
+    if mean.z > _CLEAR and mean.size > _MISSED:
+        evidence = f"The mean misses a shape that the curves share, {mean.size:.0%} of the residual variance."
+        yield Finding("mean misses structure", evidence, cure, automatic and mean.size > _BADLY_MISSED)
+    serial = serial_correlation(probe, found, counted)
+    if components.z > _CLEAR and components.size > _MISSED:
+        evidence = f"The components are too smooth: they miss {components.size:.0%} of the residual variance."
+        yield Finding("components miss structure", evidence, cure, automatic and components.size > _BADLY_MISSED)
+    elif serial.z > _CLEAR and serial.size > _CORRELATED + max(mean.size, 0.0):
+        yield Finding(
+            "components miss structure",
+            f"Neighbouring residuals of a curve are correlated ({serial.size:.2f}), so part of what counts as noise "
+            "is smooth variation.",
+            "Use more components (n_components, or max_components for a search) or more knots.",
+        )
+
+
+class _Spread(NamedTuple):
+    ratio: float
+    calm_at: float
+    noisy_at: float
+
+
+def quantile_groups(along: Array, most: int) -> Array:
+    """Codes from 0 of about equally large groups. Equal values stay together."""
+    edges = np.quantile(along, np.arange(1, most) / most, method="lower")
+    return np.unique(np.searchsorted(edges, along), return_inverse=True)[1]
+
+
+def _spread(points: Scatter, along: Array) -> _Spread | None:
+    """The mean absolute residual in up to five groups, if it clearly differs among them."""
+    group = quantile_groups(along, int(np.clip(len(along) // 25, 2, 5)))
+    n_groups, n = group.max() + 1, points.curve.max() + 1
+    sizes = np.abs(points.residual)
+    sizes = np.minimum(sizes, np.quantile(sizes, 0.98))
+    counts = np.bincount(group)
+    spread = (np.bincount(group, sizes) / counts).clip(1e-300)
+    # Each curve's pull on the log of each group's spread.
+    pulls = np.bincount(points.curve * n_groups + group, (sizes / spread[group] - 1) / counts[group], n * n_groups)
+    pulls, calm, noisy = pulls.reshape(n, n_groups), spread.argmin(), spread.argmax()
+    independent = np.sqrt(0.57 * (1 / counts[calm] + 1 / counts[noisy]))  # |Normal| has variance 0.57 mean²
+    error = max(np.linalg.norm(pulls[:, noisy] - pulls[:, calm]), independent)
+    ratio = spread[noisy] / max(spread[calm], 1e-6 * spread[noisy])
+    if ratio < _UNEQUAL or np.log(ratio) < (_CLEAR + 0.5) * error:  # the half allows for choosing the pair
+        return None
+    return _Spread(ratio, np.median(along[group == calm]), np.median(along[group == noisy]))
+
+
+def _skew(probe: Probe, counted: Array) -> Iterator[Finding]:
+    """About the median of each short stretch of time, since the model's own mean could be what is skewed."""
+    group = quantile_groups(probe.positions, int(np.clip(len(probe.positions) // 40, 1, 25)))
+
+    def skewness(values: Array) -> float:
+        medians = np.array([np.median(values[group == code]) for code in range(group.max() + 1)])
+        low, high = np.quantile(values - medians[group], [0.05, 0.95])
+        return float((high + low) / max(high - low, 1e-300))
+
+    plain, logged = skewness(probe.observed), skewness(np.log(probe.observed))
+    by_chance = special.ndtri(0.99) * 0.7 / np.sqrt(counted.sum())  # were each curve a single Normal value
+    if plain > max(_SKEWED, by_chance) and abs(logged) < 0.6 * plain:
+        yield Finding(
+            "skew",
+            f"The values are skewed upward ({plain:.2f} by their 5% and 95% points, and {logged:.2f} after taking "
+            "logs), so high curves look outlying and low ones do not.",
+            "Fit the logarithm of the values.",
+        )

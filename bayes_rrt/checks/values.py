@@ -1,0 +1,68 @@
+"""Values that no continuous law could have given. These checks are cheap, and run with every fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.misfit import mean_excursion
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.space import spread_picks
+from ..data.curves import Curves
+from .finding import Finding
+
+_MOST_VALUES = 5000
+_MOST_LEVELS = 10
+_PILED, _BADLY_PILED = 0.05, 0.2  # shares of the values
+
+
+def discrete_values(curves: Curves) -> Iterator[Finding]:
+    times, values = curves.times, curves.values
+    if len(values) > _MOST_VALUES:
+        picks = spread_picks(_MOST_VALUES, len(values))
+        times, values = times[picks], values[picks]
+    levels, counts = np.unique(values, return_counts=True)
+    top = int(counts.argmax())
+    share = counts[top] / len(values)
+    pile = f"{share:.0%} of the values are exactly {levels[top]:g}"
+    if len(levels) <= min(_MOST_LEVELS, len(values) / 5):
+        binary = len(levels) <= 2
+        yield Finding(
+            "binary values" if binary else "ordinal values",
+            f"The values look {'binary' if binary else 'ordinal'}: there are only {len(levels)} different ones, and "
+            f"{pile}. The model takes them as continuous, so its noise, bands and p-values are rough at best.",
+            "Average them over stretches of time or over items, or use a model with a link function.",
+            serious=binary or share > 0.5,
+        )
+        return
+    neighbours = (counts[max(top - 2, 0) : top + 3].sum() - counts[top]) / (
+        min(top, 2) + min(len(levels) - top - 1, 2) or 1
+    )
+    if share < _PILED or counts[top] < max(10, 4 * neighbours):
+        return
+    if np.ptp(times[values == levels[top]]) > 0:  # a common baseline is no limit
+        yield Finding(
+            "piled values",
+            f"{pile}, as at a detection limit or a floor. The fit takes them as measured, and is drawn to them.",
+            "Fit the stretch of time in which values leave it, or treat them as censored in a PyMC model of your "
+            "own. If the value is a code for missing, drop it.",
+            serious=bool(share >= _BADLY_PILED),
+        )
+
+
+def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
+    """Beyond the observed times it is only a finding: a wider domain asks for extrapolation."""
+    inside = mean_excursion(problem, parameters)
+    worst = inside if inside.strays else mean_excursion(problem, parameters, observed_only=False)
+    if not worst.strays:
+        return
+    values = problem.curves.values
+    yield Finding(
+        "stray mean",
+        f"The mean reaches {worst.value:.4g} at time {problem.space.describe(worst.time)}, but the values lie "
+        f"between {values.min():.4g} and {values.max():.4g}.",
+        "Leave knots and smoothing automatic, use fewer components, or leave out the times that few curves reach.",
+        serious=inside.strays,
+    )

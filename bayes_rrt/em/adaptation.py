@@ -1,0 +1,93 @@
+"""The search, repeated while it shows that the problem itself should change: more knots, or fewer curves."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._support import Array
+from ..core.knots import at_quantiles, distinct_positions
+from ..core.misfit import missed_shapes, serial_correlation
+from ..core.probe import residuals
+from ..core.problem import Problem
+from ..core.settings import is_automatic, is_smoothed
+from ..limits import MAX_COEFFICIENTS
+from .guard import exactly_fitted, flat_curves
+from .sequence import Options, Search, make_objective, search
+from .solver import Collapse
+
+MOST_KNOTS = 120
+_GUARD_ROUNDS = 4
+
+
+class Adapted(NamedTuple):
+    problem: Problem
+    search: Search
+
+
+def adapts(problem: Problem) -> bool:
+    return is_automatic(problem.settings) or _may_add_knots(problem)
+
+
+def adapted_search(problem: Problem, options: Options) -> Adapted:
+    if is_automatic(problem.settings):
+        problem = _without(problem, flat_curves(problem.curves)) or problem
+    best = latest = _guarded_search(problem, options)
+    while _may_add_knots(problem):
+        probe = latest.problem.probe
+        found, counted = residuals(probe, latest.search.best.solution.parameters), probe.statistics.counted
+        shapes = missed_shapes(probe, found, 4 * latest.problem.space.basis.size, counted)
+        missed = sum(evidence.size for evidence in shapes if evidence.z > 3)
+        # A component too fine for the knots is not found at all, and shows only within single curves.
+        wavy = not latest.search.at_cap and serial_correlation(probe, found, counted).size > 0.3
+        if not (missed > 0.002 or wavy) or not (finer := _with_more_knots(latest)):
+            break
+        try:
+            latest = _guarded_search(finer, options)
+        except Collapse:
+            break
+        if _bic_a_point(latest) < _bic_a_point(best):
+            best = latest
+        elif missed < 0.1:  # a fast wave can defeat several doublings before one follows it
+            break
+    return best
+
+
+def _may_add_knots(problem: Problem) -> bool:
+    return problem.settings.knots == "auto" and is_smoothed(problem.settings)
+
+
+def _without(problem: Problem, unwanted: Array) -> Problem | None:
+    """None if there is nothing to leave out, or if no clear majority would remain."""
+    rest = problem.statistics.counted & ~unwanted
+    if rest.sum() == problem.statistics.n_counted or rest.sum() < max(len(rest) / 2, 2):
+        return None
+    return problem.counting(rest)
+
+
+def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROUNDS) -> Adapted:
+    guarded = rounds > 0 and is_automatic(problem.settings)
+    try:
+        found = search(problem, make_objective(problem, options), options)
+    except Collapse as collapse:
+        if guarded and (rest := _without(problem, exactly_fitted(problem.statistics, collapse.last))):
+            return _guarded_search(rest, options, rounds - 1)
+        raise
+    last = found.best.solution.parameters if found.collapse is None else found.collapse.last
+    if guarded and (rest := _without(problem, exactly_fitted(problem.statistics, last))):
+        return _guarded_search(rest, options, rounds - 1)
+    return Adapted(problem, found)
+
+
+def _with_more_knots(adapted: Adapted) -> Problem | None:
+    problem, space = adapted.problem, adapted.problem.space
+    positions = distinct_positions(problem.curves, (space.start, space.stop), space.basis.periodic)
+    room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
+    knots = at_quantiles(positions, min(2 * len(space.basis.interior) + 1, MOST_KNOTS, room))
+    return problem.with_knots(knots) if len(knots) > 1.2 * len(space.basis.interior) else None
+
+
+def _bic_a_point(adapted: Adapted) -> float:
+    """In the user's units, and for each observation, since a guard may have left curves out."""
+    problem = adapted.problem
+    return adapted.search.best.bic / problem.statistics.n_observations + 2 * math.log(problem.space.scale)

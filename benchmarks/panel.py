@@ -1,0 +1,71 @@
+"""The default fit on real data: held-out error beside R's face and fdapace, flags, and time.
+
+Run: python benchmarks/panel.py FOLDER [FIGURE.png]
+
+FOLDER holds panel/NAME.csv (id, time, value, fold) and panel-errors.csv (data, face, fdapace). The package cannot
+ship them. The points of fold 0, then of fold 1, are left out and predicted from the rest of their curves.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import bayes_rrt as brt
+
+DEFAULT = brt.ReducedRankT()
+
+
+def held_out_error(frame: pd.DataFrame) -> float:
+    errors = []
+    for fold in (0, 1):
+        fit = DEFAULT.fit(brt.Curves.from_frame(frame[frame["fold"] != fold]), progressbar=False)
+        held = frame[frame["fold"] == fold]
+        times, scores = held["time"].clip(*fit.domain), fit.scores().loc[held["id"]].to_numpy()
+        errors.append(fit.mean(times) + (fit.components(times) * scores).sum(axis=1) - held["value"])
+    return float(np.abs(np.concatenate(errors)).mean())
+
+
+def seconds(model: brt.ReducedRankT, curves: brt.Curves, repeats: int = 1, reweight: bool = False) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        model.fit(curves, reweight=reweight, progressbar=False)
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def main(folder: Path, figure_path: str | None = None) -> None:
+    peers = pd.read_csv(folder / "panel-errors.csv", index_col="data")[["face", "fdapace"]].min(axis=1)
+    plain = seconds(brt.ReducedRankT(2, knots=5), brt.simulate(1000, seed=0).curves, 21)
+    figure, axes = plt.subplots(-(-len(peers) // 3), 3, figsize=(19, 14), layout="constrained")
+    rows = {}
+    for (name, best), ax in zip(peers.items(), axes.flat, strict=False):
+        frame = pd.read_csv(folder / "panel" / f"{name}.csv")
+        curves = brt.Curves.from_frame(frame)
+        fit = DEFAULT.fit(curves, progressbar=False)
+        mean, (low, high) = fit.mean(fit.grid(501)), (curves.values.min(), curves.values.max())
+        rows[name] = {
+            "ratio": held_out_error(frame) / best,
+            "knots": len(fit.knots),
+            "d": fit.n_components,
+            "mean outside %": 100 * max(mean.max() - high, low - mean.min(), 0) / (high - low),
+            "default, in plain fits": round(seconds(DEFAULT, curves, 3) / plain),
+            "nu='auto'": round(seconds(DEFAULT.replace(nu="auto", smoothing="auto"), curves) / plain),
+            "findings": ", ".join(fit.diagnostics().table.index),
+        }
+        fit.plot.curves(ax=ax).set_title(str(name), loc="left")
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print(table.round(3).to_string())
+    print(f"geometric mean of the ratios: {np.exp(np.log(table['ratio']).mean()):.3f}; a plain fit: {plain:.4f} s")
+    if figure_path:
+        figure.savefig(figure_path, dpi=80)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", brt.BayesRRTWarning)
+    main(Path(sys.argv[1]), *sys.argv[2:])
