@@ -24,6 +24,7 @@ from .em.estimate import Estimate, estimate
 from .em.sequence import Options
 from .errors import DataError
 from .limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_probability, check_seed, check_size
+from .outliers.trimming import NoTrimming
 from .results.fit import Fit
 from .results.posterior import Posterior
 
@@ -108,7 +109,7 @@ class ReducedRankT(Settings):
         problem = prepare(self, curves, None if threads is None else check_count(threads, "threads", 1, 1024))
         with options.progress:
             problem, found = estimate(problem, options, bool(reweight))
-        fit = Fit(problem, found.parameters, found.selection, time.perf_counter() - began, found)
+        fit = Fit(problem, time.perf_counter() - began, found)
         fit._warn_of_findings()
         return fit
 
@@ -164,8 +165,8 @@ class ReducedRankT(Settings):
 
         drawn = identified(problem, sample(problem, found.parameters, found.strengths, latent, run), found.parameters)
         tree = labelled_tree(problem, drawn, run, kept)
-        center = central_parameters(problem, drawn.parameters)
-        posterior = Posterior(problem, center, found.selection, time.perf_counter() - began, drawn.parameters, tree)
+        center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
+        posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree)
         posterior._warn_of_findings()
         posterior._warn_of_doubts()
         return posterior

@@ -30,6 +30,39 @@ def held_out_error(frame: pd.DataFrame) -> float:
     return float(np.abs(np.concatenate(errors)).mean())
 
 
+def spliced_found(frame: pd.DataFrame, reweight: bool) -> float:
+    """Percent flagged of curves made from the first half of a low curve and the second half of a high one, or the
+    reverse. They are added to the data as 3% of the curves, five times over."""
+    frame = frame.assign(id=frame["id"].astype(str))[["id", "time", "value"]]
+    departures = frame["value"] - DEFAULT.fit(brt.Curves.from_frame(frame), progressbar=False).mean(frame["time"])
+    groups = departures.groupby(frame["id"])
+    ranked = groups.mean()[groups.size() >= max(groups.size().median(), 4)].sort_values().index
+    low, high = ranked[: len(ranked) // 5], ranked[-(len(ranked) // 5) :]
+    rng, found = np.random.default_rng(0), []
+    for _ in range(5):
+        made = []
+        for k in range(max(round(0.03 * groups.ngroups), 1)):
+            first, second = (frame[frame["id"] == i] for i in rng.permutation([rng.choice(low), rng.choice(high)]))
+            cut = first["time"].median()
+            made.append(
+                pd.concat([first[first["time"] <= cut], second[second["time"] > cut]]).assign(id=f"spliced {k}")
+            )
+        fit = DEFAULT.fit(brt.Curves.from_frame(pd.concat([frame, *made])), reweight=reweight, progressbar=False)
+        found += fit.outliers()["outlier"].filter(like="spliced").tolist()
+    return 100 * float(np.mean(found))
+
+
+def flags(frame: pd.DataFrame, fit: brt.Fit) -> dict[str, float]:
+    robust = DEFAULT.fit(fit.curves, reweight=True, progressbar=False).outliers()
+    return {
+        "flagged %, normal": 100 * fit.outliers(reference="normal")["outlier"].mean(),
+        "flagged %": 100 * fit.outliers()["outlier"].mean(),
+        "reweighted": 100 * robust["outlier"].mean(),
+        "set aside %": 100 * robust["set_aside"].mean(),
+        "spliced found %": spliced_found(frame, reweight=True) if len(robust) >= 40 else np.nan,
+    }
+
+
 def seconds(model: brt.ReducedRankT, curves: brt.Curves, repeats: int = 1, reweight: bool = False) -> float:
     times = []
     for _ in range(repeats):
@@ -56,8 +89,9 @@ def main(folder: Path, figure_path: str | None = None) -> None:
             "mean outside %": 100 * max(mean.max() - high, low - mean.min(), 0) / (high - low),
             "default, in plain fits": round(seconds(DEFAULT, curves, 3) / plain),
             "nu='auto'": round(seconds(DEFAULT.replace(nu="auto", smoothing="auto"), curves) / plain),
-            "findings": ", ".join(fit.diagnostics().table.index),
-        }
+            "reweight=True": round(seconds(DEFAULT, curves, reweight=True) / plain),
+        } | flags(frame, fit)
+        print(f"{name}: {', '.join(fit.diagnostics().table.index)}", flush=True)
         fit.plot.curves(ax=ax).set_title(str(name), loc="left")
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(table.round(3).to_string())

@@ -16,7 +16,7 @@ BASE = brt.simulate(60, points=12, seed=7).curves
 def assert_sound(fit):
     grid = fit.grid(9)
     for table in (fit.outliers(), fit.scores(), fit.predict(times=grid), fit.mean_band(grid), fit.variances()):
-        assert np.isfinite(table.to_numpy(dtype=float)).all()
+        assert np.isfinite(table.drop(columns="reason", errors="ignore").to_numpy(dtype=float)).all()
     assert np.isfinite(fit.components(grid)).all()
 
 

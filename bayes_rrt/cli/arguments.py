@@ -97,7 +97,11 @@ def parser() -> argparse.ArgumentParser:
         "--smoothing", type=_setting, help="a number, several with commas, or auto; default: auto, or 0 with --knots"
     )
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
-    model.add_argument("--reweight", action="store_true", help="high-breakdown fit; with --bayes, its start")
+    model.add_argument(
+        "--reweight",
+        action="store_true",
+        help="keep outliers out of the fit: best for finding them; with --bayes, its start",
+    )
     model.add_argument("--max-iter", type=int, default=5000, metavar="N", help="of EM (default 5000)")
     bayes = fit.add_argument_group("full Bayes")
     bayes.add_argument("--bayes", action="store_true", help="sample the posterior with NUTS")
@@ -113,12 +117,18 @@ def parser() -> argparse.ArgumentParser:
     _add_reading(score)
 
     study = commands.add_parser("study", help="run a simulation study")
-    study.add_argument("name", choices=["table1", "table2", "robustness", "map-vs-bayes"])
+    study.add_argument("name", choices=["table1", "table2", "robustness", "map-vs-bayes", "detection"])
     study.add_argument("--replicates", type=int, metavar="N", help="default: the study's full size")
     study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_output(study, "the table, and the checkpoint from which an interrupted run resumes")
 
     for command in (fit, score):
+        command.add_argument(
+            "--reference",
+            choices=["auto", "normal", "fitted"],
+            default="auto",
+            help="what p-values take typical curves to be like (default auto: Normal, unless the data reject that)",
+        )
         command.add_argument("--fdr", type=float, default=0.05, help="false-discovery rate of the flag (default 0.05)")
     for command in (fit, study):
         command.add_argument("--seed", type=int, default=0, help="default 0")

@@ -20,6 +20,7 @@ from ..data.reader import read_curves
 from ..errors import DataError
 from ..limits import check_probability
 from ..model import ReducedRankT
+from ..outliers.rules import MIN_CURVES
 from ..results.fit import Fit
 from ..results.loading import load
 from ..results.posterior import Posterior
@@ -104,10 +105,14 @@ def fit(arguments: Namespace) -> None:
             run = {name: getattr(arguments, name) for name in ("draws", "chains", "seed", "tune", "target_accept")}
             result = model.sample(curves, start=start, progressbar=sys.stderr.isatty(), **run)
         if folder is not None:
-            _write_curve_tables(result, curves, result.outliers(fdr=arguments.fdr), folder)
+            _write_curve_tables(
+                result, curves, result.outliers(fdr=arguments.fdr, reference=arguments.reference), folder
+            )
             _write_functions(result, folder)
             result.save(folder / "fit.nc")
-    print(result.summary(fdr=arguments.fdr))
+    print(result.summary(fdr=arguments.fdr, reference=arguments.reference))
+    if not arguments.reweight and len(curves) >= MIN_CURVES:
+        print("\nLooking for outliers? Add --reweight, which also keeps them out of the mean and the components.")
     if isinstance(result, Posterior):
         print(f"\n{replace(result.diagnostics(), findings=Findings())}")  # the summary has shown those
     _announce(arguments.out, _FIT_FILES)
@@ -118,12 +123,12 @@ def score(arguments: Namespace) -> None:
         result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
         columns = (arguments.id, arguments.time, arguments.value)
         curves = _read(arguments, *(columns if any(columns) else result.curves.names))
-        table = result.outliers(curves, arguments.fdr)
+        table = result.outliers(curves, arguments.fdr, reference=arguments.reference)
         if folder is not None:
             _write_curve_tables(result, curves, table, folder)
     flagged = int(table["outlier"].sum())
-    facts = [("outliers", f"{flagged:,} flagged at a false-discovery rate of {100 * arguments.fdr:g}%")]
-    shown = table[["n_obs", "weight", "distance", "p_value", "q_value", "outlier"]].head(max(20, flagged))
+    facts = result._flag_facts(table, arguments.fdr, arguments.reference)
+    shown = table[["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason"]].head(max(20, flagged))
     print(Overview.of(f"Scored {plural(len(curves), 'curve')}", facts, [("Most outlying curves", shown)]))
     _announce(arguments.out, _SCORE_FILES)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from .._support import Array
 from ..data.curves import Curves, curve_of_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
+from ..kernels.small_matrices import times_by_curve
 from .latents import latents
 from .parameters import Parameters
-from .space import Space, spread_picks
+from .space import Space, at_most
 from .statistics import Statistics, reduce_curves
 
 _MOST_POINTS = 30_000
@@ -25,6 +27,7 @@ class Probe(NamedTuple):
     chosen: Array  # the curves' positions among all curves
     statistics: Statistics
     curve: Array  # each row's position among the chosen
+    times: Array
     positions: Array  # times on [0, 1]
     design: Array
     observed: Array  # in the user's units
@@ -51,24 +54,32 @@ class Residuals(NamedTuple):
 
 
 def make_probe(curves: Curves, space: Space, statistics: Statistics) -> Probe:
-    sizes = np.minimum(curves.n_obs, _MOST_POINTS_A_CURVE)
-    chosen = np.arange(len(curves))
-    if sizes.sum() > _MOST_POINTS:
-        chosen = np.unique(spread_picks(int(_MOST_POINTS / sizes.mean()), len(curves)))
-    sizes = sizes[chosen]
+    count = int(_MOST_POINTS / np.minimum(curves.n_obs, _MOST_POINTS_A_CURVE).mean())
+    return probe_of(curves, space, statistics, at_most(count, np.arange(len(curves))))
+
+
+def probes_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array) -> Iterator[Probe]:
+    """All the chosen curves, a bounded number of points at a time."""
+    batch = np.cumsum(np.minimum(curves.n_obs[chosen], _MOST_POINTS_A_CURVE)) // _MOST_POINTS
+    for number in np.unique(batch):
+        yield probe_of(curves, space, statistics, chosen[batch == number])
+
+
+def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array) -> Probe:
+    sizes = np.minimum(curves.n_obs[chosen], _MOST_POINTS_A_CURVE)
     offsets = np.append(0, np.cumsum(sizes))
     within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)
     rows = np.repeat(curves.offsets[chosen], sizes) + (within * np.repeat(curves.n_obs[chosen] / sizes, sizes)).astype(
         int
     )
     rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, sizes)))]
-    sample = Curves(curves.times[rows], curves.values[rows], offsets, axis=curves.axis)
+    sample = Curves(space.axis.convert(curves.times[rows], curves.axis), curves.values[rows], offsets, axis=space.axis)
     if len(rows) < len(curves.times):
         statistics = reduce_curves(sample, space).counting(statistics.counts[chosen])
     positions = space.positions(sample.times)
     design = space.basis.design(positions)
     values = (sample.values - space.level) / space.scale - design @ space.pilot
-    return Probe(chosen, statistics, curve_of_rows(sample), positions, design, sample.values, values)
+    return Probe(chosen, statistics, curve_of_rows(sample), sample.times, positions, design, sample.values, values)
 
 
 def residuals(probe: Probe, parameters: Parameters) -> Residuals:
@@ -76,6 +87,6 @@ def residuals(probe: Probe, parameters: Parameters) -> Residuals:
     functions = probe.design @ parameters.coefficients
     loadings = functions[:, 1:]
     residual = probe.values - functions[:, 0] - np.einsum("ra,ra->r", loadings, curves.scores[probe.curve])
-    gains = np.einsum("rab,rb->ra", curves.score_scatter[probe.curve], loadings) / parameters.noise_variance
+    gains = times_by_curve(curves.score_scatter, probe.curve, loadings.copy()) / parameters.noise_variance
     leverage = np.einsum("ra,ra->r", gains, loadings).clip(0, 1 - 1e-12)
     return Residuals(curves, residual, leverage, loadings, gains, parameters.noise_variance)

@@ -117,6 +117,11 @@ def spread_picks(count: int, among: int) -> Array:
     return (np.arange(count) * 0.6180339887498949 % 1.0 * among).astype(int)
 
 
+def at_most(count: int, positions: Array) -> Array:
+    """All of ``positions``, or an even spread of about ``count`` of them."""
+    return positions if len(positions) <= count else positions[np.unique(spread_picks(count, len(positions)))]
+
+
 def _middle(values: Array) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 

@@ -77,6 +77,18 @@ class Statistics:
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads))
         return parts
 
+    def subset(self, positions: Array) -> Statistics:
+        """Only these curves, each counted as it is here."""
+        packed, n = self.packed, len(positions)
+        padded = np.zeros(-(-n // LANES) * LANES, int)
+        padded[:n] = positions
+        used = np.arange(len(padded)) < n
+        rows = packed.features[padded // LANES, :, padded % LANES] * used[:, None]
+        features = rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
+        fields = {"features": features, "sizes": packed.sizes[padded] * used, "size_codes": packed.size_codes[padded]}
+        packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
+        return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads)
+
     def sums_of_squares(self) -> Array:
         """Each curve's xᵀx."""
         feature = np.argmax(self.packed.left == self.packed.right.max())

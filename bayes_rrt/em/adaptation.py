@@ -40,7 +40,7 @@ def adapted_search(problem: Problem, options: Options) -> Adapted:
         missed = sum(evidence.size for evidence in shapes if evidence.z > 3)
         # A component too fine for the knots is not found at all, and shows only within single curves.
         wavy = not latest.search.at_cap and serial_correlation(probe, found, counted).size > 0.3
-        if not (missed > 0.002 or wavy) or not (finer := _with_more_knots(latest)):
+        if not (missed > 0.01 or wavy) or not (finer := _with_more_knots(latest)):
             break
         try:
             latest = _guarded_search(finer, options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from ..core.settings import is_automatic, weight_law
 from ..data.curves import id_of_row
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
-from ..outliers.rules import CORE
+from ..outliers.reference import TypicalReference
+from ..outliers.rules import CORE, MIN_CURVES
 from ..outliers.trimming import NoTrimming, Trimming
 from .adaptation import adapted_search, adapts
-from .reweighting import reweighted_search
+from .reweighting import reference_for_plain_fit, reference_of, reweighted_search
 from .sequence import Options, Search, finish, make_objective
-from .solver import Objective, Ties
+from .solver import Collapse, Objective, Ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +41,31 @@ class Estimate:
         counted = self.trimming.counted(problem.statistics)
         return Objective(counted, law, penalty, ties=self.ties, anchor=point.noise_variance), point
 
+    def reference(self, problem: Problem, insist: bool) -> TypicalReference | None:
+        """What this estimate's curves are judged by. None if they are too few, or too exact, to be trimmed."""
+        objective, point = self.maximum(problem)
+        objective = replace(objective, statistics=problem.statistics)
+        if isinstance(self.trimming, Trimming):
+            return reference_of(problem.space.basis, objective, self.trimming, point, insist)
+        if problem.statistics.n_counted < max(MIN_CURVES, 2 * point.n_components + 2):
+            return None
+        try:
+            return reference_for_plain_fit(problem.space.basis, objective, point, insist)
+        except Collapse:
+            return None
+
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     """The problem comes back with the knots that were chosen, and without any curves that a guard left out."""
     trimming: Trimming | NoTrimming = NoTrimming()
+    plain = None
     if adapts(problem) or not reweight:
-        problem, found = adapted_search(problem, options)
+        problem, plain = adapted_search(problem, options)
     objective = make_objective(problem, options)
-    if reweight:
-        found, trimming = reweighted_search(problem, objective, options)
+    if reweight or plain is None:
+        found, trimming = reweighted_search(problem, objective, options, plain)
     else:
-        found = finish(problem, objective, found)
+        found = finish(problem, objective, plain)
     solution = found.best.solution
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
     jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)

@@ -102,3 +102,14 @@ def solve_in_place(matrix: Array, vector: Array) -> None:
         vector[i] /= matrix[i, i]
         for k in range(first[i], i):
             vector[k] -= matrix[i, k] * vector[i]
+
+
+@kernel
+def times_by_curve(matrices: Array, curve: Array, rows: Array) -> Array:
+    """Each row times its own curve's symmetric matrix."""
+    result = np.zeros(rows.shape)
+    for r in range(len(rows)):
+        for a in range(rows.shape[1]):
+            for b in range(rows.shape[1]):
+                result[r, a] += matrices[curve[r], a, b] * rows[r, b]
+    return result

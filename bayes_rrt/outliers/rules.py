@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._support import Array, special
-from ..kernels.latents import Latents
+from .parts import LEADING, MINOR, RESIDUAL
 from .trimming import Trimming
 
 CORE = 0.6
@@ -17,7 +17,9 @@ MIN_CURVES = 10
 
 
 def least(extremeness: Array) -> Array:
-    return extremeness <= np.sort(extremeness)[math.ceil(CORE * len(extremeness)) - 1]
+    """The core. Curves that may not be part of it are infinitely extreme."""
+    eligible = np.isfinite(extremeness)
+    return eligible & (extremeness <= np.sort(extremeness)[math.ceil(CORE * eligible.sum()) - 1])
 
 
 def least_of_each_kind(extremeness: Array, long: Array) -> Array:
@@ -31,16 +33,19 @@ def least_of_each_kind(extremeness: Array, long: Array) -> Array:
     return chosen
 
 
-def parts(curves: Latents) -> tuple[Array, Array]:
-    """Distances and their degrees of freedom, (2, curves): the scores', then the residuals'."""
-    distances = np.stack([curves.score_distance, curves.residual_distance])
-    return distances, np.stack([curves.rank, curves.spare])
+def strict_level(log_p: Array) -> float:
+    """The usual cut-off after a high-breakdown start, whatever the p-values."""
+    return 0.025
 
 
 def discovery_level(log_p: Array) -> float:
     """Benjamini and Hochberg's threshold; its first step where nothing is found."""
     steps = DISCOVERY_RATE * np.arange(1, len(log_p) + 1) / len(log_p)
     return float(steps[np.flatnonzero(np.sort(log_p) <= np.log(steps)).max(initial=0)])
+
+
+def doubtful_level(log_p: Array) -> float:
+    return max(discovery_level(log_p), 0.007)
 
 
 def local_level(log_p: Array) -> float:
@@ -59,10 +64,17 @@ def _correction(level: float, degrees: Array) -> float:
 
 
 def trim(log_p: Array, degrees: Array, rule: Callable[[Array], float]) -> Trimming:
-    residual = rule(log_p[1])
+    """``log_p`` and ``degrees`` are by part."""
+    residual = rule(log_p[RESIDUAL])
     # A curve of the wrong shape has meaningless scores, which must not tighten the test of the others'.
-    levels = (rule(log_p[0, (log_p[1] > math.log(residual)) | least(-log_p[1])]), residual)
-    margin = (log_p - np.log(levels)[:, None]).min(axis=0)
-    kept = (margin > 0) | least_of_each_kind(-margin, degrees[1] > 0)
-    factors = (_correction(levels[0], degrees[0, kept]), _correction(levels[1], degrees[1, kept]))
+    well_shaped = (log_p[RESIDUAL] > math.log(residual)) | least(-log_p[RESIDUAL])
+    levels = (rule(log_p[LEADING, well_shaped]), rule(log_p[MINOR, well_shaped]), residual)
+    margins = log_p - np.log(levels)[:, None]
+    if not degrees[MINOR].any():
+        margins[MINOR] = np.inf
+    margin = margins.min(axis=0)
+    kept = (margin > 0) | least_of_each_kind(-margin, degrees[RESIDUAL] > 0)
+    leading, minor, noise = (_correction(level, counts[kept]) for level, counts in zip(levels, degrees, strict=True))
+    minor_share = degrees[MINOR].sum() / max(degrees[:RESIDUAL].sum(), 1.0)
+    factors = (float(leading + minor_share * (minor - leading)), noise)
     return Trimming(kept, levels, factors, at_limit=bool((kept & (margin <= 0)).any()))

@@ -1,21 +1,18 @@
-"""The outlier table."""
+"""The columns that every outlier table has."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._support import Array, pd
+from .._support import Array
 from ..kernels.latents import Latents
-from ..limits import check_probability
 from .calibration import q_values
 
 
-def outlier_table(ids: pd.Index, curves: Latents, log_p: Array, extra: dict[str, Array], fdr: float) -> pd.DataFrame:
-    """``extra`` replaces or adds columns."""
-    check_probability(fdr, "fdr")
+def outlier_columns(curves: Latents, log_p: Array, fdr: float) -> dict[str, Array]:
     p_values = np.exp(log_p)
     adjusted = q_values(p_values)
-    columns = {
+    return {
         "n_obs": curves.sizes.astype(int),
         "weight": curves.noise_weight,
         "distance": curves.distance,
@@ -26,4 +23,3 @@ def outlier_table(ids: pd.Index, curves: Latents, log_p: Array, extra: dict[str,
         "outlier": adjusted <= fdr,
         "log_p_value": log_p,
     }
-    return pd.DataFrame(columns | extra, index=ids).iloc[np.argsort(log_p, kind="stable")]

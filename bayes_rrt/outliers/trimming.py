@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,10 @@ from .._support import Array
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
-from .calibration import log_tail
-from .reference import NormalReference
+from .parts import LEADING, MINOR, N_LEADING, RESIDUAL
+from .reference import NormalReference, Verdict
+
+Judge = Callable[[], Verdict]  # on some curves, by the reference that the trimming used
 
 
 class NoTrimming:
@@ -30,13 +32,13 @@ class NoTrimming:
     def uncorrected(self, estimate: Parameters) -> Parameters:
         return estimate
 
-    def keeps(self, found: Latents, training: bool) -> Array:
-        return np.ones(len(found.sizes), bool)
+    def keeps(self, n_curves: int, judge: Judge | None) -> Array:
+        return np.ones(n_curves, bool)
 
     def reference(self, training: Latents, separate: bool) -> NormalReference:
         return NormalReference.of(training, by_parts=separate)
 
-    def columns(self, found: Latents, training: bool, separate: bool) -> dict[str, Array]:
+    def columns(self, found: Latents, judge: Judge, training: bool, separate: bool) -> dict[str, Array]:
         return {"score_weight": found.score_weight, "noise_weight": found.noise_weight} if separate else {}
 
     def facts(self) -> list[tuple[str, str]]:
@@ -45,11 +47,13 @@ class NoTrimming:
 
 @dataclass(frozen=True, eq=False)
 class Trimming:
-    """A Normal fit to the curves that passed two tests."""
+    """A Normal fit to the curves that passed a test of each part of their distance."""
 
     kept: Array
-    levels: tuple[float, float]  # a score or residual p-value below its level sets a curve aside
+    levels: tuple[float, float, float]  # by part; a p-value below its level sets a curve aside
     factors: tuple[float, float]  # consistency corrections of the eigenvalues and of σ²
+    inner: Array | None = None  # the curves around which the laws of the p-values were learned, unless those are χ²
+    n_leading: int = N_LEADING
     at_limit: bool = False  # more curves failed than may be set aside
 
     @property
@@ -67,27 +71,24 @@ class Trimming:
         scores, noise = self.factors
         return estimate.rescaled(1 / scores, 1 / noise)
 
-    def keeps(self, found: Latents, training: bool) -> Array:
-        return self.kept if training else np.logical_and(*self._passes(found))
+    def keeps(self, n_curves: int, judge: Judge | None) -> Array:
+        """With no ``judge``, of the training curves."""
+        return self.kept if judge is None else np.logical_and.reduce(self._passes(judge))
 
     def reference(self, training: Latents, separate: bool) -> NormalReference:
         # The estimate is already consistent, and a median over all curves would include the outliers.
         return NormalReference(by_parts=True)
 
-    def columns(self, found: Latents, training: bool, separate: bool) -> dict[str, Array]:
-        kept = self.keeps(found, training)
+    def columns(self, found: Latents, judge: Judge, training: bool, separate: bool) -> dict[str, Array]:
+        kept = self.keeps(len(found.sizes), None if training else judge)
         columns = {"weight": kept.astype(float), "set_aside": ~kept}
         if separate:
-            columns["score_weight"], columns["noise_weight"] = np.array(self._passes(found), dtype=float)
+            passes = self._passes(judge).astype(float)
+            columns |= {"score_weight": passes[LEADING] * passes[MINOR], "noise_weight": passes[RESIDUAL]}
         return columns
 
     def facts(self) -> list[tuple[str, str]]:
         return [("reweighted", f"{(~self.kept).sum():,} of the curves set aside")]
 
-    def _passes(self, found: Latents) -> tuple[Array, Array]:
-        """Whether the scores and the residuals pass."""
-        score_level, residual_level = map(math.log, self.levels)
-        return (
-            log_tail(found.score_distance, found.rank) > score_level,
-            log_tail(found.residual_distance, found.spare) > residual_level,
-        )
+    def _passes(self, judge: Judge) -> Array:
+        return judge().log_p_by_part > np.log(self.levels)[:, None]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -24,16 +24,18 @@ from ..core.problem import Problem
 from ..core.settings import criterion, is_automatic, weight_law
 from ..core.statistics import Statistics, reduce_curves
 from ..data.curves import Curves, check_curves
+from ..em.estimate import Estimate
 from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
 from ..outliers.calibration import q_values
 from ..outliers.reference import NormalReference
-from ..outliers.table import outlier_table
+from ..outliers.table import outlier_columns
 from ..storage import netcdf
-from ..storage.records import Record, common_record
+from ..storage.records import Record, make_record
 from .bands import Uncertainty, band
+from .flags import Judge
 from .prediction import Interval, trajectories
 from .variances import corrections, interval, scatter
 
@@ -44,9 +46,17 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(ABC):
     _problem: Problem
-    _parameters: Parameters  # loading k is √λ_k φ_k
-    _selection: dict[str, Array]
     run_time: float  # seconds
+    _estimate: Estimate  # of a posterior: its centre, with the smoothing that EM chose
+    _auto_is_normal: bool = field(default=False, kw_only=True)
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._estimate.parameters
+
+    @property
+    def _selection(self) -> dict[str, Array]:
+        return self._estimate.selection
 
     @property
     def curves(self) -> Curves:
@@ -130,16 +140,30 @@ class Result(ABC):
         scores = self._latents_of(statistics).scores * np.sqrt(self.eigenvalues)
         return pd.DataFrame(scores, index=curves.ids, columns=pd.RangeIndex(self.n_components, name="component"))
 
-    def outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
-        """A row for each curve, most outlying first. ``outlier`` flags at the false-discovery rate ``fdr``.
+    def outliers(self, curves: Curves | None = None, fdr: float = 0.05, *, reference: str = "auto") -> pd.DataFrame:
+        """A row for each curve, most outlying first.
 
-        The p-values suppose that typical curves are Normal. ``log_p_value`` gives the order, and still
-        separates curves whose p-values round to zero.
+        Parameters
+        ----------
+        curves
+            New curves, which are scored without a refit. The training curves by default.
+        fdr
+            The false-discovery rate at which the column ``outlier`` flags. ``reason`` then says why: "magnitude",
+            "shape", "spike" or "noise".
+        reference
+            What the p-values take typical curves to be like. ``"normal"``: Normal, about this very fit.
+            ``"fitted"``: as the training curves show. ``"auto"``: Normal unless the data clearly reject that.
+            The last two measure from a fit without the outliers, and :meth:`summary` says what was done.
+
+        ``log_p_value`` gives the order, and still separates curves whose p-values round to zero.
         """
+        check_probability(fdr, "fdr")
         curves, statistics = self._reduced(curves)
         found = self._latents_of(statistics)
-        extra = self._weight_columns(statistics, found)
-        return outlier_table(curves.ids, found, self._reference.log_p(found), extra, fdr)
+        verdict = self._judge.verdict(reference, statistics, found)
+        columns = outlier_columns(found, verdict.log_p, fdr) | self._weight_columns(statistics, found, reference)
+        columns["reason"] = self._judge.reasons(reference, curves, statistics, verdict, columns["outlier"])
+        return pd.DataFrame(columns, index=curves.ids).iloc[np.argsort(verdict.log_p, kind="stable")]
 
     def predict(
         self, curves: Curves | None = None, times: Any = None, level: float = 0.95, *, derivative: int = 0
@@ -168,26 +192,15 @@ class Result(ABC):
         """Write one netCDF file, training curves included, that ``bayes_rrt.load`` reads."""
         netcdf.write(self._record(), path)
 
-    def summary(self, fdr: float = 0.05) -> Overview:
-        """The model, the components and the most outlying curves, as text that a notebook shows as tables."""
-        table = self.outliers(fdr=fdr)
-        flagged = (
-            "outliers",
-            f"{table['outlier'].sum():,} flagged at a false-discovery rate of {100 * fdr:g}%",
-        )
-        shown = [
-            "n_obs",
-            "weight",
-            "score_weight",
-            "distance",
-            "p_value",
-            "q_value",
-            "outlier_probability",
-            "outlier",
-        ]
+    def summary(self, fdr: float = 0.05, *, reference: str = "auto") -> Overview:
+        """The model, its doubts and the most outlying curves, as text that a notebook shows as tables."""
+        table = self.outliers(fdr=fdr, reference=reference)
+        flags = self._flag_facts(table, fdr, reference)
+        shown = ["n_obs", "weight", "score_weight", "distance", "p_value", "q_value", "outlier_probability"]
+        shown += ["outlier", "reason"]
         findings = [("finding", finding.advice) for finding in self._findings]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
-        return Overview.of(self._title(), [*self._facts(), flagged, *findings], [*self._component_table(), top])
+        return Overview.of(self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), top])
 
     def __repr__(self) -> str:
         return str(self._overview())
@@ -199,10 +212,10 @@ class Result(ABC):
     def _interval(self, level: float) -> Interval: ...
 
     @abstractmethod
-    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]: ...
+    def _weight_columns(self, statistics: Statistics, found: Latents, reference: str) -> dict[str, Array]: ...
 
     def _record(self) -> Record:
-        return common_record(type(self).__name__, self._problem, self._parameters, self._selection, self.run_time)
+        return make_record(type(self).__name__, self._problem, self._estimate, self.run_time, self._auto_is_normal)
 
     def _overview(self) -> Overview:
         return Overview.of(self._title(), self._facts(), self._component_table())
@@ -263,7 +276,17 @@ class Result(ABC):
 
     @cached_property
     def _reference(self) -> NormalReference:
-        return NormalReference.of(self._latents, by_parts=self._separate)
+        return self._estimate.trimming.reference(self._latents, self._separate)
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self._problem, self._estimate, self._reference, self._auto_is_normal)
+
+    def _flag_facts(self, table: pd.DataFrame, fdr: float, reference: str) -> list[tuple[str, str]]:
+        return [
+            ("outliers", f"{table['outlier'].sum():,} flagged at a false-discovery rate of {100 * fdr:g}%"),
+            ("reference", self._judge.reference(reference).describe()),
+        ]
 
     @property
     def variance_factor(self) -> float:

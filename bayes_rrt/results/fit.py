@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,14 @@ from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..em.bootstrap import bootstrap
-from ..em.estimate import Estimate
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
 from ..outliers.calibration import distance_law
-from ..outliers.reference import NormalReference
+from ..outliers.reference import Verdict
 from ..outliers.trimming import NoTrimming, Trimming
-from ..storage.records import Record, with_estimate
 from .bands import Uncertainty
 from .base import Result
 from .prediction import Interval, plug_in_interval
@@ -39,7 +37,6 @@ class Fit(Result):
     resamples of whole curves, through joblib's ``n_jobs``; the same ``seed`` gives the same result.
     """
 
-    _estimate: Estimate
     _bootstraps: dict[tuple[int, int], Uncertainty] = field(default_factory=dict)  # by size and seed
 
     def _chosen(self, column: str) -> Any:
@@ -149,7 +146,9 @@ class Fit(Result):
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
         rows = self._trimming.inflation * self._sandwich.inverse[: -1 : self.n_components + 1]
         shifts = np.vstack([curve_gradients(part, parameters, objective.law) @ rows.T for part in statistics.parts()])
-        shifts *= self._trimming.keeps(self._latents_of(statistics), statistics is self._problem.statistics)[:, None]
+        training = statistics is self._problem.statistics
+        kept = self._trimming.keeps(len(curves), None if training else partial(self._trimmers_verdict, statistics))
+        shifts *= (kept & statistics.counted)[:, None]
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 
@@ -165,15 +164,14 @@ class Fit(Result):
     def _trimming(self) -> Trimming | NoTrimming:
         return self._estimate.trimming
 
-    @cached_property
-    def _reference(self) -> NormalReference:
-        return self._trimming.reference(self._latents, self._separate)
+    def _trimmers_verdict(self, statistics: Statistics) -> Verdict:
+        reference = self._judge.typical()
+        assert reference is not None  # a trimmed fit always has one
+        return reference.judge(statistics)
 
-    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
-        return self._trimming.columns(found, statistics is self._problem.statistics, self._separate)
-
-    def _record(self) -> Record:
-        return with_estimate(super()._record(), self._estimate)
+    def _weight_columns(self, statistics: Statistics, found: Latents, reference: str) -> dict[str, Array]:
+        judge = partial(self._trimmers_verdict, statistics)
+        return self._trimming.columns(found, judge, statistics is self._problem.statistics, self._separate)
 
     @property
     def _df(self) -> float:

@@ -16,7 +16,9 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
 
 def _rebuild(record: records.Record) -> Fit | Posterior:
     problem = records.problem_of(record)
-    common = (problem, records.parameters_of(record), records.selection_of(record), record.header["run_time"])
+    common = (problem, record.header["run_time"], records.estimate_of(record, problem))
+    auto_is_normal = record.header.get("auto_is_normal", True)
     if record.header["kind"] == "Posterior":
-        return Posterior(*common, records.draws_of(record), records.tree_of(record, problem))
-    return Fit(*common, records.estimate_of(record))
+        draws, tree = records.draws_of(record), records.tree_of(record, problem)
+        return Posterior(*common, draws, tree, _auto_is_normal=auto_is_normal)
+    return Fit(*common, _auto_is_normal=auto_is_normal)

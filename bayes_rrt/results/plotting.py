@@ -88,12 +88,21 @@ class Plots:
         return ax
 
     def curve(self, id: Any, *, curves: Curves | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """One curve, from the training set or from ``curves``, with its predicted trajectory."""
-        one = (self._result.curves if curves is None else curves).select([id])
-        band = self._result.predict(one, self._grid, level)
+        """One curve, from the training set or from ``curves``, with its predicted trajectory.
+
+        If its p-value is under 1%, the points that make it so are ringed: those out of the usual range, or those far
+        from what the rest of the curve predicts.
+        """
+        result = self._result
+        one = (result.curves if curves is None else curves).select([id])
+        band, departure = result.predict(one, self._grid, level), result._judge.departure(one, self._space.grid(_GRID))
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
-        ax.plot(x, self._result.mean(self._grid), color=MUTED, linestyle="--", label="mean")
+        ax.fill_between(x, *departure.usual_range, color=MUTED, alpha=0.12, linewidth=0, label="usual range")
+        ax.plot(x, result.mean(self._grid), color=MUTED, linestyle="--", label="mean")
         draw_band(ax, x, band, MAIN, f"prediction, {_band_name(level, False)}")
+        if len(departure.times):
+            label = f"departs: {departure.reason}"
+            ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
         ax.plot(
             self._space.axis.convert(one.times, one.axis) + offset,
             one.values,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from ..data.curves import Curves
 from ..errors import DataError, SamplingWarning, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..limits import check_choice, check_count
-from ..outliers.posterior import posterior_columns, references_by_draw
-from ..outliers.reference import NormalReference
+from ..outliers.posterior import posterior_columns, references_by_draw, unusual_if_normal, unusual_if_typical
+from ..outliers.reference import NormalReference, TypicalReference
 from ..storage.records import Record, with_draws
 from .bands import Uncertainty
 from .base import Result
@@ -39,6 +39,7 @@ class Posterior(Result):
 
     _draws: Draws
     _tree: Any
+    _training_columns: dict[str, dict[str, Array]] = field(default_factory=dict)  # by reference
 
     @cached_property
     def idata(self) -> Any:
@@ -121,16 +122,19 @@ class Posterior(Result):
         draws = self._draws.thinned(_CURVE_DRAWS)
         return references_by_draw(self._problem.statistics, draws, self._parameters, self._reference)
 
-    @cached_property
-    def _training_columns(self) -> dict[str, Array]:
-        return self._summarise_weights(self._problem.statistics)
+    def _weight_columns(self, statistics: Statistics, found: Latents, reference: str) -> dict[str, Array]:
+        if statistics is not self._problem.statistics:
+            return self._summarise_weights(statistics, reference)
+        if reference not in self._training_columns:
+            self._training_columns[reference] = self._summarise_weights(statistics, reference)
+        return self._training_columns[reference]
 
-    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
-        return self._training_columns if statistics is self._problem.statistics else self._summarise_weights(statistics)
-
-    def _summarise_weights(self, statistics: Statistics) -> dict[str, Array]:
-        draws = self._draws.thinned(_CURVE_DRAWS)
-        return posterior_columns(statistics, draws, self._law, self._references_by_draw, self._separate)
+    def _summarise_weights(self, statistics: Statistics, name: str) -> dict[str, Array]:
+        reference, by_draw = self._judge.reference(name), self._references_by_draw
+        unusual = partial(unusual_if_normal, by_draw)
+        if isinstance(reference, TypicalReference):
+            unusual = partial(unusual_if_typical, by_draw, self._parameters, self._reference, reference)
+        return posterior_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate, unusual)
 
     def _record(self) -> Record:
         groups = {name: node.to_dataset() for name, node in self._tree.children.items()}

@@ -13,7 +13,7 @@ from ..core.basis import shared_basis
 from ..core.parameters import Draws, Parameters
 from ..core.priors import Priors
 from ..core.problem import Problem
-from ..core.settings import Settings
+from ..core.settings import Settings, given_strengths
 from ..core.space import Space
 from ..core.statistics import reduce_curves
 from ..data.curves import Curves, Names
@@ -30,9 +30,8 @@ class Record(NamedTuple):
     groups: dict[str, Any]  # a posterior's datasets for ArviZ
 
 
-def common_record(
-    kind: str, problem: Problem, parameters: Parameters, selection: dict[str, Array], run_time: float
-) -> Record:
+def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float, auto_is_normal: bool) -> Record:
+    parameters, selection = estimate.parameters, estimate.selection
     settings, curves, space = problem.settings, problem.curves, problem.space
     options = {f.name: labels.encode(getattr(settings, f.name)) for f in fields(Settings) if f.name != "priors"}
     header = {
@@ -49,20 +48,18 @@ def common_record(
         "nu": parameters.nu,
         "selection": {name: column.tolist() for name, column in selection.items()},
         "run_time": run_time,
+        "ties": estimate.ties,
+        "auto_is_normal": auto_is_normal,
     }
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
-    return Record(header, arrays | {"coefficients": parameters.coefficients, "counted": problem.statistics.counted}, {})
-
-
-def with_estimate(record: Record, estimate: Estimate) -> Record:
-    header, arrays = (
-        record.header | {"ties": estimate.ties},
-        record.arrays | {"strengths": estimate.strengths, "trace": estimate.trace},
-    )
+    arrays |= {"counted": problem.statistics.counted, "coefficients": parameters.coefficients}
+    arrays |= {"strengths": estimate.strengths, "trace": estimate.trace}
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
-        header["trimming"] = {"levels": trimming.levels, "factors": trimming.factors}
-    return Record(header, arrays, record.groups)
+        header["trimming"] = {name: getattr(trimming, name) for name in ("levels", "factors", "n_leading")}
+        if trimming.inner is not None:
+            arrays["inner"] = trimming.inner
+    return Record(header, arrays, {})
 
 
 def with_draws(record: Record, draws: Draws, groups: dict[str, Any]) -> Record:
@@ -84,20 +81,29 @@ def problem_of(record: Record) -> Problem:
     return problem.counting(arrays["counted"]) if "counted" in arrays else problem
 
 
-def parameters_of(record: Record) -> Parameters:
-    return Parameters(record.arrays["coefficients"], record.header["noise_variance"], record.header["nu"])
+def estimate_of(record: Record, problem: Problem) -> Estimate:
+    header, arrays = record.header, record.arrays
+    parameters = Parameters(arrays["coefficients"], header["noise_variance"], header["nu"])
+    selection = {name: np.array(column) for name, column in header["selection"].items()}
+    d, ties = parameters.n_components, Ties(*header.get("ties", ()))
+    strengths = arrays["strengths"] if "strengths" in arrays else _version_1_strengths(record, problem, d)
+    return Estimate(parameters, strengths, selection, arrays.get("trace", np.empty(0)), _trimming_of(record, d), ties)
 
 
-def selection_of(record: Record) -> dict[str, Array]:
-    return {name: np.array(column) for name, column in record.header["selection"].items()}
+def _version_1_strengths(record: Record, problem: Problem, d: int) -> Array:
+    """A posterior's were not saved, but they were either given or sampled."""
+    if problem.settings.smoothing != "auto":
+        return given_strengths(problem.settings, d) * problem.space.penalty_unit
+    names = ["mean_smoothing", *["loading_smoothing"] * d]
+    return np.array([np.median(record.groups["posterior"][name]) for name in names]) * problem.space.penalty_unit
 
 
-def estimate_of(record: Record) -> Estimate:
-    arrays, ties = record.arrays, Ties(*record.header.get("ties", ()))
-    trimming: Trimming | NoTrimming = NoTrimming()
-    if stored := record.header.get("trimming"):
-        trimming = Trimming(arrays["kept"], tuple(stored["levels"]), tuple(stored["factors"]))
-    return Estimate(parameters_of(record), arrays["strengths"], selection_of(record), arrays["trace"], trimming, ties)
+def _trimming_of(record: Record, d: int) -> Trimming | NoTrimming:
+    if not (stored := record.header.get("trimming")):
+        return NoTrimming()
+    # Version 1 has one level for all the scores, which it tested together.
+    levels, factors = (stored["levels"][0], *stored["levels"][-2:]), tuple(stored["factors"])
+    return Trimming(record.arrays["kept"], levels, factors, record.arrays.get("inner"), stored.get("n_leading", d))
 
 
 def draws_of(record: Record) -> Draws:

@@ -35,6 +35,9 @@ def robustness(study: Study | None = None) -> pd.DataFrame:
 
     As in Table 1, μ faces one-sided contamination and φ₁ symmetric. The oracle is the Normal fit to the curves
     that were not planted. Designs other than Table 1's stop at 200 replicates.
+
+    P-values are each fit's own, ``reference="normal"``, since the default would judge every fit by a reweighted one.
+    The reweighted fit has the default.
     """
     return run(study, _robustness, 500, ("design", "measure", "estimator", "data"))
 
@@ -61,7 +64,8 @@ def _robustness(seed: list[int]) -> list[Row]:
             side = "symmetric" if symmetric else "one-sided"
             for name, fit in _fits(sample).items():
                 rows.append((design, measure, name, data, error(fit)))
-                small = 100 * (fit.outliers(sample.curves)["p_value"].sort_index().to_numpy() < 0.01)
+                table = fit.outliers(sample.curves, reference="auto" if name == "reweighted" else "normal")
+                small = 100 * (table["p_value"].sort_index().to_numpy() < 0.01)
                 rows.append((design, f"% of clean flagged, {side}", name, data, small[~sample.outlier].mean()))
                 if sample.outlier.any():
                     rows.append((design, f"% of planted found, {side}", name, data, small[sample.outlier].mean()))

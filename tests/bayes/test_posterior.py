@@ -117,7 +117,7 @@ def test_every_option_means_the_same_as_under_fit(model, changes):
     assert posterior.nu == pytest.approx(fit.nu, rel=0.25)
     # On the variance scale: a penalty also shrinks the scale that EM's scatter parameters have in common.
     assert_allclose(posterior.variances()["variance"], fit.variances()["variance"], rtol=0.15)
-    assert np.isfinite(posterior.outliers().to_numpy(dtype=float)).all()
+    assert np.isfinite(posterior.outliers().drop(columns="reason").to_numpy(dtype=float)).all()
 
 
 @short_runs

@@ -29,7 +29,7 @@ def test_given_knots_or_no_smoothing_give_the_papers_estimator(curves):
 
 
 @pytest.mark.parametrize("changes", [{}, {"smoothing": 0}, {"degree": 1}, {"domain": (0, 1.3)}], ids=str)
-@pytest.mark.filterwarnings("ignore::bayes_rrt.DataWarning")
+@pytest.mark.filterwarnings("ignore::bayes_rrt.DataWarning", "ignore:The mean reaches")  # a last straight piece does
 def test_one_late_visit_costs_no_knots(changes):
     times, values = as_lists(brt.simulate(150, points=10, seed=0).curves)
     times[0][-1] = 1.17

@@ -158,7 +158,8 @@ def numbers(name):
     data, settings = EXPLICIT_FITS[name]
     fit = brt.ReducedRankT(**settings).fit(getattr(brt.datasets, data)())
     grid, first = fit.grid(5), fit.curves.select(fit.curves.ids[:3])
-    table = fit.outliers(first).sort_index()
+    released = {"reference": "normal"} if "reference" in inspect.signature(fit.outliers).parameters else {}
+    table = fit.outliers(first, **released).sort_index()
     found = {
         "criteria": [fit.log_likelihood, fit.aic, fit.bic],
         "scatter": [*fit.eigenvalues, fit.noise_variance, fit.variance_factor],

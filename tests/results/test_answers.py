@@ -47,7 +47,7 @@ def test_a_curve_is_scored_alike_in_any_company(result, curves):
 
 
 def test_outlier_table(result, sample):
-    table = result.outliers()
+    table = result.outliers(reference="normal")
     assert table.columns[:8].tolist() == (
         ["n_obs", "weight", "distance", "score_distance", "residual_distance", "p_value", "q_value", "outlier"]
     )

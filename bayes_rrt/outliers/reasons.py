@@ -1,0 +1,57 @@
+"""Why a curve is flagged, in a word."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._support import Array
+from ..core.parameters import Parameters
+from ..core.probe import Probe, residuals
+from .parts import LEADING, N_LEADING, RESIDUAL
+from .reference import Verdict
+
+_SPIKE = 0.6  # the share of the residual distance that goes with one point
+_ROUGH_POINTS, _ROUGH_CORRELATION = 30, 0.3
+
+
+def reasons(verdict: Verdict, flagged: Array) -> Array:
+    """Magnitude is too much of a leading pattern, and shape a departure of another kind."""
+    words = np.where(verdict.log_p_by_part.argmin(axis=0) == LEADING, "magnitude", "shape").astype(object)
+    words[~flagged] = ""
+    return words
+
+
+def in_residuals(verdict: Verdict, flagged: Array) -> Array:
+    """The positions of the flagged curves whose residuals may tell more."""
+    worst = verdict.log_p_by_part.argmin(axis=0) == RESIDUAL
+    return np.flatnonzero(flagged & worst & (verdict.parts.degrees[RESIDUAL] >= 3))
+
+
+def residual_reasons(probe: Probe, parameters: Parameters) -> Array:
+    """A spike is one point, and noise is scatter all along a well-sampled curve."""
+    found = residuals(probe, parameters)
+    squares = probe.by_curve(found.residual**2).clip(1e-300)
+    starts = np.flatnonzero(np.diff(probe.curve, prepend=-1))
+    largest = np.maximum.reduceat(found.residual * found.held_out, starts)
+    neighbours = np.append(found.residual[:-1] * found.residual[1:] * (np.diff(probe.curve) == 0), 0.0)
+    rough = (found.curves.spare >= _ROUGH_POINTS) & (probe.by_curve(neighbours) < _ROUGH_CORRELATION * squares)
+    return np.select([largest > _SPIKE * squares, rough], ["spike", "noise"], "shape")
+
+
+def departing_points(probe: Probe, parameters: Parameters, reason: str) -> Array:
+    """Of a single curve: the rows that stand out most, in the sense of its reason. None if it has no reason."""
+    found = residuals(probe, parameters)
+    if reason == "magnitude":
+        spread = np.sqrt(np.sum(found.loadings**2, axis=1) + parameters.noise_variance)
+        sizes = np.abs(probe.values - probe.design @ parameters.coefficients[:, 0]) / spread
+    elif reason == "shape":  # against the leading patterns alone, as the minor ones may be what is extreme
+        leading = parameters.coefficients[:, : 1 + N_LEADING].copy()
+        minor = np.sum(found.loadings[:, N_LEADING:] ** 2, axis=1)
+        variance = parameters.noise_variance + minor
+        rest = residuals(probe, parameters._replace(coefficients=leading, noise_variance=float(variance.mean())))
+        sizes = np.abs(rest.residual) / np.sqrt(variance * (1 - rest.leverage))
+    else:
+        sizes = np.abs(found.residual) / np.sqrt(parameters.noise_variance * (1 - found.leverage))
+    # Next to one very large departure, the points that it drags off their prediction are not to blame.
+    least = sizes.max() if reason == "spike" else min(max(2.0, 0.4 * sizes.max()), sizes.max())
+    return np.flatnonzero((sizes >= least) & bool(reason))
