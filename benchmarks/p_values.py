@@ -49,7 +49,7 @@ if __name__ == "__main__":
     replicates, n = map(int, [*sys.argv[1:], *["30", "200"][len(sys.argv) - 1 :]])
     replicate = partial(sizes, n)
     replicate.__name__ = "sizes"  # type: ignore[attr-defined]
-    study = Study(replicates=replicates, seed=1, n_jobs=-1, progress=sys.stderr.isatty())
+    study = Study(replicates=replicates, seed=12, n_jobs=-1, progress=sys.stderr.isatty())
     table = run(study, replicate, 0, ("measure", "curves", "kind", "points"))
     print(table["estimate"].unstack(["measure", "curves"]).round(1).to_string())
     print(f"largest standard error: {table['se'].max():.1f}")

@@ -108,11 +108,17 @@ def _unsmoothed(attempt: Callable[[tuple[float, ...]], Problem], positions: Arra
             return problem
     for count in range(most, -1, -1):
         problem = attempt(at_quantiles(positions, count))
-        times, variance = problem.space.basis.checkpoints[0], _mean_variance(problem)
-        observed = variance[(positions[0] <= times) & (times <= positions[-1])]
-        if observed.max(initial=0) <= _FAIRLY_DETERMINED and variance.max() <= _UNDETERMINED:
+        if is_determined(problem):
             break
     return problem
+
+
+def is_determined(problem: Problem) -> bool:
+    """Whether the data alone, with no penalty, fix the mean fairly well over the observed times."""
+    space, (first, last) = problem.space, problem.extent[0]
+    times, variance = space.start + space.width * space.basis.checkpoints[0], _mean_variance(problem)
+    observed = variance if space.basis.periodic else variance[(first <= times) & (times <= last + 1e-9 * space.width)]
+    return bool(observed.max(initial=0) <= _FAIRLY_DETERMINED and variance.max() <= _UNDETERMINED)
 
 
 def _domain(settings: Settings, curves: Curves) -> tuple[float, float]:

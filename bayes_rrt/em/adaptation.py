@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._support import Array
 from ..core.knots import at_quantiles, distinct_positions
 from ..core.misfit import missed_shapes, serial_correlation
 from ..core.probe import residuals
-from ..core.problem import Problem
+from ..core.problem import Problem, is_determined
 from ..core.settings import is_automatic, is_smoothed
 from ..limits import MAX_COEFFICIENTS
 from .guard import exactly_fitted, flat_curves
@@ -40,7 +42,7 @@ def adapted_search(problem: Problem, options: Options) -> Adapted:
         missed = sum(evidence.size for evidence in shapes if evidence.z > 3)
         # A component too fine for the knots is not found at all, and shows only within single curves.
         wavy = not latest.search.at_cap and serial_correlation(probe, found, counted).size > 0.3
-        if not (missed > 0.01 or wavy) or not (finer := _with_more_knots(latest)):
+        if not (missed > 0.01 or wavy) or not (finer := _with_more_knots(latest, missed)):
             break
         try:
             latest = _guarded_search(finer, options)
@@ -54,7 +56,8 @@ def adapted_search(problem: Problem, options: Options) -> Adapted:
 
 
 def _may_add_knots(problem: Problem) -> bool:
-    return problem.settings.knots == "auto" and is_smoothed(problem.settings)
+    settings = problem.settings
+    return settings.knots == "auto" and (is_smoothed(settings) or is_automatic(settings))
 
 
 def _without(problem: Problem, unwanted: Array) -> Problem | None:
@@ -79,12 +82,17 @@ def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROU
     return Adapted(problem, found)
 
 
-def _with_more_knots(adapted: Adapted) -> Problem | None:
+def _with_more_knots(adapted: Adapted, missed: float) -> Problem | None:
     problem, space = adapted.problem, adapted.problem.space
     positions = distinct_positions(problem.curves, (space.start, space.stop), space.basis.periodic)
     room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
-    knots = at_quantiles(positions, min(2 * len(space.basis.interior) + 1, MOST_KNOTS, room))
-    return problem.with_knots(knots) if len(knots) > 1.2 * len(space.basis.interior) else None
+    spans = len(space.basis.interior) + 1
+    far_off = missed > 0.5 and np.median(problem.statistics.sizes) > 6 * spans  # and long curves can show it
+    knots = at_quantiles(positions, min(spans * (4 if far_off else 2) - 1, MOST_KNOTS, room))
+    if len(knots) <= 1.2 * len(space.basis.interior):
+        return None
+    finer = problem.with_knots(knots)
+    return finer if is_smoothed(problem.settings) or is_determined(finer) else None
 
 
 def _bic_a_point(adapted: Adapted) -> float:

@@ -130,8 +130,8 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
         )
     if result.trimming.at_limit:
         warn(
-            f"reweight=True reached its limit of setting aside {1 - CORE:.0%} of the curves. The curves may form "
-            "groups, or the model may need more components or knots. Compare with the plain fit.",
+            f"reweight=True reached its limit: it needs {CORE:.0%} of the curves to be alike, and they are not. They "
+            "may form groups, or the model may need more components or knots. Compare with the plain fit.",
             FitWarning,
         )
     untrimmed_normal = parameters.nu == math.inf and isinstance(result.trimming, NoTrimming)

@@ -32,7 +32,7 @@ from ..core.statistics import PART
 from ..errors import DataError
 from ..kernels.mixture import JOINT
 from ..outliers.calibration import log_tail, median_factor
-from ..outliers.parts import LEADING, N_LEADING, split
+from ..outliers.parts import LEADING, N_LEADING, RESIDUAL, split
 from ..outliers.reference import TypicalReference
 from ..outliers.rules import (
     MIN_CURVES,
@@ -44,12 +44,12 @@ from ..outliers.rules import (
     strict_level,
     trim,
 )
-from ..outliers.trimming import Trimming
+from ..outliers.trimming import Inner, Trimming
 from .sequence import Options, Search, finish, search
 from .solver import Objective, Ties, solve
-from .typical import learn_reference, normal_reference, normal_stands, on_axes
+from .typical import learn_reference, normal_reference, normal_stands, on_axes, small_sample_scale
 
-_TIGHTER = 0.75  # a crowd of near outliers inflates a learned scale by about the inverse of this
+_FORMLESS = 2.0  # variance of the log noise variance, at which a law covers anything and trims nothing
 
 
 def reweighted_search(
@@ -112,13 +112,15 @@ def reference_of(
     basis: Basis, objective: Objective, trimming: Trimming, maximum: Parameters, insist: bool
 ) -> TypicalReference:
     """``objective`` counts every curve; ``maximum`` is the uncorrected fit to the kept ones."""
-    if trimming.inner is not None:
-        return learn_reference(objective, trimming.inner, maximum, insist).reference
+    if (inner := trimming.inner) is not None:
+        if inner.learned is not None and not insist:
+            return inner.learned
+        return learn_reference(objective.with_strengths(inner.strengths), inner.curves, inner.start, insist).reference
     if insist:
         return learn_reference(objective, trimming.kept, maximum, insist).reference
-    parameters = trimming.corrected(on_axes(objective, maximum))
+    parameters = trimming.corrected(on_axes(objective, maximum, trimming.kept.sum()))
     if trimming.n_leading != N_LEADING:  # from a file of version 1
-        return TypicalReference(parameters, n_leading=trimming.n_leading)
+        return TypicalReference(trimming.corrected(maximum), n_leading=trimming.n_leading)
     return normal_reference(basis, objective, trimming.kept, parameters)
 
 
@@ -133,14 +135,14 @@ def _nearest(objective: Objective, location: Parameters) -> Array:
 
 def _core_log_p(objective: Objective, parameters: Parameters, core: Array) -> tuple[Array, Array]:
     """Each part's log p-values, on the scale at which the core would be the whole clean sample, and its degrees."""
-    distances, degrees = split(latents(objective.statistics, on_axes(objective, parameters), JOINT))
+    distances, degrees = split(latents(objective.statistics, on_axes(objective, parameters, core.sum()), JOINT))
     factors = [[median_factor(part[core], count[core])] for part, count in zip(distances, degrees, strict=True)]
     return log_tail(distances / factors, degrees), degrees
 
 
 def _concentrate(objective: Objective, parameters: Parameters, core: Array) -> tuple[Parameters, Array]:
     statistics = objective.statistics
-    long, by_rank = statistics.sizes > parameters.n_components, not normal_stands(statistics, parameters)
+    long, by_rank = statistics.sizes > parameters.n_components, not normal_stands(statistics, parameters, rough=True)
     if by_rank:
         objective = objective.roughly(1e-3).nearby()
     for _ in range(10):
@@ -156,8 +158,12 @@ def _concentrate(objective: Objective, parameters: Parameters, core: Array) -> t
 
 def _reweight(objective: Objective, parameters: Parameters, core: Array) -> tuple[Trimming, Parameters]:
     """Also the last Normal fit on the way."""
-    by = _under_chi_square if normal_stands(objective.statistics, parameters) else _under_learned_laws
-    return by(objective, parameters, core)
+    if normal_stands(objective.statistics, parameters, rough=True):
+        trimming, parameters = _under_chi_square(objective, parameters, core)
+        if normal_stands(objective.statistics, trimming.corrected(parameters)):
+            return trimming, parameters
+        core = trimming.kept
+    return _under_learned_laws(objective, parameters, core)
 
 
 def _under_chi_square(objective: Objective, parameters: Parameters, core: Array) -> tuple[Trimming, Parameters]:
@@ -170,7 +176,7 @@ def _under_chi_square(objective: Objective, parameters: Parameters, core: Array)
             break
         seen.add(trimming.kept.tobytes())
         parameters = solve(objective.counting(trimming.kept), parameters).parameters
-        corrected = trimming.corrected(on_axes(objective, parameters))
+        corrected = trimming.corrected(on_axes(objective, parameters, trimming.kept.sum()))
         distances, degrees = split(latents(objective.statistics, corrected, JOINT))
         # A curve that had no part in the fit lies further from it, and would otherwise stay out for that alone.
         size, d = trimming.kept.sum(), parameters.n_components
@@ -189,9 +195,12 @@ def _under_learned_laws(objective: Objective, parameters: Parameters, core: Arra
     for rule in (strict_level, doubtful_level):
         reference, (parts, log_p, _), uneven = learn_reference(objective, inner, parameters)
         if not uneven:
-            scale = 1.0 if rule is strict_level else max(1.0, _TIGHTER * reference.laws[LEADING].scale)
+            scale = 1.0 if rule is strict_level else small_sample_scale(objective.statistics.n_counted)
             held = log_tail(parts.distances[LEADING] / scale, parts.degrees[LEADING])
             log_p[LEADING] = np.minimum(log_p[LEADING], held)
         inner, parameters = trim(log_p, parts.degrees, rule).kept, reference.parameters
     reference, (parts, log_p, _), _ = learn_reference(objective, inner, parameters)
-    return replace(trim(log_p, parts.degrees, discovery_level), inner=inner), reference.parameters
+    trimming = trim(log_p, parts.degrees, discovery_level)
+    formless = reference.laws[RESIDUAL].excess(max(np.median(parts.degrees[RESIDUAL]), 1.0)) > _FORMLESS
+    source = Inner(inner, parameters, objective.penalty.strengths, reference)
+    return replace(trimming, inner=source, at_limit=trimming.at_limit or formless), reference.parameters

@@ -28,29 +28,48 @@ from .smoothing import find_modes
 from .solver import Collapse, Objective, solve
 
 _MANY = 300  # curves for each function, beyond which a fit does not favour its own
-_UNEVEN = 0.25  # variance of the log of the curves' noise variances, as in a t law with ν = 9
+_UNEVEN = 0.35  # variance of the log of the curves' noise variances, as in a t law with ν = 6.7
 _GROSS = math.log(1e-3)  # the log p-value of a curve that has no say in other tests
 _HANDFUL = 200.0  # over the number of curves, the further log-likelihood that a heavy tail must gain
 _SHORT = 25  # residual degrees of freedom, below which the minor scores are tested with the residuals
 _SLACK = 2.0  # how much more than the residuals the scores may spread beyond χ²
-_FEW = 12  # and below which it favours them too much for χ² to stand
+_FEW = 4  # curves for each pair of functions, below which it favours them too much for χ² to stand
 _FEW_RESIDUALS = 8  # likewise, for each spline coefficient
 
 
-def on_axes(objective: Objective, parameters: Parameters) -> Parameters:
-    return parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
+def on_axes(objective: Objective, parameters: Parameters, n_curves: float) -> Parameters:
+    """Loadings in falling order, and as large as the scores of the ``n_curves`` in the fit call for.
+
+    A penalty shrinks them, by the share 2·cost/n, and would make every curve's scores look large.
+    """
+    coefficients = to_axes(objective.penalty, parameters.coefficients)
+    strengths, roughness, *_ = objective.penalty_at(parameters)
+    costs = strengths[1:] * np.einsum("ja,jk,ka->a", coefficients[:, 1:], roughness, coefficients[:, 1:])
+    return parameters._replace(coefficients=coefficients).rescaled(1 + 2 * costs / n_curves, 1.0)
 
 
-def normal_stands(statistics: Statistics, parameters: Parameters) -> bool:
-    """Whether χ² laws will do. Only the residuals can reject them: large scores alone may be outliers."""
+def normal_stands(statistics: Statistics, parameters: Parameters, *, rough: bool = False) -> bool:
+    """Whether χ² laws will do. Only the residuals can reject them: large scores alone may be outliers.
+
+    A ``rough`` fit, to the core alone, widens every law by itself. Only overwhelming evidence counts then.
+    """
     found = latents(statistics, parameters, JOINT)
-    few_curves = statistics.n_counted < _FEW * (parameters.n_components + 1)
+    few_curves = statistics.n_counted < _FEW * (parameters.n_components + 1) ** 2
     if few_curves or found.spare.sum() < _FEW_RESIDUALS * parameters.coefficients.size:
         return False
-    parts = split(found, n_leading=parameters.n_components)
-    parts = Parts(parts.distances, parts.degrees * statistics.counted)
-    law = fit_law(parts.distances[RESIDUAL], parts.degrees[RESIDUAL], precedence=_clear(statistics.counted))
-    return not law.is_wider and not _whole_curves_vary(parts, law)
+    distances, degrees = split(found, n_leading=parameters.n_components)
+    # An extreme score magnifies the error of its component, which then passes for a residual.
+    ordinary = log_tail(distances[LEADING], degrees[LEADING]) > math.log(0.01)
+    parts = Parts(distances, degrees * (statistics.counted & (ordinary | rough)))
+    # In a short curve, an outlier can be mild by chance, and many of them look like a tail.
+    precedence = _clear(statistics.counted) * (1 + 3 / found.spare.mean()) * (10 if rough else 1)
+    law = fit_law(parts.distances[RESIDUAL], parts.degrees[RESIDUAL], precedence=precedence)
+    return not law.is_wider and (rough or not _whole_curves_vary(parts, law))
+
+
+def small_sample_scale(n_curves: float) -> float:
+    """By how much a trimmed fit to so few curves may understate the spread of the leading scores."""
+    return 1 + (40 / n_curves) ** 2
 
 
 def _clear(counted: Array) -> float:
@@ -76,7 +95,7 @@ def learn_reference(objective: Objective, kept: Array, start: Parameters, insist
     """From a Normal fit to the curves ``kept``. With ``insist``, χ² has no precedence over wider laws."""
     objective = objective.roughly(1e-3).nearby()
     maximum = solve(objective.counting(kept), start._replace(nu=math.inf)).parameters
-    statistics, parameters = objective.statistics, on_axes(objective, maximum)
+    statistics, parameters = objective.statistics, on_axes(objective, maximum, kept.sum())
     found = latents(statistics, parameters, JOINT)
     pooled = bool(np.median(found.spare) < _SHORT)
     parts, held_out = split(found), None
@@ -85,15 +104,17 @@ def learn_reference(objective: Objective, kept: Array, start: Parameters, insist
         _hold_out(objective, members, maximum, found.distance, parts)
         held_out = _remember(statistics, found.distance, parts, members)
     reference = TypicalReference(parameters, fitted=True, held_out=held_out, pooled=pooled)
-    level = find_level_effect(reference.as_tested(parts, found.scores), found.scores, statistics.counted)
-    reference = reference._replace(level=level)
-    parts = reference.as_tested(parts, found.scores)
-    laws, uneven = _laws(parts, statistics.counted, insist)
+    tested = reference.as_tested(parts, found.scores)
+    laws, uneven = _laws(tested, statistics.counted, insist)
+    if uneven:
+        ordinary = laws[RESIDUAL].log_tail(tested.distances[RESIDUAL], tested.degrees[RESIDUAL]) > _GROSS
+        reference = reference._replace(level=find_level_effect(tested, found.scores, statistics.counted & ordinary))
+    if reference.level is not None:
+        tested = reference.as_tested(parts, found.scores)
+        laws, _ = _laws(tested, statistics.counted, insist, uneven=True)
     reference = reference._replace(laws=laws)
-    verdict = reference.verdict(parts)
-    return Learned(
-        reference._replace(emphasis=learn_emphasis(verdict.log_p_by_part)), verdict, uneven or level is not None
-    )
+    verdict = reference.verdict(tested)
+    return Learned(reference._replace(emphasis=learn_emphasis(verdict.log_p_by_part)), verdict, uneven)
 
 
 def normal_reference(basis: Basis, objective: Objective, kept: Array, parameters: Parameters) -> TypicalReference:
@@ -132,11 +153,11 @@ def _hold_out(objective: Objective, members: Array, maximum: Parameters, own: Ar
             without = solve(objective.counting(rest), maximum).parameters
         except Collapse:
             continue
-        found = latents(objective.statistics.subset(fold), on_axes(objective, without), JOINT)
+        found = latents(objective.statistics.subset(fold), on_axes(objective, without, rest.sum()), JOINT)
         parts.distances[:, fold], parts.degrees[:, fold] = split(found)
 
 
-def _laws(parts: Parts, counted: Array, insist: bool) -> tuple[tuple[Law, ...], bool]:
+def _laws(parts: Parts, counted: Array, insist: bool, uneven: bool = False) -> tuple[tuple[Law, ...], bool]:
     """Also whether the curves are uneven."""
     distances, degrees = parts.distances, parts.degrees * counted
     spare, excess, doubt = degrees[RESIDUAL], math.inf, 0.0
@@ -145,7 +166,8 @@ def _laws(parts: Parts, counted: Array, insist: bool) -> tuple[tuple[Law, ...], 
         usual = np.median(spare[spare > 0])
         excess = max(residual.excess(usual), 0.0)
         doubt = special.zeta(2, usual / 2) * math.sqrt(2 / np.count_nonzero(spare))  # its standard error
-    if uneven := _UNEVEN < excess < math.inf:
+    uneven = uneven or _UNEVEN < excess < math.inf
+    if uneven:
         residual = fit_law(distances[RESIDUAL], spare, uneven=True)
     shared = uneven or _whole_curves_vary(Parts(distances, degrees), residual)
     # A curve of the wrong shape has meaningless scores.
@@ -154,5 +176,7 @@ def _laws(parts: Parts, counted: Array, insist: bool) -> tuple[tuple[Law, ...], 
     for_scores = partial(fit_law, most_excess=_SLACK * (excess + doubt), uneven=uneven)
     # Among few curves, a handful of outliers can pass for both a shared scale and a heavy tail.
     precedence = 0.0 if insist else _HANDFUL / counted.sum() + (0.0 if shared else _clear(counted))
-    leading = for_scores(distances[LEADING], degrees[LEADING], precedence=precedence)
+    # The fit has set this scale near 1. A much larger one would only cover for a crowd of outliers.
+    most_scale = math.inf if uneven else 0.25 + small_sample_scale(counted.sum())
+    leading = for_scores(distances[LEADING], degrees[LEADING], precedence=precedence, most_scale=most_scale)
     return (leading, for_scores(distances[MINOR], degrees[MINOR]), residual), uneven

@@ -17,13 +17,17 @@ from ..core.space import at_most
 from ..core.statistics import PART
 from .calibration import log_tail
 
-_NUS = np.array([1.0, 1.5, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 110, 200, 400])
+_NUS = np.array([1.5, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 110, 200, 400])
 _POWERS = np.array([1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.05, 0.03, 0.015, 2.0, 3.0])  # χ² first
 _EDGE = 0.02  # outliers lie beyond this upper tail of the typical law
 _REACHES = np.array([0.25, 0.8, 3.0])[:, None, None]  # in up to three groups, about this far beyond in log distance
-_GROUP_COST = 1.5  # in log-likelihood; without it, a narrow law could call its own tail a group
-_SHARES = np.array([0.08, 0.3, 0.35])[:, None, None]  # the most that each group may hold
-_UNEVEN_SHARES = np.array([0.01, 0.07, 0.35])[:, None, None]
+_GROUP_COSTS = np.array(
+    [2.0, 1.5, 0.0]
+)  # in log-likelihood; without them, a narrow law could call its own tail a group
+_SHARES = np.array([0.08, 0.3, 0.7])[:, None, None]  # the most that each group may hold
+_UNEVEN_SHARES = np.array([0.01, 0.07, 0.7])[:, None, None]
+_CLOSE = 1.0  # in log-likelihood
+_WIDEST = 2.6  # excess; curves that spread further than a t law with ν = 1.5 are not one population
 _STRAYS = 1e-4  # density of curves that lie anywhere at all, such as exact fits
 
 
@@ -85,6 +89,7 @@ def fit_law(
     *,
     precedence: float = 0.0,
     most_excess: float = math.inf,
+    most_scale: float = math.inf,
     uneven: bool = False,
 ) -> Law:
     """A law wider than χ² must beat it by ``precedence`` in log-likelihood, and ``most_excess`` bounds it.
@@ -94,18 +99,21 @@ def fit_law(
     usable = at_most(PART, np.flatnonzero(degrees > 0))
     if not len(usable):
         return Law()
-    scales, likelihoods = _fit_candidates(distances[usable], degrees[usable], uneven)
+    scales, likelihoods = _fit_candidates(distances[usable], degrees[usable], most_scale, uneven)
     laws = [Law(power=power) for power in _POWERS.tolist()] + [Law(nu=nu) for nu in _NUS.tolist()]
     usual = float(np.median(degrees[usable]))
-    likelihoods[[law.excess(usual) > most_excess for law in laws]] = -np.inf
+    likelihoods[[law.excess(usual) > min(most_excess, _WIDEST) for law in laws]] = -np.inf
     # A law that is wrongly narrow flags clean curves, so it needs evidence in any case, and more from few curves.
     caution = math.inf if uneven else 1 + 100 / len(usable)
     likelihoods[1:] -= [precedence if law.is_wider else caution for law in laws[1:]]
     best = int(np.argmax(likelihoods))
+    if laws[best].is_wider:  # the groups take some of the true tail, so err on the wide side
+        close = np.flatnonzero(likelihoods >= likelihoods[best] - _CLOSE)
+        best = max(close.tolist(), key=lambda index: laws[index].excess(usual))
     return laws[best]._replace(scale=float(scales[best]))
 
 
-def _fit_candidates(distances: Array, degrees: Array, uneven: bool) -> tuple[Array, Array]:
+def _fit_candidates(distances: Array, degrees: Array, most_scale: float, uneven: bool) -> tuple[Array, Array]:
     """Each candidate's scale and log-likelihood, by EM. Arrays are (candidates, curves), in log(distance / k)."""
     distinct, codes = np.unique(degrees, return_inverse=True)
     half, power, nu, n_powers = distinct / 2, _POWERS[:, None], _NUS[:, None], len(_POWERS)
@@ -134,9 +142,9 @@ def _fit_candidates(distances: Array, degrees: Array, uneven: bool) -> tuple[Arr
         pull = np.vstack([power * (grown - shape), (half + nu / 2) * np.exp(odds - soft) - half])
         information = np.vstack([power * half, half * nu / 2 / (half + nu / 2 + 1)])
         step = np.sum(typical * pull, axis=1) / np.sum(typical * information, axis=1).clip(1e-300)
-        log_scale = log_scale + step.clip(-1, 1)[:, None]
-    groups = np.minimum(share * len(logs) / 2, 1).sum(axis=(0, 2))  # one that holds two curves counts in full
-    return np.exp(log_scale[:, 0].clip(-600, 600)), np.log(total).sum(axis=1) - _GROUP_COST * groups
+        log_scale = np.minimum(log_scale + step.clip(-1, 1)[:, None], math.log(most_scale))
+    groups = np.minimum(share * len(logs) / 2, 1)[..., 0]  # one that holds two curves counts in full
+    return np.exp(log_scale[:, 0].clip(-600, 600)), np.log(total).sum(axis=1) - _GROUP_COSTS @ groups
 
 
 def share_a_scale(log_p_scores: Array, log_p_residuals: Array) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from .._support import Array, special
 from .parts import LEADING, N_LEADING, RESIDUAL, Parts
 
+_REACH = 3.0  # standard deviations of a score; an extreme curve gets no further allowance
 _CLEAR = 3.0  # standard errors
 _LEAST_SLOPE = 0.15  # of the log variance, for each standard deviation of a score
 
@@ -20,12 +21,10 @@ class LevelEffect(NamedTuple):
     """The log of a curve's noise variance is linear in its leading scores, within their usual range."""
 
     slopes: Array
-    low: Array
-    high: Array
 
     def remove(self, parts: Parts, scores: Array) -> Parts:
         distances = parts.distances.copy()
-        distances[LEADING + 1 :] /= np.exp(scores[:, : len(self.slopes)].clip(self.low, self.high) @ self.slopes)
+        distances[LEADING + 1 :] /= np.exp(scores[:, : len(self.slopes)].clip(-_REACH, _REACH) @ self.slopes)
         return Parts(distances, parts.degrees)
 
 
@@ -36,8 +35,7 @@ def find_level_effect(parts: Parts, scores: Array, counted: Array) -> LevelEffec
         return None
     half = parts.degrees[RESIDUAL, usable] / 2
     logs = np.log((parts.distances[RESIDUAL, usable] / 2).clip(1e-12)) - special.digamma(half)
-    low, high = np.quantile(scores[usable], [0.025, 0.975], axis=0)
-    design = np.column_stack([np.ones(len(logs)), scores[usable].clip(low, high)])
+    design = np.column_stack([np.ones(len(logs)), scores[usable].clip(-_REACH, _REACH)])
     residuals = logs - np.median(logs)
     for _ in range(10):
         spread = max(1.4826 * np.median(np.abs(residuals)), 1e-6)
@@ -47,4 +45,4 @@ def find_level_effect(parts: Parts, scores: Array, counted: Array) -> LevelEffec
         residuals = logs - design @ coefficients
     slopes, errors = coefficients[1:], spread * np.sqrt(np.diag(inverse)[1:])
     clear = np.abs(slopes) > np.maximum(_CLEAR * errors, _LEAST_SLOPE)
-    return LevelEffect(slopes * clear, low, high) if clear.any() else None
+    return LevelEffect(slopes * clear) if clear.any() else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
 from .parts import LEADING, MINOR, N_LEADING, RESIDUAL
-from .reference import NormalReference, Verdict
+from .reference import NormalReference, TypicalReference, Verdict
 
 Judge = Callable[[], Verdict]  # on some curves, by the reference that the trimming used
 
@@ -45,6 +46,15 @@ class NoTrimming:
         return []
 
 
+class Inner(NamedTuple):
+    """All that it takes to learn a trimming's laws again, so that flags agree with what was set aside."""
+
+    curves: Array
+    start: Parameters
+    strengths: Array
+    learned: TypicalReference | None = None  # not saved
+
+
 @dataclass(frozen=True, eq=False)
 class Trimming:
     """A Normal fit to the curves that passed a test of each part of their distance."""
@@ -52,7 +62,7 @@ class Trimming:
     kept: Array
     levels: tuple[float, float, float]  # by part; a p-value below its level sets a curve aside
     factors: tuple[float, float]  # consistency corrections of the eigenvalues and of σ²
-    inner: Array | None = None  # the curves around which the laws of the p-values were learned, unless those are χ²
+    inner: Inner | None = None  # None if the p-values were from χ² laws
     n_leading: int = N_LEADING
     at_limit: bool = False  # more curves failed than may be set aside
 

@@ -337,6 +337,8 @@ class Result(ABC):
             norm = np.linalg.norm(loading @ space.basis.gram_root.T, axis=-1, keepdims=True)
             return loading / norm.clip(1e-300) / math.sqrt(space.width)
 
+        if self._estimate.ties.loadings:  # a learned penalty's allowance for bias already covers thin stretches
+            uncertainty = uncertainty._replace(floor=None)
         center = coefficients_of(self._parameters)
         table = band(space, space.read_times(t), center, coefficients_of, uncertainty, **options)
         return table + (space.level if k is None and not options["derivative"] else 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from ..data.curves import Curves, Names
 from ..data.timeaxis import TimeAxis
 from ..em.estimate import Estimate
 from ..em.solver import Ties
-from ..outliers.trimming import NoTrimming, Trimming
+from ..outliers.trimming import Inner, NoTrimming, Trimming
 from . import labels
 
 
@@ -57,8 +58,10 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
         header["trimming"] = {name: getattr(trimming, name) for name in ("levels", "factors", "n_leading")}
-        if trimming.inner is not None:
-            arrays["inner"] = trimming.inner
+        if (inner := trimming.inner) is not None:
+            arrays |= {"inner": inner.curves, "inner_strengths": inner.strengths}
+            arrays["inner_coefficients"] = inner.start.coefficients
+            header["inner_noise_variance"] = inner.start.noise_variance
     return Record(header, arrays, {})
 
 
@@ -103,7 +106,15 @@ def _trimming_of(record: Record, d: int) -> Trimming | NoTrimming:
         return NoTrimming()
     # Version 1 has one level for all the scores, which it tested together.
     levels, factors = (stored["levels"][0], *stored["levels"][-2:]), tuple(stored["factors"])
-    return Trimming(record.arrays["kept"], levels, factors, record.arrays.get("inner"), stored.get("n_leading", d))
+    return Trimming(record.arrays["kept"], levels, factors, _inner_of(record), stored.get("n_leading", d))
+
+
+def _inner_of(record: Record) -> Inner | None:
+    arrays = record.arrays
+    if "inner" not in arrays:
+        return None
+    start = Parameters(arrays["inner_coefficients"], record.header["inner_noise_variance"], math.inf)
+    return Inner(arrays["inner"], start, arrays["inner_strengths"])
 
 
 def draws_of(record: Record) -> Draws:
@@ -130,6 +141,8 @@ def _check_shapes(arrays: dict[str, Array], p: int, knots: list[float]) -> None:
         np.isfinite(times).all() and (np.diff([0.0, *knots, 1.0]) > 0).all(),
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
+        all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept", "inner") if name in arrays),
+        "inner" not in arrays or arrays["inner_coefficients"].shape == (p, len(arrays["inner_strengths"])),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),
     )
     if not all(sound):

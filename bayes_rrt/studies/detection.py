@@ -24,14 +24,14 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "1% outliers": {"fraction": 0.01},
     "20% outliers": {"fraction": 0.2},
 }
-_VARIATION_REPLICATES = 10
+_VARIATION_REPLICATES = 5
 
 
 def detection(study: Study | None = None) -> pd.DataFrame:
     """Matthews correlation, and percent of planted and of clean curves flagged, by default fits; 30 replicates.
 
     The standard design has 200 curves of 100 points, a tenth of them outliers. The others change one thing, and
-    all but the thinned one stop at 10 replicates. The model "all" is the average over the nine.
+    all but the thinned one stop at 5 replicates. The model "all" is the average over the nine.
     """
     return run(study, _detection, 30, ("design", "measure", "model", "estimator"))
 
