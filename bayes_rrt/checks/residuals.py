@@ -66,8 +66,8 @@ def residual_findings(problem: Problem, parameters: Parameters, typical: Array) 
         transform = f"Fit the {'logarithm' if positive else root} of the values."
         yield Finding(
             "noise changes with level",
-            f"The noise sd is {by_level.ratio:.1f} times as large at values near {by_level.noisy_at:.3g} as near "
-            f"{by_level.calm_at:.3g}, so curves at that level look more outlying than they are.",
+            f"The noise sd is {by_level.ratio:.1f} times as large at values near {by_level.noisy_at:.4g} as near "
+            f"{by_level.calm_at:.4g}, so curves at that level look more outlying than they are.",
             transform if by_level.noisy_at > by_level.calm_at else "Fit the values on a scale that evens it out.",
         )
     if positive:

@@ -77,9 +77,9 @@ def draw_band(ax: Axes, x: Array, band: Any, colour: str, label: str, style: str
 
 
 def shade(ax: Axes, stretches: Array, label: str) -> None:
-    """Grey out (stretches, 2) of the x axis, and say why in the widest."""
+    """Tint (stretches, 2) of the x axis, and say why in the widest."""
     for start, stop in stretches:
-        ax.axvspan(start, stop, color=MUTED, alpha=0.12, linewidth=0, zorder=0)
+        ax.axvspan(start, stop, color=COLOURS[4], alpha=0.13, linewidth=0, zorder=0)
     if len(stretches):
         middle = stretches[np.diff(stretches).argmax()].mean()
         place = ax.get_xaxis_transform()
