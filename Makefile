@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples package benchmark notebooks
+.PHONY: demo test lowest lint examples package benchmark notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-rrt fit --example pbc --bayes --out demo-output --overwrite
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests with every dependency at its lower bound. Needs Python 3.11.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lower_bounds.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/bounds.txt -e '.[test]'
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

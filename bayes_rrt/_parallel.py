@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 from .errors import DataError
@@ -20,23 +20,48 @@ def run_jobs(
 
     if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
         raise DataError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
-    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if ordered else "generator_unordered")
-    return parallel(joblib.delayed(_with_one_blas_thread)(function, job) for job in jobs)
+    calls = (joblib.delayed(_with_one_blas_thread)(function, job) for job in jobs)
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if ordered else "generator_unordered")
+    except ValueError:  # a backend, such as "multiprocessing", that hands back nothing until it has all
+        return _in_batches(joblib.Parallel(n_jobs=n_jobs), calls, 4 * joblib.effective_n_jobs(n_jobs))
+    return parallel(calls)
 
 
-@cache
-def _thread_pools(process: int) -> Any:
-    from threadpoolctl import ThreadpoolController
+def _in_batches(parallel: Any, calls: Iterator[Any], size: int) -> Iterator[Any]:
+    with parallel:
+        while batch := list(islice(calls, size)):
+            yield from parallel(batch)
 
-    return ThreadpoolController()
+
+class _OneBlasThread:
+    """BLAS splits sums among its threads, so their number would change the last digits.
+
+    The limit is process-wide: the first job to start sets it, and the last to finish lifts it.
+    """
+
+    def __init__(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        self._pools, self._lock, self._running = ThreadpoolController(), threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._running:
+                self._limiter = self._pools.limit(limits=1, user_api="blas")
+            self._running += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._running -= 1
+            if not self._running:
+                self._limiter.restore_original_limits()
+
+
+_LIMITS: dict[int, _OneBlasThread] = {}  # by process, since a fork inherits its parent's
 
 
 def _with_one_blas_thread(function: Callable[..., T], job: tuple[Any, ...]) -> T:
-    # BLAS splits sums among its threads, so their number would change the last digits.
-    # The limit is process-wide: in a worker's thread it stays, as restoring it would race with the others.
-    limiter = _thread_pools(os.getpid()).limit(limits=1, user_api="blas")
-    try:
+    process = os.getpid()
+    with _LIMITS.get(process) or _LIMITS.setdefault(process, _OneBlasThread()):
         return function(*job)
-    finally:
-        if threading.current_thread() is threading.main_thread():
-            limiter.restore_original_limits()

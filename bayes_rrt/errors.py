@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -33,8 +36,23 @@ class SamplingWarning(BayesRRTWarning):
     """NUTS draws failed a diagnostic."""
 
 
+_SILENCED: ContextVar[tuple[type[BayesRRTWarning], ...]] = ContextVar("silenced", default=())
+
+
+@contextmanager
+def silenced(category: type[BayesRRTWarning]) -> Iterator[None]:
+    """For this thread alone. Python's filters are shared, and threads that restore them in turn leave them changed."""
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[BayesRRTWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
+    if issubclass(category, _SILENCED.get()):
+        return
     package = str(Path(__file__).parent)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -16,6 +16,7 @@ MAX_STATISTICS = 1_000_000_000  # numbers in the per-curve statistics
 MAX_DRAWS = 1_000_000
 MAX_FILE_BYTES = 1 << 30
 MAX_WORKBOOK_BYTES = 1 << 29  # unpacked
+MAX_MERGED_CELLS = 10_000_000  # also of a sheet that has any
 MAX_SAVED_BYTES = 1 << 33  # unpacked
 
 

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -21,3 +24,9 @@ def differences(function, point, step=1e-5):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def python(code, **variables):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | variables)
+    assert done.returncode == 0, done.stderr
+    return done

@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -77,3 +78,24 @@ def test_failures_give_one_line(run, tmp_path, arguments, message):
     assert status != 0 and not out
     assert message in err and err.count("\n") == 1
     assert not (tmp_path / "a").exists()
+
+
+def test_ids_of_several_columns_and_points_past_the_domain(run, curves):
+    frame = curves.to_frame().assign(site=lambda rows: rows["id"] % 2)
+    frame.to_csv("sites.csv")
+    assert run("fit", "sites.csv", "--id", "site", *COLUMNS, "--components", "2", "--out", "a")[0] == 0
+    assert pd.read_csv("a/outliers.csv").columns[:3].tolist() == ["site", "id", "n_obs"]
+    frame.assign(time=frame["time"] + 0.01).to_csv("late.csv")
+    status, _, err = run("score", "a", "late.csv")
+    assert status == 1 and "--drop-outside" in err
+    status, out, err = run("score", "a", "late.csv", "--drop-outside")
+    assert status == 0 and "Scored 60 curves" in out and "Left out" in err
+
+
+def test_a_long_series_is_cut_into_days(run):
+    clock = pd.date_range("2024-03-01", periods=24 * 30, freq="h")
+    counts = np.sin(clock.hour / 4) + np.random.default_rng(0).normal(0, 0.2, len(clock))
+    pd.DataFrame({"when": clock, "count": counts}).to_csv("series.csv")
+    series = ["series.csv", "--time", "when", "--value", "count", "--period", "D"]
+    assert "30 curves, 720 observations" in run("fit", *series, "--out", "a")[1]
+    assert "Scored 30 curves" in run("score", "a", *series)[1]

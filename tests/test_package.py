@@ -2,13 +2,12 @@ import ast
 import doctest
 import graphlib
 import importlib.util
-import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import bayes_rrt as brt
+from tests.helpers import python
 
 ROOT = Path(brt.__file__).parent
 LAYERS = [
@@ -24,12 +23,6 @@ LAYERS = [
     "studies",
     "cli",
 ]
-
-
-def python(code, **variables):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | variables)
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 def layer(module):

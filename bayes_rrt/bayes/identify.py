@@ -29,12 +29,13 @@ def central_parameters(problem: Problem, draws: Draws) -> Parameters:
 
 
 def identified(problem: Problem, sample: Sample, start: Parameters) -> Sample:
-    """Rotate each draw to its principal axes, in falling order, signed like the posterior's centre."""
+    """Rotate each draw to its principal axes, in falling order, signed like the EM fit ``start``."""
     basis, draws = problem.space.basis, sample.parameters
     reference = start.coefficients[:, 1:]
     for _ in range(3):
         reference = central_parameters(problem, draws.aligned(basis, reference)).coefficients[:, 1:]
-    reference = reference * np.where(basis.sign_contrast @ reference < 0, -1.0, 1.0)
+    # The sign rule, applied afresh, could fall the other way for a component that is nearly balanced.
+    reference = reference * np.where(np.diag(reference.T @ basis.gram @ start.coefficients[:, 1:]) < 0, -1.0, 1.0)
     scores = sample.scores
     if scores is not None:
         scores = scores @ principal_axes(basis, draws.coefficients[..., 1:], reference).rotation

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,13 +14,14 @@ from .._support import Array, pd
 from ..core.space import Space
 from ..data.curves import Curves
 
+_FILTERS = threading.RLock()  # the warning filters are shared among threads
 GRID_SIZE = 41  # times at which idata holds the mean and the components
 
 
 @contextmanager
 def quiet_import() -> Iterator[None]:
     """ArviZ 0.23 announces ArviZ 1 on import, which is no concern of someone who asked for a fit."""
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         yield
 

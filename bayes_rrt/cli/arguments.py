@@ -34,15 +34,15 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group(
         "reading the file", "Name all three columns for a long table; --id or --time alone for a wide one."
     )
-    group.add_argument("--id", metavar="C", help="column that names the curve")
+    group.add_argument("--id", metavar="C", action="append", help="column that names the curve; repeatable")
     group.add_argument("--time", metavar="C", help="column of times")
     group.add_argument("--value", metavar="C", help="column of values")
-    group.add_argument("--sheet", help="sheet of a workbook")
+    group.add_argument("--sheet", help="sheet of a workbook, or file in a zip archive")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
         "--delimiter",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        help="one character, or tab",
+        type=lambda text: {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text),
+        help="one character, tab or space",
     )
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, . or ,")
     group.add_argument("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
@@ -56,6 +56,13 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="also marks a missing value; repeatable",
     )
+    group.add_argument("--columns", nargs="+", metavar="C", help="the only columns of a wide table to read")
+    group.add_argument("--header-rows", type=int, default=1, metavar="N", help="rows in the header (default 1)")
+    group.add_argument("--year", type=int, help="of the first date, where dates have none")
+    group.add_argument(
+        "--serial-dates", action="store_true", default=None, help="times are a spreadsheet's day numbers"
+    )
+    group.add_argument("--period", metavar="D|W", help="cut one long series (--time, --value) into days or weeks")
 
 
 def _add_output(command: argparse.ArgumentParser, what: str) -> None:
@@ -70,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit curves and list the outlying ones")
     source = fit.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", type=Path, metavar="FILE", help="CSV, TSV or xlsx")
+    source.add_argument("file", nargs="?", type=Path, metavar="FILE", help="text, xlsx, Parquet, Stata, SAS or SPSS")
     source.add_argument("--example", choices=["pbc", "elnino"], help="use shipped data in place of a file")
     _add_output(fit, "the tables, the figure and the saved fit")
     _add_reading(fit)
@@ -114,6 +121,7 @@ def parser() -> argparse.ArgumentParser:
     score.add_argument("fit", type=Path, metavar="FIT", help="the fit.nc that `fit` saved, or its folder")
     score.add_argument("file", type=Path, metavar="FILE", help="new curves; the columns default to the fit's")
     _add_output(score, "the outlier table and the scores")
+    score.add_argument("--drop-outside", action="store_true", help="leave out points outside the fit's domain")
     _add_reading(score)
 
     study = commands.add_parser("study", help="run a simulation study")

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from .. import studies
 from .._display import Overview, plural, printable
@@ -30,8 +31,9 @@ _SCORE_FILES = ("outliers.csv", "scores.csv")
 _FIT_FILES = (*_SCORE_FILES, "mean.csv", "components.csv", "overview.png", "fit.nc")
 
 
-def _read(arguments: Namespace, *columns: str | None) -> Curves:
-    options = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
+def _read(arguments: Namespace, *columns: Any) -> Curves:
+    options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
+    options += ("columns", "header_rows", "year", "serial_dates", "period")
     return read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
 
 
@@ -123,6 +125,8 @@ def score(arguments: Namespace) -> None:
         result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
         columns = (arguments.id, arguments.time, arguments.value)
         curves = _read(arguments, *(columns if any(columns) else result.curves.names))
+        if arguments.drop_outside:
+            curves = result.within_domain(curves)
         table = result.outliers(curves, arguments.fdr, reference=arguments.reference)
         if folder is not None:
             _write_curve_tables(result, curves, table, folder)

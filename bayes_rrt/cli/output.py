@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from .._files import replacing
 from .._support import pd
 from ..errors import DataError
 
@@ -27,8 +29,12 @@ def staged(folder: Path | None, names: Sequence[str], overwrite: bool) -> Iterat
     try:
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
             yield Path(scratch)
-            for name in names:
-                Path(scratch, name).replace(folder / name)
+            with ExitStack() as replacements:  # none takes its place until all are copied
+                for name in names:
+                    stream = replacements.enter_context(replacing(folder / name))
+                    with Path(scratch, name).open("rb") as source:
+                        shutil.copyfileobj(source, stream)
+                    stream.flush()
     finally:
         if created and not any(folder.iterdir()):
             folder.rmdir()
@@ -41,6 +47,9 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
+    names = str(table.index.name).split(",")
+    if len(names) > 1 and all(isinstance(label, tuple) and len(label) == len(names) for label in table.index):
+        table = table.set_axis(pd.MultiIndex.from_tuples(table.index, names=names))  # an id of several columns
     table = table.reset_index(allow_duplicates=True)
     header = [_as_text(name) for name in table.columns]
     table = table.set_axis(range(len(header)), axis=1)

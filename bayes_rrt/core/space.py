@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,18 +52,20 @@ class Space:
     def describe(self, time: float) -> str:
         return self.axis.describe(time)
 
+    def outside(self, times: Array) -> Array:
+        slack = math.inf if self.basis.periodic else 1e-9 * self.width
+        return (times < self.start - slack) | (times > self.stop + slack)
+
     def first_outside(self, times: Array) -> int | None:
-        slack = 1e-9 * self.width
-        low, high = self.start - slack, self.stop + slack
-        if self.basis.periodic or not len(times) or (times.min() >= low and times.max() <= high):
+        if not len(times) or not self.outside(np.array([times.min(), times.max()])).any():
             return None
-        return int(np.argmax((times < low) | (times > high)))
+        return int(np.argmax(self.outside(times)))
 
     def outside_error(self, subject: str, time: float) -> DataError:
         return DataError(
             f"{subject} {self.describe(time)}, outside the domain [{self.describe(self.start)}, "
-            f"{self.describe(self.stop)}]. Splines do not extrapolate: leave such times out, or fit with "
-            "a wider domain= (and smoothing, where it holds no data)."
+            f"{self.describe(self.stop)}]. Splines do not extrapolate: leave such times out, as "
+            "result.within_domain(curves) does, or fit with a wider domain= (and smoothing, where it holds no data)."
         )
 
     def read_times(self, times: Any) -> Array:

@@ -1,25 +1,21 @@
-"""Cells of text as numbers, times and ids, in the spellings that people use."""
+"""Cells of text as numbers and ids, in the spellings that people use."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._support import Array, pd
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError
 from .sheets import Typed
-from .timeaxis import to_datetimes
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "(null)", "\\n", "none", "nil"]
     + ["missing", ".", "..", "-", "--", "---", "–", "—", "?"]
 )
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july"]
-_MONTHS += ["august", "september", "october", "november", "december"]
 _GROUPING = " '’\u00a0\u202f\u2009"
 _NUMBER = {
     mark: re.compile(
@@ -32,32 +28,39 @@ _UNGROUP = {
     ".": str.maketrans("", "", "," + _GROUPING),
     ",": str.maketrans(",", ".", "." + _GROUPING),
 }
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([/.-])\s?(\d{1,2})\2\s?(\d{4}|\d\d)((?:[ T,].*)?)")
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Cells:
     texts: Sequence[str]
     place: Callable[[int], str]  # "row 7, column 'value'"
+    first_row: int = 0  # how many of the cells lie directly under the header
 
     def error(self, text: str, problem: str) -> DataError:
-        place = self.place(list(self.texts).index(text))
-        return DataError(f"The cell at {place} holds {text[:60]!r}, {problem}")
+        index = list(self.texts).index(text)
+        wordy = index < self.first_row and not re.search(r"\d", text)
+        hint = " If this row belongs to the header, set header_rows=." if wordy else ""
+        return DataError(f"The cell at {self.place(index)} holds {text[:60]!r}, {problem}{hint}")
 
 
 @dataclass(frozen=True)
 class Spelling:
     """What the user said, and what the file shows, about how cells are written."""
 
-    decimal: str | None
-    dayfirst: bool | None
-    missing: frozenset[str]
-    delimiter: str | None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    year: int | None = None
+    missing: frozenset[str] = MISSING
+    delimiter: str | None = None
     neighbours: Sequence[str] = ()  # other cells of the file, which may show its decimal mark
 
     def present(self, texts: Sequence[str]) -> list[str]:
         return [text for text in dict.fromkeys(texts) if text.casefold() not in self.missing]
+
+    def without_codes(self, numbers: Array) -> Array:
+        """NaN for each number that is a code for a missing value, however it was spelled."""
+        codes = [_number(text, marks[0]) for text in self.missing if (marks := _readable_with(text))]
+        return np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers
 
 
 def _readable_with(text: str) -> list[str]:
@@ -68,7 +71,11 @@ def looks_numeric(text: str) -> bool:
     return bool(_readable_with(text))
 
 
-def _decimal_mark(cells: Cells, texts: list[str], spelling: Spelling) -> str:
+def _number(text: str, mark: str) -> float:
+    return float(text.replace("−", "-").translate(_UNGROUP[mark]))
+
+
+def decimal_mark(cells: Cells, texts: list[str], spelling: Spelling) -> str:
     if spelling.decimal is not None:
         return spelling.decimal
     marked = [text for text in texts if "," in text or "." in text]
@@ -88,12 +95,11 @@ def _decimal_mark(cells: Cells, texts: list[str], spelling: Spelling) -> str:
 
 def parse_numbers(cells: Cells, spelling: Spelling) -> Array:
     written = spelling.present([text for text in cells.texts if not isinstance(text, Typed)])
-    mark = _decimal_mark(cells, written, spelling)
+    mark = decimal_mark(cells, written, spelling)
     numbers, bad = {}, []
     for text in written:
-        plain = text.replace("−", "-")
-        if _NUMBER[mark].fullmatch(plain):
-            numbers[text] = float(plain.translate(_UNGROUP[mark]))
+        if _NUMBER[mark].fullmatch(text.replace("−", "-")):
+            numbers[text] = _number(text, mark)
         else:
             bad.append(text)
     if bad and looks_numeric(bad[0]):
@@ -106,104 +112,8 @@ def parse_numbers(cells: Cells, spelling: Spelling) -> Array:
             f"which is not a finite number ({count:,} such in all). Put a number in its place, "
             f"or drop such cells with missing={bad[0][:60]!r}.",
         )
-    return np.array(
-        [
-            float(text) if isinstance(text, Typed) and text not in spelling.missing else numbers.get(text, np.nan)
-            for text in cells.texts
-        ]
-    )
-
-
-def looks_like_time(text: str) -> bool:
-    return looks_numeric(text) or _looks_like_date(text) or bool(_CLOCK.fullmatch(text) or _month(text))
-
-
-def _month(text: str) -> int | None:
-    text = text.casefold().rstrip(".")
-    return next((i for i, name in enumerate(_MONTHS, 1) if len(text) >= 3 and name.startswith(text)), None)
-
-
-def _looks_like_date(text: str) -> bool:
-    if _DAY_AND_MONTH.fullmatch(text) or re.match(r"\d{4}([-/]\d\d?|\.\d\d?\.\d)", text):
-        return True
-    named = any(_month(word) for word in re.findall(r"[^\W\d]+", text))
-    return named and bool(re.search(r"\d{4}|\d\W\w+\W\d", text))
-
-
-def parse_times(cells: Cells, spelling: Spelling) -> Any:
-    """Floats, datetimes or durations, going by what most cells look like."""
-    texts = spelling.present(cells.texts)
-
-    def mostly(test: Callable[[str], Any]) -> bool:
-        return 2 * sum(bool(test(text)) for text in texts[:200]) > len(texts[:200])
-
-    def each(parse: Callable[[str], Any], kind: str) -> pd.Series:
-        parsed = {text: parse(text) for text in texts}
-        for text, result in parsed.items():
-            if result is None:
-                raise cells.error(text, f"which is not {kind} like the other times. Correct it.")
-        return pd.Series([parsed.get(text) for text in cells.texts])
-
-    if texts and all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", text) for text in texts):
-        warn(f"Times such as {texts[0]} were read as dates (year, month, day).", DataWarning)
-        return to_datetimes(each(_timestamp, "a date"), "The times")
-    if mostly(_looks_like_date):
-        dayfirst = _day_comes_first(cells, texts, spelling)
-        return to_datetimes(each(lambda text: _date(text, dayfirst), "a date"), "The times")
-    if mostly(_CLOCK.fullmatch):
-        return pd.to_timedelta(each(_seconds, "a time of day").astype(float), unit="s")
-    if mostly(lambda text: re.match(r"-?\d+ days?\b", text)):
-        return pd.to_timedelta(each(_duration, "a duration"))
-    if mostly(_month):
-        return each(_month, "a month").astype(float)
-    return parse_numbers(cells, spelling)
-
-
-def _day_comes_first(cells: Cells, texts: list[str], spelling: Spelling) -> bool:
-    if spelling.dayfirst is not None:
-        return spelling.dayfirst
-    matches = [match for text in texts if (match := _DAY_AND_MONTH.fullmatch(text))]
-    for match in matches:
-        if max(int(match[1]), int(match[3])) > 12:
-            return int(match[1]) > 12
-    for match in matches:
-        if int(match[1]) != int(match[3]):
-            raise cells.error(
-                match[0],
-                "which is ambiguous: the day or the month may come first. Set dayfirst=True or False.",
-            )
-    return True
-
-
-def _date(text: str, dayfirst: bool) -> pd.Timestamp | None:
-    if match := _DAY_AND_MONTH.fullmatch(text):
-        day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
-        year = match[4] if len(match[4]) == 4 else ("19" if match[4] >= "69" else "20") + match[4]
-        if int(month) > 12:  # the parser would swap the two without a word
-            return None
-        text = f"{year}-{int(month):02}-{int(day):02}{match[5].lstrip(',')}"
-    return _timestamp(text) if _looks_like_date(text) else None
-
-
-def _timestamp(text: str) -> pd.Timestamp | None:
-    try:
-        return pd.Timestamp(text)
-    except (ValueError, OverflowError):
-        return None
-
-
-def _duration(text: str) -> pd.Timedelta | None:
-    try:
-        return pd.Timedelta(text) if "day" in text else None
-    except (ValueError, OverflowError):
-        return None
-
-
-def _seconds(text: str) -> float | None:
-    if not (match := _CLOCK.fullmatch(text)):
-        return None
-    hours = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-    return 3600 * hours + 60 * int(match[2]) + float(match[3] or 0)
+    parsed = [float(text) if isinstance(text, Typed) else numbers.get(text, np.nan) for text in cells.texts]
+    return spelling.without_codes(np.array(parsed, dtype=float))
 
 
 def parse_ids(texts: Sequence[str]) -> pd.Series:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
         column = frame.get_column(name)
         # Through pandas, ids that are dates or integers with gaps would change type.
         return pd.Series(column.to_list(), dtype=object) if role == "id" else column.to_pandas()
+    if type(frame).__module__.startswith("xarray"):
+        frame = frame.to_dataframe() if hasattr(frame, "data_vars") else frame.to_dataframe(frame.name or "value")
     if isinstance(frame, Mapping):
         frame = pd.DataFrame(frame)
     if not isinstance(frame, pd.DataFrame):
@@ -35,13 +37,32 @@ def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
             f"from_frame takes a pandas or Polars DataFrame, not {type(frame).__name__}. "
             "For a file use read_curves; for arrays use Curves.from_lists or Curves.from_matrix."
         )
+    if not isinstance(name, Hashable):
+        raise DataError(f"{role}= takes the name of one column, not {name!r}.")
     if name in frame.columns:
+        if isinstance(frame[name], pd.DataFrame) and frame.columns.nlevels > 1 and frame[name].shape[1] == 1:
+            return frame[name].iloc[:, 0]
         if isinstance(frame[name], pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         return frame[name]
     if name is not None and name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
     raise missing_column(name, role, list(frame.columns))
+
+
+def joined_ids(columns: Sequence[pd.Series]) -> pd.Series:
+    """A tuple for each row, or None where any part is missing."""
+    codes, labels = pd.MultiIndex.from_arrays(columns).factorize()
+    tuples = pd.Series([None if pd.isna(list(label)).any() else label for label in labels.tolist()], dtype=object)
+    return pd.Series(tuples.to_numpy()[codes], dtype=object) if len(columns) > 1 else columns[0]
+
+
+def varying_level(labels: pd.MultiIndex, what: str) -> pd.Index:
+    levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
+    varying = [level for level in levels if level.nunique() > 1]
+    if len(varying) > 1:
+        raise DataError(f"{what} have several levels that vary, as in {labels[0]!r}. Select one variable's columns.")
+    return varying[0] if varying else levels[-1]
 
 
 def as_floats(values: Any, what: str) -> Array:
@@ -88,6 +109,8 @@ def join_arrays(arrays: Any, what: str) -> tuple[Array, Any]:
             joined = pd.concat([pd.Series(array) for array in filled], ignore_index=True)
     except (ValueError, TypeError) as error:
         raise DataError(f"{what} must hold one-dimensional arrays of one kind ({error}).") from None
+    if joined.shape[1:] == (1,):
+        joined = joined[:, 0]
     if joined.ndim != 1:
         raise DataError(f"{what} must hold one-dimensional arrays, one for each curve.")
     return lengths, joined

@@ -11,7 +11,8 @@ import numpy as np
 from .._display import Overview, listing, plural
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
-from .columns import as_floats, frame_column, join_arrays
+from .columns import as_floats, frame_column, join_arrays, joined_ids
+from .labelled import as_table, check_columns, column_times, paired
 from .timeaxis import TimeAxis
 
 
@@ -41,18 +42,31 @@ class Curves:
 
     @classmethod
     def from_frame(cls, frame: Any, id: Any = "id", time: Any = "time", value: Any = "value") -> Curves:
-        """From a long pandas or Polars frame with a row for each observation. Curves are sorted by id."""
-        roles = {"id": id, "time": time, "value": value}
-        ids, times, values = (frame_column(frame, name, role) for role, name in roles.items())
-        if len({id, time, value}) < 3:
+        """From a long pandas or Polars frame with a row for each observation, or from an xarray Dataset.
+
+        ``id`` may be a list of columns, and each id is then a tuple. Curves are sorted by id.
+        """
+        keys = id if isinstance(id, list) and id else [id]
+        ids = (
+            joined_ids([frame_column(frame, key, "id") for key in keys])
+            if keys is id
+            else frame_column(frame, id, "id")
+        )
+        times, values = frame_column(frame, time, "time"), frame_column(frame, value, "value")
+        if len({*keys, time, value}) < len(keys) + 2:
             raise DataError(f"id, time and value must be three different columns, not {listing([id, time, value])}.")
-        names = Names(str(id), str(time), str(value))
+        names = Names(",".join(map(str, keys)), str(time), str(value))
         axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
         return _from_rows(ids, numbers, as_floats(values, f"The values in column {value!r}"), names, axis)
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None) -> Curves:
-        """From one array of times and one of values for each curve. The order is kept."""
+        """From one array of times and one of values for each curve. The order is kept.
+
+        The index of a pandas Series of arrays, or the keys of a mapping, are the ids unless you give others.
+        """
+        times, values, index = paired(times, values)
+        ids = index if ids is None else ids
         (lengths, all_times), (value_lengths, all_values) = (
             join_arrays(times, "times"),
             join_arrays(values, "values"),
@@ -71,20 +85,30 @@ class Curves:
         return _cleaned(cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis))
 
     @classmethod
-    def from_matrix(cls, values: Any, times: Any, ids: Any = None) -> Curves:
-        """From a row for each curve and a column for each time. NaN marks what was not observed."""
+    def from_matrix(cls, values: Any, times: Any = None, ids: Any = None) -> Curves:
+        """From a row for each curve and a column for each time. NaN marks what was not observed.
+
+        The labels of a DataFrame or an xarray are the ids and the times, unless you give others.
+        """
+        values, columns = as_table(values), None
         if hasattr(values, "iloc") and values.ndim == 2:
-            ids, values = values.index if ids is None else ids, values.to_numpy()
+            ids, columns, values = values.index if ids is None else ids, values.columns, values.to_numpy()
+        if times is None and columns is None:
+            raise DataError("These values have no column labels. Give times=, with one time for each column.")
         try:
             matrix = np.asanyarray(values)
         except ValueError:
             raise DataError("The rows of values differ in length. Use Curves.from_lists.") from None
-        axis, grid = TimeAxis.infer(times, "The times")
+        axis, grid = column_times(columns) if times is None else TimeAxis.infer(times, "The times")
+        if matrix.shape[2:] == (1,):  # as scikit-fda keeps them
+            matrix = matrix[:, :, 0]
         if matrix.ndim != 2 or matrix.shape[1] != len(grid):
             raise DataError(
                 f"values has shape {matrix.shape}, but needs a row for each curve and a column for each of "
                 f"the {len(grid)} times. Transpose it if the curves are columns."
             )
+        if times is not None and columns is not None:
+            check_columns(columns, grid)
         labels, shape = _labels(ids, len(matrix)), matrix.shape
         matrix = as_floats(matrix.reshape(-1) if type(matrix) is not np.matrix else matrix.A1, "The values")
         observed = ~np.isnan(matrix).reshape(shape)
@@ -223,6 +247,12 @@ def _labels(ids: Any, count: int) -> pd.Index | None:
 
 
 def _as_index(ids: Any) -> pd.Index:
+    if hasattr(ids, "dims"):  # an xarray
+        ids = ids.to_pandas()
+    if getattr(ids, "ndim", 1) != 1:
+        ids = [tuple(row) for row in np.asarray(ids, dtype=object)]
+    if hasattr(ids, "nlevels") and ids.nlevels > 1:
+        ids = ids.tolist()
     if isinstance(getattr(ids, "dtype", None), pd.CategoricalDtype):
         ids = list(ids)
     return pd.Index(ids if hasattr(ids, "dtype") and ids.dtype != object else list(ids), tupleize_cols=False).copy()
@@ -234,11 +264,28 @@ def _from_rows(ids: pd.Series, times: Array, values: Array, names: Names, axis: 
         codes, labels = pd.factorize(ids, sort=True)
     except TypeError:  # ids of kinds that do not compare
         codes, labels = pd.factorize(ids)
-    order = np.lexsort((values, times, codes))
+    order = _row_order(codes, times, values)
     nameless = int((codes < 0).sum())
     order = order[nameless:]
     offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
     return _cleaned(Curves(times[order], values[order], offsets, _as_index(labels), names, axis), nameless)
+
+
+def _row_order(codes: Array, times: Array, values: Array) -> Array:
+    """By curve, time and value. One sort of ranks is several times as fast as a sort by three keys."""
+    same_curve = np.diff(codes) == 0
+    if (np.diff(codes) >= 0).all() and (times[1:] > times[:-1])[same_curve].all():
+        return np.arange(len(codes))
+    distinct, ranks = np.unique(times, return_inverse=True)
+    keys = codes * len(distinct) + ranks
+    order = np.argsort(keys)
+    return order if np.diff(keys[order]).all() else np.lexsort((values, keys))
+
+
+def keep_rows(curves: Curves, kept: Array) -> Curves:
+    """Curves that lose all their rows stay, empty."""
+    offsets = np.concatenate([[0], np.cumsum(kept)])[curves.offsets]
+    return replace(curves, times=curves.times[kept], values=curves.values[kept], offsets=offsets)
 
 
 def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
@@ -254,8 +301,7 @@ def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
             )
     if not complete.any():
         raise DataError("There is no complete observation, with an id, a time and a value. Check the columns.")
-    offsets = np.concatenate([[0], np.cumsum(complete)])[curves.offsets]
-    curves = replace(curves, times=curves.times[complete], values=curves.values[complete], offsets=offsets)
+    curves = keep_rows(curves, complete)
     losses = []
     if dropped := int((~complete).sum()) + nameless:
         losses.append(f"{plural(dropped, 'observation')} with a missing {'id, ' if nameless else ''}time or value")

@@ -1,10 +1,9 @@
-"""Curves from long or wide tables in CSV, TSV and xlsx files."""
+"""Curves from long or wide tables in files."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,37 +13,38 @@ import numpy as np
 
 from .._display import listing
 from .._support import pd
-from ..errors import DataError, DataWarning, warn
-from ..limits import check_choice
-from .cells import MISSING, Cells, Spelling, looks_like_time, parse_ids, parse_numbers, parse_times
-from .columns import missing_column
+from ..errors import BayesRRTWarning, DataError, DataWarning, silenced, warn
+from ..limits import check_choice, check_count
+from . import tables, text
+from .bulk import Columns, in_bulk
+from .cells import MISSING, Spelling
 from .curves import Curves, Names
-from .sheets import Sheet, read_sheets
+from .layouts import Observations, observations
+from .packing import unpacked
+from .sheets import Sheet
+from .typed_files import typed_frame, typed_kind
+from .workbook import workbook
 
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+BULK_CHARACTERS = 200_000  # from which pandas parses the body of a text file
+_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119
 
 
-class _Table(NamedTuple):
-    header_number: int
-    header: list[str]
-    numbers: list[int]
-    rows: list[list[str]]
-    columns: dict[str, int]  # role -> position
+class _Request(NamedTuple):
+    names: tables.Names
+    header_rows: int
+    chosen: Sequence[str] | None
+    spelling: Spelling
 
-    def cells(self, positions: Sequence[int]) -> Cells:
-        """These columns' cells, row by row."""
-        texts = [row[j] if j < len(row) else "" for row in self.rows for j in positions]
 
-        def place(index: int) -> str:
-            row, column = divmod(index, len(positions))
-            return f"row {self.numbers[row]}, column {self.header[positions[column]]!r}"
-
-        return Cells(texts, place)
+class _Found(NamedTuple):
+    header: tables.Header
+    observations: Observations
+    epoch: str = "1899-12-30"
 
 
 def read_curves(
     path: str | PathLike[str],
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     time: str | None = None,
     value: str | None = None,
     *,
@@ -53,145 +53,186 @@ def read_curves(
     delimiter: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
-    missing: str | Sequence[str] = (),
+    missing: str | float | Sequence[str | float] = (),
+    columns: Sequence[str] | None = None,
+    header_rows: int = 1,
+    year: int | None = None,
+    serial_dates: bool | None = None,
+    period: str | None = None,
 ) -> Curves:
-    """Read a CSV, TSV or xlsx file. The columns that you name give its layout.
+    """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
+
+    The columns that you name give its layout:
 
     - ``id``, ``time`` and ``value``: long, a row for each observation.
     - ``id`` alone: wide, a row for each curve, with times as the other headers.
     - ``time`` alone: wide, a column for each curve, with ids as the other headers.
+    - ``time``, ``value`` and ``period``: one long series, cut as by :meth:`Curves.from_series`.
 
-    The other options are detected; an error names the one to set when a file is ambiguous. ``missing`` adds
-    to the usual spellings of a missing value.
+    Parameters
+    ----------
+    id
+        One column or a list of them. ``""`` is a first column that has no name.
+    sheet
+        The sheet of a workbook, or the file in a zip archive.
+    encoding, delimiter, decimal, dayfirst
+        These are detected; an error names the one to set when a file is ambiguous.
+    missing
+        Adds to the usual spellings of a missing value. A number matches however it is written.
+    columns
+        In a wide table, the only columns of values to read.
+    header_rows
+        How many rows the header has. A column's labels are joined.
+    year
+        Of the first date, where dates have none.
+    serial_dates
+        Whether the times are a spreadsheet's serial numbers of days.
     """
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
-    path = Path(path)
-    names = {role: str(name) for role, name in (("id", id), ("time", time), ("value", value)) if name is not None}
-    sheets = [sheet for sheet in read_sheets(path, sheet, encoding, delimiter) if sheet.rows]
-    if not sheets:
-        raise DataError(f"{path.name} is empty. Check the file.")
-    if set(names) not in ({"id", "time", "value"}, {"id"}, {"time"}):
-        raise DataError(
-            "Name the columns: id=, time= and value= for a row an observation; id= alone for a row a curve; "
-            f"time= alone for a column a curve. The columns are {listing(_likely_header(sheets[0], names), 40)}."
-        )
-    found, table = _find_table(sheets, names)
-    extra = [missing] if isinstance(missing, str) else missing
-    neighbours = [cell for row in table.rows[:200] for j, cell in enumerate(row) if j != table.columns.get("id")]
-    spelling = Spelling(
-        decimal, dayfirst, MISSING | {str(x).strip().casefold() for x in extra}, found.delimiter, neighbours
-    )
-    layout = _long if value is not None else _row_a_curve if id is not None else _column_a_curve
-    ids, times, values = layout(table, spelling)
-    curves = Curves.from_frame(pd.DataFrame({"id": ids, "time": times, "value": values}))
-    return replace(curves, names=Names(**{role: str(table.header[j]) for role, j in table.columns.items()}))
+    names = [("id", name) for name in _several(id)]
+    names += [(role, str(name)) for role, name in (("time", time), ("value", value)) if name is not None]
+    if period is not None and [role for role, _ in names] != ["time", "value"]:
+        raise DataError("period= cuts one long series into curves. Name time= and value=, and no id=.")
+    codes = MISSING | {code.strip().casefold() for code in _several(missing)}
+    spelling = Spelling(decimal, dayfirst, None if year is None else check_count(year, "year", 1000, 9999), codes)
+    chosen = None if columns is None else _several(columns)
+    request = _Request(names, check_count(header_rows, "header_rows", 1, 100), chosen, spelling)
+    if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
+        request = request._replace(names=[])  # the error can list the columns once the file is open
+
+    found = _read(*unpacked(Path(path), sheet), request, sheet, encoding, delimiter)
+    labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
+    ids, times, values = found.observations
+    times = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch)
+    if period is None:
+        curves = Curves.from_frame(pd.DataFrame({"id": ids, "time": times, "value": values}))
+        return replace(curves, names=Names(**labels))
+    if not isinstance(times, pd.DatetimeIndex):
+        raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
+    return Curves.from_series(pd.Series(values, times, name=labels["value"]), period)
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip(" #\u200b")
+def _several(given: Any) -> list[str]:
+    if given is None:
+        return []
+    return [str(item) for item in given] if isinstance(given, Iterable) and not isinstance(given, str) else [str(given)]
 
 
-def _likely_header(sheet: Sheet, names: dict[str, str]) -> list[str]:
-    wanted = {_key(name) for name in names.values()}
-    rows = [[cell for cell in cells if cell] for _, cells in sheet.rows[:200]]
-    return max(rows, key=lambda cells: (len(wanted & set(map(_key, cells))), len(cells)))
+def _read(
+    content: bytes, name: str, request: _Request, sheet: str | None, encoding: str | None, delimiter: str | None
+) -> _Found:
+    if kind := typed_kind(content, name):
+        return _from_frame(typed_frame(content, name, kind, encoding), name, request)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
+    if not content.startswith(b"PK\x03\x04"):
+        return _from_text(text.decode(content, name, encoding), name, request, delimiter)
+    headed = list(_headed(workbook(content, name, sheet), name, request))
+    visible = [pair for pair in headed if not pair[0].hidden]
+    if len(visible) != 1:
+        titles = listing([found.name for found, _ in visible or headed])
+        problem = "Several sheets have" if visible else "Only hidden sheets have"
+        raise DataError(f"{problem} these columns: {titles}. Choose one with sheet=.")
+    return _from_sheet(*visible[0], request)
 
 
-def _find_table(sheets: list[Sheet], names: dict[str, str]) -> tuple[Sheet, _Table]:
-    wanted = {_key(name) for name in names.values()}
-    headed = []
+def _headed(sheets: Iterable[Sheet], name: str, request: _Request) -> Iterator[tuple[Sheet, tables.Header]]:
+    """The sheets that have the columns. If there is none, the error lists the likeliest header."""
+    seen, any_found = [], False
     for sheet in sheets:
-        for position, (_, cells) in enumerate(sheet.rows[:200]):
-            if wanted <= set(map(_key, cells)) and sum(map(bool, cells)) > 1:
-                headed.append((sheet, position))
+        seen += [sheet] if sheet.rows else []
+        for names in _readings(request.names):
+            if header := tables.find_header(sheet, names, request.header_rows):
+                any_found = True
+                yield sheet, header
                 break
-    if len(headed) > 1:
-        titles = listing([sheet.name for sheet, _ in headed])
-        raise DataError(f"Several sheets have these columns: {titles}. Choose one with sheet=.")
-    if not headed:
-        header = max((_likely_header(s, names) for s in sheets), key=lambda h: len(wanted & set(map(_key, h))))
-        for role, name in names.items():
-            if _key(name) not in map(_key, header):
-                raise missing_column(name, role, header)
-        raise DataError(f"The table has the one column {header[0]!r}. Check the file, or set delimiter=.")
-    return headed[0][0], _table(*headed[0], names)
+    if not seen:
+        raise DataError(f"{name} is empty. Check the file.")
+    if not any_found:
+        wanted = {tables.key(column) for _, column in request.names}
+        headers = [tables.likely_header(sheet, request.names) for sheet in seen]
+        raise _unfound(max(headers, key=lambda labels: len(wanted & set(map(tables.key, labels)))), request.names)
 
 
-def _table(sheet: Sheet, position: int, names: dict[str, str]) -> _Table:
-    number, header = sheet.rows[position]
-    columns = {}
-    for role, name in names.items():
-        matches = [j for j, cell in enumerate(header) if cell == name]
-        matches = matches or [j for j, cell in enumerate(header) if _key(cell) == _key(name)]
-        if len(matches) > 1:
-            raise DataError(f"Several columns of {sheet.name} are named {name!r}. Rename all but one.")
-        columns[role] = matches[0]
-    if len(set(columns.values())) < len(columns):
-        raise DataError("id, time and value must be three different columns.")
-    body = [(n, cells) for n, cells in sheet.rows[position + 1 :] if cells != header]  # joined files repeat it
-    if len(body) > 1 and _is_total(body[-1][1], body[-2][1], columns.get("id", 0)):
-        warn(f"Left out row {body.pop()[0]}, which is labelled as a total or an average.", DataWarning)
-    if not body:
-        raise DataError(f"{sheet.name} has a header but no data below it. Check the file.")
-    width = max(j for j, cell in enumerate(header) if cell or j in columns.values()) + 1
-    for row_number, cells in body if sheet.delimiter else ():
-        if any(cells[len(header) if "value" in names else width :]):
-            raise DataError(
-                f"Row {row_number} of {sheet.name} has {len(cells)} cells, but the header has {width}. "
-                f"Quote any cell that holds {sheet.delimiter!r}, or set delimiter=."
-            )
-    return _Table(number, header, [n for n, _ in body], [cells for _, cells in body], columns)
+def _readings(names: tables.Names) -> list[tables.Names]:
+    """An id such as "site,year" is one column if there is such a one, and otherwise two."""
+    apart = [(role, part) for role, name in names for part in (name.split(",") if role == "id" else [name])]
+    return [] if not names else [names] if apart == names else [names, apart]
 
 
-def _is_total(last: list[str], above: list[str], position: int) -> bool:
-    label = last[position : position + 1]
-    return bool(label) and label != above[position : position + 1] and _key(label[0]).rstrip(":") in _TOTALS
+def _unfound(labels: list[str], names: tables.Names) -> DataError:
+    if names:
+        return tables.no_such_column(labels, _readings(names)[-1])
+    unnamed = " The first column has no name: id='' chooses it." if labels[0] == "" else ""
+    return DataError(
+        "Name the columns: id=, time= and value= for a row an observation; id= alone for a row a curve; time= alone "
+        "for a column a curve; time=, value= and period= for one long series. "
+        f"The columns are {listing([label for label in labels if label], 40)}.{unnamed}"
+    )
 
 
-def _long(table: _Table, spelling: Spelling) -> tuple[Any, Any, Any]:
-    ids, times, values = (table.cells([table.columns[role]]) for role in ("id", "time", "value"))
-    return parse_ids(ids.texts), parse_times(times, spelling), parse_numbers(values, spelling)
+def _from_frame(frame: pd.DataFrame, name: str, request: _Request) -> _Found:
+    if frame.empty:
+        raise DataError(f"{name} is empty. Check the file.")
+    labels = [str(label).removesuffix(" 00:00:00") for label in frame.columns]
+    for names in _readings(request.names):
+        if columns := tables.locate(labels, names):
+            header = tables.Header(0, labels, columns, [])
+            return _Found(header, observations(Columns(header, frame), request.spelling, request.chosen))
+    raise _unfound(labels, request.names)
 
 
-def _row_a_curve(table: _Table, spelling: Spelling) -> tuple[Any, Any, Any]:
-    headers = {j: text for j, text in enumerate(table.header) if text and j != table.columns["id"]}
-    timed = {j: text for j, text in headers.items() if looks_like_time(text)}
-    if len(timed) < 2:  # "week 1", "week 2", …: the numbers after the commonest prefix
-        matches = {j: m for j, text in headers.items() if (m := re.fullmatch(r"(\D+?)(\d+(?:[.,]\d+)?)", text))}
-        prefixes = [_key(match[1]) for match in matches.values()]
-        commonest = max(prefixes, key=prefixes.count, default=None)
-        timed = {j: match[2] for j, match in matches.items() if _key(match[1]) == commonest}
-    if len(timed) < 2:
-        raise DataError(
-            f"With id= alone the other headers must be times, but they are {listing(list(headers.values()), 20)}. "
-            "For a row an observation, name time= and value= too."
+def _from_text(content: str, name: str, request: _Request, delimiter: str | None) -> _Found:
+    content, candidates = text.delimiters(content, delimiter)
+    head, header = next(_headed(_heads(content, name, candidates), name, request))
+    assert head.delimiter is not None
+    if len(content) >= BULK_CHARACTERS:
+        try:
+            with silenced(BayesRRTWarning):  # the last row of the head is not the last of the file
+                start = tables.table_under(head, header)
+            spelling = _spelling(start, head, request)
+            skipped = sum(number > header.number for number, _ in head.rows) - len(start.rows)
+            if not skipped and (columns := in_bulk(content, start, spelling)):
+                return _Found(header, observations(columns, spelling, request.chosen))
+        except DataError:
+            pass  # the careful reader names the place
+    return _from_sheet(text.delimited(content, name, head.delimiter), header, request)
+
+
+def _heads(content: str, name: str, delimiters: list[str]) -> Iterator[Sheet]:
+    """The first rows under each delimiter. Only the likeliest may fail aloud."""
+    for delimiter in delimiters:
+        try:
+            yield text.delimited(content[:20_000_000], name, delimiter, 2 * text.HEAD_ROWS)
+        except DataError:
+            if delimiter == delimiters[0]:
+                raise
+
+
+def _from_sheet(sheet: Sheet, header: tables.Header, request: _Request) -> _Found:
+    table = tables.table_under(sheet, header)
+    return _Found(header, observations(table, _spelling(table, sheet, request), request.chosen), sheet.epoch)
+
+
+def _spelling(table: tables.Table, sheet: Sheet, request: _Request) -> Spelling:
+    ids = table.header.columns.get("id", [])
+    neighbours = [cell for _, row in table.rows[:200] for j, cell in enumerate(row) if j not in ids]
+    return replace(request.spelling, delimiter=sheet.delimiter, neighbours=neighbours)
+
+
+def _serials(times: pd.Index, label: str, serial_dates: bool | None, epoch: str) -> pd.Index:
+    if times.dtype.kind != "f":
+        return times
+    if serial_dates:
+        if not (np.abs(times.dropna()) < 100_000).all():
+            raise DataError(f"The times reach {times.max():g}, too large for serial dates. Leave serial_dates out.")
+        return pd.Timestamp(epoch) + pd.to_timedelta(np.round(times * 86_400_000), unit="ms")
+    called_date = re.search(r"(?<![a-z])(dat(e|um)|timestamp)|Date", label if label != label.upper() else label.lower())
+    if serial_dates is None and called_date and _SERIAL_DAYS[0] < times.min() <= times.max() < _SERIAL_DAYS[1]:
+        warn(
+            f"Column {label!r} holds numbers such as {times.min():.0f}, which look like a spreadsheet's dates, and "
+            "were read as plain days. Set serial_dates=True to read them as dates.",
+            DataWarning,
         )
-    if skipped := [text for j, text in headers.items() if j not in timed]:
-        warn(f"Left out the columns {listing(skipped)}, whose headers are not times.", DataWarning)
-    times = parse_times(Cells(list(timed.values()), lambda _: f"row {table.header_number}"), spelling)
-    ids = parse_ids(table.cells([table.columns["id"]]).texts)
-    if (repeated := ids.duplicated() & ids.notna()).any():
-        row = int(repeated.to_numpy().argmax())
-        raise DataError(f"Row {table.numbers[row]} repeats the id {ids[row]!r}. Give each curve one row.")
-    values = parse_numbers(table.cells(list(timed)), spelling)
-    return _observed(ids, times, values.reshape(len(ids), -1))
-
-
-def _column_a_curve(table: _Table, spelling: Spelling) -> tuple[Any, Any, Any]:
-    positions = [j for j, text in enumerate(table.header) if text and j != table.columns["time"]]
-    if len(positions) > 1 and _key(table.header[positions[-1]]) in _TOTALS:
-        warn(f"Left out the last column, {table.header[positions.pop()]!r}, as a total or an average.", DataWarning)
-    ids = parse_ids([table.header[j] for j in positions])
-    if ids.duplicated().any():
-        raise DataError(f"Several columns are named {ids[ids.duplicated()].iloc[0]!r}. Rename all but one.")
-    times = parse_times(table.cells([table.columns["time"]]), spelling)
-    return _observed(ids, times, parse_numbers(table.cells(positions), spelling).reshape(-1, len(ids)).T)
-
-
-def _observed(ids: pd.Series, times: Any, matrix: Any) -> tuple[Any, Any, Any]:
-    """A blank in a wide table is no loss; an empty curve keeps one, so that it is counted as dropped."""
-    keep = ~np.isnan(matrix)
-    keep[~keep.any(axis=1), 0] = True
-    rows, columns = np.nonzero(keep)
-    return ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep]
+    return times

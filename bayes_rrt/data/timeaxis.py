@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._support import Array, pd
-from ..errors import DataError
-from .columns import as_floats
+from ..errors import DataError, DataWarning, warn
+from .columns import as_floats, varying_level
 
 MICROSECONDS_A_DAY = 86_400_000_000
 
@@ -27,7 +29,7 @@ class TimeAxis:
         kind, typed = _typed(times, what)
         axis = cls(kind)
         if kind == "datetime" and typed.notna().any():
-            axis = cls(kind, int(typed.dropna().as_unit("us").asi8.min()), _zone_name(typed.tz))
+            axis = cls(kind, int(typed.dropna().as_unit("us").asi8.min()), _axis_zone(typed.tz))
         return axis, axis._numbers(kind, typed)
 
     def encode(self, times: Any) -> Array:
@@ -49,8 +51,13 @@ class TimeAxis:
                 typed = local
             elif typed.tz is not None and self.zone is None and typed.notna().any():
                 raise DataError("These times have a zone, but the fitted ones had none. Use tz_localize(None).")
-            typed = typed - self._start()
-        return np.array(typed / pd.Timedelta(days=1), dtype=float)
+        # In whole microseconds, since a difference in nanoseconds wraps round after 292 years.
+        missing, ticks = typed.isna(), np.where(typed.isna(), 0, typed.asi8)
+        if typed.unit == "ns":
+            whole, nanoseconds = np.divmod(ticks, 1000)
+        else:
+            whole, nanoseconds = ticks * {"s": 10**6, "ms": 1000, "us": 1}[typed.unit], np.zeros(1)
+        return np.where(missing, np.nan, (whole - self.origin + nanoseconds / 1000) / MICROSECONDS_A_DAY)
 
     def _check_kind(self, kind: str) -> None:
         if kind != self.kind:
@@ -78,14 +85,29 @@ class TimeAxis:
         return str(time).removesuffix(" 00:00:00")
 
 
-def _zone_name(zone: Any) -> str | None:
+def zone_name(zone: Any) -> str | None:
+    """A name from which any machine can make the zone again, if it has one. dateutil's show only a file's path."""
+    in_path = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(?:posix/)?(.+)'\)", str(zone))
+    offset = zone.utcoffset(None)
+    names = [in_path[1] if in_path else str(zone)] + ([] if offset is None else [str(datetime.timezone(offset))])
+    for name in names:
+        try:
+            pd.Timestamp(0, tz=name)
+        except (KeyError, ValueError, OSError):
+            continue
+        return name
+    return None
+
+
+def _axis_zone(zone: Any) -> str | None:
     if zone is None:
         return None
-    try:
-        pd.Timestamp(0, tz=str(zone))
-    except (KeyError, ValueError):  # a zone object with no portable name
-        return "UTC"
-    return str(zone)
+    if (name := zone_name(zone)) is None:
+        warn(
+            f"The time zone {zone} has no standard name, so results are in UTC. Use tz_convert('Area/City').",
+            DataWarning,
+        )
+    return name or "UTC"
 
 
 def _typed(times: Any, what: str) -> tuple[str, Any]:
@@ -95,6 +117,10 @@ def _typed(times: Any, what: str) -> tuple[str, Any]:
             times = np.asarray(times)
         except ValueError:
             raise DataError(f"{what} must be one flat list.") from None
+    if hasattr(times, "nlevels") and times.nlevels > 1:  # the columns of a pivot table
+        times = varying_level(times, what)
+    if getattr(times, "ndim", 1) == 2 and 1 in times.shape:
+        times = np.asarray(times).ravel()
     if getattr(times, "ndim", 1) != 1:
         raise DataError(f"{what} must be one-dimensional, not of shape {times.shape}.")
     if isinstance(times, np.ndarray) and times.dtype.kind in "fiub":

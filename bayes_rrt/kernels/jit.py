@@ -1,9 +1,11 @@
 """Numba compilation: cached where the disk allows, and announced when it is not."""
 
+import pickle
 import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -24,18 +26,34 @@ def kernel(function: F) -> F:
     # Cache files are named after the function, and this name changes with every file of this folder.
     function.__qualname__ += _STAMP
     _KERNELS.add(function)
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the install nor the home folder is writable
-        _NOTICE.cached = False
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    with suppress(RuntimeError):  # neither the install nor the home folder is writable
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        if numba.config.DISABLE_JIT or _is_sound(compiled.stats.cache_path):
+            return cast(F, compiled)
+    _NOTICE.cached = False
+    return cast(F, numba.njit(**_OPTIONS)(function))
 
 
-def _remove_outdated_code() -> None:
-    for path in _FOLDER.glob("__pycache__/*.nb[ic]"):
-        if _STAMP not in path.name:
-            with suppress(OSError):
-                path.unlink()
+@cache
+def _is_sound(folder: str) -> bool:
+    """Remove outdated code, and files that a crash or a full disk cut short. False if one of those stays."""
+    sound = True
+    for path in Path(folder).glob("*.nb[ic]"):
+        current = _STAMP in path.name
+        try:
+            if not current or not _is_whole(path):
+                path.unlink(missing_ok=True)
+        except FileNotFoundError:  # another process was quicker
+            continue
+        except OSError:
+            sound = sound and not current
+    return sound
+
+
+def _is_whole(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 1, 0))
+        return file.read() == pickle.STOP
 
 
 class _CompileNotice(event.Listener):
@@ -46,7 +64,6 @@ class _CompileNotice(event.Listener):
         if self.shown or event.data["dispatcher"].py_func not in _KERNELS:
             return
         self.shown = True
-        _remove_outdated_code()
         later = (
             "Later runs reuse it."
             if self.cached

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display import Overview, plural
+from .._display import Overview, listing, plural
 from .._support import Array, frozen, pd
 from ..checks.design import design_findings, thin_stretches
 from ..checks.finding import Finding
@@ -23,9 +23,9 @@ from ..core.probe import residuals
 from ..core.problem import Problem
 from ..core.settings import criterion, is_automatic, weight_law
 from ..core.statistics import Statistics, reduce_curves
-from ..data.curves import Curves, check_curves
+from ..data.curves import Curves, check_curves, keep_rows, take
 from ..em.estimate import Estimate
-from ..errors import DataError, FitWarning, warn
+from ..errors import DataError, DataWarning, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
@@ -133,6 +133,22 @@ class Result(ABC):
         left, right = self.components(s), self.components(t)
         check_size(len(left) * len(right), MAX_CELLS, "Cells of the covariance", "Use coarser grids.")
         return (left * self.eigenvalues) @ right.T
+
+    def within_domain(self, curves: Curves) -> Curves:
+        """``curves`` without their points outside the domain, which cannot be scored. A warning counts those."""
+        check_curves(curves)
+        space = self._problem.space
+        outside = space.outside(space.axis.convert(curves.times, curves.axis))
+        if not outside.any():
+            return curves
+        domain = f"the domain [{space.describe(space.start)}, {space.describe(space.stop)}]"
+        if outside.all():
+            raise DataError(f"Every observation lies outside {domain}. Check the unit of the times.")
+        inside = keep_rows(curves, ~outside)
+        emptied = curves.ids[inside.n_obs == 0].tolist()
+        lost = f", and with them {plural(len(emptied), 'whole curve')} ({listing(emptied)})" if emptied else ""
+        warn(f"Left out {plural(int(outside.sum()), 'observation')} outside {domain}{lost}.", DataWarning)
+        return take(inside, np.flatnonzero(inside.n_obs))
 
     def scores(self, curves: Curves | None = None) -> pd.DataFrame:
         """A row for each curve, such that its trajectory is ``mean(t) + components(t) @ row``."""

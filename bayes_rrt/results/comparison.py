@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._display import Overview
 from .._support import pd
-from ..errors import DataError, TiedEigenvaluesWarning
+from ..errors import DataError, TiedEigenvaluesWarning, silenced
 from .fit import Fit
 from .posterior import Posterior
 
@@ -55,8 +54,7 @@ def compare(fit: Fit, posterior: Posterior) -> Comparison:
     if not same or fit.domain != posterior.domain:
         raise DataError("The fit and the posterior differ in their curves or their domain. Make both from the same.")
     grid, shared = fit.grid(401)[1::2], range(min(fit.n_components, posterior.n_components))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TiedEigenvaluesWarning)  # sampling has already said so
+    with silenced(TiedEigenvaluesWarning):  # sampling has already said so
         table = pd.DataFrame({"em": _quantities(fit, grid, shared), "bayes": _quantities(posterior, grid, shared)})
     table["ratio"] = (table["bayes"] / table["em"]).where(np.isfinite(table["em"]) & (table["em"] != 0))
 

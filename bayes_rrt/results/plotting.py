@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._support import Array, pd
 from ..checks.residuals import quantile_groups, scatter
 from ..core.probe import residuals
 from ..data.curves import Curves
-from ..errors import DataError, TiedEigenvaluesWarning
+from ..errors import DataError, TiedEigenvaluesWarning, silenced
 from ..plots import charts, residual_charts
 from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, shade, time_canvas
 
@@ -285,8 +284,7 @@ def comparison_figure(fit: Any, posterior: Any) -> Figure:
     shared = min(fit.n_components, posterior.n_components, 2)
     figure, axes = plt.subplots(1 + (shared > 0), 2, figsize=(11.5, 3.9 * (1 + (shared > 0))), layout="constrained")
     panels = list(axes.ravel())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TiedEigenvaluesWarning)
+    with silenced(TiedEigenvaluesWarning):
         for k in (None, *range(shared)):
             fit.plot.overlay(posterior, k, labels=("EM, sandwich", "NUTS, credible"), ax=panels.pop(0))
     (ours, flagged, named), theirs = fit.plot._outliers(5, 0.05), posterior.plot._outliers(0, 0.05)[0]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._support import pd
+from ..data.timeaxis import zone_name
 from ..errors import DataError
 
 
@@ -18,7 +19,7 @@ def encode(value: Any) -> Any:
     """Plain JSON where that is exact, and otherwise a one-entry object that names the type."""
     if isinstance(value, np.datetime64 | datetime.datetime):
         time = pd.Timestamp(value)
-        zone = None if time.tz is None else str(time.tz)
+        zone = None if time.tz is None else zone_name(time.tz)
         return {"datetime": [time.isoformat(), zone]}
     if isinstance(value, np.timedelta64 | datetime.timedelta):
         return {"timedelta": pd.Timedelta(value).isoformat()}

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import os
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import limits
-from ..data.sheets import check_file
+from .._files import replacing
+from ..data.packing import check_file
 from ..errors import DataError
 from ..version import __version__
 from .records import Record
@@ -23,21 +23,6 @@ T = TypeVar("T")
 FORMAT_VERSION = 2
 _GROUP = "bayes_rrt"
 _VERSION_ATTRIBUTE = "bayes_rrt_format"
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A scratch file that takes the place of ``path`` only once it is whole."""
-    if not path.parent.is_dir() or path.is_dir():
-        raise DataError(f"Cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}.")
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
@@ -49,8 +34,11 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     own.attrs["sha256"] = _digest(groups)
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {_VERSION_ATTRIBUTE: FORMAT_VERSION, "created_by": f"bayes-rrt {__version__}"}
-    with replacing(Path(path)) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    # HDF5 can crash the interpreter when a write fails, so it never meets the disk.
+    image = io.BytesIO()
+    tree.to_netcdf(image, engine="h5netcdf")
+    with replacing(Path(path)) as stream:
+        stream.write(image.getbuffer())
 
 
 def read(path: str | os.PathLike[str], rebuild: Callable[[Record], T]) -> T:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ import numpy as np
 
 from .._parallel import run_jobs
 from .._support import Array, pd
-from ..errors import BayesRRTWarning, DataError
+from ..errors import BayesRRTWarning, DataError, silenced
 from ..limits import MAX_DRAWS, check_count, check_seed
 from .simulation import Simulation
 
@@ -71,8 +70,7 @@ def run(
 
 
 def _quietly(replicate: Callable[[list[int]], list[Row]], seed: int, index: int) -> tuple[int, list[Row]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BayesRRTWarning)  # a doubtful fit counts like any other
+    with silenced(BayesRRTWarning):  # a doubtful fit counts like any other
         return index, [(*row[:-1], float(row[-1])) for row in replicate([seed, index])]
 
 

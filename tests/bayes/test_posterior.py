@@ -177,3 +177,14 @@ def test_priors_can_be_replaced_and_drawn_from(model, curves, fit):
         assert_allclose(tight.replace(n_components=1).sample(curves, 100, 2, **QUIET).mean(GRID), 7, atol=0.01)
     with pytest.raises(brt.DataError, match="positive"):
         brt.Priors(noise_sd=0)
+
+
+@short_runs
+def test_a_nearly_balanced_component_has_the_sign_of_the_em_fit(model):
+    """The second component is orthogonal to the sign rule's contrast, which is then decided by noise."""
+    shapes = np.stack([0.5 + GRID, np.cos(2 * np.pi * GRID)])
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        curves = brt.Curves.from_matrix(rng.normal(0, [3, 1], (60, 2)) @ shapes + rng.normal(0, 0.3, (60, 21)), GRID)
+        posterior, fit = model.sample(curves, 50, 2, **QUIET, tune=50), model.fit(curves)
+        assert (np.sum(posterior.components(GRID) * fit.components(GRID), axis=0) > 0).all()

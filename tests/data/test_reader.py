@@ -13,16 +13,6 @@ ROWS = [["007", 0, 1.5], ["007", 1.25, -2], ["José", 0, 1234.5]]
 LONG = {"id": "id", "time": "time", "value": "value"}
 
 
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, columns=LONG, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return brt.read_curves(path, **columns, **options).to_frame().values.tolist()
-
-    return reader
-
-
 @pytest.mark.parametrize(
     "content",
     [

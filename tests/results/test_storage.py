@@ -1,5 +1,6 @@
 import datetime as dt
 import json
+import os
 import uuid
 from pathlib import Path
 
@@ -122,13 +123,12 @@ def test_truncated_damaged_foreign_and_newer_files(fit, tmp_path):
 
 
 def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
-    def fail(self, path, **options):
-        Path(path).write_bytes(b"half")
+    def fail(descriptor):
         raise OSError("disk full")
 
     path = tmp_path / "fit.nc"
     path.write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(OSError, match="disk full"):
         fit.save(path)
     assert list(tmp_path.iterdir()) == [path]

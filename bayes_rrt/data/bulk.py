@@ -1,0 +1,134 @@
+"""A table held as a DataFrame: from a file with typed columns, or from pandas' parser for a large text file."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support import Array, pd
+from ..errors import DataError
+from .cells import Cells, Spelling, decimal_mark, parse_ids, parse_numbers
+from .sheets import Typed
+from .tables import TOTALS, Header, Table, key
+from .times import parse_times
+
+_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
+_LIKE_A_DATE = re.compile(r"(1[89]|20)\d\d(\d{4}|\.(0[1-9]|1[0-2]))")
+
+
+class Columns(NamedTuple):
+    header: Header
+    frame: pd.DataFrame
+
+    def row_number(self, index: int) -> int:
+        return self.header.number + 1 + index
+
+    def ids(self, position: int) -> pd.Series:
+        return pd.Series(self._parsed(position, lambda cells: parse_ids(cells.texts).infer_objects()))
+
+    def times(self, position: int, spelling: Spelling) -> Any:
+        column = self.frame.iloc[:, position]
+        if column.dtype.kind in "Mm":
+            return column
+        if column.dtype.kind in "fiu" and not _LIKE_A_DATE.fullmatch(_text(column.iloc[0])):
+            return self.numbers([position], spelling)[:, 0]
+        return self._parsed(position, lambda cells: parse_times(cells, spelling))
+
+    def numbers(self, positions: Sequence[int], spelling: Spelling) -> Array:
+        def one(position: int) -> Any:
+            column = self.frame.iloc[:, position]
+            if column.dtype.kind in "fiub":
+                return spelling.without_codes(column.to_numpy(dtype=float, na_value=np.nan))
+            return self._parsed(position, lambda cells: parse_numbers(cells, spelling))
+
+        return np.column_stack([one(position) for position in positions])
+
+    def _parsed(self, position: int, parse: Callable[[Cells], Any]) -> Any:
+        """Each distinct cell is parsed once."""
+        codes, distinct = pd.factorize(self.frame.iloc[:, position], use_na_sentinel=False)
+
+        def place(index: int) -> str:
+            return f"row {self.row_number(int(np.argmax(codes == index)))}, column {self.header.labels[position]!r}"
+
+        return pd.Index(parse(Cells([_text(item) for item in distinct.tolist()], place)))[codes]
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, str):
+        return item.strip()
+    if pd.isna(item):
+        return ""
+    if isinstance(item, int | float | np.number) and not isinstance(item, bool):
+        return Typed(int(item) if float(item).is_integer() else float(item))
+    return str(item).removesuffix(" 00:00:00")
+
+
+def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
+    """The whole table of which ``head`` is the start. None if anything in it needs the careful reader."""
+    header, width, delimiter = head.header, len(head.header.labels), spelling.delimiter
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    body = text.split("\n", head.row_number(0) - 1)[-1].rstrip()
+    if "#" in body and re.search(r"(^|\n)[ \t\"]*#", body):
+        return None
+    marks = {j: _plain_mark(head, j, spelling) for j in range(width) if j not in header.columns.get("id", [])}
+    numeric = {j: mark for j, mark in marks.items() if mark}
+    decimal = "," if "," in numeric.values() else "."
+    missing = [form for word in spelling.missing for form in {word, word.upper(), word.title()}] + ["NaN"]
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.BytesIO(body.encode()),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                header=None,
+                names=range(width),
+                index_col=False,
+                dtype={j: float if j in numeric else object for j in range(width)},
+                na_values=dict.fromkeys(numeric, missing),
+                keep_default_na=False,
+                decimal=decimal,
+                skipinitialspace=True,
+                float_precision="round_trip",
+            )
+    except (ValueError, pd.errors.ParserWarning):
+        return None
+    return Columns(header, frame) if _is_plain(frame, body, header, delimiter, list(numeric)) else None
+
+
+def _plain_mark(head: Table, position: int, spelling: Spelling) -> str | None:
+    """The decimal mark, if the column starts as plain numbers."""
+    cells = head.cells([position])
+    texts = spelling.present(cells.texts)
+    unmarked = not any("." in text or "," in text for text in texts)
+    # With no mark so far, a later 1.234 between semicolons would be ambiguous.
+    if not texts or _LIKE_A_DATE.fullmatch(texts[0]) or (unmarked and spelling.delimiter == ";"):
+        return None
+    try:
+        mark = decimal_mark(cells, texts, spelling)
+    except DataError:
+        return None
+    return mark if all(map(_PLAIN[mark].fullmatch, texts)) else None
+
+
+def _is_plain(frame: pd.DataFrame, body: str, header: Header, delimiter: str | None, numeric: list[int]) -> bool:
+    """No blank, short or broken row, no infinity, no repeated header and no total."""
+
+    def blank(column: pd.Series) -> Any:
+        return column.isna() | (column == "") if column.dtype == object else column.isna()
+
+    named = [j for positions in header.columns.values() for j in positions]
+    label = frame[header.columns.get("id", [0])[0]]
+    return not (
+        len(frame) != body.count("\n") + 1
+        or any(np.isinf(frame[j]).any() for j in numeric)
+        or np.logical_and.reduce([blank(frame[j]) for j in named]).any()
+        or (delimiter == " " and blank(frame.iloc[:, -1]).any())
+        or ("value" not in header.columns and not all(header.labels[1:]))
+        or (not numeric and (frame[named[0]] == header.labels[named[0]]).any())
+        or key(str(label.iloc[-1])).rstrip(":") in TOTALS
+    )

@@ -1,0 +1,88 @@
+"""From a long or a wide table to an id, a time and a value for each observation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._display import listing
+from .._support import pd
+from ..errors import DataError, DataWarning, warn
+from .bulk import Columns
+from .cells import Cells, Spelling, parse_ids
+from .columns import joined_ids, missing_column
+from .tables import TOTALS, Header, Table, computed, key
+from .times import parse_times, timed_headers
+
+Observations = tuple[Any, Any, Any]
+
+
+def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None) -> Observations:
+    """A single series has no ids."""
+    columns = table.header.columns
+    if "value" not in columns:
+        layout = _row_a_curve if "id" in columns else _column_a_curve
+        return layout(table, spelling, _other_headers(table.header, chosen), chosen is not None)
+    if chosen is not None:
+        raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
+    times, values = table.times(columns["time"][0], spelling), table.numbers(columns["value"], spelling)[:, 0]
+    return _ids(table) if "id" in columns else None, times, values
+
+
+def _ids(table: Table | Columns) -> pd.Series:
+    parts = [table.ids(position) for position in table.header.columns["id"]]
+    return parts[0] if len(parts) == 1 else joined_ids(parts)
+
+
+def _other_headers(header: Header, chosen: Sequence[str] | None) -> dict[int, str]:
+    named = {j for positions in header.columns.values() for j in positions}
+    headers = {j: text for j, text in enumerate(header.labels) if text and j not in named}
+    if chosen is not None:
+        for name in chosen:
+            if key(name) not in map(key, headers.values()):
+                raise missing_column(name, "columns", list(headers.values()))
+        headers = {j: text for j, text in headers.items() if key(text) in map(key, chosen)}
+    if not headers:
+        raise DataError("There is no column of values. Check the file, or columns=.")
+    computed(Cells(list(headers.values()), lambda _: f"row {header.number}"))
+    return headers
+
+
+def _row_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
+    timed = headers if chosen else timed_headers(headers)
+    if len(timed) < 2 and not chosen:
+        raise DataError(
+            f"With id= alone the other headers must be times, but they are {listing(list(headers.values()), 20)}. "
+            "For a row an observation, name time= and value= too. For a header of several rows, set header_rows=."
+        )
+    if skipped := [text for j, text in headers.items() if j not in timed]:
+        warn(f"Left out the columns {listing(skipped)}, whose headers are not times.", DataWarning)
+    times = parse_times(Cells(list(timed.values()), lambda _: f"row {table.header.number}"), spelling, ordered=True)
+    ids = _ids(table)
+    if (repeated := ids.duplicated() & ids.notna()).any():
+        row = int(repeated.to_numpy().argmax())
+        raise DataError(f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row.")
+    return _observed(ids, times, table.numbers(list(timed), spelling))
+
+
+def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
+    if not chosen and len(headers) > 1 and key(headers[max(headers)]) in TOTALS:
+        warn(f"Left out the last column, {headers.pop(max(headers))!r}, as a total or an average.", DataWarning)
+    ids = parse_ids(list(headers.values()))
+    if ids.duplicated().any():
+        raise DataError(
+            f"Several columns are named {ids[ids.duplicated()].iloc[0]!r}. Rename all but one, or set header_rows= "
+            "if the header has several rows."
+        )
+    times = table.times(table.header.columns["time"][0], spelling)
+    return _observed(ids, times, table.numbers(list(headers), spelling).T)
+
+
+def _observed(ids: pd.Series, times: Any, matrix: Any) -> Observations:
+    """A blank in a wide table is no loss; an empty curve keeps one, so that it is counted as dropped."""
+    keep = ~np.isnan(matrix)
+    keep[~keep.any(axis=1), 0] = True
+    rows, columns = np.nonzero(keep)
+    return ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep]

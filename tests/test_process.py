@@ -1,0 +1,78 @@
+"""Using the package leaves the user's process and files as they were."""
+
+import os
+import stat
+import threading
+import warnings
+
+import joblib
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import bayes_rrt as brt
+from bayes_rrt import studies
+from tests.helpers import GRID, python
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
+
+
+@posix
+def test_a_full_disk_raises_and_keeps_the_old_file(posterior, tmp_path):
+    source, target = tmp_path / "source.nc", tmp_path / "target.nc"
+    posterior.save(source)
+    target.write_bytes(b"old")
+    code = f"""
+import resource, bayes_rrt as brt
+result = brt.load({str(source)!r})
+resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+try:
+    result.save({str(target)!r})
+except OSError:
+    print("raised")
+"""
+    assert python(code).stdout == "raised\n"
+    assert target.read_bytes() == b"old"
+    assert sorted(tmp_path.iterdir()) == [source, target]
+
+
+@posix
+def test_saving_follows_a_link_and_keeps_the_mode(fit, tmp_path):
+    real, link = tmp_path / "real.nc", tmp_path / "link.nc"
+    real.touch(0o600)
+    link.symlink_to(real)
+    fit.save(link)
+    assert link.is_symlink() and stat.S_IMODE(real.stat().st_mode) == 0o600
+    assert brt.load(real).log_likelihood == fit.log_likelihood
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_other_backends_give_the_same_study_and_leave_warnings_on(backend):
+    plan, filters = studies.Study(replicates=4, progress=False), list(warnings.filters)
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        table = studies.table1(plan)
+    pd.testing.assert_frame_equal(table, studies.table1(plan), check_exact=True)
+    assert [f for f in warnings.filters if issubclass(f[2], brt.BayesRRTWarning) and f not in filters] == []
+    with pytest.warns(brt.DataWarning):
+        brt.Curves.from_lists([[0, 1]], [[1, float("nan")]])
+
+
+def test_a_bootstrap_in_a_thread_gives_blas_its_threads_back(model, curves):
+    fit = model.fit(curves)
+    fit.mean_band(GRID)  # loads every BLAS that is used
+    with threadpool_limits(2):
+        thread = threading.Thread(target=lambda: fit.mean_band(GRID, method="bootstrap", n_bootstrap=20))
+        thread.start()
+        thread.join()
+        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_rebuilt(tmp_path, suffix):
+    code = "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
+    python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    (cached,) = tmp_path.rglob(f"*.{suffix}")
+    cached.write_bytes(b"")
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "4\n"
+    assert cached.stat().st_size
