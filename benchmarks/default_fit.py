@@ -42,7 +42,7 @@ def default_fit(seed: list[int]) -> list[Row]:
 
 
 if __name__ == "__main__":
-    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 300, n_jobs=-1, progress=sys.stderr.isatty())
+    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 200, n_jobs=-1, progress=sys.stderr.isatty())
     table = run(study, default_fit, 0, ("measure", "case"))
     for column in ("estimate", "se"):
         print(column, table[column].unstack(sort=False).round(3).to_string(), sep="\n")

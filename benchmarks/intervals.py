@@ -1,11 +1,10 @@
-"""Coverage of EM's intervals, size of its p-values, and accuracy of automatic smoothing.
+"""Coverage of EM's intervals, with given knots. default_fit.py has that of automatic fits.
 
-Run: python benchmarks/intervals.py [coverage] [variances] [smoothing]
+Run: python benchmarks/intervals.py [coverage] [variances]
 """
 
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 import bayes_rrt as brt
 from bayes_rrt.studies import Simulation
 from bayes_rrt.studies.paper import PAPER_MODEL
-from bayes_rrt.studies.runner import GRID, Row, Study, component_error, covered, run, true_component
+from bayes_rrt.studies.runner import GRID, Row, Study, covered, run, true_component
 
 OUTLIERS: dict[str, Any] = {"contamination": "exogenous", "symmetric": True}
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model, reweight
@@ -23,7 +22,6 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any], bool]] = {  # data, model
     "6 points": ({"n": 200, "points": 6}, {}, False),
     "2 points": ({"n": 300, "design": "sparse", "points": 2}, {}, False),
     "n = 40": ({"n": 40}, {}, False),
-    "smoothed": ({}, {"knots": 15, "smoothing": "auto"}, False),
     "separate": ({}, {"tails": "separate"}, False),
     "separate, 3 points": ({"n": 300, "design": "sparse", "points": 3}, {"tails": "separate"}, False),
     "reweighted": ({}, {}, True),
@@ -81,35 +79,12 @@ def coverage(seed: list[int]) -> list[Row]:
             rows.append((f"prediction, {name}", case, 100 * hits[typical].mean()))
             if (single := curves.curves.n_obs == 1).any():
                 rows.append((f"prediction, {name}, one point", case, 100 * hits[single].mean()))
-        p_values = fit.outliers()["p_value"].sort_index()[~sample.outlier]
-        rows += [(f"p < {level}", case, 100 * (p_values < level).mean()) for level in (0.05, 0.01)]
-    return rows
-
-
-def smoothing(seed: list[int]) -> list[Row]:
-    rows: list[Row] = []
-    models: dict[str, dict[str, Any]] = {
-        "5 knots": {},
-        "30 knots": {"knots": 30},
-        "30 knots, auto": {"knots": 30, "smoothing": "auto"},
-    }
-    for data, how, height in (("clean", {}, 0), ("exo 10%", OUTLIERS, 0), ("mean sin(2πt)", {}, 1)):
-        curves = brt.simulate(design="sparse", seed=seed, **how).curves
-        curves = replace(curves, values=curves.values + height * np.sin(2 * np.pi * curves.times))
-        for name, changes in models.items():
-            fit = PAPER_MODEL.replace(**changes).fit(curves)
-            error = np.mean((fit.mean(GRID) - height * np.sin(2 * np.pi * GRID)) ** 2)
-            values = {"mean error": error, "component error": component_error(fit), "seconds": fit.run_time}
-            rows += [(data, measure, name, value) for measure, value in values.items()]
     return rows
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["coverage", "variances", "smoothing"]:
+    for name in sys.argv[1:] or ["coverage", "variances"]:
         study = Study(replicates=400 if name == "variances" else 600, n_jobs=-1, progress=sys.stderr.isatty())
-        if name == "smoothing":
-            print(run(study, smoothing, 0, ("data", "measure", "model")).round(4).to_string())
-        else:
-            table = run(study, {"coverage": coverage, "variances": variances}[name], 0, ("measure", "case"))
-            print(table["estimate"].unstack().reindex(columns=list(CASES)).round(1).to_string(na_rep=""))
-            print(f"largest standard error: {table['se'].max():.1f}")
+        table = run(study, {"coverage": coverage, "variances": variances}[name], 0, ("measure", "case"))
+        print(table["estimate"].unstack().reindex(columns=list(CASES)).round(1).to_string(na_rep=""))
+        print(f"largest standard error: {table['se'].max():.1f}")

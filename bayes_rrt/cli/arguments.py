@@ -107,7 +107,7 @@ def parser() -> argparse.ArgumentParser:
     model.add_argument(
         "--reweight",
         action="store_true",
-        help="keep outliers out of the fit: best for finding them; with --bayes, its start",
+        help="keep outliers out of the mean and the components; with --bayes, its start",
     )
     model.add_argument("--max-iter", type=int, default=5000, metavar="N", help="of EM (default 5000)")
     bayes = fit.add_argument_group("full Bayes")
