@@ -30,14 +30,15 @@ def held_out_error(frame: pd.DataFrame) -> float:
     return float(np.abs(np.concatenate(errors)).mean())
 
 
-def spliced_found(frame: pd.DataFrame, reweight: bool) -> float:
+def spliced_found(frame: pd.DataFrame, outer: float) -> float:
     """Percent flagged of curves made from the first half of a low curve and the second half of a high one, or the
-    reverse. They are added to the data as 3% of the curves, five times over."""
+    reverse. Low and high are the ``outer`` shares. They are added as 3% of the curves, five times over."""
     frame = frame.assign(id=frame["id"].astype(str))[["id", "time", "value"]]
     departures = frame["value"] - DEFAULT.fit(brt.Curves.from_frame(frame), progressbar=False).mean(frame["time"])
     groups = departures.groupby(frame["id"])
     ranked = groups.mean()[groups.size() >= max(groups.size().median(), 4)].sort_values().index
-    low, high = ranked[: len(ranked) // 5], ranked[-(len(ranked) // 5) :]
+    count = max(int(outer * len(ranked)), 2)
+    low, high = ranked[:count], ranked[-count:]
     rng, found = np.random.default_rng(0), []
     for _ in range(5):
         made = []
@@ -47,7 +48,7 @@ def spliced_found(frame: pd.DataFrame, reweight: bool) -> float:
             made.append(
                 pd.concat([first[first["time"] <= cut], second[second["time"] > cut]]).assign(id=f"spliced {k}")
             )
-        fit = DEFAULT.fit(brt.Curves.from_frame(pd.concat([frame, *made])), reweight=reweight, progressbar=False)
+        fit = DEFAULT.fit(brt.Curves.from_frame(pd.concat([frame, *made])), progressbar=False)
         found += fit.outliers()["outlier"].filter(like="spliced").tolist()
     return 100 * float(np.mean(found))
 
@@ -59,7 +60,7 @@ def flags(frame: pd.DataFrame, fit: brt.Fit) -> dict[str, float]:
         "flagged %": 100 * fit.outliers()["outlier"].mean(),
         "reweighted": 100 * robust["outlier"].mean(),
         "set aside %": 100 * robust["set_aside"].mean(),
-        "spliced found %": spliced_found(frame, reweight=True) if len(robust) >= 40 else np.nan,
+        **{f"spliced, {outer:.0%}": spliced_found(frame, outer) for outer in (0.05, 0.2) if len(robust) >= 40},
     }
 
 

@@ -15,7 +15,7 @@ from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..kernels.mixture import JOINT
 
-_TOO_QUIET = 0.01  # of the median curve's residual variance
+_TOO_QUIET = 0.05  # of the median curve's residual variance
 _ROUNDING = 1e-9  # a standardised variance below which all curves are as good as exact
 _CHANCE = 1e-3  # of taking any ordinary curve for such a one
 

@@ -18,12 +18,13 @@ from ..core.statistics import PART
 from .calibration import log_tail
 
 _NUS = np.array([1.5, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 110, 200, 400])
-_POWERS = np.array([1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.05, 0.03, 0.015, 2.0, 3.0])  # χ² first
+_POWERS = np.array([1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.05, 0.03, 0.015, 0.008, 0.004, 2.0, 3.0])  # χ² first
 _EDGE = 0.02  # outliers lie beyond this upper tail of the typical law
 _REACHES = np.array([0.25, 0.8, 3.0])[:, None, None]  # in up to three groups, about this far beyond in log distance
 _GROUP_COSTS = np.array(
     [2.0, 1.5, 0.0]
 )  # in log-likelihood; without them, a narrow law could call its own tail a group
+_UNEVEN_COSTS = 0.3 * _GROUP_COSTS  # there, the smaller shares below do most of that work
 _SHARES = np.array([0.08, 0.3, 0.7])[:, None, None]  # the most that each group may hold
 _UNEVEN_SHARES = np.array([0.01, 0.07, 0.7])[:, None, None]
 _CLOSE = 1.0  # in log-likelihood
@@ -107,7 +108,7 @@ def fit_law(
     caution = math.inf if uneven else 1 + 100 / len(usable)
     likelihoods[1:] -= [precedence if law.is_wider else caution for law in laws[1:]]
     best = int(np.argmax(likelihoods))
-    if laws[best].is_wider:  # the groups take some of the true tail, so err on the wide side
+    if laws[best].is_wider and not uneven:  # the groups take some of the true tail, so err on the wide side
         close = np.flatnonzero(likelihoods >= likelihoods[best] - _CLOSE)
         best = max(close.tolist(), key=lambda index: laws[index].excess(usual))
     return laws[best]._replace(scale=float(scales[best]))
@@ -144,7 +145,8 @@ def _fit_candidates(distances: Array, degrees: Array, most_scale: float, uneven:
         step = np.sum(typical * pull, axis=1) / np.sum(typical * information, axis=1).clip(1e-300)
         log_scale = np.minimum(log_scale + step.clip(-1, 1)[:, None], math.log(most_scale))
     groups = np.minimum(share * len(logs) / 2, 1)[..., 0]  # one that holds two curves counts in full
-    return np.exp(log_scale[:, 0].clip(-600, 600)), np.log(total).sum(axis=1) - _GROUP_COSTS @ groups
+    costs = _UNEVEN_COSTS if uneven else _GROUP_COSTS
+    return np.exp(log_scale[:, 0].clip(-600, 600)), np.log(total).sum(axis=1) - costs @ groups
 
 
 def share_a_scale(log_p_scores: Array, log_p_residuals: Array) -> bool:

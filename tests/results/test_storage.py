@@ -98,6 +98,25 @@ def test_version_1_files_still_open(name):
     assert_allclose(result.predict(result.curves.select([1983]), months), expected["predict"], rtol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["fit", "reweighted", "posterior"])
+def test_version_2_files_still_open(name):
+    """Automatic fits, with flat curves left out and learned laws. Never regenerate them."""
+    result = brt.load(FIXTURES / f"v2-{name}.nc")
+    expected, months = json.loads((FIXTURES / "v2-answers.json").read_text())[name], [1, 6.5, 12]
+    assert_allclose(result.outliers(reference="normal")["p_value"].sort_index(), expected["p_value"], rtol=1e-8)
+    assert result.outliers().query("outlier").index.tolist() == expected["flagged"]
+    assert_allclose(result.eigenvalues, expected["eigenvalues"], rtol=1e-12)
+    assert_allclose(result.mean_band(months), expected["mean_band"], rtol=1e-7)
+    assert "2 flat or exactly fitted curves" in result.summary()
+
+
+@pytest.mark.parametrize("name", ["fit", "reweighted", "posterior"])
+def test_version_1_files_answer_the_new_questions_and_save_again(name, tmp_path):
+    result = brt.load(FIXTURES / f"v1-{name}.nc")
+    assert {1983, 1997, 1998} <= set(result.outliers(reference="fitted").index[:5])
+    assert_round_trip(result, tmp_path / "again.nc")
+
+
 def test_truncated_damaged_foreign_and_newer_files(fit, tmp_path):
     path = tmp_path / "fit.nc"
     fit.save(path)
