@@ -110,7 +110,7 @@ class ReducedRankT(Settings):
         with options.progress:
             problem, found = estimate(problem, options, bool(reweight))
         fit = Fit(problem, time.perf_counter() - began, found)
-        fit._warn_of_findings()
+        fit._inspection.warn_of_serious()
         return fit
 
     def sample(
@@ -167,7 +167,7 @@ class ReducedRankT(Settings):
         tree = labelled_tree(problem, drawn, run, kept)
         center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
         posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree)
-        posterior._warn_of_findings()
+        posterior._inspection.warn_of_serious()
         posterior._warn_of_doubts()
         return posterior
 

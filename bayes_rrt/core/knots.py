@@ -37,7 +37,7 @@ def at_quantiles(positions: Array, count: int) -> tuple[float, ...]:
 
 def smoothed_count(curves: Curves) -> int:
     """Only a start: the fit adds knots for as long as its residuals ask for them."""
-    return int(np.clip(np.median(curves.n_obs) / 8, 12, 25))
+    return min(int(np.clip(np.median(curves.n_obs) / 8, 12, 25)), len(curves.times) // 8)
 
 
 def unsmoothed_count(settings: Settings, curves: Curves, distinct: int) -> int:

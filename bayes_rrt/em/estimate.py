@@ -10,8 +10,8 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
-from ..core.problem import Problem
-from ..core.settings import is_automatic, weight_law
+from ..core.problem import Problem, prepare
+from ..core.settings import is_automatic, learns_smoothing, weight_law
 from ..data.curves import id_of_row
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
@@ -57,6 +57,19 @@ class Estimate:
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     """The problem comes back with the knots that were chosen, and without any curves that a guard left out."""
+    try:
+        return _estimate(problem, options, reweight)
+    except Collapse:
+        if problem.settings.smoothing is not None or not learns_smoothing(problem.settings):
+            raise
+    # With very few points, a supple basis can run through nearly all of them however it is penalised.
+    stiff = prepare(replace(problem.settings, smoothing=0.0), problem.curves, problem.statistics.threads)
+    found = _estimate(stiff, options, reweight)
+    warn("The smoothing could not be learned from these data, so this is the fit with smoothing=0.", FitWarning)
+    return found
+
+
+def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
     plain = None
     if adapts(problem) or not reweight:

@@ -32,6 +32,7 @@ from ..core.statistics import PART
 from ..errors import DataError
 from ..kernels.mixture import JOINT
 from ..outliers.calibration import log_tail, median_factor
+from ..outliers.choice import normal_stands, small_sample_scale
 from ..outliers.parts import LEADING, N_LEADING, RESIDUAL, split
 from ..outliers.reference import TypicalReference
 from ..outliers.rules import (
@@ -47,7 +48,7 @@ from ..outliers.rules import (
 from ..outliers.trimming import Inner, Trimming
 from .sequence import Options, Search, finish, search
 from .solver import Objective, Ties, solve
-from .typical import learn_reference, normal_reference, normal_stands, on_axes, small_sample_scale
+from .typical import learn_reference, normal_reference, on_axes
 
 _FORMLESS = 2.0  # variance of the log noise variance, at which a law covers anything and trims nothing
 
@@ -118,9 +119,9 @@ def reference_of(
         return learn_reference(objective.with_strengths(inner.strengths), inner.curves, inner.start, insist).reference
     if insist:
         return learn_reference(objective, trimming.kept, maximum, insist).reference
-    parameters = trimming.corrected(on_axes(objective, maximum, trimming.kept.sum()))
     if trimming.n_leading != N_LEADING:  # from a file of version 1
         return TypicalReference(trimming.corrected(maximum), n_leading=trimming.n_leading)
+    parameters = trimming.corrected(on_axes(objective, maximum, trimming.kept.sum()))
     return normal_reference(basis, objective, trimming.kept, parameters)
 
 

@@ -13,19 +13,15 @@ import numpy as np
 
 from .._display import Overview, listing, plural
 from .._support import Array, frozen, pd
-from ..checks.design import design_findings, thin_stretches
-from ..checks.finding import Finding
-from ..checks.residuals import missed_structure, residual_findings
-from ..checks.values import discrete_values, stray_mean
+from ..checks.inspection import Inspection
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
-from ..core.probe import residuals
 from ..core.problem import Problem
-from ..core.settings import criterion, is_automatic, weight_law
+from ..core.settings import criterion, weight_law
 from ..core.statistics import Statistics, reduce_curves
 from ..data.curves import Curves, check_curves, keep_rows, take
 from ..em.estimate import Estimate
-from ..errors import DataError, DataWarning, FitWarning, warn
+from ..errors import DataError, DataWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
@@ -214,7 +210,7 @@ class Result(ABC):
         flags = self._flag_facts(table, fdr, reference)
         shown = ["n_obs", "weight", "score_weight", "distance", "p_value", "q_value", "outlier_probability"]
         shown += ["outlier", "reason"]
-        findings = [("finding", finding.advice) for finding in self._findings]
+        findings = [("finding", finding.advice) for finding in self._inspection.findings]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
         return Overview.of(self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), top])
 
@@ -309,32 +305,13 @@ class Result(ABC):
         """Theorem 1's correction: :attr:`eigenvalues` times this estimate the variances of typical curves."""
         return 1.0 if self.nu == math.inf else self._reference.score_factor
 
-    @cached_property
     def _typical(self) -> Array:
         """The training curves that count in the fit and pass for Normal."""
         return self._problem.statistics.counted & (q_values(np.exp(self._reference.log_p(self._latents))) > 0.05)
 
     @cached_property
-    def _thin_stretches(self) -> list[tuple[float, float]]:
-        return thin_stretches(self._problem)
-
-    @cached_property
-    def _quick_findings(self) -> tuple[Finding, ...]:
-        return (*discrete_values(self.curves), *stray_mean(self._problem, self._parameters))
-
-    @cached_property
-    def _findings(self) -> tuple[Finding, ...]:
-        in_residuals = residual_findings(self._problem, self._parameters, self._typical)
-        return (*self._quick_findings, *in_residuals, *design_findings(self._problem, self._thin_stretches))
-
-    def _warn_of_findings(self) -> None:
-        findings = list(self._quick_findings)
-        if is_automatic(self._problem.settings):
-            probe = self._problem.probe
-            findings += missed_structure(self._problem, residuals(probe, self._parameters), self._typical[probe.chosen])
-        for finding in findings:
-            if finding.serious:
-                warn(finding.advice, FitWarning)
+    def _inspection(self) -> Inspection:
+        return Inspection(self._problem, self._parameters, self._typical)
 
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
@@ -371,7 +348,7 @@ class Result(ABC):
         space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
         units = np.append(np.full(d, space.eigenvalue_unit), space.scale**2)
         estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
-        typical = self._typical
+        typical = self._typical()
         floor = None
         if self.nu < math.inf:
             factors, by_draw = corrections(self._problem.statistics.counting(typical), self._parameters, draws)

@@ -78,7 +78,7 @@ class Fit(Result):
 
     def diagnostics(self) -> Findings:
         """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why."""
-        return Findings(self._findings)
+        return Findings(self._inspection.findings)
 
     def mean_band(
         self,

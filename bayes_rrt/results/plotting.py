@@ -244,7 +244,7 @@ class Plots:
     def diagnostics(self) -> Figure:
         """The residuals of typical curves: by time, by level, against their neighbours, and against a Normal law."""
         result, names = self._result, self._names
-        points = scatter(result._problem, residuals(result._problem.probe, result._parameters), result._typical)
+        points = scatter(result._problem, residuals(result._problem.probe, result._parameters), result._typical())
         figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
         y, groups = f"residual of {names.value}", int(np.clip(len(points.time) // 40, 3, 25))
         ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band level", y)
@@ -260,7 +260,7 @@ class Plots:
 
     def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
-        shade(ax, np.reshape(self._result._thin_stretches, (-1, 2)) + offset, "few curves")
+        shade(ax, np.reshape(self._result._inspection.thin, (-1, 2)) + offset, "few curves")
         return ax, self._space.grid(_GRID) + offset, offset
 
     def _component_name(self, k: int) -> str:

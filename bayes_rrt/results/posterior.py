@@ -94,7 +94,7 @@ class Posterior(Result):
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return replace(diagnose(self._tree, thorough=True), findings=Findings(self._findings))
+        return replace(diagnose(self._tree, thorough=True), findings=Findings(self._inspection.findings))
 
     def _warn_of_doubts(self) -> None:
         if advice := diagnose(self._tree, thorough=False).advice:

@@ -173,3 +173,9 @@ def test_a_long_search_shows_progress(curves, capsys, monkeypatch):
     assert "fitting" not in capsys.readouterr().err
     DEFAULT.fit(curves)
     assert "fitting 12 knots, 2 components" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rrt.BayesRRTWarning")
+def test_a_few_dozen_points_get_a_fit():
+    fits = [DEFAULT.fit(brt.simulate(11, points=3, seed=seed).curves) for seed in range(10)]
+    assert 0.1 < np.median([fit.noise_variance * fit.variance_factor for fit in fits]) < 1.5

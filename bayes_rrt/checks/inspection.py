@@ -1,0 +1,46 @@
+"""All the checks of one result, each run when it is first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._support import Array
+from ..core.parameters import Parameters
+from ..core.probe import residuals
+from ..core.problem import Problem
+from ..core.settings import is_automatic
+from ..errors import FitWarning, warn
+from .design import design_findings, thin_stretches
+from .finding import Finding
+from .residuals import missed_structure, residual_findings
+from .values import discrete_values, stray_mean
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    problem: Problem
+    parameters: Parameters
+    typical: Callable[[], Array]  # marks the curves to judge by; a plain fit is spared the work
+
+    @cached_property
+    def thin(self) -> list[tuple[float, float]]:
+        return thin_stretches(self.problem)
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        in_residuals = residual_findings(self.problem, self.parameters, self.typical())
+        return (*self._quick(), *in_residuals, *design_findings(self.problem, self.thin))
+
+    def warn_of_serious(self) -> None:
+        findings = self._quick()
+        if is_automatic(self.problem.settings):
+            probe = self.problem.probe
+            findings += missed_structure(self.problem, residuals(probe, self.parameters), self.typical()[probe.chosen])
+        for finding in findings:
+            if finding.serious:
+                warn(finding.advice, FitWarning)
+
+    def _quick(self) -> list[Finding]:
+        return [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]
