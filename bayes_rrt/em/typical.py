@@ -18,7 +18,7 @@ from ..core.parameters import Parameters
 from ..core.penalty import to_axes
 from ..core.statistics import Statistics
 from ..kernels.mixture import JOINT
-from ..outliers.choice import GROSS, choose_laws
+from ..outliers.choice import choose_laws
 from ..outliers.laws import Law
 from ..outliers.level import find_level_effect
 from ..outliers.parts import RESIDUAL, Parts, learn_emphasis, split
@@ -62,12 +62,12 @@ def learn_reference(objective: Objective, kept: Array, start: Parameters, insist
     reference = TypicalReference(parameters, fitted=True, held_out=held_out, pooled=pooled)
     tested = reference.as_tested(parts, found.scores)
     laws, uneven = choose_laws(tested, statistics.counted, insist)
-    if uneven:
-        ordinary = laws[RESIDUAL].log_tail(tested.distances[RESIDUAL], tested.degrees[RESIDUAL]) > GROSS
-        reference = reference._replace(level=find_level_effect(tested, found.scores, statistics.counted & ordinary))
-    if reference.level is not None:
-        tested = reference.as_tested(parts, found.scores)
-        laws, _ = choose_laws(tested, statistics.counted, insist, uneven=True)
+    if uneven and (level := find_level_effect(tested, found.scores, kept & statistics.counted)):
+        levelled = level.remove(tested, found.scores)
+        narrower, _ = choose_laws(levelled, statistics.counted, insist, uneven=True)
+        usual = np.median(tested.degrees[RESIDUAL].clip(1))
+        if narrower[RESIDUAL].excess(usual) < laws[RESIDUAL].excess(usual):  # or it only makes excuses for outliers
+            reference, tested, laws = reference._replace(level=level), levelled, narrower
     reference = reference._replace(laws=laws)
     verdict = reference.verdict(tested)
     return Learned(reference._replace(emphasis=learn_emphasis(verdict.log_p_by_part)), verdict, uneven)

@@ -16,7 +16,7 @@ from .calibration import log_tail, median_factor
 from .laws import Law, fit_law, share_a_scale
 from .parts import LEADING, MINOR, RESIDUAL, Parts, split
 
-GROSS = math.log(1e-3)  # the log p-value of a curve that has no say in other tests
+_GROSS = math.log(1e-3)  # the log p-value of a curve that has no say in other tests
 _UNEVEN = 0.35  # variance of the log of the curves' noise variances, as in a t law with ν = 6.7
 _HANDFUL = 200.0  # over the number of curves, the further log-likelihood that a heavy tail must gain
 _SLACK = 2.0  # how much more than the residuals the scores may spread beyond χ²
@@ -57,7 +57,7 @@ def _whole_curves_vary(parts: Parts, residual_law: Law) -> bool:
     scores, rank = parts.distances[:RESIDUAL].sum(axis=0), parts.degrees[:RESIDUAL].sum(axis=0)
     residual = residual_law.log_tail(parts.distances[RESIDUAL], parts.degrees[RESIDUAL])
     score = log_tail(scores / median_factor(scores, rank), rank)
-    usable = (rank > 0) & (parts.degrees[RESIDUAL] > 0) & (np.minimum(score, residual) > GROSS)
+    usable = (rank > 0) & (parts.degrees[RESIDUAL] > 0) & (np.minimum(score, residual) > _GROSS)
     return share_a_scale(score[usable], residual[usable])
 
 
@@ -75,7 +75,7 @@ def choose_laws(parts: Parts, counted: Array, insist: bool, uneven: bool = False
         residual = fit_law(distances[RESIDUAL], spare, uneven=True)
     shared = uneven or _whole_curves_vary(Parts(distances, degrees), residual)
     # A curve of the wrong shape has meaningless scores.
-    degrees = degrees * (residual.log_tail(distances[RESIDUAL], spare) > GROSS)
+    degrees = degrees * (residual.log_tail(distances[RESIDUAL], spare) > _GROSS)
     # Curves that differ in scale show it in their residuals too. Scores that spread further still are outliers.
     for_scores = partial(fit_law, most_excess=_SLACK * (excess + doubt), uneven=uneven)
     # Among few curves, a handful of outliers can pass for both a shared scale and a heavy tail.
