@@ -6,6 +6,9 @@ import shutil
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+
 import bayes_rrt as brt
 from tests.helpers import python
 
@@ -81,6 +84,7 @@ def test_a_plain_fit_imports_no_heavy_library():
     assert not {"pymc", "pytensor", "matplotlib", "arviz", "xarray", "pandas"} & set(python(code).stdout.split())
 
 
+@pytest.mark.skipif(numba.version_info.short < (0, 62), reason="the test needs a newer Numba to deny it a cache")
 def test_kernels_run_and_say_so_when_no_cache_can_be_written():
     code = "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
     done = python(code, NUMBA_CACHE_LOCATOR_CLASSES="ZipCacheLocator")  # which has no place for a plain install

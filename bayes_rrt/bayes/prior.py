@@ -22,6 +22,10 @@ from ..core.settings import given_strengths, is_smoothed, learns_smoothing, work
 from ..errors import DataError, FitWarning, warn
 from ..kernels.posterior import ScaledPrior
 
+# EM chooses the loadings' α as if the scores and the rotation were known. As a prior it would be too tight, and
+# would pull down the scale that a t model's scatter parameters share.
+_LOOSER = 0.7
+
 
 def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPrior:
     """``fitted`` are EM's strengths, which serve where no smoothing was given."""
@@ -40,7 +44,9 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
     if free_tau:
         strengths = np.zeros(d + 1)
     elif learns_smoothing(settings):  # where EM has found a straight line, the posterior may still bend
-        strengths = np.minimum(fitted, 0.5 * math.exp(-2 * (tau_law[0] - tau_law[1])))
+        strengths = np.minimum(
+            fitted * np.append(1.0, np.full(d, _LOOSER)), 0.5 * math.exp(-2 * (tau_law[0] - tau_law[1]))
+        )
     else:
         strengths = given_strengths(settings, d) * space.penalty_unit
     common = np.array([strengths[0], strengths[1:].min() if d else 0.0])

@@ -13,6 +13,7 @@ from .._support import Array, special
 from .parts import LEADING, N_LEADING, RESIDUAL, Parts
 
 _REACH = 3.0  # standard deviations of a score; an extreme curve gets no further allowance
+_QUIETEST = 2.0
 _CLEAR = 3.0  # standard errors
 _LEAST_SLOPE = 0.15  # of the log variance, for each standard deviation of a score
 
@@ -24,7 +25,9 @@ class LevelEffect(NamedTuple):
 
     def remove(self, parts: Parts, scores: Array) -> Parts:
         distances = parts.distances.copy()
-        distances[LEADING + 1 :] /= np.exp(scores[:, : len(self.slopes)].clip(-_REACH, _REACH) @ self.slopes)
+        effect = scores[:, : len(self.slopes)].clip(-_REACH, _REACH) @ self.slopes
+        # In the quietest curves the fit's own error outweighs the noise.
+        distances[LEADING + 1 :] /= np.exp(np.maximum(effect, -_QUIETEST * np.linalg.norm(self.slopes)))
         return Parts(distances, parts.degrees)
 
 

@@ -26,17 +26,19 @@ _VERSION_ATTRIBUTE = "bayes_rrt_format"
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
+    import h5netcdf
     import xarray as xr
 
     arrays = record.arrays | {"header": np.frombuffer(json.dumps(record.header).encode(), np.uint8)}
     own = xr.Dataset({name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()})
     groups = {_GROUP: own} | {name: _portable(group) for name, group in record.groups.items()}
     own.attrs["sha256"] = _digest(groups)
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {_VERSION_ATTRIBUTE: FORMAT_VERSION, "created_by": f"bayes-rrt {__version__}"}
     # HDF5 can crash the interpreter when a write fails, so it never meets the disk.
     image = io.BytesIO()
-    tree.to_netcdf(image, engine="h5netcdf")
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update({_VERSION_ATTRIBUTE: FORMAT_VERSION, "created_by": f"bayes-rrt {__version__}"})
+        for name, group in groups.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name), mode="w"))
     with replacing(Path(path)) as stream:
         stream.write(image.getbuffer())
 
