@@ -107,7 +107,7 @@ def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> Non
     )
     for index, knot in enumerate(knots):
         ax.axvline(knot, color=MUTED, linestyle=":", linewidth=0.8, label=None if index else "knots")
-    legend(ax, loc="lower right")
+    legend(ax, loc="center right")
 
 
 def quantile_check(ax: Axes, times: Array, observed: Array, replicates: Array) -> None:
