@@ -121,6 +121,15 @@ def scaling() -> None:
     print(f"  bytes a curve and basis function: {few / 14e5:.1f} and {many / 104e5:.1f}")
 
 
+def default_scaling() -> None:
+    sizes, default = (10**3, 10**4, 10**5), brt.ReducedRankT()
+    times = medians(
+        *(partial(default.fit, brt.simulate(n, points=10, seed=0).curves, progressbar=False) for n in sizes)
+    )
+    for n, small, large in zip(sizes, times, times[1:], strict=False):
+        report(f"the default fit, from {n:,} curves", f"{small:.2f} s, {large:.2f} s", large / small, "≤13")
+
+
 def _features(fit: brt.Fit) -> Any:
     return fit._problem.statistics.packed.features
 
@@ -208,7 +217,17 @@ def start_up() -> None:
     print(f"  with an empty cache: first fit {cold[0]:.0f} s, then first sample {cold[1]:.0f} s")
 
 
-SECTIONS = (against_peer, against_paper, reweighting, scaling, million, machine_limits, sampling, start_up)
+SECTIONS = (
+    against_peer,
+    against_paper,
+    reweighting,
+    scaling,
+    default_scaling,
+    million,
+    machine_limits,
+    sampling,
+    start_up,
+)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", brt.BayesRRTWarning)

@@ -48,7 +48,9 @@ def test_an_id_of_several_columns():
     assert curves.select([("a", 7)]).values.tolist() == [3]
 
 
-@pytest.mark.parametrize("zone", [dateutil.tz.gettz("Europe/Berlin"), dateutil.tz.tzoffset(None, 7200)], ids=["named", "fixed"])
+@pytest.mark.parametrize(
+    "zone", [dateutil.tz.gettz("Europe/Berlin"), dateutil.tz.tzoffset(None, 7200)], ids=["named", "fixed"]
+)
 def test_a_dateutil_zone_is_kept(zone):
     try:
         times = pd.date_range("2024-07-01 12:00", periods=2, tz=zone)
