@@ -12,9 +12,11 @@ import numpy as np
 from ._display import Overview
 from ._progress import Progress
 from .bayes.design import Design
-from .bayes.identify import central_parameters, identified, labelled_tree
+from .bayes.draws import MIN_DRAWS, Sample, check_origin, groups_of, read_sample
+from .bayes.groups import labelled_tree
+from .bayes.identify import central_parameters, identified
 from .bayes.predictive import replicate
-from .bayes.prior import prior_draws, scaled_prior
+from .bayes.prior import log_priors, prior_draws, scaled_prior
 from .bayes.sampling import Run, sample
 from .bayes.stacks import quiet_import
 from .core.problem import Problem, prepare
@@ -142,7 +144,7 @@ class ReducedRankT(Settings):
         began = time.perf_counter()
         check_choice(latent, "latent", _LATENT_FORMS)
         run = Run(
-            draws=check_count(draws, "draws", 8, MAX_DRAWS),
+            draws=check_count(draws, "draws", MIN_DRAWS, MAX_DRAWS),
             tune=check_count(tune, "tune", 20, MAX_DRAWS),
             chains=check_count(chains, "chains", 1, 256),
             seed=secrets.randbits(63) if seed is None else check_seed(seed),
@@ -150,39 +152,45 @@ class ReducedRankT(Settings):
             progressbar=progressbar,
         )
         problem, found = self._starting_point(curves, start)
-        d, total = found.parameters.n_components, run.chains * run.draws
-        per_draw = len(curves) * (d + 2)
-        if isinstance(curve_draws, str) and curve_draws == "auto":
-            curve_draws = min(run.draws, max(_AUTO_CURVE_NUMBERS // (run.chains * per_draw), 1))
-        kept = min(check_count(curve_draws, "curve_draws, unless 'auto',", 0, MAX_DRAWS), run.draws)
-        numbers = total * (found.parameters.coefficients.size + 50 * (d + 1) + per_draw * (latent != "none"))
-        check_size(
-            numbers + run.chains * kept * per_draw,
-            5 * MAX_CELLS,
-            "Numbers to store",
-            "Lower draws or curve_draws.",
-        )
+        kept = _kept_draws(problem, found, run.chains, run.draws, curve_draws, latent != "none")
+        return _posterior(problem, found, sample(problem, found, latent, run), kept, run.seed, began)
 
-        drawn = identified(problem, sample(problem, found.parameters, found.strengths, latent, run), found.parameters)
-        tree = labelled_tree(problem, drawn, run, kept)
-        center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
-        posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree)
-        posterior._inspection.warn_of_serious()
-        posterior._warn_of_doubts()
-        return posterior
+    def build(self, curves: Curves, latent: str = "weights", *, ops: str = "compiled") -> pm.Model:
+        """The hierarchy as an ordinary PyMC model, which starts at the EM estimate. :meth:`posterior` is the way back.
 
-    def build(self, curves: Curves, latent: str = "weights") -> pm.Model:
-        """The hierarchy as an ordinary PyMC model, whose mean and loadings start at the EM estimate.
-
-        ``latent="all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out
-        the scores, and ``"none"`` both.
+        latent
+            ``"all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out the
+            scores, and ``"none"`` both.
+        ops
+            ``"compiled"`` takes the likelihood from our kernel. ``"pytensor"`` writes it in plain operations,
+            for JAX samplers and for second derivatives.
         """
         check_choice(latent, "latent", _LATENT_FORMS)
+        check_choice(ops, "ops", ("compiled", "pytensor"))
         problem, found = self._starting_point(curves, None)
         with quiet_import():
             from .bayes.graph import build
 
-        return build(problem, found.parameters, scaled_prior(problem, found.parameters, found.strengths), latent)
+        return build(problem, found, latent, compiled=ops == "compiled")
+
+    def posterior(self, curves: Curves, idata: Any, *, curve_draws: int | str = "auto", seed: int = 0) -> Posterior:
+        """A :class:`Posterior` from draws that you made of ``self.build(curves)``, in any of its forms.
+
+        idata
+            What ``pm.sample`` or ``pm.fit().sample()`` returned, or the netCDF file that holds it. The graph may
+            have been edited. Draws of other curves or settings are refused.
+        curve_draws
+            As for :meth:`sample`.
+        seed
+            For the weights and scores that your sampler did not draw.
+        """
+        began, groups = time.perf_counter(), groups_of(idata)
+        problem, found = self._starting_point(curves, None)
+        check_origin(problem, groups)
+        drawn = read_sample(problem, found.parameters, groups)
+        kept = _kept_draws(problem, found, drawn.chains, drawn.parameters.size // drawn.chains, curve_draws, False)
+        began -= float(groups["posterior"].attrs.get("sampling_time", 0.0))
+        return _posterior(problem, found, drawn, kept, check_seed(seed), began)
 
     def design(self, curves: Curves) -> Design:
         """The basis, the standardised values and the EM estimate, for writing a PyMC model of your own.
@@ -200,7 +208,7 @@ class ReducedRankT(Settings):
         (problem, found), rng = self._starting_point(curves, None), np.random.default_rng(seed)
         check_size(draws * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
         prior, d = scaled_prior(problem, found.parameters, found.strengths), found.parameters.n_components
-        return replicate(problem, prior_draws(problem, prior, d, draws, rng), rng, own_weights=False)
+        return replicate(problem, prior_draws(problem, prior, d, draws, rng).parameters, rng, own_weights=False)
 
     def replace(self, **changes: Any) -> ReducedRankT:
         """A copy with some settings changed."""
@@ -237,3 +245,27 @@ class ReducedRankT(Settings):
         heading, *laws = str(self.priors).split("\n")
         facts += [("priors", heading), *(("", law) for law in laws)]
         return Overview.of("ReducedRankT", facts)._repr_html_()
+
+
+def _kept_draws(problem: Problem, found: Estimate, chains: int, draws: int, wanted: Any, sampled: bool) -> int:
+    """How many draws a chain keep their per-curve values. Those that are ``sampled`` are all held for a while."""
+    d = found.parameters.n_components
+    per_draw = len(problem.curves) * (d + 2)
+    if isinstance(wanted, str) and wanted == "auto":
+        wanted = min(draws, max(_AUTO_CURVE_NUMBERS // (chains * per_draw), 1))
+    kept = min(check_count(wanted, "curve_draws, unless 'auto',", 0, MAX_DRAWS), draws)
+    numbers = draws * (found.parameters.coefficients.size + 50 * (d + 1) + per_draw * sampled) + kept * per_draw
+    check_size(chains * numbers, 5 * MAX_CELLS, "Numbers to store", "Lower draws or curve_draws.")
+    return kept
+
+
+def _posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
+    densities = log_priors(problem, scaled_prior(problem, found.parameters, found.strengths), drawn)
+    drawn = identified(problem, drawn, found.parameters)
+    tree = labelled_tree(problem, drawn, densities, kept, seed)
+    center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
+    em_noise = found.parameters.noise_variance
+    posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
+    posterior._inspection.warn_of_serious()
+    posterior._warn_of_doubts()
+    return posterior

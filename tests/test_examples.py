@@ -42,6 +42,12 @@ def test_covariate():
     assert_recovers(gallery("covariate"))
 
 
+def test_detection_limit():
+    band = gallery("detection_limit")
+    assert_recovers(band)
+    assert band["upper"][0] < 33
+
+
 def test_mistyped_values():
     error, mistyped, found = gallery("mistyped_values").values()
     assert error < 0.4

@@ -84,27 +84,12 @@ class Design:
         """
         import pytensor.tensor as pt
 
-        from .graph import observe_curves
+        from . import plain
+        from .observed import observe_densities
 
         sizes, d = self._problem.curves.n_obs.astype(float), self._start.n_components
-
-        def by_curve(terms: Any) -> Any:
-            return pt.zeros(len(sizes))[self.curve].inc(terms)
-
-        functions = pt.dot(self.matrix, loadings)
-        columns = [functions[:, k] / noise_sd for k in range(d)] + [(self.values - mean) / noise_sd]
-        inner = [[by_curve(columns[a] * columns[b]) for b in range(a + 1)] for a in range(d + 1)]
-        log_determinant = by_curve(2 * pt.log(noise_sd * self.scale) * np.ones(len(self.curve)))
-        for k in range(d):  # eliminate one score at a time; the Mahalanobis distance is left in the corner
-            pivot = 1 + inner[k][k]
-            log_determinant += pt.log(pivot)
-            for a in range(k + 1, d + 1):
-                for b in range(k + 1, a + 1):
-                    inner[a][b] = inner[a][b] - inner[a][k] * inner[b][k] / pivot
-        if isinstance(nu, float) and nu == math.inf:
-            density = -0.5 * (sizes * math.log(2 * math.pi) + log_determinant + inner[d][d])
-        else:
-            nu = pt.as_tensor(nu, dtype="float64")
-            density = pt.gammaln((nu + sizes) / 2) - pt.gammaln(nu / 2) - 0.5 * sizes * pt.log(nu * math.pi)
-            density -= 0.5 * (log_determinant + (nu + sizes) * pt.log1p(inner[d][d] / nu))
-        return observe_curves(name, density, sizes)
+        noise_sd = noise_sd * pt.ones(len(self.curve))
+        rows = pt.concatenate([pt.as_tensor(self.values - mean)[:, None], pt.dot(self.matrix, loadings)], axis=1)
+        inner = plain.inner_from_rows(rows / noise_sd[:, None], d + 1, self.curve)
+        jacobian = pt.zeros(len(sizes))[self.curve].inc(pt.log(noise_sd * self.scale))
+        return observe_densities(name, plain.log_density(inner, d, sizes, nu, None) - jacobian, sizes)

@@ -23,7 +23,7 @@ class Diagnostics:
 
     table: pd.DataFrame
     divergences: int
-    bfmi: Array  # for each chain
+    bfmi: Array  # for each chain; empty unless the sampler was Hamiltonian
     advice: tuple[str, ...]
     findings: Findings = Findings()  # about the model, where the rest is about the sampler
 
@@ -32,7 +32,9 @@ class Diagnostics:
         return not self.advice
 
     def _overview(self) -> Overview:
-        facts = [("divergences", str(self.divergences)), ("lowest BFMI", f"{self.bfmi.min():.2f}")]
+        facts = []
+        if len(self.bfmi):
+            facts = [("divergences", str(self.divergences)), ("lowest BFMI", f"{self.bfmi.min():.2f}")]
         facts += [("advice", line) for line in self.advice]
         facts += [("finding", line) for line in self.findings.advice]
         title = "Sampling diagnostics: " + ("all pass" if self.ok else "do not trust these draws yet")
@@ -57,12 +59,23 @@ def diagnose(tree: Any, *, thorough: bool) -> Diagnostics:
         if len(values := values[np.ptp(values, axis=(1, 2)) > 0]):  # a Normal model's weights are all 1
             rows[name] = _worst(values)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
-    statistics = tree["sample_stats"]
-    energy = statistics["energy"].values
-    bfmi = np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1).clip(1e-300)
-    divergences = int(statistics["diverging"].sum())
-    advice = _advice(table, divergences, bfmi, _in_different_modes(tree, table))
-    return Diagnostics(table.rename_axis("quantity"), divergences, bfmi, tuple(advice))
+    bfmi, divergences = np.empty(0), count_divergences(tree)
+    if "energy" in tree.children.get("sample_stats", ()):
+        energy = tree["sample_stats"]["energy"].values
+        bfmi = np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1).clip(1e-300)
+    advice = _advice(table, divergences or 0, bfmi, _in_different_modes(tree, table))
+    if divergences is None and tree["posterior"].sizes["chain"] == 1:
+        advice.append(
+            "These draws are one chain with no record of divergences. If they are from pm.fit, R-hat and ESS cannot "
+            "vouch for them and their bands may be too narrow: compare them with model.sample."
+        )
+    return Diagnostics(table.rename_axis("quantity"), divergences or 0, bfmi, tuple(advice))
+
+
+def count_divergences(tree: Any) -> int | None:
+    """None if the sampler does not record them."""
+    statistics = tree.children.get("sample_stats", ())
+    return int(statistics["diverging"].sum()) if "diverging" in statistics else None
 
 
 def _worst(values: Array) -> tuple[float, float, float]:
@@ -108,7 +121,7 @@ def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool) -> 
             f"{plural(divergences, 'draw')} diverged, so part of the posterior may be missed. "
             "Set target_accept=0.99; if that does not help, use fewer components or knots."
         )
-    if not bfmi.min() > MIN_BFMI:
+    if not (bfmi > MIN_BFMI).all():
         advice.append(
             f"BFMI is {bfmi.min():.2f}, under {MIN_BFMI}: the chains explore the tails slowly. "
             "Use latent='none', or tighter priors."

@@ -11,6 +11,7 @@ from .._support import Array
 from ..core.parameters import Parameters
 from ..em.solver import Objective
 from ..kernels.posterior import Geometry, ScaledPrior, prior_precision
+from .prior import starting_log_tau
 
 
 def starting_geometry(objective: Objective, start: Parameters, strengths: Array, prior: ScaledPrior) -> Geometry:
@@ -26,9 +27,7 @@ def starting_geometry(objective: Objective, start: Parameters, strengths: Array,
     for k in range(columns - 2):
         triangle[k, k] = math.log(max(triangle[k, k], 1e-2 * math.sqrt(start.noise_variance)))
     raw = np.column_stack([modes.T @ (start.coefficients[:, 0] - prior.center), triangle])
-    middle, spread = prior.tau_law
-    log_tau = (-0.5 * np.log(2 * strengths[[0, -1]].clip(1e-300))).clip(middle - spread, middle + 3 * spread)
-    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *log_tau]
+    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, strengths)]
     origin = np.append(raw, scalars)
     free = np.column_stack([np.ones(p, bool), np.tri(p, columns - 1, dtype=bool)])
     free = np.append(free, [True, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1])

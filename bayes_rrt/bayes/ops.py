@@ -17,12 +17,25 @@ from ..core.statistics import Statistics
 from ..kernels.expectation import density_and_pullback
 from ..kernels.features import Packed
 
+_PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pytensor')"
+
 
 class _KernelOp(Op):
     """Inputs: coefficients (p, 1 + d), σ², ν, and weights (2, curves), which are read under GIVEN only."""
 
     def __init__(self, statistics: Statistics, law: int) -> None:
         self.statistics, self.law = statistics, law
+
+    def __str__(self) -> str:
+        """PyTensor quotes this when a backend cannot compile the Op."""
+        return f"{type(self).__name__} (compiled; {_PLAIN_FORM})"
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError(f"bayes-rrt's compiled likelihood has first derivatives only: {_PLAIN_FORM}.")
+
+    def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        """PyTensor 2's name."""
+        return self.pullback(inputs, outputs, cotangents)
 
     def function(self) -> Callable[..., Any]:
         """Plain Python that Numba can also compile."""
@@ -57,8 +70,6 @@ class CurveLogDensity(_KernelOp):
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         return _Gradient(self.statistics, self.law)(*inputs, cotangents[0])
-
-    L_op = pullback  # PyTensor 2's name
 
 
 class _Gradient(_KernelOp):

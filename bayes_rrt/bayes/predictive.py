@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Draws
 from ..core.problem import Problem
@@ -16,11 +18,14 @@ from ..limits import MAX_CELLS, check_size
 
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> list[Curves]:
+    check_size(draws.size * len(problem.curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
+    return [replace(problem.curves, values=values) for values in simulated_values(problem, draws, rng, own_weights)]
+
+
+def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> Iterator[Array]:
     """A data set for each draw, with new scores and noise, and new weights or each curve's own."""
     curves, space, n = problem.curves, problem.space, len(problem.curves)
-    check_size(draws.size * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
     design, curve = space.design(curves.times), curve_of_rows(curves)
-    replicates = []
     for index in range(draws.size):
         parameters = draws.one(index)
         coefficients, variance, nu = parameters
@@ -34,5 +39,4 @@ def replicate(problem: Problem, draws: Draws, rng: np.random.Generator, own_weig
         scores = rng.standard_normal((n, parameters.n_components)) / np.sqrt(weights[-1, :, None])
         departures = (design @ coefficients[:, 1:] * scores[curve]).sum(axis=1)
         departures += rng.standard_normal(len(curve)) * np.sqrt(variance / weights[0, curve])
-        replicates.append(replace(curves, values=space.values(design, coefficients[:, 0]) + space.scale * departures))
-    return replicates
+        yield space.values(design, coefficients[:, 0]) + space.scale * departures

@@ -17,10 +17,13 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
+from ..core.priors import given_laws
 from ..core.problem import Problem
 from ..core.settings import given_strengths, is_smoothed, learns_smoothing, working_nu
 from ..errors import DataError, FitWarning, warn
-from ..kernels.posterior import ScaledPrior
+from ..kernels.penalty import penalty_and_gradient
+from ..kernels.posterior import LOADINGS, MEAN, ScaledPrior
+from .draws import Sample
 
 # EM chooses the loadings' α as if the scores and the rotation were known. As a prior it would be too tight, and
 # would pull down the scale that a t model's scatter parameters share.
@@ -34,7 +37,9 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
     center = float(np.median(values)) if priors.center is None else priors.center
     unit = (priors.scale or _spread(problem)) / space.scale
     noise = priors.noise_scale / space.scale if priors.noise_scale else math.sqrt(start.noise_variance)
-    tied = settings.tails == "joint" and working_nu(settings) < math.inf and priors.loading_sd < math.inf
+    laws = given_laws(priors)  # the Normal priors that these replace are flat here
+    sds = [math.inf if "mean" in laws else priors.mean_sd, math.inf if "loadings" in laws else priors.loading_sd]
+    tied = settings.tails == "joint" and working_nu(settings) < math.inf and sds[LOADINGS] < math.inf
     roughness, modes = np.zeros(basis.size), np.eye(basis.size)
     if is_smoothed(settings):
         roughness, modes = np.linalg.eigh(basis.roughness)
@@ -54,16 +59,22 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
         center=(center - space.level) / space.scale - space.pilot,
         modes=np.ascontiguousarray(modes),
         roughness=roughness,
-        precision=(unit * np.array([priors.mean_sd, priors.loading_sd])) ** -2.0,
+        precision=(unit * np.array(sds)) ** -2.0,
         stiffness=2 * common,
         extra=make_penalty(space, np.append(0.0, strengths[1:] - common[1])),
-        noise_sd=noise * priors.noise_sd,
+        noise_sd=math.inf if "noise_sd" in laws else noise * priors.noise_sd,
         tied_variance=noise**2 * tied,
         nu_law=(priors.nu_shape, priors.nu_rate),
         tau_law=tau_law,
         free_nu=settings.nu == "auto",
         free_tau=free_tau,
     )
+
+
+def starting_log_tau(prior: ScaledPrior, strengths: Array) -> Array:
+    """EM's choice for the mean and for the loadings, within reach of the prior."""
+    middle, spread = prior.tau_law
+    return (-0.5 * np.log(2 * strengths[[0, -1]].clip(1e-300))).clip(middle - spread, middle + 3 * spread)
 
 
 def _spread(problem: Problem) -> float:
@@ -98,16 +109,75 @@ def check_prior(prior: ScaledPrior, parameters: Parameters, information: Array) 
             )
 
 
-def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np.random.Generator) -> Draws:
-    """Of unequal α_k, the smallest serves every component here."""
-    if not (prior.precision.all() and prior.noise_sd < math.inf):
-        raise DataError("Flat priors cannot be drawn from. Give finite values in Priors.")
-    stiffness = np.exp(-2 * rng.normal(*prior.tau_law, (size, 2))) if prior.free_tau else prior.stiffness[None]
-    variances = rng.normal(0, prior.noise_sd, size) ** 2
+def _mode_precisions(prior: ScaledPrior, variances: Array, stiffness: Array, d: int) -> Array:
+    """(draws, p, 1 + d), from σ² and from 1/τ² of shape (draws, 2)."""
     precision = _base_precision(prior, variances)[:, None] + prior.roughness[:, None] * stiffness[:, None]
-    precision = precision[..., np.minimum(np.arange(d + 1), 1)]
+    return precision[..., np.minimum(np.arange(d + 1), LOADINGS)]
+
+
+def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np.random.Generator) -> Sample:
+    """Of unequal α_k, the smallest serves every component here. A given law is drawn from without any penalty."""
+    space, given = problem.space, given_laws(problem.settings.priors)
+    proper = {"mean": prior.precision[MEAN] > 0, "loadings": prior.precision[LOADINGS] > 0}
+    proper["noise_sd"] = prior.noise_sd < math.inf
+    if not all(is_proper or name in given for name, is_proper in proper.items()):
+        raise DataError("Flat priors cannot be drawn from. Give finite values in Priors.")
+    drawn = {}
+    if given:
+        from . import laws
+
+        shapes = {"mean": (space.basis.size,), "loadings": (space.basis.size, d)}
+        drawn = {name: laws.draw(name, law, shapes.get(name, ()), size, rng) for name, law in given.items()}
+    stiffness = np.exp(-2 * rng.normal(*prior.tau_law, (size, 2))) if prior.free_tau else prior.stiffness[None]
+    sds = drawn["noise_sd"] / space.scale if "noise_sd" in drawn else rng.normal(0, prior.noise_sd, size)
+    precision = _mode_precisions(prior, sds**2, stiffness, d).clip(1e-30)
     coefficients = prior.modes @ (rng.standard_normal((size, len(prior.modes), d + 1)) / np.sqrt(precision))
     coefficients[..., 0] += prior.center
+    if "mean" in drawn:
+        coefficients[..., 0] = (drawn["mean"] - space.level) / space.scale - space.pilot
+    if "loadings" in drawn:
+        coefficients[..., 1:] = drawn["loadings"] / space.scale
     shape, rate = prior.nu_law
     nu = rng.gamma(shape, 1 / rate, size) if prior.free_nu else np.full(size, working_nu(problem.settings))
-    return Draws(coefficients, variances, nu)
+    taus = {name: stiffness[:, group] ** -0.5 for group, name in enumerate(roughness_names(prior, d))}
+    return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu)), {}, taus)
+
+
+def roughness_names(prior: ScaledPrior, d: int) -> list[str]:
+    return ["mean_roughness", "loading_roughness"][: 1 + (d > 0)] if prior.free_tau else []
+
+
+def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str, Array]:
+    """Each draw's log prior density by variable, up to a constant. The loadings must be as they were drawn."""
+    (coefficients, variances, nu), space = sample.parameters, problem.space
+    size, d = len(nu), coefficients.shape[2] - 1
+    found, stiffness = {}, np.tile(prior.stiffness, (size, 1))
+    for group, name in enumerate(roughness_names(prior, d)):
+        log_tau = np.log(sample.roughness[name]) if name in sample.roughness else np.full(size, prior.tau_law[0])
+        found[name] = -log_tau - 0.5 * ((log_tau - prior.tau_law[0]) / prior.tau_law[1]) ** 2
+        stiffness[:, group] = np.exp(-2 * log_tau)
+    precision = _mode_precisions(prior, variances, stiffness, d)
+    modal = prior.modes.T @ (coefficients - np.outer(prior.center, np.eye(1, d + 1)))
+    # The loadings are taken in the unit that σ sets for them. Power-scaling that volume would pass for a conflict.
+    volume = _mode_precisions(prior._replace(tied_variance=0.0), variances, stiffness, d)
+    terms = 0.5 * (np.log(np.where(volume > 0, volume, 1.0)) - precision * modal**2).sum(axis=1)
+    found |= {"mean": terms[:, 0], "noise_sd": -0.5 * variances / prior.noise_sd**2}
+    if d:
+        found["loadings"] = terms[:, 1:].sum(axis=1)
+    if prior.extra.strengths.any():
+        found["loadings"] -= [penalty_and_gradient(prior.extra, draw.copy())[0] for draw in coefficients]
+    if prior.free_nu:
+        found["nu"] = (prior.nu_law[0] - 1) * np.log(nu) - prior.nu_law[1] * nu
+    values = {
+        "mean": space.level + space.scale * (coefficients[..., 0] + space.pilot),
+        "loadings": space.scale * coefficients[..., 1:],
+        "noise_sd": space.scale * np.sqrt(variances),
+        "nu": nu,
+    }
+    for name, law in given_laws(problem.settings.priors).items():
+        from . import laws
+
+        if name in found:
+            penalty = 0.0 if name == "nu" else found[name]
+            found[name] = penalty + laws.log_density(law, values[name]).reshape(size, -1).sum(axis=1)
+    return found

@@ -5,32 +5,25 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._support import Array
-from ..core.parameters import Draws, Parameters
+from ..core.parameters import Draws
 from ..core.penalty import make_penalty
+from ..core.priors import given_laws
 from ..core.problem import Problem
-from ..core.settings import is_smoothed, weight_law
+from ..core.settings import weight_law
+from ..em.estimate import Estimate
 from ..em.solver import Objective
 from ..kernels.expectation import NO_WEIGHTS
 from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Geometry, log_posterior, unpack
+from .draws import Sample, groups_of, read_sample, sampler_statistics
 from .geometry import starting_geometry, whitened
-from .prior import ScaledPrior, check_prior, scaled_prior
+from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
 from .stacks import quiet_import
 
-_STATISTICS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-}
 _START_SPREAD = 2.0  # posterior standard deviations, so that R-hat can see chains that have not met
 _THREADED_WORK = 560_000  # features x curves x parameters
 
@@ -45,23 +38,14 @@ class Run:
     progressbar: bool
 
 
-class Sample(NamedTuple):
-    """Arrays run over all chains' draws, chain by chain."""
-
-    parameters: Draws  # loadings in the sampler's own rotation
-    statistics: dict[str, Array]  # (chains, draws)
-    roughness: dict[str, Array]  # τ, where it was learned
-    weights: Array | None = None  # (draws, 2, curves), where NUTS drew them
-    scores: Array | None = None  # (draws, curves, d), likewise
-
-
-def sample(problem: Problem, start: Parameters, strengths: Array, latent: str, run: Run) -> Sample:
+def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
+    start, strengths = fitted.parameters, fitted.strengths
     prior = scaled_prior(problem, start, strengths)
     objective = Objective(problem.statistics, weight_law(problem.settings), make_penalty(problem.space, strengths))
     check_prior(prior, start, objective.information(start))
-    if latent == "none":
+    if latent == "none" and not given_laws(problem.settings.priors):
         return _sample_marginal(objective, starting_geometry(objective, start, strengths, prior), prior, run)
-    return _sample_graph(problem, start, prior, latent, run)
+    return _sample_graph(problem, fitted, latent, run)
 
 
 def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
@@ -96,15 +80,17 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
         ["x"],
         make_initial_point_fn=start,
     )
-    values, statistics = _nuts(compiled, run, None if _threads_pay(objective, geometry) else 1)
-    points, _, coefficients = map(np.array, zip(*(unpack(x, geometry, prior) for x in values["x"]), strict=True))
+    groups = _nuts(compiled, run, None if _threads_pay(objective, geometry) else 1)
+    drawn = np.array(groups["posterior"]["x"]).reshape(-1, size)
+    points, _, coefficients = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
     nu = np.exp(points[:, LOG_NU]) if prior.free_nu else np.full(len(points), geometry.nu)
-    learned = ["mean_roughness", "loading_roughness"][: min(2, coefficients.shape[2]) * prior.free_tau]
+    learned = roughness_names(prior, coefficients.shape[2] - 1)
     roughness = {name: np.exp(points[:, LOG_TAU + group]) for group, name in enumerate(learned)}
-    return Sample(Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu), statistics, roughness)
+    parameters = Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu)
+    return Sample(run.chains, parameters, sampler_statistics(groups["sample_stats"]), roughness)
 
 
-def _sample_graph(problem: Problem, start: Parameters, prior: ScaledPrior, latent: str, run: Run) -> Sample:
+def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
     if run.progressbar:
         print(f"bayes-rrt: compiling the PyMC graph for latent={latent!r}, up to a minute.", file=sys.stderr)
     with quiet_import():
@@ -112,29 +98,19 @@ def _sample_graph(problem: Problem, start: Parameters, prior: ScaledPrior, laten
 
         from .graph import build
 
-    model = build(problem, start, prior, latent)
-    free = {variable.name for variable in model.free_RVs}
-    # The jitter is U(-1, 1). On the loadings or on rough modes it would throw a chain far from the fit.
-    still = {"loadings", "loading_modes", "mean_modes"}
-    if is_smoothed(problem.settings):
-        still.add("mean_coefficients")
-    compiled = nutpie.compile_pymc_model(
-        model,
-        jitter_rvs={model[name] for name in free - still},
-        var_names=sorted(free | ({"mean_coefficients", "loadings"} & set(model.named_vars))),
-    )
-    values, statistics = _nuts(compiled, run, None)
-    mean, size = values["mean_coefficients"][..., None], len(values["noise_sd"])
-    coefficients = np.concatenate([mean, values["loadings"]], axis=2) if "loadings" in values else mean
-    parameters = Draws(coefficients, values["noise_sd"] ** 2, values.get("nu", np.full(size, start.nu)))
-    roughness = {name: value for name, value in values.items() if name.endswith("_roughness")}
-    weights = None
-    if "weight" in values:
-        weights = np.stack([values["weight"], values.get("score_weight", values["weight"])], axis=1)
-    return Sample(parameters, statistics, roughness, weights, values.get("z"))
+    model = build(problem, fitted, latent)
+    # The jitter is U(-1, 1). Outside whitened coordinates, it would throw a function far from the fit.
+    jittered = {
+        variable
+        for variable in model.free_RVs
+        if "basis" not in model.named_vars_to_dims.get(variable.name, ())
+        or model.rvs_to_values[variable].name.endswith("_whitened__")
+    }
+    compiled = nutpie.compile_pymc_model(model, jitter_rvs=jittered)
+    return read_sample(problem, fitted.parameters, _nuts(compiled, run, None))
 
 
-def _nuts(compiled: Any, run: Run, cores: int | None) -> tuple[dict[str, Array], dict[str, Array]]:
+def _nuts(compiled: Any, run: Run, cores: int | None) -> dict[str, Any]:
     import nutpie
 
     trace = nutpie.sample(
@@ -148,8 +124,8 @@ def _nuts(compiled: Any, run: Run, cores: int | None) -> tuple[dict[str, Array],
         progress_bar=run.progressbar,
         save_warmup=False,
     )
-    statistics = {ours: np.array(trace.sample_stats[theirs]) for theirs, ours in _STATISTICS.items()}
-    if statistics["lp"].shape != (run.chains, run.draws) or np.isnan(statistics["lp"]).any():
+    groups = groups_of(trace)
+    densities = groups["sample_stats"]["logp"].values
+    if densities.shape != (run.chains, run.draws) or np.isnan(densities).any():
         raise KeyboardInterrupt  # nutpie swallows the interrupt and hands back ragged chains
-    values = {name: np.array(variable) for name, variable in trace.posterior.data_vars.items()}
-    return {name: value.reshape(-1, *value.shape[2:]) for name, value in values.items()}, statistics
+    return groups

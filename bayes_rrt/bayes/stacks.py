@@ -33,16 +33,28 @@ def arviz() -> Any:
     return arviz
 
 
-def as_idata(tree: Any) -> Any:
-    """A DataTree as whatever the installed ArviZ takes."""
+def as_idata(groups: Any) -> Any:
+    """Datasets by name, or a DataTree, as whatever the installed ArviZ takes."""
+    import xarray as xr
+
+    if isinstance(groups, xr.DataTree):
+        groups = {name: node.to_dataset() for name, node in groups.children.items()}
     library = arviz()
-    if library.__version__.startswith("0."):
-        return library.InferenceData(**{name: node.to_dataset() for name, node in tree.children.items()})
-    return tree
+    return library.InferenceData(**groups) if library.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
 def curve_coordinate(curves: Curves) -> pd.Index:
-    return curves.ids.rename("curve")
+    """The ids as plain numbers, times or text, which is all that the samplers, ArviZ and netCDF agree on."""
+    ids = curves.ids.rename("curve")
+    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iufMm":
+        return ids
+    kind = pd.api.types.infer_dtype(ids.tolist())
+    if kind in ("integer", "floating") and (numbers := np.array(ids.tolist())).dtype != object:
+        return pd.Index(numbers, name="curve")
+    if kind in ("date", "datetime"):  # zoned ones become UTC, as the times do
+        return pd.to_datetime(ids.tolist(), utc=True).tz_convert(None).rename("curve")
+    texts = [str(item).replace("\0", "") for item in ids]
+    return pd.Index(texts if len(set(texts)) == len(texts) else list(map(repr, ids)), dtype=object, name="curve")
 
 
 def time_coordinate(space: Space) -> Array:

@@ -15,6 +15,7 @@ from ..errors import FitWarning, warn
 from .design import design_findings, thin_stretches
 from .finding import Finding
 from .residuals import missed_structure, residual_findings
+from .tails import contradicted_nu
 from .values import discrete_values, stray_mean
 
 
@@ -23,6 +24,7 @@ class Inspection:
     problem: Problem
     parameters: Parameters
     typical: Callable[[], Array]  # marks the curves to judge by; a plain fit is spared the work
+    trusts_nu: bool = False  # as a posterior does
 
     @cached_property
     def thin(self) -> list[tuple[float, float]]:
@@ -43,4 +45,7 @@ class Inspection:
                 warn(finding.advice, FitWarning)
 
     def _quick(self) -> list[Finding]:
-        return [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]
+        findings = [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]
+        if self.trusts_nu:
+            findings += contradicted_nu(self.problem, self.parameters)
+        return findings

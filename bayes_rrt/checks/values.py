@@ -46,8 +46,8 @@ def discrete_values(curves: Curves) -> Iterator[Finding]:
         yield Finding(
             "piled values",
             f"{pile}, as at a detection limit or a floor. The fit takes them as measured, and is drawn to them.",
-            "Fit the stretch of time in which values leave it, or treat them as censored in a PyMC model of your "
-            "own. If the value is a code for missing, drop it.",
+            "Fit the stretch of time in which values leave it, or treat them as censored, as models/detection_limit.py "
+            "in the project's repository does with pm.Censored. If the value is a code for missing, drop it.",
             serious=bool(share >= _BADLY_PILED),
         )
 

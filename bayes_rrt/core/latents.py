@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support import Array, special
-from ..kernels.latents import Latents, Randomness, latents_kernel
-from ..kernels.mixture import GIVEN, SEPARATE
+from ..kernels.latents import Latents, Randomness, hidden_information, latents_kernel
+from ..kernels.mixture import GIVEN, JOINT, SEPARATE
 from .parameters import Draws, Parameters
 from .statistics import Statistics
 
@@ -44,6 +44,15 @@ def latents(
         lambda first, last: latents_kernel(statistics.packed, (first, last), *parameters, law, given, random, found)
     )
     return found
+
+
+def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
+    """With the scores integrated out. Along a component it is far less than if they were known."""
+    part, variance = statistics.parts()[0], parameters.noise_variance
+    curves = latents(part, parameters, JOINT)
+    weights, loadings = part.counts[: part.n_curves] * curves.noise_weight, parameters.coefficients[:, 1:].copy()
+    hidden = hidden_information(part.packed, weights, loadings, curves.score_scatter)
+    return (part.pooled_gram(weights) - hidden / variance) / variance * statistics.n_counted / part.n_counted
 
 
 def stratified_uniforms(rows: int, size: int) -> Array:

@@ -70,8 +70,10 @@ class Draws(NamedTuple):
         return Parameters(coefficients, float(self.noise_variance[index]), float(self.nu[index]))
 
     def thinned(self, most: int) -> "Draws":
-        index = np.linspace(0, self.size - 1, min(most, self.size)).astype(int)
-        return Draws(*(field[index] for field in self))
+        return self.take(np.linspace(0, self.size - 1, min(most, self.size)).astype(int))
+
+    def take(self, positions: Array) -> "Draws":
+        return Draws(*(field[positions] for field in self))
 
     def aligned(self, basis: Basis, reference: Array) -> "Draws":
         coefficients = self.coefficients.copy()

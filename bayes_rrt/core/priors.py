@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields
+from typing import Any
 
 from ..errors import DataError
 from ..limits import is_number
 
 _UNITS = ("center", "scale", "noise_scale")
+REPLACEABLE = ("mean", "loadings", "noise_sd", "nu")
+
+
+class SavedLaw(str):
+    """The description of a PyMC distribution, which is all that a saved file holds of it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,11 +24,16 @@ class Priors:
     Replace any of them: ``ReducedRankT(priors=Priors(loading_sd=1.0))``. ``print(priors)`` shows the laws.
     ``center``, ``scale`` and ``noise_scale`` are in the unit of the values. Left at None they come from the
     data: the median, a robust spread about it, and the EM estimate of the noise sd.
+
+    ``mean``, ``loadings``, ``noise_sd`` and ``nu`` also take a PyMC distribution, such as
+    ``Priors(noise_sd=pm.Exponential.dist(2))``. **Such a distribution is in the unit of your values**, with no
+    standardising. For the first two it is the law of the B-spline coefficients, which lie close to the function's
+    own values; it is repeated to their shapes, (p,) and (p, d).
     """
 
     mean_sd: float = 5.0
     loading_sd: float = 2.0
-    noise_sd: float = 3.0
+    noise_sd: Any = 3.0
     nu_shape: float = 2.0
     nu_rate: float = 0.1
     roughness_median: float = 10.0
@@ -30,12 +41,20 @@ class Priors:
     center: float | None = None
     scale: float | None = None
     noise_scale: float | None = None
+    mean: Any = None
+    loadings: Any = None
+    nu: Any = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if value is None and name in _UNITS:
+            if (value is None and field.default is None) or (name in REPLACEABLE and _is_law(value)):
                 continue
+            if name in REPLACEABLE and not (name == "noise_sd" and is_number(value)):
+                raise DataError(
+                    f"Priors.{name} takes a PyMC distribution with no name, such as pm.Gamma.dist(2, 0.5), "
+                    f"not {value!r}."
+                )
             low = -math.inf if name == "center" else 0.0
             may_be_flat = name in ("mean_sd", "loading_sd", "noise_sd")
             if not is_number(value) or not value > low or (value == math.inf and not may_be_flat):
@@ -56,14 +75,44 @@ class Priors:
         if unset := [name for name in _UNITS if getattr(self, name) is None]:
             units.append(f"{', '.join(unset)} from the data")
         roughness = f"LogNormal(log({self.roughness_median:g} × scale), {self.roughness_log_sd:g})"
+        laws = {name: describe(given) for name, given in given_laws(self).items()}
+        mean = laws.get("mean") or law("Normal(center, {} × scale)", self.mean_sd)
+        loadings = laws.get("loadings") or (
+            law("Normal(0, {} × scale × r)", self.loading_sd)
+            + "\n                      r = noise sd / noise_scale under joint t tails, and otherwise 1"
+        )
+        noise_sd = laws.get("noise_sd") or law("HalfNormal({} × noise_scale)", self.noise_sd)
+        nu = laws.get("nu") or f"Gamma({self.nu_shape:g}, rate {self.nu_rate:g})"
+        if laws:
+            units.append(f"{', '.join(laws)} as given, in the unit of the values")
         return "\n".join(
             [
                 f"Priors ({'; '.join(units)})",
-                f"  mean coefficients ~ {law('Normal(center, {} × scale)', self.mean_sd)}",
-                f"  loadings          ~ {law('Normal(0, {} × scale × r)', self.loading_sd)}",
-                "                      r = noise sd / noise_scale under joint t tails, and otherwise 1",
-                f"  noise sd          ~ {law('HalfNormal({} × noise_scale)', self.noise_sd)}",
-                f"  nu                ~ Gamma({self.nu_shape:g}, rate {self.nu_rate:g})  if nu='auto'",
+                f"  mean coefficients ~ {mean}",
+                f"  loadings          ~ {loadings}",
+                f"  noise sd          ~ {noise_sd}",
+                f"  nu                ~ {nu}  if nu='auto'",
                 f"  roughness sd      ~ {roughness}  if smoothing='auto'",
             ]
         )
+
+
+def _is_law(value: Any) -> bool:
+    """Told without importing PyMC. A variable with a name belongs to some model."""
+    if isinstance(value, SavedLaw):
+        return True
+    operation = getattr(getattr(value, "owner", None), "op", None)
+    return hasattr(operation, "ndim_supp") and value.name is None
+
+
+def given_laws(priors: Priors) -> dict[str, Any]:
+    """The priors that the user replaced with PyMC distributions."""
+    return {name: getattr(priors, name) for name in REPLACEABLE if _is_law(getattr(priors, name))}
+
+
+def describe(law: Any) -> str:
+    if isinstance(law, SavedLaw):
+        return law
+    from pymc import str_for_dist
+
+    return str_for_dist(law).split(" ~ ")[-1]

@@ -48,6 +48,8 @@ class Settings:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.priors.nu is not None and self.nu != "auto":
+            raise DataError(f"Priors.nu is given, but nu is fixed at {self.nu:g}. Set nu='auto'.")
         if self.degree == 1 and is_smoothed(self):
             raise DataError("smoothing penalises second derivatives, which degree=1 lacks. Use degree=2 or more.")
 

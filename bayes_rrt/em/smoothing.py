@@ -16,14 +16,12 @@ import numpy as np
 
 from .._support import Array
 from ..core.basis import Basis
-from ..core.latents import latents
+from ..core.latents import mean_information
 from ..core.likelihood import expectation
 from ..core.parameters import Parameters
 from ..core.penalty import to_axes
 from ..core.problem import Problem
 from ..core.settings import learns_smoothing, working_nu
-from ..kernels.latents import hidden_information
-from ..kernels.mixture import JOINT
 from ..kernels.penalty import with_pilot
 from .solver import Objective, Solution, Ties, solve
 
@@ -59,16 +57,6 @@ def has_smoothing_to_learn(problem: Problem) -> bool:
     return learns_smoothing(problem.settings) and problem.space.basis.size > problem.space.basis.n_unpenalised
 
 
-def _mean_information(objective: Objective, parameters: Parameters) -> Array:
-    """With the scores integrated out. Along a component it is far less than if they were known."""
-    statistics, variance = objective.statistics, parameters.noise_variance
-    part = statistics.parts()[0]
-    curves = latents(part, parameters, JOINT)
-    weights, loadings = part.counts[: part.n_curves] * curves.noise_weight, parameters.coefficients[:, 1:].copy()
-    hidden = hidden_information(part.packed, weights, loadings, curves.score_scatter)
-    return (part.pooled_gram(weights) - hidden / variance) / variance * statistics.n_counted / part.n_counted
-
-
 def find_modes(basis: Basis, objective: Objective, parameters: Parameters, learned: bool = True) -> Modes:
     """The information carries each curve's weight, which makes all that is built on it robust."""
     axes = parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
@@ -76,7 +64,7 @@ def find_modes(basis: Basis, objective: Objective, parameters: Parameters, learn
     column = np.arange(axes.n_components + 1)
     information = objective.statistics.grams(totals[column * (column + 3) // 2]) / parameters.noise_variance
     if learned and axes.n_components:
-        information[0] = _mean_information(objective, axes)
+        information[0] = mean_information(objective.statistics, axes)
     size = np.trace(information, axis1=1, axis2=2)[:, None, None]
     balance = 1e-3 * size / np.trace(basis.roughness)  # keeps the pencil definite across a gap
     root = np.linalg.cholesky(information + balance * basis.roughness + 1e-13 * size * np.eye(basis.size))

@@ -1,4 +1,4 @@
-"""EM against full Bayes."""
+"""EM against full Bayes, or one posterior against another."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Comparison:
     """``table`` sets quantities side by side; ``agreement`` holds distances and measures of overlap."""
 
-    fit: Fit
+    fit: Fit | Posterior
     posterior: Posterior
     table: pd.DataFrame
     agreement: pd.Series
@@ -34,7 +34,8 @@ class Comparison:
 
     def _overview(self) -> Overview:
         facts = [(str(name), f"{value:.3g}") for name, value in self.agreement.items()]
-        return Overview.of("EM against full Bayes", facts, [("Side by side", self.table)])
+        title = "EM against full Bayes" if isinstance(self.fit, Fit) else "Two posteriors"
+        return Overview.of(title, facts, [("Side by side", self.table)])
 
     def __repr__(self) -> str:
         return str(self._overview())
@@ -43,20 +44,25 @@ class Comparison:
         return self._overview()._repr_html_()
 
 
-def compare(fit: Fit, posterior: Posterior) -> Comparison:
-    """Compare a fit with a posterior of the same curves. Band widths are means over the domain, at 95%."""
-    if not isinstance(fit, Fit) or not isinstance(posterior, Posterior):
+def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
+    """Compare a fit, or a posterior, with a posterior of the same curves.
+
+    The table's columns are ``em`` and ``bayes``, or ``first`` and ``second``, and their ``ratio``. Band widths are
+    means over the domain, at 95%.
+    """
+    if not isinstance(fit, Fit | Posterior) or not isinstance(posterior, Posterior):
         raise DataError(
-            f"compare takes a Fit and then a Posterior, not {type(fit).__name__} and {type(posterior).__name__}. "
-            "To see two fits together, use fit.plot.overlay(other)."
+            f"compare takes a Fit and then a Posterior, or two Posteriors, not {type(fit).__name__} and "
+            f"{type(posterior).__name__}. To see two fits together, use fit.plot.overlay(other)."
         )
     same = fit.curves.ids.equals(posterior.curves.ids) and np.array_equal(fit.curves.values, posterior.curves.values)
     if not same or fit.domain != posterior.domain:
-        raise DataError("The fit and the posterior differ in their curves or their domain. Make both from the same.")
+        raise DataError("The two results differ in their curves or their domain. Make both from the same.")
     grid, shared = fit.grid(401)[1::2], range(min(fit.n_components, posterior.n_components))
+    first, second = ("em", "bayes") if isinstance(fit, Fit) else ("first", "second")
     with silenced(TiedEigenvaluesWarning):  # sampling has already said so
-        table = pd.DataFrame({"em": _quantities(fit, grid, shared), "bayes": _quantities(posterior, grid, shared)})
-    table["ratio"] = (table["bayes"] / table["em"]).where(np.isfinite(table["em"]) & (table["em"] != 0))
+        table = pd.DataFrame({first: _quantities(fit, grid, shared), second: _quantities(posterior, grid, shared)})
+    table["ratio"] = (table[second] / table[first]).where(np.isfinite(table[first]) & (table[first] != 0))
 
     gap, width = (
         fit.mean(grid) - posterior.mean(grid),

@@ -20,5 +20,6 @@ def _rebuild(record: records.Record) -> Fit | Posterior:
     auto_is_normal = record.header.get("auto_is_normal", True)
     if record.header["kind"] == "Posterior":
         draws, tree = records.draws_of(record), records.tree_of(record, problem)
-        return Posterior(*common, draws, tree, _auto_is_normal=auto_is_normal)
+        em_noise = record.header.get("em_noise_variance", record.header["noise_variance"])
+        return Posterior(*common, draws, tree, em_noise, _auto_is_normal=auto_is_normal)
     return Fit(*common, _auto_is_normal=auto_is_normal)

@@ -284,11 +284,14 @@ def comparison_figure(fit: Any, posterior: Any) -> Figure:
     shared = min(fit.n_components, posterior.n_components, 2)
     figure, axes = plt.subplots(1 + (shared > 0), 2, figsize=(11.5, 3.9 * (1 + (shared > 0))), layout="constrained")
     panels = list(axes.ravel())
+    labels, weights = ("EM, sandwich", "NUTS, credible"), ("EM weight", "posterior mean weight")
+    if hasattr(fit, "idata"):
+        labels, weights = ("first", "second"), ("first posterior's mean weight", "second posterior's mean weight")
     with silenced(TiedEigenvaluesWarning):
         for k in (None, *range(shared)):
-            fit.plot.overlay(posterior, k, labels=("EM, sandwich", "NUTS, credible"), ax=panels.pop(0))
+            fit.plot.overlay(posterior, k, labels=labels, ax=panels.pop(0))
     (ours, flagged, named), theirs = fit.plot._outliers(5, 0.05), posterior.plot._outliers(0, 0.05)[0]
-    ax = canvas(panels.pop(0), "Weights", "EM weight", "posterior mean weight")
+    ax = canvas(panels.pop(0), "Weights", *weights)
     ax.set(xscale="log" if ours["weight"].min() > 0 else "linear", yscale="log")
     ends = [theirs["weight"].min(), theirs["weight"].max()]
     ax.plot(ends, ends, color=MUTED, linewidth=0.6)

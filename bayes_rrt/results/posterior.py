@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, pd
-from ..bayes.diagnostics import Diagnostics, diagnose
+from ..bayes.diagnostics import Diagnostics, count_divergences, diagnose
+from ..bayes.draws import Sample
+from ..bayes.extension import leave_one_out, on_kept_draws, predictive_group
+from ..bayes.groups import dataset, observed_data, shared_variables
 from ..bayes.predictive import replicate
-from ..bayes.stacks import arviz, as_idata
+from ..bayes.prior import prior_draws, scaled_prior
+from ..bayes.stacks import as_idata
 from ..checks.finding import Findings
+from ..checks.inspection import Inspection
 from ..core.parameters import Draws
 from ..core.statistics import Statistics
 from ..data.curves import Curves
@@ -27,11 +32,13 @@ from .base import Result
 from .prediction import Interval, posterior_interval
 
 _CURVE_DRAWS = 1000  # behind each curve's intervals
+_PRIOR_DRAWS = 1000
+_LOO_DRAWS = 30  # with fewer, there is no tail to smooth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
-    """Posterior draws, from ``ReducedRankT.sample``.
+    """Posterior draws, from ``ReducedRankT.sample`` or ``ReducedRankT.posterior``.
 
     Numbers are posterior medians and functions are posterior means. Scores, distances and p-values are taken
     at those values; bands, weights and outlier probabilities use the draws.
@@ -39,12 +46,59 @@ class Posterior(Result):
 
     _draws: Draws
     _tree: Any
+    _em_noise_variance: float  # the default priors are scaled by it
     _training_columns: dict[str, dict[str, Array]] = field(default_factory=dict)  # by reference
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23 and a ``DataTree`` under ArviZ 1."""
-        return as_idata(self._tree.copy(deep=True))
+        groups = self._groups()
+        if "curve_posterior" in groups:  # labelled, its draws would be lined up with the others' by padding with NaN
+            groups["log_likelihood"] = groups["log_likelihood"].drop_vars("draw")
+        return as_idata(groups)
+
+    def to_arviz(
+        self,
+        *,
+        prior: bool = True,
+        posterior_predictive: bool = True,
+        by: str = "curve",
+        weights: str = "new",
+        seed: int | None = 0,
+    ) -> Any:
+        """:attr:`idata` with the groups that predictive checks need, and with the same draws in every group.
+
+        Parameters
+        ----------
+        prior, posterior_predictive
+            Whether to add ``prior`` with ``prior_predictive``, and ``posterior_predictive``.
+        by
+            What ``observed`` holds. ``"curve"``: each curve's average value, in line with the log-likelihood, for
+            LOO-PIT. ``"observation"``: the values themselves; there is then no ``log_likelihood``.
+        weights
+            As for :meth:`predictive`. LOO-PIT needs ``"new"``; at a small ν, density plots need ``"fitted"``.
+        seed
+            Of the simulations.
+        """
+        check_choice(by, "by", ("curve", "observation"))
+        check_choice(weights, "weights", ("fitted", "new"))
+        problem, by_curve, rng = self._problem, by == "curve", np.random.default_rng(seed)
+        groups, positions = on_kept_draws(self._groups())
+        groups["observed_data"] = observed_data(self.curves, by_curve)
+        if not by_curve:
+            groups.pop("log_likelihood", None)
+        if posterior_predictive:
+            sample = Sample(groups["posterior"].sizes["chain"], self._draws.take(positions), {}, {})
+            group = predictive_group(problem, sample, rng, weights == "fitted", by_curve)
+            groups["posterior_predictive"] = group.assign_coords(draw=groups["posterior"]["draw"])
+        if prior:
+            start = self._parameters._replace(noise_variance=self._em_noise_variance)
+            laws = scaled_prior(problem, start, self._estimate.strengths)
+            sample = prior_draws(problem, laws, self.n_components, _PRIOR_DRAWS, rng)
+            sample = sample._replace(parameters=sample.parameters.aligned(problem.space.basis, self._axes[1]))
+            groups["prior"] = dataset(problem, shared_variables(problem, sample), 1)
+            groups["prior_predictive"] = predictive_group(problem, sample, rng, False, by_curve)
+        return as_idata(groups)
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes, divergences and BFMI, with advice on any that fail.
@@ -77,9 +131,10 @@ class Posterior(Result):
         """Leave-one-curve-out ``elpd`` and ``pareto_k`` by curve id, least reliable first, from ``az.loo``."""
         if "log_likelihood" not in self._tree.children:
             raise DataError("LOO needs per-curve draws. Sample again with curve_draws above 0.")
-        result = arviz().loo(self.idata, pointwise=True)
-        elpd = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
-        table = pd.DataFrame({"elpd": np.asarray(elpd), "pareto_k": np.asarray(result.pareto_k)}, self.curves.ids)
+        if self._draws.size < _LOO_DRAWS:
+            raise DataError(f"LOO needs at least {_LOO_DRAWS} draws in all, not {self._draws.size}. Raise draws.")
+        elpd, pareto_k = leave_one_out(self._problem, self._draws, self._tree["posterior"].to_dataset())
+        table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, self.curves.ids)
         return table.sort_values("pareto_k", ascending=False, kind="stable")
 
     def predictive(self, draws: int = 100, *, weights: str = "fitted", seed: int | None = 0) -> list[Curves]:
@@ -91,6 +146,14 @@ class Posterior(Result):
         check_choice(weights, "weights", ("fitted", "new"))
         chosen = self._draws.thinned(check_count(draws, "draws", 1, self._draws.size))
         return replicate(self._problem, chosen, np.random.default_rng(seed), weights == "fitted")
+
+    def _groups(self) -> dict[str, Any]:
+        groups = {name: node.to_dataset().copy(deep=True) for name, node in self._tree.children.items()}
+        return groups | {"observed_data": observed_data(self.curves)}  # which files of version 1 lack
+
+    @cached_property
+    def _inspection(self) -> Inspection:
+        return Inspection(self._problem, self._parameters, self._typical, trusts_nu=True)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
@@ -107,12 +170,10 @@ class Posterior(Result):
             )
 
     def _facts(self) -> list[tuple[str, str]]:
-        statistics = self._tree["sample_stats"]
-        chains, draws = statistics["lp"].shape
-        return [
-            *super()._facts(),
-            ("NUTS", f"{chains} x {draws:,} draws, {int(statistics['diverging'].sum())} divergent"),
-        ]
+        sizes, divergences = self._tree["posterior"].sizes, count_divergences(self._tree)
+        draws = f"{sizes['chain']} x {sizes['draw']:,} draws"
+        sampler = ("sampler", draws) if divergences is None else ("NUTS", f"{draws}, {divergences} divergent")
+        return [*super()._facts(), sampler]
 
     def _interval(self, level: float) -> Interval:
         return posterior_interval(self._draws.thinned(_CURVE_DRAWS), self._law, level)
@@ -138,4 +199,4 @@ class Posterior(Result):
 
     def _record(self) -> Record:
         groups = {name: node.to_dataset() for name, node in self._tree.children.items()}
-        return with_draws(super()._record(), self._draws, groups)
+        return with_draws(super()._record(), self._draws, groups, self._em_noise_variance)

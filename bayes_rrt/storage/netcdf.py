@@ -31,7 +31,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
 
     arrays = record.arrays | {"header": np.frombuffer(json.dumps(record.header).encode(), np.uint8)}
     own = xr.Dataset({name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()})
-    groups = {_GROUP: own} | {name: _portable(group) for name, group in record.groups.items()}
+    groups = {_GROUP: own} | record.groups
     own.attrs["sha256"] = _digest(groups)
     # HDF5 can crash the interpreter when a write fails, so it never meets the disk.
     image = io.BytesIO()
@@ -88,13 +88,3 @@ def _digest(groups: dict[str, Any]) -> str:
         for name in sorted(groups[group].data_vars):
             digest.update(np.ascontiguousarray(groups[group][name].values, dtype="<f8").data)
     return digest.hexdigest()
-
-
-def _portable(dataset: Any) -> Any:
-    """Ids that netCDF cannot hold are written as text for ArviZ; the header keeps the real ones."""
-    if "curve" not in dataset.coords:
-        return dataset
-    ids = dataset.indexes["curve"]
-    native = isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iufM"
-    text = None if native else np.array([str(item).replace("\0", "") for item in ids], dtype=object)
-    return dataset if native else dataset.assign_coords(curve=text)

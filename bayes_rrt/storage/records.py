@@ -12,7 +12,7 @@ from .._support import Array
 from ..bayes.stacks import curve_coordinate, time_coordinate
 from ..core.basis import shared_basis
 from ..core.parameters import Draws, Parameters
-from ..core.priors import Priors
+from ..core.priors import Priors, SavedLaw, describe, given_laws
 from ..core.problem import Problem
 from ..core.settings import Settings, given_strengths
 from ..core.space import Space
@@ -35,10 +35,11 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     parameters, selection = estimate.parameters, estimate.selection
     settings, curves, space = problem.settings, problem.curves, problem.space
     options = {f.name: labels.encode(getattr(settings, f.name)) for f in fields(Settings) if f.name != "priors"}
+    priors = {field.name: getattr(settings.priors, field.name) for field in fields(Priors)}
     header = {
         "kind": kind,
         "settings": options,
-        "priors": asdict(settings.priors),
+        "priors": priors | {name: describe(law) for name, law in given_laws(settings.priors).items()},
         "ids": None if curves._ids is None else labels.encode_index(curves._ids),
         "names": curves.names,
         "axis": asdict(curves.axis),
@@ -65,15 +66,16 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     return Record(header, arrays, {})
 
 
-def with_draws(record: Record, draws: Draws, groups: dict[str, Any]) -> Record:
+def with_draws(record: Record, draws: Draws, groups: dict[str, Any], em_noise_variance: float) -> Record:
     arrays = {f"draws_{name}": values for name, values in draws._asdict().items()}
-    return Record(record.header, record.arrays | arrays, groups)
+    return Record(record.header | {"em_noise_variance": em_noise_variance}, record.arrays | arrays, groups)
 
 
 def problem_of(record: Record) -> Problem:
     header, arrays = record.header, record.arrays
     options = {name: labels.decode(value) for name, value in header["settings"].items()}
-    settings, axis = Settings(**options, priors=Priors(**header["priors"])), TimeAxis(**header["axis"])
+    priors = {name: SavedLaw(value) if isinstance(value, str) else value for name, value in header["priors"].items()}
+    settings, axis = Settings(**options, priors=Priors(**priors)), TimeAxis(**header["axis"])
     ids = None if header["ids"] is None else labels.decode_index(header["ids"])
     names = Names(*header["names"])
     curves = Curves(arrays["times"], arrays["values"], arrays["offsets"], ids, names, axis, header["period"])

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import bayes_rrt as brt
@@ -37,9 +38,10 @@ def dense_model(graph, point, fit):
     return dense.Model(splines, theta, fit._problem.space.scale * loadings, float(variance), 1.0)
 
 
+@pytest.mark.parametrize("ops", ["compiled", "pytensor"])
 @pytest.mark.parametrize("latent", ["none", "weights", "all"])
-def test_log_density_matches_scipy(model, fit, curves, latent):
-    graph = model.build(curves, latent=latent)
+def test_log_density_matches_scipy(model, fit, curves, latent, ops):
+    graph = model.build(curves, latent=latent, ops=ops)
     assert isinstance(graph, pm.Model)
     point = moved(graph)
     reference, found = dense_model(graph, point, fit), graph.compile_logp(graph.observed_RVs, **INTERPRETED)(point)
@@ -47,7 +49,7 @@ def test_log_density_matches_scipy(model, fit, curves, latent):
         assert found == pytest.approx(reference.log_densities(curves).sum())
         return
     assert graph.named_vars_to_dims["weight"] == ("curve",)
-    weights, expected = np.exp(point["weight_log__"]), 0.0
+    weights, expected = evaluate(graph, ["weight"], point)[0], 0.0
     for i, (B, r, sigma, *_) in enumerate(reference.each(curves)):
         if latent == "all":
             r, sigma = r - B @ reference.xi @ point["z"][i], reference.sigma2 * np.eye(len(r))
@@ -66,6 +68,32 @@ def test_the_ops_gradient_matches_differences(model, curves, latent, tails):
         for v in graph.value_vars
     ]
     assert_allclose(graph.compile_dlogp(**INTERPRETED)(point), np.concatenate(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize("changes", [{}, {"nu": "auto", "smoothing": "auto", "tails": "separate"}], ids=str)
+def test_the_samplers_coordinates_change_no_density(model, curves, changes):
+    model, curves = model.replace(**changes), curves.select(range(20))
+    graph, plain = model.build(curves), model.build(curves, ops="pytensor")
+    point, names = moved(graph), [variable.name for variable in graph.free_RVs]
+    outputs = graph.replace_rvs_by_values(graph.free_RVs)
+    values = graph.compile_fn(outputs, inputs=graph.value_vars, **INTERPRETED)
+    slopes = [
+        differences(
+            lambda x, name=name: np.hstack([v.ravel() for v in values(point | {name: x.reshape(point[name].shape)})]),
+            point[name].ravel(),
+        )
+        for name in point
+    ]
+    natural = remove_value_transforms(graph).compile_logp(**INTERPRETED)(dict(zip(names, values(point), strict=True)))
+    expected = natural + np.linalg.slogdet(np.vstack(slopes))[1]
+    assert graph.compile_logp(**INTERPRETED)(point) == pytest.approx(expected, abs=1e-5)
+    assert plain.compile_logp(**INTERPRETED)(point) == pytest.approx(expected, abs=1e-5)
+
+
+def test_sigma_shares_no_ridge_with_the_weights(model, curves):
+    graph = model.build(curves)
+    point, likelihood = moved(graph), graph.compile_logp(graph.observed_RVs, **INTERPRETED)
+    assert likelihood(point | {"noise_sd_log__": point["noise_sd_log__"] + 1}) == pytest.approx(likelihood(point))
 
 
 def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
@@ -93,6 +121,7 @@ def test_the_samplers_density_is_the_graphs(model, curves, changes):
     objective, start = fit._estimate.maximum(fit._problem)
     prior = scaled_prior(fit._problem, fit._parameters, fit._estimate.strengths)
     geometry = starting_geometry(objective, start, objective.penalty.strengths, prior)
+    graph = remove_value_transforms(graph, vars=[variable for variable in graph.free_RVs if variable.ndim])
     density, graph_density = marginal_density(objective, prior), graph.compile_logp(**INTERPRETED)
     d, pairs = fit.n_components, np.transpose(np.triu_indices(fit.n_components, 1))
 
@@ -136,9 +165,8 @@ def test_the_three_forms_have_one_posterior(latent):
 
 def test_pymc_gives_a_log_likelihood_by_curve(model, fit, curves):
     graph = model.build(curves, latent="none")
-    names = [variable.name for variable in graph.free_RVs]
-    at_fit = graph.initial_point() | {"noise_sd_log__": np.log(model.design(curves).start["noise_sd"])}
-    values = evaluate(graph, names, at_fit)
+    start, names = model.design(curves).start, ["mean_coefficients", "loadings", "noise_sd"]
+    values = [start["mean"], start["loadings"], np.array(start["noise_sd"])]
     dims = graph.named_vars_to_dims
     draws = xr.Dataset(
         {n: (("chain", "draw", *dims.get(n, ())), v[None, None]) for n, v in zip(names, values, strict=True)}
@@ -146,6 +174,7 @@ def test_pymc_gives_a_log_likelihood_by_curve(model, fit, curves):
     trace = as_idata(xr.DataTree.from_dict({"posterior": draws.assign_coords(chain=[0], draw=[0])}))
     found = pm.compute_log_likelihood(trace, model=graph, progressbar=False)
     assert float(found.log_likelihood["observed"].sum()) == pytest.approx(fit.log_likelihood)
+    assert found.log_likelihood["observed"].dims == ("chain", "draw", "curve")
 
 
 def test_design_observes_the_same_likelihood(model, fit, curves):

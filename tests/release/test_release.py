@@ -53,7 +53,8 @@ def test_tables_keep_their_columns_in_place(part):
 
 def test_built_models_keep_their_variables():
     for variable, released, today in pairs("variables"):
-        assert today == released, variable
+        # The observed variable holds each curve's points along a further dimension, so that PyMC can simulate them.
+        assert today == released or (variable.endswith("observed") and today == [*released, "point"]), variable
 
 
 @pytest.mark.parametrize("name", RELEASED["numbers"])

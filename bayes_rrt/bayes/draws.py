@@ -1,0 +1,143 @@
+"""Draws as arrays, from our own sampler or from whatever the user ran on the graph."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support import Array
+from ..core.parameters import Draws, Parameters
+from ..core.problem import Problem
+from ..core.settings import working_nu
+from ..errors import DataError, DataWarning, warn
+from .fingerprint import PARTS, fingerprint
+from .stacks import GRID_SIZE
+
+MIN_DRAWS = 8
+_STATISTICS = {  # nutpie's names, where ArviZ has others
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "mean_tree_accept": "acceptance_rate",
+}
+_KEPT_STATISTICS = ("diverging", "energy", "n_steps", "step_size", *_STATISTICS.values())
+_CURE = "Pass the curves and the model from which the graph was built."
+
+
+class Sample(NamedTuple):
+    """Arrays run over all chains' draws, chain by chain."""
+
+    chains: int
+    parameters: Draws  # loadings in the sampler's own rotation
+    statistics: dict[str, Array]  # (chains, draws); whichever the sampler gave
+    roughness: dict[str, Array]  # τ, where it was learned
+    weights: Array | None = None  # (draws, 2, curves), where the sampler drew them
+    scores: Array | None = None  # (draws, curves, d), likewise
+    library: str = "nutpie"
+
+
+def groups_of(idata: Any) -> dict[str, Any]:
+    """The Datasets of an InferenceData, a DataTree or a netCDF file; a lone Dataset is the posterior."""
+    import xarray as xr
+
+    if isinstance(idata, str | os.PathLike):
+        try:
+            with xr.open_datatree(idata, engine="h5netcdf") as tree:
+                idata = tree.load()
+        except (OSError, ValueError) as error:
+            raise DataError(f"{Path(idata).name} cannot be read as netCDF ({error}). Check the file.") from None
+    if isinstance(idata, xr.DataTree):
+        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+        return groups or {"posterior": idata.to_dataset()}
+    if isinstance(idata, xr.Dataset):
+        return {"posterior": idata}
+    if isinstance(idata, Mapping) and all(isinstance(group, xr.Dataset) for group in idata.values()):
+        return dict(idata)
+    raise DataError(
+        f"Expected draws as InferenceData, a DataTree or a netCDF file, not {type(idata).__name__}. "
+        "After pm.fit, pass approximation.sample(1000)."
+    )
+
+
+def sampler_statistics(group: Mapping[str, Any]) -> dict[str, Array]:
+    named = {_STATISTICS.get(name, name): values for name, values in group.items()}
+    kept = [name for name in _KEPT_STATISTICS if name in named and named[name].dims == ("chain", "draw")]
+    return {name: np.array(named[name]) for name in kept if named[name].dtype != object}
+
+
+def check_origin(problem: Problem, groups: dict[str, Any]) -> None:
+    if "bayes_rrt" in groups:
+        raise DataError("This file is a result that bayes-rrt saved. Open it with bayes_rrt.load.")
+    if "posterior" not in groups:
+        raise DataError(f"There are no posterior draws, only {', '.join(groups)}. Pass what pm.sample returned.")
+    if "fingerprint" not in groups.get("constant_data", ()):
+        warn(
+            "These draws lack the group constant_data, so their shapes and scale were checked, but not their other "
+            "settings, such as nu. Pass all that pm.sample returned.",
+            DataWarning,
+        )
+        return
+    theirs = np.asarray(groups["constant_data"]["fingerprint"])
+    for part, own, other in zip(PARTS, fingerprint(problem), theirs, strict=True):
+        if not np.isclose(own, other, rtol=1e-7):  # a sampler may keep single precision
+            raise DataError(f"These draws are of a model with other {part}. {_CURE}")
+
+
+def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> Sample:
+    """A variable that ``pm.do`` fixed is found among the constants."""
+    posterior, space, settings = groups["posterior"], problem.space, problem.settings
+    if not {"chain", "draw"} <= set(posterior.dims) or posterior.sizes["draw"] < MIN_DRAWS:
+        raise DataError(f"The draws need the dimensions chain and draw, and at least {MIN_DRAWS} draws a chain.")
+    chains, size = posterior.sizes["chain"], posterior.sizes["chain"] * posterior.sizes["draw"]
+    n, p, d = len(problem.curves), space.basis.size, start.n_components
+
+    def optional(name: str, *shape: int) -> Array | None:
+        if name in posterior:
+            values = posterior[name].transpose("chain", "draw", ...).values
+            values = values.reshape(size, *values.shape[2:])
+        elif name in groups.get("constant_data", ()):
+            values = np.repeat(groups["constant_data"][name].values[None], size, axis=0)
+            values = values.reshape(size) if values.size == size and not shape else values
+        else:
+            return None
+        if values.shape[1:] != shape:
+            raise DataError(f"The draws of {name} have shape {values.shape[1:]}, where this model has {shape}. {_CURE}")
+        if not np.isfinite(values).all():
+            raise DataError(f"Some draws of {name} are missing or infinite. Drop the chains that failed.")
+        return values.astype(float)
+
+    def required(name: str, *shape: int) -> Array:
+        if (values := optional(name, *shape)) is None:
+            raise DataError(
+                f"The draws have no {name!r}. Sample model.build(curves) without var_names=, and fix a variable with "
+                "pm.do(…, make_interventions_shared=True), so that its value is recorded."
+            )
+        return values
+
+    coefficients = required("mean_coefficients", p)[..., None]
+    if d or "loadings" in posterior:
+        coefficients = np.concatenate([coefficients, required("loadings", p, d)], axis=2)
+    if (mean := optional("mean", GRID_SIZE)) is not None:
+        own = space.values(space.design(space.grid(GRID_SIZE)), coefficients[..., 0])
+        if not np.allclose(own, mean, rtol=1e-6, atol=1e-4 * space.scale):
+            raise DataError(f"These draws are of a model with other curves or knots. {_CURE}")
+    nu = required("nu") if settings.nu == "auto" else np.full(size, working_nu(settings))
+    learned = {name: optional(name) for name in ("mean_roughness", "loading_roughness")}
+    weights, score_weights = optional("weight", n), optional("score_weight", n)
+    if weights is not None and (score_weights is not None or settings.tails == "joint"):
+        weights = np.stack([weights, weights if score_weights is None else score_weights], axis=1)
+    else:
+        weights = None
+    return Sample(
+        chains,
+        Draws(coefficients, required("noise_sd") ** 2, nu),
+        sampler_statistics(groups.get("sample_stats", {})),
+        {name: tau for name, tau in learned.items() if tau is not None},
+        weights,
+        optional("z", n, d),
+        str(posterior.attrs.get("inference_library", "unknown")),
+    )

@@ -1,0 +1,57 @@
+"""What ArviZ's predictive checks, sensitivity analysis and LOO need beyond the stored draws."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+from ..core.latents import latents
+from ..core.parameters import Draws
+from ..core.problem import Problem
+from ..core.settings import weight_law
+from ..limits import MAX_CELLS, check_size
+from .draws import Sample
+from .groups import averages, dataset, observed_data
+from .predictive import simulated_values
+from .stacks import arviz, as_idata
+
+
+def on_kept_draws(groups: dict[str, Any]) -> tuple[dict[str, Any], Array]:
+    """Every group cut down to the draws that kept their per-curve values, and those draws' positions."""
+    posterior = groups["posterior"]
+    kept = groups.get("curve_posterior", posterior)["draw"].values
+    cut = {name: group.sel(draw=kept) if "draw" in group.dims else group for name, group in groups.items()}
+    if "curve_posterior" in cut:
+        cut["posterior"] = cut["posterior"].assign(cut.pop("curve_posterior").data_vars)
+    return cut, (posterior.sizes["draw"] * np.arange(posterior.sizes["chain"])[:, None] + kept).ravel()
+
+
+def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator, own: bool, by_curve: bool) -> Any:
+    """Laid out like ``observed_data``. With ``own``, each curve keeps its weight."""
+    curves, observed = problem.curves, observed_data(problem.curves, by_curve)["observed"]
+    check_size(sample.parameters.size * observed.size, MAX_CELLS, "Simulated numbers", "Lower curve_draws.")
+    replicates = simulated_values(problem, sample.parameters, rng, own)
+    values = np.array([averages(curves, values) if by_curve else values for values in replicates])
+    return dataset(problem, {"observed": (observed.dims, values)}, sample.chains).assign_coords(observed.coords)
+
+
+def leave_one_out(problem: Problem, draws: Draws, posterior: Any) -> tuple[Array, Array]:
+    """Each curve's elpd and Pareto k, from all the draws, a bounded number of curves at a time."""
+    import xarray as xr
+
+    az, law, found = arviz(), weight_law(problem.settings), []
+    # ArviZ 0.23 would otherwise take the scale from its settings; ArviZ 1 has only this one.
+    options = {"scale": "log"} if az.__version__.startswith("0.") else {}
+    for part in problem.statistics.parts():
+        density = np.array([latents(part, draws.one(index), law).log_density for index in range(draws.size)])
+        density -= part.sizes * math.log(problem.space.scale)
+        by_chain = density.reshape(posterior.sizes["chain"], -1, part.n_curves)
+        likelihood = xr.Dataset({"observed": (("chain", "draw", "curve"), by_chain)})
+        idata = as_idata({"posterior": posterior[["mean"]], "log_likelihood": likelihood})
+        result = az.loo(idata, pointwise=True, **options)
+        found.append([result.elpd_i if hasattr(result, "elpd_i") else result.loo_i, result.pareto_k])
+    elpd, pareto_k = np.hstack([np.array(pair) for pair in found])
+    return elpd, pareto_k

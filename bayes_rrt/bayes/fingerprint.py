@@ -1,0 +1,25 @@
+"""Checksums that a graph leaves in its draws, by which they are known as those of these curves and settings."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import fields
+
+import numpy as np
+
+from .._support import Array
+from ..core.priors import given_laws
+from ..core.problem import Problem
+from ..core.settings import Settings
+
+PARTS = ("curves", "settings", "priors")
+
+
+def fingerprint(problem: Problem) -> Array:
+    """Only what the user gave goes in, since what EM chose can differ in its last digits between machines."""
+    curves, settings = problem.curves, problem.settings
+    data = b"".join(np.asarray(array, "<f8").tobytes() for array in (curves.times, curves.values, curves.offsets))
+    options = [str(getattr(settings, field.name)) for field in fields(Settings) if field.name != "priors"]
+    priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
+    priors |= dict.fromkeys(given_laws(settings.priors), "given")
+    return np.array([zlib.crc32(part) for part in (data, repr(options).encode(), repr(priors).encode())], dtype=float)

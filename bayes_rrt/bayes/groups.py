@@ -1,0 +1,119 @@
+"""The groups of ``idata``: identified quantities, with the user's labels and units."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+from ..core.latents import latents, weight_shape
+from ..core.problem import Problem
+from ..core.settings import weight_law
+from ..data.curves import Curves, curve_of_rows
+from ..kernels.latents import Randomness
+from ..version import __version__
+from .draws import Sample
+from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
+
+Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw
+
+
+def dataset(problem: Problem, variables: Variables, chains: int, **attrs: str) -> Any:
+    import xarray as xr
+
+    data = {
+        name: (("chain", "draw", *dims), values.reshape(chains, -1, *values.shape[1:]))
+        for name, (dims, values) in variables.items()
+        if values.size
+    }
+    found = xr.Dataset(data, attrs={"created_by": f"bayes-rrt {__version__}", **attrs})
+    labels = {"time": time_coordinate(problem.space), "curve": curve_coordinate(problem.curves)}
+    return found.assign_coords({dim: labels.get(dim, np.arange(size)) for dim, size in found.sizes.items()})
+
+
+def shared_variables(problem: Problem, sample: Sample) -> Variables:
+    space, draws = problem.space, sample.parameters
+    design, loadings = space.design(space.grid(GRID_SIZE)), draws.coefficients[..., 1:]
+    norms = np.linalg.norm(space.basis.gram_root @ loadings, axis=1)
+    shared: Variables = {
+        "mean": (("time",), space.values(design, draws.coefficients[..., 0])),
+        "components": (("time", "component"), design @ (loadings / norms[:, None]) / math.sqrt(space.width)),
+        "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
+        "noise_variance": ((), draws.noise_variance * space.scale**2),
+    }
+    if problem.settings.nu == "auto":
+        shared["nu"] = ((), draws.nu)
+    for name, tau in sample.roughness.items():
+        shared[name.replace("roughness", "smoothing")] = ((), 0.5 / tau**2 / space.penalty_unit)
+    return shared
+
+
+def observed_data(curves: Curves, by_curve: bool = True) -> Any:
+    """By curve, it lines up with the log-likelihood, as LOO-PIT needs."""
+    import xarray as xr
+
+    ids = curve_coordinate(curves)
+    if by_curve:
+        return xr.Dataset({"observed": ("curve", averages(curves, curves.values))}, {"curve": ids})
+    places = {"observation": np.arange(len(curves.values)), "curve": ("observation", ids[curve_of_rows(curves)])}
+    return xr.Dataset({"observed": ("observation", curves.values)}, places)
+
+
+def averages(curves: Curves, values: Array) -> Array:
+    return np.add.reduceat(values, curves.offsets[:-1]) / curves.n_obs
+
+
+def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array], curve_draws: int, seed: int) -> Any:
+    """The DataTree behind ``idata``. ``curve_draws`` of each chain's draws keep their per-curve values."""
+    import xarray as xr
+
+    chains, shared = sample.chains, shared_variables(problem, sample)
+    draws = sample.parameters.size // chains
+    groups = {"observed_data": observed_data(problem.curves)}
+    for name, scalars in (("sample_stats", sample.statistics), ("log_prior", log_priors)):
+        if scalars:
+            groups[name] = dataset(problem, {key: ((), values.ravel()) for key, values in scalars.items()}, chains)
+    if curve_draws:
+        kept = np.arange(curve_draws) * draws // curve_draws
+        chosen = (draws * np.arange(chains)[:, None] + kept).ravel()
+        density, weights, scores = _curve_draws(problem, sample, chosen, seed)
+        scores *= np.sqrt(shared["eigenvalues"][1][chosen, None])
+        own: Variables = {"weight": (("curve",), weights[0]), "scores": (("curve", "component"), scores)}
+        if problem.settings.tails == "separate":
+            own["score_weight"] = (("curve",), weights[1])
+        groups["log_likelihood"] = dataset(problem, {"observed": (("curve",), density)}, chains)
+        if curve_draws == draws:
+            shared |= own
+        else:  # one group has one draw axis
+            groups["curve_posterior"] = dataset(problem, own, chains).assign_coords(draw=kept)
+            groups["log_likelihood"] = groups["log_likelihood"].assign_coords(draw=kept)
+    posterior = dataset(problem, shared, chains, inference_library=sample.library)
+    return xr.DataTree.from_dict({"posterior": posterior, **groups})
+
+
+def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> tuple[Array, Array, Array]:
+    """Marginal log densities, and exact conditional draws of whatever the sampler did not draw itself."""
+    statistics, law, draws = problem.statistics, weight_law(problem.settings), sample.parameters
+    n, d, rng = statistics.n_curves, draws.coefficients.shape[2] - 1, np.random.default_rng([seed, 1])
+    density, scores = np.empty((len(chosen), n)), np.empty((len(chosen), n, d))
+    weights = np.empty((1 + (problem.settings.tails == "separate"), len(chosen), n))
+    counted = statistics.counted  # of the other curves, the sampler has seen only the prior
+    for row, index in enumerate(chosen):
+        parameters = draws.one(index)
+        shape = weight_shape(statistics.sizes, parameters.nu, law)
+        gamma = rng.standard_gamma(shape) / shape if parameters.nu < math.inf else np.ones(n)
+        random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))
+        drawn = latents(statistics, parameters, law, randomness=random)
+        density[row] = drawn.log_density
+        weights[:, row], scores[row] = (drawn.noise_weight, drawn.score_weight)[: len(weights)], drawn.scores
+        if sample.weights is not None:
+            given = random._replace(gamma=np.ones(n))
+            drawn = latents(statistics, parameters, law, randomness=given, weights=sample.weights[index])
+            weights[:, row, counted] = sample.weights[index, : len(weights)][:, counted]
+            scores[row, counted] = drawn.scores[counted]
+        if sample.scores is not None:
+            scores[row, counted] = sample.scores[index, counted]
+    density -= statistics.sizes * math.log(problem.space.scale)
+    return density, weights, scores

@@ -1,0 +1,129 @@
+"""The graph's observed variable: its density, and how it simulates curves."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from .._support import Array
+from ..core.problem import Problem
+from ..core.settings import weight_law, working_nu
+from ..data.curves import curve_of_rows
+from ..errors import DataError
+from ..kernels.mixture import GIVEN
+from ..limits import MAX_CELLS, check_size
+from . import plain
+from .ops import CurveLogDensity
+
+
+class Unknowns(NamedTuple):
+    """All that the curves depend on, standardised."""
+
+    coefficients: Any
+    noise_sd: Any
+    nu: Any
+    weights: Any  # (2, curves): the noise's and the scores'. With no columns, they are integrated out.
+
+    @property
+    def given_weights(self) -> tuple[Any, Any] | None:
+        return None if self.weights.type.shape[1] == 0 else (self.weights[0], self.weights[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    problem: Problem
+    d: int
+    compiled: bool  # whether the density is our kernel, or plain PyTensor
+
+    def by_point(self, unknowns: Unknowns) -> None:
+        """The textbook form, with each curve's scores as variables."""
+        curves = self.problem.curves
+        noise_weight, score_weight = unknowns.given_weights or (np.ones(len(curves)),) * 2
+        scores = pm.Normal("z", 0.0, score_weight[:, None] ** -0.5, dims=("curve", "component")) if self.d else None
+        rows = np.flatnonzero(self.problem.statistics.counted[curve_of_rows(curves)])
+        pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
+        expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
+        pm.Normal("observed", expected, sd, observed=curves.values[rows], dims="observation")
+
+    def by_curve(self, unknowns: Unknowns) -> None:
+        """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""
+        curves = self.problem.curves
+        shape = (len(curves), int(curves.n_obs.max()))
+        check_size(math.prod(shape), MAX_CELLS, "Curves x points of the longest", "Use latent='all'.")
+        cells = np.nonzero(np.arange(shape[1]) < curves.n_obs[:, None])
+        table = np.full(shape, np.nan)
+        table[cells] = curves.values
+
+        def simulate(*inputs: Any) -> Any:
+            return pt.full(shape, np.nan)[cells].set(self._simulated(Unknowns(*inputs[:-1])))
+
+        def logp(value: Any, *inputs: Any) -> Any:
+            if isinstance(value, pt.TensorConstant) and not np.array_equal(value.data, table, equal_nan=True):
+                raise DataError("This graph has its curves built in. For other values, build it again from those.")
+            return self._log_density(Unknowns(*inputs))
+
+        pm.modelcontext(None).add_coord("point", np.arange(shape[1]))
+        # As a constant, the padding is not taken for values to impute.
+        observed = pt.constant(table)
+        pm.CustomDist(
+            "observed",
+            *unknowns,
+            dist=simulate,
+            logp=logp,
+            observed=observed,
+            dims=("curve", "point"),
+            class_name="Curves",
+        )
+
+    def _log_density(self, unknowns: Unknowns) -> Any:
+        statistics, (coefficients, noise_sd, nu, weights) = self.problem.statistics, unknowns
+        if self.compiled:
+            law = weight_law(self.problem.settings) if unknowns.given_weights is None else GIVEN
+            density = CurveLogDensity(statistics, law)(coefficients, noise_sd**2, nu, weights)
+        else:
+            inner = plain.inner_from_features(statistics, coefficients, noise_sd)
+            nu = nu if self._has_tails else math.inf
+            density = plain.log_density(inner, self.d, statistics.sizes, nu, unknowns.given_weights)
+            density -= statistics.sizes * pt.log(noise_sd)
+        density -= statistics.sizes * math.log(self.problem.space.scale)
+        return density if statistics.counted.all() else density * statistics.counted
+
+    @property
+    def _has_tails(self) -> bool:
+        return working_nu(self.problem.settings) < math.inf
+
+    def _simulated(self, unknowns: Unknowns) -> Any:
+        curves, weights = self.problem.curves, unknowns.given_weights
+        if weights is None and self._has_tails:
+            shape = (1 + (self.problem.settings.tails == "separate"), len(curves))
+            drawn = pt.maximum(pm.Gamma.dist(unknowns.nu / 2, unknowns.nu / 2, shape=shape), 1e-100)
+            weights = drawn[0], drawn[-1]
+        noise_weight, score_weight = weights or (np.ones(len(curves)),) * 2
+        scores = pm.Normal.dist(0.0, score_weight[:, None] ** -0.5, shape=(len(curves), self.d)) if self.d else None
+        return pm.Normal.dist(*self._given_scores(unknowns, scores, noise_weight, np.arange(len(curves.times))))
+
+    def _given_scores(self, unknowns: Unknowns, scores: Any, noise_weight: Any, rows: Array) -> tuple[Any, Any]:
+        """The mean and the sd of these observations, in the user's units."""
+        curves, space, coefficients = self.problem.curves, self.problem.space, unknowns.coefficients
+        design, curve = space.design(curves.times[rows]), curve_of_rows(curves)[rows]
+        fitted = pt.dot(design, coefficients[:, 0] + space.pilot)
+        if self.d:
+            fitted += (pt.dot(design, coefficients[:, 1:]) * scores[curve]).sum(axis=1)
+        return space.level + space.scale * fitted, space.scale * unknowns.noise_sd * noise_weight[curve] ** -0.5
+
+
+def observe_densities(name: str, log_density: Any, sizes: Array) -> Any:
+    """For a model of the user's own, of which we know only each curve's log density."""
+
+    def refuse(*_: Any, rng: Any = None, size: Any = None) -> NoReturn:
+        raise DataError("Design.observe gives a likelihood only. To simulate curves, write out the scores.")
+
+    def logp(value: Any, log_density: Any) -> Any:
+        return log_density + pt.zeros_like(value)
+
+    return pm.CustomDist(name, log_density, logp=logp, random=refuse, observed=sizes, dims="curve")

@@ -1,0 +1,45 @@
+"""The curves' log densities in plain PyTensor operations, which any backend can compile and differentiate twice."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from .._support import Array
+from ..core.statistics import Statistics
+
+
+def inner_from_features(statistics: Statistics, coefficients: Any, noise_sd: Any) -> Any:
+    """(curves, 1 + d, 1 + d): inner products of a curve's residual and its loadings, in units of σ²."""
+    packed, columns = statistics.packed, coefficients.type.shape[1]
+    features = packed.features.transpose(0, 2, 1).reshape(-1, len(packed.left))[: statistics.n_curves]
+    augmented = pt.concatenate([-coefficients, np.eye(1, columns)]) / noise_sd
+    half = augmented[packed.left, :, None] * augmented[packed.right, None, :]
+    mapping = (half + half.transpose(0, 2, 1)).reshape((len(packed.left), columns**2))
+    return pt.dot(features, mapping).reshape((statistics.n_curves, columns, columns))
+
+
+def inner_from_rows(rows: Any, columns: int, curve: Array) -> Any:
+    """The same, from each observation's residual and loadings over its noise sd: (observations, 1 + d)."""
+    products = (rows[:, :, None] * rows[:, None, :]).reshape((len(curve), columns**2))
+    sums = pt.zeros((curve[-1] + 1, columns**2))[curve].inc(products)
+    return sums.reshape((curve[-1] + 1, columns, columns))
+
+
+def log_density(inner: Any, d: int, sizes: Array, nu: Any, weights: tuple[Any, Any] | None) -> Any:
+    """At unit noise, with the scores integrated out, and the one weight too unless ``weights`` are given."""
+    ratio = 1.0 if weights is None else weights[1] / weights[0]  # the scores' precision
+    log_determinant = 0.0 if weights is None else -d * pt.log(ratio) - sizes * pt.log(weights[0])
+    for k in range(d, 0, -1):  # eliminate one score at a time; the Mahalanobis distance is left in the corner
+        pivot, column = ratio + inner[:, k, k], inner[:, :k, k]
+        log_determinant += pt.log(pivot)
+        inner = inner[:, :k, :k] - column[:, :, None] * column[:, None, :] / pivot[:, None, None]
+    distance = inner[:, 0, 0] if weights is None else inner[:, 0, 0] * weights[0]
+    if weights is not None or (isinstance(nu, float) and nu == math.inf):
+        return -0.5 * (sizes * math.log(2 * math.pi) + log_determinant + distance)
+    nu = pt.as_tensor(nu, dtype="float64")
+    constant = pt.gammaln((nu + sizes) / 2) - pt.gammaln(nu / 2) - 0.5 * sizes * pt.log(nu * math.pi)
+    return constant - 0.5 * (log_determinant + (nu + sizes) * pt.log1p(distance / nu))

@@ -1,0 +1,230 @@
+"""The graph's free variables: their priors, where they start, and the coordinates in which they are sampled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from .._support import Array
+from ..core.latents import latents, mean_information
+from ..core.parameters import Parameters
+from ..core.priors import given_laws
+from ..core.problem import Problem
+from ..core.settings import is_smoothed, weight_law, working_nu
+from ..kernels.posterior import LOADINGS, MEAN
+from . import laws
+from .prior import ScaledPrior, starting_log_tau
+from .transforms import Borrowed, LogRatio, Relative, Whitened, whitening_steps
+
+_DIMS = (("basis",), ("basis", "component"))
+
+
+def _variable(
+    name: str,
+    label: str,
+    dist: Callable[..., Any],
+    logp: Callable[..., Any],
+    parameters: Sequence[Any],
+    start: Array,
+    dims: tuple[str, ...],
+    transform: Any,
+    unit: Any,
+) -> Any:
+    """A variable that starts at the EM estimate, since PyMC's default of Ξ = 0 is a saddle.
+
+    ``initval=`` would do as much, but then ``pm.compute_log_likelihood`` and ``pm.do`` refuse the model.
+    ``unit`` is for the transform alone. Left to derive ``logp``, PyMC would hand that the inner law's inputs.
+    """
+    count, inputs = len(parameters), [*parameters] if unit is None else [*parameters, unit]
+    variable = pm.CustomDist.dist(
+        *inputs,
+        dist=lambda *given: dist(*given[:count]),
+        logp=lambda value, *given: logp(value, *given[:count]),
+        support_point=lambda *_: pt.as_tensor(start),
+        shape=start.shape,
+        class_name=label,
+    )
+    if isinstance(transform, Relative) and unit is not None:
+        transform.position = variable.owner.inputs.index(unit)
+    return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=transform)
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """Each method adds to the model in context. A ``textbook`` graph has PyMC's own coordinates."""
+
+    problem: Problem
+    start: Parameters
+    strengths: Array  # EM's
+    prior: ScaledPrior
+    textbook: bool
+
+    def noise_sd(self) -> Any:
+        scale, start = self.problem.space.scale, math.sqrt(self.start.noise_variance)
+        if "noise_sd" in self._laws:
+            return pm.Deterministic("noise_sd", self._given("noise_sd", "sigma", np.array(scale * start)) / scale)
+        if self.prior.noise_sd == math.inf:
+            return pm.HalfFlat("noise_sd")
+        return pm.HalfNormal("noise_sd", self.prior.noise_sd)
+
+    def nu(self) -> Any:
+        if "nu" in self._laws:
+            return self._given("nu", "nu", np.array(min(self.start.nu, 50.0)))
+        return pm.Gamma("nu", *self.prior.nu_law) if self.prior.free_nu else working_nu(self.problem.settings)
+
+    def coefficients(self, noise_sd: Any) -> Any:
+        """(p, 1 + d): θ, then Ξ."""
+        columns = [self._function(MEAN, noise_sd)[:, None]]
+        if self.start.n_components:
+            columns.append(self._function(LOADINGS, noise_sd))
+        if (extra := self.prior.extra).strengths.any():
+            axes = columns[1] @ principal_axes(columns[1], extra.gram)[1]
+            pm.Potential("unequal_smoothing", -pt.sum(extra.strengths[1:] * axes * pt.dot(extra.roughness, axes)))
+        return pt.concatenate(columns, axis=1)
+
+    def weights(self, nu: Any, noise_sd: Any, coefficients: Any) -> tuple[Any, Any]:
+        """The noise's weight and the scores'."""
+        problem = self.problem
+        found = latents(problem.statistics, self.start, weight_law(problem.settings))
+        weight = self._weight("weight", nu, found.noise_weight, noise_sd**2 / self.start.noise_variance)
+        if problem.settings.tails == "joint":
+            return weight, weight
+        root, size = problem.space.basis.gram_root, None
+        if self.start.n_components:
+            size = pt.sum(pt.dot(root, coefficients[:, 1:]) ** 2) / np.sum((root @ self._start_of(LOADINGS)) ** 2)
+        return weight, self._weight("score_weight", nu, found.score_weight, size)
+
+    @cached_property
+    def _laws(self) -> dict[str, Any]:
+        return given_laws(self.problem.settings.priors)
+
+    @cached_property
+    def _information(self) -> Array:
+        """About the mean, and roughly about any loading too."""
+        return mean_information(self.problem.statistics, self.start)
+
+    def _weight(self, name: str, nu: Any, start: Array, unit: Any) -> Any:
+        if self.textbook:
+            return pm.Gamma(name, nu / 2, nu / 2, dims="curve")
+
+        def dist(nu: Any) -> Any:
+            return pm.Gamma.dist(nu / 2, nu / 2, shape=start.shape)
+
+        def logp(value: Any, nu: Any) -> Any:
+            return pm.logp(dist(nu), value)
+
+        nu, start = pt.as_tensor(nu, dtype="float64"), np.where(self.problem.statistics.counted, start.clip(1e-200), 1)
+        return _variable(name, "Gamma", dist, logp, [nu], start, ("curve",), LogRatio(), unit)
+
+    def _function(self, group: int, noise_sd: Any) -> Any:
+        """The mean's coefficients, or the loadings."""
+        prior, settings = self.prior, self.problem.settings
+        name, short = ("loadings", "loading") if group else ("mean_coefficients", "mean")
+        stiffness = pm.LogNormal(f"{short}_roughness", *prior.tau_law) ** -2 if prior.free_tau else None
+        unit = None
+        if group == LOADINGS and settings.tails == "joint":
+            unit = noise_sd / math.sqrt(self.start.noise_variance)
+        if ("loadings" if group else "mean") in self._laws:
+            return pm.Deterministic(name, self._given_function(group, stiffness, unit), dims=_DIMS[group])
+
+        def precision(variance: Any, stiffness: Any) -> Any:
+            base = max(prior.precision[group], 1e-30)
+            if group == LOADINGS and prior.tied_variance:
+                base *= prior.tied_variance / variance
+            return base + stiffness * prior.roughness
+
+        by_mode = precision(noise_sd**2, prior.stiffness[group] if stiffness is None else stiffness)
+        usual = precision(self.start.noise_variance, self._usual_stiffness(group))
+        sd = pt.as_tensor(by_mode**-0.5)[:, None] if group else pt.as_tensor(by_mode**-0.5)
+        center, value = (0.0 if group else prior.center), self._start_of(group)
+        if settings.smoothing is None or not is_smoothed(settings):
+            transform = self._whitened(group, value, (prior.modes * usual) @ prior.modes.T, np.eye(len(usual)))
+            return _correlated_normal(name, center, prior.modes, sd, value, _DIMS[group], transform, unit)
+
+        if prior.free_tau:  # each mode is measured in its own conditional sd, or τ would form a funnel with it
+            information = np.diag(prior.modes.T @ self._information @ prior.modes)
+            squeeze = pt.sqrt((information + usual) / (information + precision(self.start.noise_variance, stiffness)))
+            unit = (squeeze[:, None] if group else squeeze) * (1.0 if unit is None else unit)
+        value = prior.modes.T @ (value - center)
+        transform = self._whitened(group, value, np.diag(usual), prior.modes)
+        modal = _correlated_normal(f"{short}_modes", 0.0, None, sd, value, _DIMS[group], transform, unit)
+        return pm.Deterministic(name, center + pt.dot(prior.modes, modal), dims=_DIMS[group])
+
+    def _start_of(self, group: int) -> Array:
+        return self.start.coefficients[:, 1:] if group else self.start.coefficients[:, 0]
+
+    def _usual_stiffness(self, group: int) -> float:
+        if self.prior.free_tau:
+            return math.exp(-2 * starting_log_tau(self.prior, self.strengths)[group])
+        return self.prior.stiffness[group]
+
+    def _whitened(self, group: int, start: Array, precision: Array, frame: Array, scale: float = 1.0) -> Any:
+        """For a variable that holds the coefficients in ``frame``, times ``scale``."""
+        if self.textbook:
+            return None
+        loadings = frame.T @ self.start.coefficients[:, 1:]
+        steps = whitening_steps(frame.T @ self._information @ frame + precision, loadings)
+        return Whitened(0.0 if group else start, scale * steps)
+
+    def _given_function(self, group: int, stiffness: Any, unit: Any) -> Any:
+        """Under the user's own law, which the roughness penalty multiplies."""
+        space, basis = self.problem.space, self.problem.space.basis
+        offset = 0.0 if group else space.level + space.scale * space.pilot
+        start = offset + space.scale * self._start_of(group)
+        precision = self._usual_stiffness(group) * basis.roughness + 1e-2 * basis.gram
+        whitened = self._whitened(group, start, precision, np.eye(basis.size), space.scale)
+        field, name = ("loadings", "xi") if group else ("mean", "theta")
+        variable = self._given(field, name, start, _DIMS[group], whitened, unit)
+        if is_smoothed(self.problem.settings):
+            stiffness = self.prior.stiffness[group] if stiffness is None else stiffness
+            whole = variable / space.scale if group else (variable - space.level) / space.scale
+            cost = stiffness * pt.sum(whole * pt.dot(basis.roughness, whole))
+            if self.prior.free_tau:
+                cost -= (start.size - start.size // basis.size * basis.n_unpenalised) * pt.log(stiffness)
+            pm.Potential(f"{name}_smoothing", -0.5 * cost)
+        return (variable - offset) / space.scale
+
+    def _given(
+        self, field: str, name: str, start: Array, dims: tuple[str, ...] = (), unbounded: Any = None, unit: Any = None
+    ) -> Any:
+        law, bounds, start = laws.bounds_and_start(field, self._laws[field], start)
+        return _variable(
+            name,
+            laws.label(self._laws[field]),
+            lambda: laws.repeated(law, ()),
+            lambda value: pm.logp(law, value),
+            [],
+            start,
+            dims,
+            unbounded if bounds is None else Borrowed(bounds, law),
+            unit if bounds is None and unbounded is not None else None,
+        )
+
+
+def _correlated_normal(
+    name: str, center: Any, modes: Array | None, sd: Any, start: Array, dims: tuple[str, ...], transform: Any, unit: Any
+) -> Any:
+    """``center + modes @ Normal(0, sd)``, with the sum itself as the free variable."""
+    modes = np.eye(len(start)) if modes is None else modes
+
+    def dist(sd: Any) -> Any:
+        return center + pt.dot(modes, pm.Normal.dist(0.0, sd, shape=start.shape))
+
+    def logp(value: Any, sd: Any) -> Any:
+        return pm.logp(pm.Normal.dist(0.0, sd), pt.dot(modes.T, value - center))
+
+    unit = None if transform is None else unit
+    return _variable(name, "Normal", dist, logp, [sd], start, dims, transform, unit)
+
+
+def principal_axes(loadings: Any, gram: Array) -> tuple[Any, Any]:
+    """Eigenvalues, falling, and the rotation to them."""
+    values, vectors = pt.linalg.eigh(loadings.T @ pt.dot(gram, loadings))
+    return values[::-1], vectors[:, ::-1]
