@@ -12,7 +12,7 @@ import numpy as np
 from ._display import Overview
 from ._progress import Progress
 from .bayes.design import Design
-from .bayes.draws import MIN_DRAWS, Sample, check_origin, groups_of, read_sample
+from .bayes.draws import MIN_DRAWS, Sample, at_central_noise, check_origin, groups_of, read_sample
 from .bayes.groups import labelled_tree
 from .bayes.identify import central_parameters, identified
 from .bayes.predictive import replicate
@@ -62,6 +62,10 @@ class ReducedRankT(Settings):
         ``"joint"``: the paper's one weight a curve. ``"separate"``: one for its scores, one for its noise.
     priors
         For :meth:`sample` and :meth:`build`.
+    noise
+        ``"constant"``, or ``"varying"`` for a σ² that is a smooth function of time.
+    robust_points
+        Whether single observations may be slips, which are discounted while their curves still count.
 
     Examples
     --------
@@ -228,6 +232,11 @@ class ReducedRankT(Settings):
         same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
         if not (same_splines and same_d and np.array_equal(curves.values, start.curves.values)):
             raise DataError("start must be a fit of the same curves, with this model's splines and n_components.")
+        if problem.weighs_points or start._problem.weighs_points:
+            options = [(settings.noise, settings.robust_points) for settings in (self, start._problem.settings)]
+            if options[0] != options[1] or not np.array_equal(curves.errors, start.curves.errors):  # type: ignore[arg-type]
+                raise DataError("start must be a fit with this model's noise and robust_points, and the same errors.")
+            problem = replace(problem, space=theirs).with_points(theirs.noise, start._problem.sound)
         if is_automatic(self):
             problem = problem.counting(start._problem.statistics.counted)
         nu = start.nu if self.nu == "auto" else working_nu(self)
@@ -261,7 +270,7 @@ def _kept_draws(problem: Problem, found: Estimate, chains: int, draws: int, want
 
 def _posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
     densities = log_priors(problem, scaled_prior(problem, found.parameters, found.strengths), drawn)
-    drawn = identified(problem, drawn, found.parameters)
+    problem, drawn = at_central_noise(problem, drawn), identified(problem, drawn, found.parameters)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
     center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
     em_noise = found.parameters.noise_variance

@@ -3,8 +3,8 @@
 Run: python models/detection_limit.py [FILE]      (columns id, day and ct; without a file, it simulates one)
 """
 
-import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 import nutpie
@@ -49,7 +49,9 @@ def simulated() -> pd.DataFrame:
 def main(path: str | None = None) -> pd.DataFrame:
     frame = simulated() if path is None else pd.read_csv(path)
     curves = brt.Curves.from_frame(frame, id="id", time="day", value="ct")
-    design = brt.ReducedRankT(0, nu=math.inf, knots=KNOTS, degree=1).design(curves)
+    # Only the basis is needed. The noise keeps EM, which knows of no limit, from collapsing on the tied values.
+    blurred = replace(curves, values=curves.values + np.random.default_rng(0).normal(size=len(curves.values)))
+    design = brt.ReducedRankT(0, knots=KNOTS, degree=1).design(blurred)
     compiled = nutpie.compile_pymc_model(build(design, curves.values))
     draws = nutpie.sample(compiled, draws=500, chains=4, seed=1, target_accept=0.9, progress_bar=False).posterior
 

@@ -42,6 +42,12 @@ class Design:
         return curve_of_rows(self._problem.curves)
 
     @property
+    def errors(self) -> Array | None:
+        """(observations,): the known standard errors, standardised, if the curves have them."""
+        errors = self._problem.curves.errors
+        return None if errors is None else errors / self.scale
+
+    @property
     def scale(self) -> float:
         """One standardised unit, in the unit of the values."""
         return self._problem.space.scale
@@ -56,7 +62,7 @@ class Design:
     def start(self) -> dict[str, Any]:
         """The EM estimate, for initial values: ``mean`` (p,), ``loadings`` (p, d) and ``noise_sd``."""
         coefficients = self._start.coefficients.copy()
-        noise_sd = math.sqrt(self._start.noise_variance)
+        noise_sd = math.sqrt(self._start.noise_variance * self._problem.space.noise_unit / self.scale**2)
         return {"mean": coefficients[:, 0], "loadings": coefficients[:, 1:], "noise_sd": noise_sd}
 
     def mean(self, coefficients: Any, t: Any) -> Array:

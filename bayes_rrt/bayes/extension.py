@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -38,17 +39,22 @@ def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator,
     return dataset(problem, {"observed": (observed.dims, values)}, sample.chains).assign_coords(observed.coords)
 
 
-def leave_one_out(problem: Problem, draws: Draws, posterior: Any) -> tuple[Array, Array]:
-    """Each curve's elpd and Pareto k, from all the draws, a bounded number of curves at a time."""
-    import xarray as xr
-
-    az, law, found = arviz(), weight_law(problem.settings), []
-    # ArviZ 0.23 would otherwise take the scale from its settings; ArviZ 1 has only this one.
-    options = {"scale": "log"} if az.__version__.startswith("0.") else {}
+def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Array]:
+    """(chains, draws, curves), for a bounded number of curves at a time."""
+    law = weight_law(problem.settings)
     for part in problem.statistics.parts():
         density = np.array([latents(part, draws.one(index), law).log_density for index in range(draws.size)])
-        density -= part.sizes * math.log(problem.space.scale)
-        by_chain = density.reshape(posterior.sizes["chain"], -1, part.n_curves)
+        yield (density - part.sizes * math.log(problem.space.scale)).reshape(chains, -1, part.n_curves)
+
+
+def leave_one_out(problem: Problem, draws: Draws, posterior: Any, stored: Array | None) -> tuple[Array, Array]:
+    """Each curve's elpd and Pareto k from all the draws, whose log-likelihoods may not have been ``stored``."""
+    import xarray as xr
+
+    az, found = arviz(), []
+    # ArviZ 0.23 would otherwise take the scale from its settings; ArviZ 1 has only this one.
+    options = {"scale": "log"} if az.__version__.startswith("0.") else {}
+    for by_chain in _log_likelihoods(problem, draws, posterior.sizes["chain"]) if stored is None else [stored]:
         likelihood = xr.Dataset({"observed": (("chain", "draw", "curve"), by_chain)})
         idata = as_idata({"posterior": posterior[["mean"]], "log_likelihood": likelihood})
         result = az.loo(idata, pointwise=True, **options)

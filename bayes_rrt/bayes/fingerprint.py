@@ -18,7 +18,8 @@ PARTS = ("curves", "settings", "priors")
 def fingerprint(problem: Problem) -> Array:
     """Only what the user gave goes in, since what EM chose can differ in its last digits between machines."""
     curves, settings = problem.curves, problem.settings
-    data = b"".join(np.asarray(array, "<f8").tobytes() for array in (curves.times, curves.values, curves.offsets))
+    arrays = (curves.times, curves.values, curves.offsets, curves.errors)
+    data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays if array is not None)
     options = [str(getattr(settings, field.name)) for field in fields(Settings) if field.name != "priors"]
     priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
     priors |= dict.fromkeys(given_laws(settings.priors), "given")

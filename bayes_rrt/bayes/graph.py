@@ -19,6 +19,7 @@ from ..em.estimate import Estimate
 from ..errors import DataError
 from .fingerprint import PARTS, fingerprint
 from .observed import Observed, Unknowns
+from .points import noise_sds
 from .prior import scaled_prior
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
 from .variables import Variables, principal_axes
@@ -27,8 +28,11 @@ from .variables import Variables, principal_axes
 def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True) -> pm.Model:
     settings, space, start = problem.settings, problem.space, fitted.parameters
     d, has_tails = start.n_components, working_nu(settings) < math.inf
-    if not compiled and latent == "none" and settings.tails == "separate" and has_tails:
-        raise DataError("ops='pytensor' cannot integrate out both weights of tails='separate'. Use latent='weights'.")
+    if (not compiled or problem.weighs_points) and latent == "none" and settings.tails == "separate" and has_tails:
+        raise DataError(
+            "With ops='pytensor', known errors, varying noise or robust points, the graph cannot integrate out both "
+            "weights of tails='separate'. Use latent='weights'."
+        )
     prior = scaled_prior(problem, start, fitted.strengths)
     variables = Variables(problem, start, fitted.strengths, prior, textbook=latent == "all")
     coords = {
@@ -40,12 +44,16 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
     }
     with pm.Model(coords=coords) as model:
         pm.Data("fingerprint", fingerprint(problem), dims="part")
-        noise_sd = variables.noise_sd()
-        coefficients = pt.specify_shape(variables.coefficients(noise_sd), start.coefficients.shape)
+        noise_sd = sds = typical_sd = variables.noise_sd()
+        if problem.weighs_points:
+            sds = noise_sds(problem, noise_sd, variables.noise_shape())
+        if problem.curves.errors is not None:
+            typical_sd = pt.exp(pt.mean(pt.log(sds)))
+        coefficients = pt.specify_shape(variables.coefficients(typical_sd), start.coefficients.shape)
         nu, weights = pt.as_tensor(variables.nu(), dtype="float64"), pt.constant(np.empty((2, 0)))
         if latent != "none" and has_tails:
-            weights = pt.stack(variables.weights(nu, noise_sd, coefficients))
-        unknowns, observed = Unknowns(coefficients, noise_sd, nu, weights), Observed(problem, d, compiled)
+            weights = pt.stack(variables.weights(nu, typical_sd, coefficients))
+        unknowns, observed = Unknowns(coefficients, sds, nu, weights), Observed(problem, start, compiled)
         if latent == "all":
             observed.by_point(unknowns)
         else:

@@ -14,7 +14,7 @@ from ..core.settings import weight_law
 from ..data.curves import Curves, curve_of_rows
 from ..kernels.latents import Randomness
 from ..version import __version__
-from .draws import Sample
+from .draws import Sample, own_variances
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw
@@ -41,8 +41,11 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
         "mean": (("time",), space.values(design, draws.coefficients[..., 0])),
         "components": (("time", "component"), design @ (loadings / norms[:, None]) / math.sqrt(space.width)),
         "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
-        "noise_variance": ((), draws.noise_variance * space.scale**2),
+        "noise_variance": ((), own_variances(problem, sample) * space.scale**2),
     }
+    if sample.noises is not None and problem.settings.noise == "varying":
+        positions = space.positions(space.grid(GRID_SIZE))
+        shared["noise_profile"] = (("time",), np.array([noise.at(positions) for noise in sample.noises]))
     if problem.settings.nu == "auto":
         shared["nu"] = ((), draws.nu)
     for name, tau in sample.roughness.items():
@@ -102,6 +105,8 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     counted = statistics.counted  # of the other curves, the sampler has seen only the prior
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
+        if sample.noises is not None:
+            statistics = problem.with_points(sample.noises[index], problem.sound).statistics
         shape = weight_shape(statistics.sizes, parameters.nu, law)
         gamma = rng.standard_gamma(shape) / shape if parameters.nu < math.inf else np.ones(n)
         random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))

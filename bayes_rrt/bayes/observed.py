@@ -11,21 +11,25 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._support import Array
+from ..core.parameters import Parameters
 from ..core.problem import Problem
+from ..core.rows import Rows
 from ..core.settings import weight_law, working_nu
 from ..data.curves import curve_of_rows
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from ..limits import MAX_CELLS, check_size
+from ..outliers.points import SLIP_SPREAD, PointLaw
 from . import plain
 from .ops import CurveLogDensity
+from .points import Divisions
 
 
 class Unknowns(NamedTuple):
     """All that the curves depend on, standardised."""
 
     coefficients: Any
-    noise_sd: Any
+    noise_sd: Any  # one number or, where points have weights, one for each observation
     nu: Any
     weights: Any  # (2, curves): the noise's and the scores'. With no columns, they are integrated out.
 
@@ -37,8 +41,12 @@ class Unknowns(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Observed:
     problem: Problem
-    d: int
+    start: Parameters
     compiled: bool  # whether the density is our kernel, or plain PyTensor
+
+    @property
+    def d(self) -> int:
+        return self.start.n_components
 
     def by_point(self, unknowns: Unknowns) -> None:
         """The textbook form, with each curve's scores as variables."""
@@ -48,7 +56,13 @@ class Observed:
         rows = np.flatnonzero(self.problem.statistics.counted[curve_of_rows(curves)])
         pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
         expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
-        pm.Normal("observed", expected, sd, observed=curves.values[rows], dims="observation")
+        if self.problem.sound is None:
+            pm.Normal("observed", expected, sd, observed=curves.values[rows], dims="observation")
+            return
+        space, rate = self.problem.space, PointLaw.of(self.problem, self.start).rate
+        pilot = space.values(space.design(curves.times[rows]), np.zeros(space.basis.size))
+        kinds = [pm.Normal.dist(expected, sd), pm.Cauchy.dist(pilot, SLIP_SPREAD * space.scale)]
+        pm.Mixture("observed", [1 - rate, rate], kinds, observed=curves.values[rows], dims="observation")
 
     def by_curve(self, unknowns: Unknowns) -> None:
         """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""
@@ -82,7 +96,9 @@ class Observed:
 
     def _log_density(self, unknowns: Unknowns) -> Any:
         statistics, (coefficients, noise_sd, nu, weights) = self.problem.statistics, unknowns
-        if self.compiled:
+        if self.problem.weighs_points:
+            density = self._log_density_of_rows(unknowns)
+        elif self.compiled:
             law = weight_law(self.problem.settings) if unknowns.given_weights is None else GIVEN
             density = CurveLogDensity(statistics, law)(coefficients, noise_sd**2, nu, weights)
         else:
@@ -90,8 +106,21 @@ class Observed:
             nu = nu if self._has_tails else math.inf
             density = plain.log_density(inner, self.d, statistics.sizes, nu, unknowns.given_weights)
             density -= statistics.sizes * pt.log(noise_sd)
-        density -= statistics.sizes * math.log(self.problem.space.scale)
+        density -= self.problem.curves.n_obs * math.log(self.problem.space.scale)
         return density if statistics.counted.all() else density * statistics.counted
+
+    def _log_density_of_rows(self, unknowns: Unknowns) -> Any:
+        """The points' weights move at every step, so per-curve sums cannot be made in advance."""
+        rows, divisions = Rows.of(self.problem.curves, self.problem.space), Divisions.of(self.problem, self.start)
+        functions = pt.dot(rows.design.toarray(), unknowns.coefficients)
+        columns = (functions - np.outer(rows.values, np.eye(1, self.d + 1))) / unknowns.noise_sd[:, None]
+        inner = plain.inner_from_rows(columns[divisions.rows], self.d + 1, divisions.division)
+        weights = unknowns.given_weights
+        if weights is not None:
+            weights = weights[0][divisions.curve], weights[1][divisions.curve]
+        sizes, nu = np.bincount(divisions.division).astype(float), unknowns.nu if self._has_tails else math.inf
+        jacobian = pt.zeros(len(sizes))[divisions.division].inc(pt.log(unknowns.noise_sd)[divisions.rows])
+        return divisions.summed(plain.log_density(inner, self.d, sizes, nu, weights) - jacobian)
 
     @property
     def _has_tails(self) -> bool:
@@ -114,7 +143,8 @@ class Observed:
         fitted = pt.dot(design, coefficients[:, 0] + space.pilot)
         if self.d:
             fitted += (pt.dot(design, coefficients[:, 1:]) * scores[curve]).sum(axis=1)
-        return space.level + space.scale * fitted, space.scale * unknowns.noise_sd * noise_weight[curve] ** -0.5
+        noise_sd = unknowns.noise_sd[rows] if unknowns.noise_sd.ndim else unknowns.noise_sd
+        return space.level + space.scale * fitted, space.scale * noise_sd * noise_weight[curve] ** -0.5
 
 
 def observe_densities(name: str, log_density: Any, sizes: Array) -> Any:

@@ -26,6 +26,7 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
     """A data set for each draw, with new scores and noise, and new weights or each curve's own."""
     curves, space, n = problem.curves, problem.space, len(problem.curves)
     design, curve = space.design(curves.times), curve_of_rows(curves)
+    relative = space.relative_noise(curves.times, curves.errors)
     for index in range(draws.size):
         parameters = draws.one(index)
         coefficients, variance, nu = parameters
@@ -38,5 +39,5 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
             weights = np.ones((1, n))
         scores = rng.standard_normal((n, parameters.n_components)) / np.sqrt(weights[-1, :, None])
         departures = (design @ coefficients[:, 1:] * scores[curve]).sum(axis=1)
-        departures += rng.standard_normal(len(curve)) * np.sqrt(variance / weights[0, curve])
+        departures += rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
         yield space.values(design, coefficients[:, 0]) + space.scale * departures

@@ -23,7 +23,7 @@ from ..core.settings import given_strengths, is_smoothed, learns_smoothing, work
 from ..errors import DataError, FitWarning, warn
 from ..kernels.penalty import penalty_and_gradient
 from ..kernels.posterior import LOADINGS, MEAN, ScaledPrior
-from .draws import Sample
+from .draws import Sample, own_variances
 
 # EM chooses the loadings' α as if the scores and the rotation were known. As a prior it would be too tight, and
 # would pull down the scale that a t model's scatter parameters share.
@@ -161,7 +161,10 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
     # The loadings are taken in the unit that σ sets for them. Power-scaling that volume would pass for a conflict.
     volume = _mode_precisions(prior._replace(tied_variance=0.0), variances, stiffness, d)
     terms = 0.5 * (np.log(np.where(volume > 0, volume, 1.0)) - precision * modal**2).sum(axis=1)
-    found |= {"mean": terms[:, 0], "noise_sd": -0.5 * variances / prior.noise_sd**2}
+    own = own_variances(problem, sample)
+    found |= {"mean": terms[:, 0], "noise_sd": -0.5 * own / prior.noise_sd**2}
+    if sample.noises is not None and len(sample.noises[0].shape):
+        found["noise_shape"] = np.array([-0.5 * np.sum((one.shape / one.shape_sd) ** 2) for one in sample.noises])
     if d:
         found["loadings"] = terms[:, 1:].sum(axis=1)
     if prior.extra.strengths.any():
@@ -171,7 +174,7 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
     values = {
         "mean": space.level + space.scale * (coefficients[..., 0] + space.pilot),
         "loadings": space.scale * coefficients[..., 1:],
-        "noise_sd": space.scale * np.sqrt(variances),
+        "noise_sd": space.scale * np.sqrt(own),
         "nu": nu,
     }
     for name, law in given_laws(problem.settings.priors).items():

@@ -43,7 +43,9 @@ def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
     prior = scaled_prior(problem, start, strengths)
     objective = Objective(problem.statistics, weight_law(problem.settings), make_penalty(problem.space, strengths))
     check_prior(prior, start, objective.information(start))
-    if latent == "none" and not given_laws(problem.settings.priors):
+    if latent == "none" and problem.weighs_points and problem.settings.tails == "separate":
+        latent = "weights"  # the same posterior, in a form that the graph has
+    if latent == "none" and not (given_laws(problem.settings.priors) or problem.weighs_points):
         return _sample_marginal(objective, starting_geometry(objective, start, strengths, prior), prior, run)
     return _sample_graph(problem, fitted, latent, run)
 
@@ -103,7 +105,7 @@ def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> 
     jittered = {
         variable
         for variable in model.free_RVs
-        if "basis" not in model.named_vars_to_dims.get(variable.name, ())
+        if not {"basis", "noise_step"} & set(model.named_vars_to_dims.get(variable.name, ()))
         or model.rvs_to_values[variable].name.endswith("_whitened__")
     }
     compiled = nutpie.compile_pymc_model(model, jitter_rvs=jittered)

@@ -14,6 +14,8 @@ from pymc.distributions.transforms import Transform
 
 from .._support import Array
 
+_TURN = 2.0  # the unit of a turn, which gives its entries a spread of about 1
+
 
 class Relative(Transform):
     """Takes a ``unit``, which is 1 at the EM estimate, from the variable's inputs, so that it follows the model
@@ -62,6 +64,60 @@ class Whitened(Relative):
         return pt.sum(pt.zeros_like(value) + each + pt.log(self.unit(value, inputs)))
 
 
+class WhitenedLoadings(Whitened):
+    """The likelihood lets the loadings rotate freely, so they lie on a thin curved shell, where NUTS diverges.
+
+    Here they are a lower triangular matrix times a rotation, which then has coordinates of its own: the entries
+    above the diagonal. Those of row k give the turn that takes the k-th axis to a point of the remaining sphere.
+    """
+
+    def __init__(self, steps: Array, radii: Array) -> None:
+        super().__init__(0.0, steps)
+        self.radii, self.d = radii[:-1].clip(2.0), len(radii)  # the last diagonal entry may cross zero
+        self.lower, self.diagonal = np.tri(len(steps), self.d), np.diag_indices(self.d - 1)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        matrix, turns = super().forward(value, *inputs), []
+        for k in range(self.d - 1):
+            rest = matrix[k] * (1 - self.lower[k])
+            length = _norm(rest)
+            share = pt.minimum(pt.arctan2(length, matrix[k, k]) / np.pi, 1 - 1e-12)
+            turns.append(rest / length * _TURN * pt.arctanh(share))
+            matrix = pt.dot(matrix, self._rotation(k, turns[-1]))
+        matrix = matrix[self.diagonal].set(self.radii * pt.log(matrix[self.diagonal] / self.radii))
+        return (matrix * self.lower)[: self.d - 1].inc(pt.stack(turns))
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        entries = pt.as_tensor(value)
+        matrix = (entries * self.lower)[self.diagonal].set(self.radii * pt.exp(entries[self.diagonal] / self.radii))
+        for k in reversed(range(self.d - 1)):
+            matrix = pt.dot(matrix, self._rotation(k, entries[k] * (1 - self.lower[k])).T)
+        return self.unit(value, inputs) * pt.dot(self.steps, matrix)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        logs, dimensions = value[self.diagonal] / self.radii, np.arange(self.d - 1, 0, -1)
+        lengths = _norm((value * (1 - self.lower))[: self.d - 1])
+        angles = np.pi * pt.tanh(lengths / _TURN)
+        spheres = (dimensions - 1) * pt.log(pt.sin(angles) / lengths) + pt.log(
+            np.pi / _TURN / pt.cosh(lengths / _TURN) ** 2
+        )
+        return super().log_jac_det(value, *inputs) + pt.sum(logs + dimensions * (logs + np.log(self.radii)) + spheres)
+
+    def _rotation(self, k: int, turn: Any) -> Any:
+        axis, length = np.eye(self.d)[k], _norm(turn)
+        toward, angle = turn / length, np.pi * pt.tanh(length / _TURN)
+        plane = np.outer(axis, axis) + toward[:, None] * toward
+        return (
+            np.eye(self.d)
+            + (pt.cos(angle) - 1) * plane
+            + pt.sin(angle) * (toward[:, None] * axis - axis[:, None] * toward)
+        )
+
+
+def _norm(rows: Any) -> Any:
+    return pt.sqrt(pt.sum(rows**2, axis=-1) + 1e-30)
+
+
 class Borrowed(Transform):
     """The transform of a bounded distribution, for a variable that wraps it."""
 
@@ -79,11 +135,7 @@ class Borrowed(Transform):
 
 
 def whitening_steps(precision: Array, loadings: Array) -> Array:
-    """Columns S with Sᵀ · precision · S = I, of which the first span the loadings.
-
-    The likelihood lets the loadings rotate freely. That motion then keeps to the first rows, and a diagonal
-    mass matrix can tell those from the rest.
-    """
+    """Columns S with Sᵀ · precision · S = I, of which the first span the loadings."""
     ridge = 1e-10 * np.median(np.diag(precision)) * np.eye(len(precision))
     root = np.linalg.cholesky(precision + ridge).T
     frame = np.linalg.svd(root @ loadings)[0] if loadings.size else np.eye(len(root))

@@ -21,7 +21,7 @@ from ..core.settings import is_smoothed, weight_law, working_nu
 from ..kernels.posterior import LOADINGS, MEAN
 from . import laws
 from .prior import ScaledPrior, starting_log_tau
-from .transforms import Borrowed, LogRatio, Relative, Whitened, whitening_steps
+from .transforms import Borrowed, LogRatio, Relative, Whitened, WhitenedLoadings, whitening_steps
 
 _DIMS = (("basis",), ("basis", "component"))
 
@@ -67,12 +67,24 @@ class Variables:
     textbook: bool
 
     def noise_sd(self) -> Any:
-        scale, start = self.problem.space.scale, math.sqrt(self.start.noise_variance)
+        scale, start = self.problem.space.scale, math.sqrt(self.start.noise_variance * self.problem.space.noise_unit)
         if "noise_sd" in self._laws:
-            return pm.Deterministic("noise_sd", self._given("noise_sd", "sigma", np.array(scale * start)) / scale)
+            return pm.Deterministic("noise_sd", self._given("noise_sd", "sigma", np.array(start)) / scale)
         if self.prior.noise_sd == math.inf:
             return pm.HalfFlat("noise_sd")
         return pm.HalfNormal("noise_sd", self.prior.noise_sd)
+
+    def noise_shape(self) -> Any:
+        """The steps of the random walk that log σ²(t) takes along its spline coefficients, if it varies."""
+        noise = self.problem.space.noise
+        if noise is None or not len(noise.shape):
+            return None
+        modes = noise.basis.sparse_design(self.problem.space.positions(self.problem.curves.times)) @ noise.modes
+        precision = modes.T @ modes / 4 + np.eye(len(noise.shape)) / noise.shape_sd**2
+        transform = None if self.textbook else Whitened(noise.shape, whitening_steps(precision, np.empty(0)))
+        pm.modelcontext(None).add_coord("noise_step", np.arange(len(noise.shape)))
+        sd = pt.as_tensor(np.full(len(noise.shape), noise.shape_sd))
+        return _correlated_normal("noise_shape", 0.0, None, sd, noise.shape, ("noise_step",), transform, None)
 
     def nu(self) -> Any:
         if "nu" in self._laws:
@@ -171,7 +183,9 @@ class Variables:
             return None
         loadings = frame.T @ self.start.coefficients[:, 1:]
         steps = whitening_steps(frame.T @ self._information @ frame + precision, loadings)
-        return Whitened(0.0 if group else start, scale * steps)
+        if group == MEAN or self.start.n_components == 1:
+            return Whitened(0.0 if group else start, scale * steps)
+        return WhitenedLoadings(scale * steps, np.linalg.svd(np.linalg.solve(steps, loadings), compute_uv=False))
 
     def _given_function(self, group: int, stiffness: Any, unit: Any) -> Any:
         """Under the user's own law, which the roughness penalty multiplies."""

@@ -14,6 +14,7 @@ from ..core.settings import is_automatic
 from ..errors import FitWarning, warn
 from .design import design_findings, thin_stretches
 from .finding import Finding
+from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings
 from .tails import contradicted_nu
 from .values import discrete_values, stray_mean
@@ -24,6 +25,7 @@ class Inspection:
     problem: Problem
     parameters: Parameters
     typical: Callable[[], Array]  # marks the curves to judge by; a plain fit is spared the work
+    flagged_points: Callable[[], Array]
     trusts_nu: bool = False  # as a posterior does
 
     @cached_property
@@ -33,7 +35,8 @@ class Inspection:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         in_residuals = residual_findings(self.problem, self.parameters, self.typical())
-        return (*self._quick(), *in_residuals, *design_findings(self.problem, self.thin))
+        in_points = [*wild_points(self.problem, self.flagged_points), *unequal_curves(self.problem, self.parameters)]
+        return (*self._quick(), *in_residuals, *in_points, *design_findings(self.problem, self.thin))
 
     def warn_of_serious(self) -> None:
         findings = self._quick()

@@ -37,7 +37,7 @@ def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
     columns = (
         probe.curve,
         space.start + space.width * probe.positions,
-        probe.observed - space.scale * found.held_out,
+        probe.observed - space.scale * found.held_out / probe.root_weights,
         space.scale * found.residual / np.sqrt(1 - found.leverage),
     )
     return Scatter(*(column[rows] for column in columns))
@@ -53,13 +53,13 @@ def residual_findings(problem: Problem, parameters: Parameters, typical: Array) 
     points = scatter(problem, found, typical)
     positive = bool(probe.observed.min() > 0)
     by_time, by_level = _spread(points, points.time), _spread(points, points.level)
-    if by_time:
+    if by_time and problem.settings.noise == "constant":
         low, high = (problem.space.describe(time) for time in (by_time.calm_at, by_time.noisy_at))
         yield Finding(
             "noise changes with time",
             f"The noise sd is {by_time.ratio:.1f} times as large near time {high} as near time {low}, so intervals "
             "are too narrow at the one and too wide at the other.",
-            "Transform the values if the noise follows their level, or fit the stretches apart.",
+            "Set noise='varying', or transform the values if the noise follows their level.",
         )
     if by_level:
         root = "square root" if probe.observed.min() >= 0 else "inverse hyperbolic sine"

@@ -16,15 +16,16 @@ from .commands import COMMANDS
 __all__ = ["main"]
 
 _FLAGS = "id|time|value|sheet|encoding|delimiter|decimal|missing|nu|knots|degree|domain|smoothing|tails|target_accept"
-_FLAGS += "|columns|header_rows|year|period|reference"
+_FLAGS += "|columns|header_rows|year|period|reference|noise|error"
 _REWORDINGS = (
     (r"dayfirst=True or False", "--dayfirst or --monthfirst"),
-    (r"\b(reweight|periodic|serial_dates)=True", r"--\1"),
+    (r"\b(reweight|periodic|serial_dates|robust_points)=True", r"--\1"),
     (r"result\.within_domain\(curves\)", "--drop-outside"),
     (r"\bn_components\b", "components"),
     (rf"\b({_FLAGS}|components|max_components)=(?=[\w'])", r"--\1 "),
     (rf"\b({_FLAGS})=", r"--\1"),
-    (r"--(max|target|header|serial)_", r"--\1-"),
+    (r"--(max|target|header|serial|robust)_", r"--\1-"),
+    (r"point_outliers\(\)", "points.csv"),
     (r"\bmax_iter\b", "--max-iter"),
 )
 

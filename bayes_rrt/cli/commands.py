@@ -27,13 +27,13 @@ from ..results.loading import load
 from ..results.posterior import Posterior
 from .output import staged, write_csv
 
-_SCORE_FILES = ("outliers.csv", "scores.csv")
+_SCORE_FILES = ("outliers.csv", "scores.csv", "points.csv")
 _FIT_FILES = (*_SCORE_FILES, "mean.csv", "components.csv", "overview.png", "fit.nc")
 
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
-    options += ("columns", "header_rows", "year", "serial_dates", "period")
+    options += ("columns", "header_rows", "year", "serial_dates", "period", "error")
     return read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
 
 
@@ -56,7 +56,10 @@ def _cluster(address: str | None) -> Iterator[None]:
         yield
 
 
-def _write_curve_tables(result: Fit | Posterior, curves: Curves, outliers: pd.DataFrame, folder: Path) -> None:
+def _write_curve_tables(
+    result: Fit | Posterior, curves: Curves, outliers: pd.DataFrame, fdr: float, folder: Path
+) -> None:
+    write_csv(result.point_outliers(curves, fdr).set_index("id").rename_axis(curves.names.id), folder / "points.csv")
     write_csv(outliers, folder / "outliers.csv")
     write_csv(result.scores(curves).add_prefix("component_"), folder / "scores.csv")
 
@@ -87,7 +90,8 @@ def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
 
 def fit(arguments: Namespace) -> None:
     check_probability(arguments.fdr, "--fdr")
-    settings = ("nu", "knots", "degree", "domain", "periodic", "smoothing", "tails", "max_components")
+    settings = ["nu", "knots", "degree", "domain", "periodic", "smoothing", "tails", "max_components"]
+    settings += ["noise", "robust_points"]
     model = ReducedRankT(arguments.components, **{name: getattr(arguments, name) for name in settings})
     with staged(arguments.out, _FIT_FILES, arguments.overwrite) as folder:
         if arguments.example:
@@ -107,9 +111,8 @@ def fit(arguments: Namespace) -> None:
             run = {name: getattr(arguments, name) for name in ("draws", "chains", "seed", "tune", "target_accept")}
             result = model.sample(curves, start=start, progressbar=sys.stderr.isatty(), **run)
         if folder is not None:
-            _write_curve_tables(
-                result, curves, result.outliers(fdr=arguments.fdr, reference=arguments.reference), folder
-            )
+            table = result.outliers(fdr=arguments.fdr, reference=arguments.reference)
+            _write_curve_tables(result, curves, table, arguments.fdr, folder)
             _write_functions(result, folder)
             result.save(folder / "fit.nc")
     print(result.summary(fdr=arguments.fdr, reference=arguments.reference))
@@ -124,12 +127,14 @@ def score(arguments: Namespace) -> None:
     with staged(arguments.out, _SCORE_FILES, arguments.overwrite) as folder:
         result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
         columns = (arguments.id, arguments.time, arguments.value)
+        if arguments.error is None and result.curves.errors is not None:
+            arguments.error = result.curves.error_name
         curves = _read(arguments, *(columns if any(columns) else result.curves.names))
         if arguments.drop_outside:
             curves = result.within_domain(curves)
         table = result.outliers(curves, arguments.fdr, reference=arguments.reference)
         if folder is not None:
-            _write_curve_tables(result, curves, table, folder)
+            _write_curve_tables(result, curves, table, arguments.fdr, folder)
     flagged = int(table["outlier"].sum())
     facts = result._flag_facts(table, arguments.fdr, arguments.reference)
     shown = table[["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason"]].head(max(20, flagged))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -48,8 +49,8 @@ class Basis:
             pieces = raised
         return frozen(pieces)
 
-    def design(self, positions: Array, derivative: int = 0) -> Array:
-        """The functions at ``positions`` in [0, 1]: (len(positions), p)."""
+    def _live(self, positions: Array, derivative: int) -> tuple[Array, Array]:
+        """Each position's span, and the functions that are not zero there."""
         span = np.searchsorted(self.breaks[1:-1], positions, side="right")
         width = np.diff(self.breaks)[span]
         within = ((positions - self.breaks[span]) / width)[:, None]
@@ -61,6 +62,19 @@ class Basis:
             live = live * within + pieces[:, :, power].take(span, axis=0)
         if derivative:
             live /= width[:, None] ** derivative
+        return span, live
+
+    def sparse_design(self, positions: Array) -> Any:
+        """:meth:`design` as a SciPy sparse array, for all the observations at once."""
+        from scipy.sparse import csr_array
+
+        span, live = self._live(positions, 0)
+        columns, starts = (span[:, None] + np.arange(self.degree + 1)) % self.size, np.arange(len(span) + 1)
+        return csr_array((live.ravel(), columns.ravel(), (self.degree + 1) * starts), shape=(len(span), self.size))
+
+    def design(self, positions: Array, derivative: int = 0) -> Array:
+        """The functions at ``positions`` in [0, 1]: (len(positions), p)."""
+        span, live = self._live(positions, derivative)
         design = np.zeros((len(positions), self.size))
         rows = np.arange(len(positions))
         for j in range(self.degree + 1):

@@ -43,6 +43,8 @@ def latents(
     statistics.over_shards(
         lambda first, last: latents_kernel(statistics.packed, (first, last), *parameters, law, given, random, found)
     )
+    if statistics.log_weights is not None:
+        found.log_density[:] += 0.5 * statistics.log_weights
     return found
 
 

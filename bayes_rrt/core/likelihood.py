@@ -23,9 +23,20 @@ def expectation(statistics: Statistics, parameters: Parameters, law: int, record
         return Expectation(*expectation_kernel(packed, counts, (first, last), *parameters, law, NO_WEIGHTS, record))
 
     shards = statistics.over_shards(job)
-    if len(shards) == 1:
-        return shards[0]
-    return Expectation._make(sum(field) for field in zip(*shards, strict=True))
+    sums = shards[0] if len(shards) == 1 else Expectation._make(sum(field) for field in zip(*shards, strict=True))
+    if statistics.log_weights is None:
+        return sums
+    return sums._replace(log_likelihood=sums.log_likelihood + statistics.log_jacobian)
+
+
+def curve_moments(statistics: Statistics, parameters: Parameters, law: int) -> Array:
+    """(curves, 1 + d, 1 + d): E[u y yᵀ] for y = (1, z)."""
+    record, columns = new_record(statistics.n_curves, parameters.n_components), parameters.n_components + 1
+    expectation(statistics, parameters, law, record)
+    rows, lower = np.tril_indices(columns)
+    moments = np.empty((statistics.n_curves, columns, columns))
+    moments[:, rows, lower] = moments[:, lower, rows] = record.moments.T
+    return moments
 
 
 def value_and_gradient(statistics: Statistics, parameters: Parameters, law: int) -> tuple[float, Array]:

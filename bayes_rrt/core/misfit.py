@@ -27,10 +27,10 @@ def missed_shapes(probe: Probe, found: Residuals, n_bins: int, counted: Array) -
     cell = probe.curve * n_bins + codes * n_bins // len(distinct)
     in_use, scores = counted[probe.curve], found.curves.scores[probe.curve]
     weight = in_use * found.curves.noise_weight[probe.curve]
-    regressors = np.column_stack([np.ones(len(weight)), scores])
+    regressors = np.column_stack([np.ones(len(weight)), scores]) * probe.root_weights[:, None]
     pulls = (weight * found.residual)[:, None] * regressors
     # The terms of the estimating equations: a residual agrees with its own curve's scores by construction.
-    pulls[:, 1:] -= in_use[:, None] * found.noise_variance * found.gains
+    pulls[:, 1:] -= in_use[:, None] * found.noise_variance * found.gains * probe.root_weights[:, None]
     sums = np.array([np.bincount(cell, column, n * n_bins).reshape(n, n_bins) for column in pulls.T])
     information = np.array([np.bincount(cell % n_bins, weight * column**2, n_bins) for column in regressors.T])
     information = information.clip(1e-300)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves, curve_of_rows
+from ..data.curves import Curves, curve_of_rows, with_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
@@ -32,6 +33,7 @@ class Probe(NamedTuple):
     design: Array
     observed: Array  # in the user's units
     values: Array  # standardised
+    root_weights: Array  # by which ``design`` and ``values`` are multiplied, so that all rows have one noise
 
     def by_curve(self, rows: Array) -> Array:
         return np.bincount(self.curve, rows, len(self.chosen))
@@ -73,13 +75,16 @@ def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array
         int
     )
     rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, sizes)))]
-    sample = Curves(space.axis.convert(curves.times[rows], curves.axis), curves.values[rows], offsets, axis=space.axis)
+    sample = with_rows(curves, rows, offsets)
+    sample = replace(sample, times=space.axis.convert(sample.times, curves.axis), axis=space.axis, _ids=None)
     if len(rows) < len(curves.times):
         statistics = reduce_curves(sample, space).counting(statistics.counts[chosen])
     positions = space.positions(sample.times)
     design = space.basis.design(positions)
     values = (sample.values - space.level) / space.scale - design @ space.pilot
-    return Probe(chosen, statistics, curve_of_rows(sample), sample.times, positions, design, sample.values, values)
+    roots, curve = space.relative_noise(sample.times, sample.errors) ** -0.5, curve_of_rows(sample)
+    design *= roots[:, None]
+    return Probe(chosen, statistics, curve, sample.times, positions, design, sample.values, values * roots, roots)
 
 
 def residuals(probe: Probe, parameters: Parameters) -> Residuals:

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves, check_curves
+from ..data.curves import Curves, check_curves, keep_rows
 from ..errors import DataError, DataWarning, warn
 from ..limits import MAX_COEFFICIENTS, check_size
 from .basis import equispaced, shared_basis
 from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count
+from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
 from .probe import Probe, make_probe
 from .settings import Settings, is_smoothed
 from .space import Space, standardise
@@ -32,20 +33,36 @@ class Problem:
     curves: Curves
     space: Space
     statistics: Statistics  # curves that a guard has left out of the fit do not count here
+    sound: Array | None = None  # under robust_points: the observations that count
+
+    @cached_property
+    def fitted(self) -> Curves:
+        """The curves without their slips."""
+        return self.curves if self.sound is None else keep_rows(self.curves, self.sound)
 
     @cached_property
     def probe(self) -> Probe:
-        return make_probe(self.curves, self.space, self.statistics)
+        return make_probe(self.fitted, self.space, self.statistics)
 
     @cached_property
     def extent(self) -> list[tuple[float, float]]:
         """The least and the greatest time, then value."""
-        return [(column.min(), column.max()) for column in (self.curves.times, self.curves.values)]
+        return [(column.min(), column.max()) for column in (self.curves.times, self.fitted.values)]
 
     def with_knots(self, interior: tuple[float, ...]) -> Problem:
         space, statistics = self.space, self.statistics
-        other = _reduce(self.settings, self.curves, (space.start, space.stop), interior, statistics.threads)
-        return other.counting(statistics.counted)
+        domain = (space.start, space.stop)
+        other = _reduce(self.settings, self.fitted, domain, interior, statistics.threads, space.noise)
+        return replace(other, curves=self.curves, sound=self.sound).counting(statistics.counted)
+
+    def with_points(self, noise: Noise | None, sound: Array | None) -> Problem:
+        other = replace(self, space=replace(self.space, noise=noise), sound=sound)
+        statistics = reduce_curves(other.fitted, other.space, self.statistics.threads)
+        return replace(other, statistics=statistics.counting(self.statistics.counted))
+
+    @property
+    def weighs_points(self) -> bool:
+        return self.space.noise is not None or self.settings.robust_points
 
     def counting(self, counted: Array) -> Problem:
         return replace(self, statistics=self.statistics.counting(counted))
@@ -60,8 +77,10 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
         )
     domain = _domain(settings, curves)
 
+    noise = _first_noise(settings, curves, domain)
+
     def attempt(interior: tuple[float, ...]) -> Problem:
-        return _reduce(settings, curves, domain, interior, threads)
+        return _reduce(settings, curves, domain, interior, threads, noise)
 
     if settings.knots == "auto":
         positions = distinct_positions(curves, domain, settings.periodic)
@@ -85,14 +104,33 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     return problem
 
 
+def _first_noise(settings: Settings, curves: Curves, domain: tuple[float, float]) -> Noise | None:
+    """Level in time, and about as large as the known errors."""
+    if settings.noise == "constant" and curves.errors is None:
+        return None
+    positions = (curves.times - domain[0]) / (domain[1] - domain[0])
+    positions = positions % 1.0 if settings.periodic else positions.clip(0.0, 1.0)
+    knots = at_quantiles(distinct_positions(curves, domain, settings.periodic), NOISE_KNOTS)
+    basis = shared_basis(knots, NOISE_DEGREE, settings.periodic)
+    modes = random_walk_modes(basis, positions) if settings.noise == "varying" else np.empty((basis.size, 0))
+    variance = 1.0 if curves.errors is None else float(np.median(curves.errors) ** 2)
+    noise = Noise(basis, modes, np.zeros(modes.shape[1]), variance, has_errors=curves.errors is not None)
+    return noise.centred(positions, curves.errors)
+
+
 def _reduce(
-    settings: Settings, curves: Curves, domain: tuple[float, float], interior: tuple[float, ...], threads: int | None
+    settings: Settings,
+    curves: Curves,
+    domain: tuple[float, float],
+    interior: tuple[float, ...],
+    threads: int | None,
+    noise: Noise | None,
 ) -> Problem:
     basis = shared_basis(interior, settings.degree, settings.periodic)
     if isinstance(settings.n_components, int):
         size = basis.size * (settings.n_components + 1)
         check_size(size, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
-    space = standardise(curves, basis, *domain)
+    space = standardise(curves, basis, *domain, noise)
     return Problem(settings, curves, space, reduce_curves(curves, space, threads))
 
 

@@ -29,11 +29,15 @@ class Settings:
     tails: str = "joint"
     max_components: int = 10
     priors: Priors = Priors()
+    noise: str = "constant"
+    robust_points: bool = False
 
     def __post_init__(self) -> None:
         check_choice(self.tails, "tails", ("joint", "separate"))
-        if not isinstance(self.periodic, bool | np.bool_):
-            raise DataError(f"periodic must be True or False, not {self.periodic!r}.")
+        check_choice(self.noise, "noise", ("constant", "varying"))
+        for name in ("periodic", "robust_points"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.priors, Priors):
             raise DataError(f"priors must be a bayes_rrt.Priors, not {self.priors!r}.")
         checked = {
@@ -43,6 +47,7 @@ class Settings:
             "degree": check_count(self.degree, "degree", 1, MAX_DEGREE),
             "domain": _check_domain(self.domain),
             "periodic": bool(self.periodic),
+            "robust_points": bool(self.robust_points),
             "smoothing": _check_smoothing(self.smoothing, self.n_components),
             "max_components": check_count(self.max_components, "max_components", 0, MAX_COMPONENTS),
         }

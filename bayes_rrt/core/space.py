@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves
+from ..data.curves import Curves, id_of_row
 from ..data.timeaxis import TimeAxis
 from ..errors import DataError
 from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size
 from .basis import Basis
+from .noise import Noise
 
 MAD_TO_SD = 1.4826
 
@@ -32,6 +33,7 @@ class Space:
     level: float
     scale: float
     pilot: Array
+    noise: Noise | None = None  # None if it is the same for every observation
 
     @property
     def width(self) -> float:
@@ -89,12 +91,32 @@ class Space:
         check_size(len(times) * self.basis.size, MAX_CELLS, "Times x basis functions", "Use fewer times.")
         return self.basis.design(self.positions(times), derivative) / self.width**derivative
 
+    def relative_noise(self, times: Array, errors: Array | None) -> Array:
+        """Each observation's noise variance, over the σ² that the kernels see."""
+        return np.ones(len(times)) if self.noise is None else self.noise.relative(self.positions(times), errors)
+
+    @property
+    def noise_unit(self) -> float:
+        """Takes that σ² to the user's, which is beyond any known errors."""
+        return self.scale**2 * (1.0 if self.noise is None else self.noise.share)
+
+    def observed_times(self, curves: Curves) -> Array:
+        """On this axis, once it is sure that the curves can be scored here."""
+        times = self.axis.convert(curves.times, curves.axis)
+        if (index := self.first_outside(times)) is not None:
+            raise self.outside_error(f"Curve {id_of_row(curves, index)!r} has time", times[index])
+        if curves.errors is None and self.noise is not None and self.noise.has_errors:
+            raise DataError("The fit was made with known errors, and these curves have none. Give them error= too.")
+        if curves.errors is not None and (self.noise is None or not self.noise.has_errors):
+            raise DataError("These curves have known errors, and the fit had none. Leave error= out, or refit with it.")
+        return times
+
     def values(self, design: Array, coefficients: Array, derivative: int = 0) -> Array:
         """Curves with standardised ``coefficients`` (..., p), in the user's units: (..., times)."""
         return (0.0 if derivative else self.level) + self.scale * (coefficients + self.pilot) @ design.T
 
 
-def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Space:
+def standardise(curves: Curves, basis: Basis, start: float, stop: float, noise: Noise | None = None) -> Space:
     """Find a robust level, pilot mean and scale from a spread of the observations."""
     count = max(1000, 20 * basis.size)
     times, values = curves.times, curves.values
@@ -112,7 +134,7 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Spac
         raise DataError(f"The values vary on a scale of {spread:.3g}, too extreme to square. Rescale them.")
     blank = Space(basis, curves.axis, start, stop, level, 1.0, np.zeros(basis.size))
     pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50))
-    return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
+    return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale, noise)
 
 
 def spread_picks(count: int, among: int) -> Array:

@@ -30,6 +30,7 @@ class Statistics:
     n_curves: int
     counts: Array  # (blocks * LANES,): how often each curve counts; 0 leaves it out
     threads: int
+    log_weights: Array | None = None  # (n_curves,): Σ log weight over each curve's points, if any differ
 
     @property
     def sizes(self) -> Array:
@@ -46,6 +47,14 @@ class Statistics:
     @cached_property
     def n_observations(self) -> float:
         return float((self.counts * self.packed.sizes).sum())
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What the points' weights add to the kernels' log-likelihood."""
+        return 0.0 if self.log_weights is None else 0.5 * float(self.counts[: self.n_curves] @ self.log_weights)
+
+    def _log_weights_of(self, which: Array | slice) -> Array | None:
+        return None if self.log_weights is None else self.log_weights[which]
 
     def counting(self, counts: Array) -> Statistics:
         """A fold, a bootstrap sample or a trimmed set of the curves that count now."""
@@ -74,7 +83,7 @@ class Statistics:
                 size_codes=self.packed.size_codes[rows],
             )
             n_curves = min(step * LANES, self.n_curves - first * LANES)
-            parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads))
+            parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self._log_weights_of(rows)))
         return parts
 
     def subset(self, positions: Array) -> Statistics:
@@ -87,7 +96,7 @@ class Statistics:
         features = rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
         fields = {"features": features, "sizes": packed.sizes[padded] * used, "size_codes": packed.size_codes[padded]}
         packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
-        return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads)
+        return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads, self._log_weights_of(positions))
 
     def sums_of_squares(self) -> Array:
         """Each curve's xᵀx."""
@@ -140,9 +149,11 @@ def _layout(basis: Basis) -> tuple[Array, Array, Array]:
 
 
 def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> Statistics:
-    times, values, offsets = map(frozen, (space.axis.convert(curves.times, curves.axis), curves.values, curves.offsets))
-    if (index := space.first_outside(times)) is not None:
-        raise space.outside_error(f"Curve {id_of_row(curves, index)!r} has time", times[index])
+    times, values, offsets = map(frozen, (space.observed_times(curves), curves.values, curves.offsets))
+    root_weights, log_weights = np.empty(0), None
+    if space.noise is not None:
+        root_weights = space.relative_noise(times, curves.errors) ** -0.5
+        log_weights = 2 * np.add.reduceat(np.log(root_weights), offsets[:-1])
     basis, n = space.basis, len(curves)
     left, right, starts = _layout(basis)
     n_blocks = -(-n // LANES)
@@ -155,7 +166,7 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     def job(first: int, last: int) -> float:
         rows = offsets[first * LANES : last * LANES + 1]
         spline = (breaks, pieces, basis.periodic)
-        return reduce_kernel(times, values, rows, units, pilot, spline, starts, features[first:last])
+        return reduce_kernel(times, values, root_weights, rows, units, pilot, spline, starts, features[first:last])
 
     if not max(_over_shards(job, n_blocks, threads)) < 1e100:
         index = int(np.argmax(np.abs(values)))
@@ -168,4 +179,4 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     present = np.bincount(sizes) > 0
     codes, distinct = (np.cumsum(present) - 1)[sizes], np.flatnonzero(present).astype(float)
     packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right)))
-    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads)
+    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, log_weights)

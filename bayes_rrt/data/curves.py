@@ -39,12 +39,17 @@ class Curves:
     names: Names = Names()
     axis: TimeAxis = TimeAxis()
     period: float | None = None  # length of the cycle, where the curves were cut from a series
+    errors: Array | None = None  # each observation's known standard error
+    error_name: str = "error"
 
     @classmethod
-    def from_frame(cls, frame: Any, id: Any = "id", time: Any = "time", value: Any = "value") -> Curves:
+    def from_frame(
+        cls, frame: Any, id: Any = "id", time: Any = "time", value: Any = "value", *, error: Any = None
+    ) -> Curves:
         """From a long pandas or Polars frame with a row for each observation, or from an xarray Dataset.
 
-        ``id`` may be a list of columns, and each id is then a tuple. Curves are sorted by id.
+        ``id`` may be a list of columns, and each id is then a tuple. Curves are sorted by id. ``error`` names
+        a column of known standard errors, one for each observation.
         """
         keys = id if isinstance(id, list) and id else [id]
         ids = (
@@ -57,14 +62,22 @@ class Curves:
             raise DataError(f"id, time and value must be three different columns, not {listing([id, time, value])}.")
         names = Names(",".join(map(str, keys)), str(time), str(value))
         axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
-        return _from_rows(ids, numbers, as_floats(values, f"The values in column {value!r}"), names, axis)
+        values = as_floats(values, f"The values in column {value!r}")
+        if error is None:
+            return _from_rows(ids, numbers, values, names, axis)
+        errors = as_floats(frame_column(frame, error, "error"), f"The errors in column {error!r}")
+        if error in {*keys, time, value}:
+            raise DataError(f"error= must name a column of its own, not {error!r}.")
+        return replace(_from_rows(ids, numbers, values, names, axis, errors), error_name=str(error))
 
     @classmethod
-    def from_lists(cls, times: Any, values: Any, ids: Any = None) -> Curves:
+    def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None) -> Curves:
         """From one array of times and one of values for each curve. The order is kept.
 
         The index of a pandas Series of arrays, or the keys of a mapping, are the ids unless you give others.
+        ``error`` holds known standard errors, laid out like ``values``.
         """
+        error = None if error is None else paired(times, error)[1]
         times, values, index = paired(times, values)
         ids = index if ids is None else ids
         (lengths, all_times), (value_lengths, all_values) = (
@@ -82,7 +95,12 @@ class Curves:
             )
         axis, numbers = TimeAxis.infer(all_times, "The times")
         offsets = np.concatenate([[0], np.cumsum(lengths)])
-        return _cleaned(cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis))
+        if error is not None:
+            error_lengths, all_errors = join_arrays(error, "error")
+            if not np.array_equal(error_lengths, lengths):
+                raise DataError("error must have the same curves and lengths as values. Give one for each value.")
+            error = as_floats(all_errors, "The errors")
+        return _cleaned(cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis, errors=error))
 
     @classmethod
     def from_matrix(cls, values: Any, times: Any = None, ids: Any = None) -> Curves:
@@ -141,8 +159,9 @@ class Curves:
         return replace(curves, period=168.0 if weekly else 24.0)
 
     def __post_init__(self) -> None:
-        for name in ("times", "values", "offsets"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
+        for name in ("times", "values", "offsets", "errors"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, frozen(getattr(self, name)))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -159,7 +178,11 @@ class Curves:
     def to_frame(self) -> pd.DataFrame:
         """A row for each observation, under the original column names."""
         columns = [self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values]
-        return pd.DataFrame(dict(enumerate(columns))).set_axis(list(self.names), axis=1)
+        names = list(self.names)
+        if self.errors is not None:
+            columns.append(self.errors)
+            names.append(self.error_name)
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
     def select(self, which: Any) -> Curves:
         """The curves with these ids, or those where a Boolean mask is true."""
@@ -193,6 +216,8 @@ class Curves:
             ("value", f"{self.names.value}: {self.values.min():.4g} to {self.values.max():.4g}"),
             ("points a curve", sizes),
         ]
+        if self.errors is not None:
+            facts.append(("known errors", f"{self.error_name}: {self.errors.min():.4g} to {self.errors.max():.4g}"))
         return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
 
     def __repr__(self) -> str:
@@ -224,8 +249,12 @@ def take(curves: Curves, positions: Array) -> Curves:
     sizes = curves.n_obs[positions]
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     rows = np.arange(offsets[-1]) + np.repeat(curves.offsets[positions] - offsets[:-1], sizes)
-    ids = curves.ids[positions]
-    return replace(curves, times=curves.times[rows], values=curves.values[rows], offsets=offsets, _ids=ids)
+    return replace(with_rows(curves, rows, offsets), _ids=curves.ids[positions])
+
+
+def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
+    errors = None if curves.errors is None else curves.errors[rows]
+    return replace(curves, times=curves.times[rows], values=curves.values[rows], offsets=offsets, errors=errors)
 
 
 def _plain(labels: Any, position: int) -> Any:
@@ -258,17 +287,20 @@ def _as_index(ids: Any) -> pd.Index:
     return pd.Index(ids if hasattr(ids, "dtype") and ids.dtype != object else list(ids), tupleize_cols=False).copy()
 
 
-def _from_rows(ids: pd.Series, times: Array, values: Array, names: Names, axis: TimeAxis) -> Curves:
+def _from_rows(
+    ids: pd.Series, times: Array, values: Array, names: Names, axis: TimeAxis, errors: Array | None = None
+) -> Curves:
     """Sort the rows fully, so that their order cannot reach even the last digit of a result."""
     try:
         codes, labels = pd.factorize(ids, sort=True)
     except TypeError:  # ids of kinds that do not compare
         codes, labels = pd.factorize(ids)
-    order = _row_order(codes, times, values)
+    order = _row_order(codes, times, values) if errors is None else np.lexsort((errors, values, times, codes))
     nameless = int((codes < 0).sum())
     order = order[nameless:]
     offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
-    return _cleaned(Curves(times[order], values[order], offsets, _as_index(labels), names, axis), nameless)
+    unsorted = Curves(times, values, offsets, _as_index(labels), names, axis, errors=errors)
+    return _cleaned(with_rows(unsorted, order, offsets), nameless)
 
 
 def _row_order(codes: Array, times: Array, values: Array) -> Array:
@@ -284,13 +316,30 @@ def _row_order(codes: Array, times: Array, values: Array) -> Array:
 
 def keep_rows(curves: Curves, kept: Array) -> Curves:
     """Curves that lose all their rows stay, empty."""
-    offsets = np.concatenate([[0], np.cumsum(kept)])[curves.offsets]
-    return replace(curves, times=curves.times[kept], values=curves.values[kept], offsets=offsets)
+    return with_rows(curves, kept, np.concatenate([[0], np.cumsum(kept)])[curves.offsets])
+
+
+def _check_errors(curves: Curves, complete: Array) -> None:
+    if (errors := curves.errors) is None:
+        return
+    faults = [
+        (np.isnan(errors), "a missing", "Give such a point a typical error, or drop its row."),
+        (errors == 0, "a zero", "If 0 means unknown, give a typical error; if it means exact, a very small one."),
+        (errors < 0, "a negative", "If that is a code for missing, give a typical error, or drop the row."),
+        (errors > 1e100, "an infinite", "Drop that row."),
+    ]
+    for faulty, kind, cure in faults:
+        if len(rows := np.flatnonzero(faulty & complete)):
+            raise DataError(
+                f"Curve {id_of_row(curves, rows[0])!r} has {kind} error at time "
+                f"{curves.axis.describe(curves.times[rows[0]])} ({len(rows):,} in all). {cure}"
+            )
 
 
 def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
     """Refuse infinities; drop what is missing, and say how much."""
     complete = np.isfinite(curves.times) & np.isfinite(curves.values)
+    _check_errors(curves, complete)
     if complete.all() and curves.n_obs.all() and len(curves) and not nameless:
         return curves
     for name, column in ((curves.names.time, curves.times), (curves.names.value, curves.values)):

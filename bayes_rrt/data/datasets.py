@@ -9,7 +9,7 @@ import numpy as np
 from .._support import pd
 from .curves import Curves
 
-__all__ = ["elnino", "pbc", "pbc_frame"]
+__all__ = ["elnino", "growth_frame", "pbc", "pbc_frame"]
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -23,6 +23,15 @@ def elnino() -> Curves:
     NOAA ERSST v3b, by way of statsmodels; public domain.
     """
     return Curves.from_frame(_table("elnino.csv"), id="year", time="month", value="temperature")
+
+
+def growth_frame() -> pd.DataFrame:
+    """Visits of 200 Dutch infants up to age 2.7: ``id``, ``age`` in years, ``sex``, gestational age ``ga`` in weeks,
+    birth weight ``bw`` in grams, height ``hgt`` in cm, and its z-score ``hgt_z``.
+
+    The SMOCC study (Herngreen and others, 1994), by way of R's brokenstick 2.6.0; MIT licence.
+    """
+    return _table("smocc.csv")
 
 
 def pbc_frame() -> pd.DataFrame:

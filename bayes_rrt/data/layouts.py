@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,12 @@ from .columns import joined_ids, missing_column
 from .tables import TOTALS, Header, Table, computed, key
 from .times import parse_times, timed_headers
 
-Observations = tuple[Any, Any, Any]
+
+class Observations(NamedTuple):
+    ids: Any
+    times: Any
+    values: Any
+    errors: Any = None
 
 
 def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None) -> Observations:
@@ -28,7 +33,8 @@ def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[st
     if chosen is not None:
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
     times, values = table.times(columns["time"][0], spelling), table.numbers(columns["value"], spelling)[:, 0]
-    return _ids(table) if "id" in columns else None, times, values
+    errors = table.numbers(columns["error"], spelling)[:, 0] if "error" in columns else None
+    return Observations(_ids(table) if "id" in columns else None, times, values, errors)
 
 
 def _ids(table: Table | Columns) -> pd.Series:
@@ -85,4 +91,4 @@ def _observed(ids: pd.Series, times: Any, matrix: Any) -> Observations:
     keep = ~np.isnan(matrix)
     keep[~keep.any(axis=1), 0] = True
     rows, columns = np.nonzero(keep)
-    return ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep]
+    return Observations(ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep])

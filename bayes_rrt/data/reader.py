@@ -59,6 +59,7 @@ def read_curves(
     year: int | None = None,
     serial_dates: bool | None = None,
     period: str | None = None,
+    error: str | None = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -87,6 +88,8 @@ def read_curves(
         Of the first date, where dates have none.
     serial_dates
         Whether the times are a spreadsheet's serial numbers of days.
+    error
+        In a long table, a column of known standard errors.
     """
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
@@ -100,13 +103,23 @@ def read_curves(
     request = _Request(names, check_count(header_rows, "header_rows", 1, 100), chosen, spelling)
     if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
         request = request._replace(names=[])  # the error can list the columns once the file is open
+    if error is not None:
+        if id is None or time is None or value is None:
+            raise DataError("error= needs a row for each observation. Name id=, time= and value= too.")
+        request = request._replace(names=[*names, ("error", str(error))])
 
     found = _read(*unpacked(Path(path), sheet), request, sheet, encoding, delimiter)
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
-    ids, times, values = found.observations
+    ids, times, values, errors = found.observations
     times = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch)
     if period is None:
-        curves = Curves.from_frame(pd.DataFrame({"id": ids, "time": times, "value": values}))
+        frame = pd.DataFrame({"id": ids, "time": times, "value": values})
+        if errors is not None:
+            curves = replace(
+                Curves.from_frame(frame.assign(error=errors), error="error"), error_name=labels.pop("error")
+            )
+        else:
+            curves = Curves.from_frame(frame)
         return replace(curves, names=Names(**labels))
     if not isinstance(times, pd.DatetimeIndex):
         raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")

@@ -33,7 +33,7 @@ def adapts(problem: Problem) -> bool:
 
 def adapted_search(problem: Problem, options: Options) -> Adapted:
     if is_automatic(problem.settings):
-        problem = _without(problem, flat_curves(problem.curves)) or problem
+        problem = _without(problem, flat_curves(problem.fitted)) or problem
     best = latest = _guarded_search(problem, options)
     while _may_add_knots(problem):
         probe = latest.problem.probe

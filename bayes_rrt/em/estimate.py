@@ -19,9 +19,12 @@ from ..outliers.reference import TypicalReference
 from ..outliers.rules import CORE, MIN_CURVES
 from ..outliers.trimming import NoTrimming, Trimming
 from .adaptation import adapted_search, adapts
+from .points import settle_points, weigh_points
 from .reweighting import reference_for_plain_fit, reference_of, reweighted_search
 from .sequence import Options, Search, finish, make_objective
 from .solver import Collapse, Objective, Ties
+
+_MANY_SLIPS = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,8 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
     plain = None
+    if problem.weighs_points:
+        problem = weigh_points(problem, options)
     if adapts(problem) or not reweight:
         problem, plain = adapted_search(problem, options)
     objective = make_objective(problem, options)
@@ -79,6 +84,8 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
         found, trimming = reweighted_search(problem, objective, options, plain)
     else:
         found = finish(problem, objective, plain)
+        if problem.weighs_points:
+            problem, found = _with_settled_points(problem, objective, found)
     solution = found.best.solution
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
     jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)
@@ -86,6 +93,17 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     result = Estimate(parameters, solution.strengths, selection, trace, trimming, objective.ties)
     _warn_of_doubts(problem, found, result)
     return problem, result
+
+
+def _with_settled_points(problem: Problem, objective: Objective, found: Search) -> tuple[Problem, Search]:
+    """The other stages keep their distance from the chosen one, as they were compared on the earlier weights."""
+    problem, solution = settle_points(problem, objective, found.best.solution)
+    gain, stages = solution.log_likelihood - found.best.solution.log_likelihood, []
+    noise_df = 0.0 if problem.space.noise is None else problem.space.noise.df
+    for d, stage in enumerate(found.stages):
+        moved = stage.solution._replace(log_likelihood=stage.solution.log_likelihood + gain)
+        stages.append(stage._replace(solution=solution if d == found.chosen else moved, df=stage.df + noise_df))
+    return problem, found._replace(stages=stages)
 
 
 def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Array]:
@@ -145,6 +163,13 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
         warn(
             f"reweight=True reached its limit: it needs {CORE:.0%} of the curves to be alike, and they are not. They "
             "may form groups, or the model may need more components or knots. Compare with the plain fit.",
+            FitWarning,
+        )
+    if problem.sound is not None and (share := 1 - problem.sound.mean()) > _MANY_SLIPS:
+        cure = "more components" if problem.settings.noise == "varying" else "noise='varying'"
+        warn(
+            f"robust_points discounts {share:.0%} of the observations, which may be too many for slips. Read "
+            f"point_outliers(), and try {cure} or a transform of the values.",
             FitWarning,
         )
     untrimmed_normal = parameters.nu == math.inf and isinstance(result.trimming, NoTrimming)

@@ -45,6 +45,7 @@ class Objective:
     ties: Ties = Ties()
     anchor: float = 1.0  # the σ² at which a tied penalty has its strengths
     plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
+    noise_fixed: bool = False  # whether σ² stays where it starts
 
     def tied(self, parameters: Parameters) -> tuple[bool, bool]:
         """The Normal model has no loose scale, and needs no tie."""
@@ -129,6 +130,7 @@ def _update(objective: Objective, state: _State) -> Parameters:
         *state.parameters,
         objective.law,
         objective.tied(state.parameters),
+        objective.noise_fixed,
     )
     return Parameters(*step, state.parameters.nu)
 
@@ -198,6 +200,8 @@ def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
     while not converged and n_iter < objective.max_iter:  # each round renews the scaling
         best = best._replace(coefficients=to_axes(objective.penalty, best.coefficients))
         whiten = whitening(objective, best)
+        if objective.noise_fixed:
+            whiten[-1] = 0.0
 
         def loss(point: Array, origin: Parameters = best, whiten: Array = whiten) -> tuple[float, Array]:
             value, gradient = objective.value_and_gradient(origin.at(origin.flat() + whiten @ point))

@@ -3,6 +3,8 @@
 With x taken as one more basis function, number p, all three are entries of one symmetric matrix a curve.
 Only its band is kept, as a list of *features*: feature f is entry (left[f], right[f]), halved on the
 diagonal. Curves lie side by side in blocks, so that the kernels' inner loops run across curves and vectorise.
+
+Observations of unequal noise are first multiplied by the roots of their weights.
 """
 
 from typing import NamedTuple
@@ -28,6 +30,7 @@ class Packed(NamedTuple):
 def reduce_kernel(
     times: Array,
     values: Array,
+    root_weights: Array,
     offsets: Array,
     units: tuple[float, float, float, float],
     pilot: Array,
@@ -35,7 +38,7 @@ def reduce_kernel(
     starts: Array,
     features: Array,
 ) -> float:
-    """Fill ``features``; return the largest standardised value."""
+    """Fill ``features``; return the largest standardised value. ``root_weights`` is empty if all are 1."""
     start, width, level, scale = units
     breaks, pieces, periodic = spline
     order, spans = pieces.shape[1], len(pieces)
@@ -60,6 +63,10 @@ def reduce_kernel(
                     height = height * within + pieces[span, j, power]
                 live[j] = height
                 value -= height * unwrapped_pilot[span + j]
+            if len(root_weights):
+                value *= root_weights[row]
+                for j in range(order):
+                    live[j] *= root_weights[row]
             for band in range(order):
                 for j in range(order - band):
                     sums[starts[band] + span + j] += live[j] * live[j + band]

@@ -32,6 +32,7 @@ def maximisation(
     nu: float,
     law: int,
     tied: tuple[bool, bool],
+    noise_fixed: bool,
 ) -> tuple[Array, float]:
     """New coefficients and σ². ``n`` counts the curves.
 
@@ -40,6 +41,8 @@ def maximisation(
     mean_tied, loadings_tied = tied
     totals, score_totals = sums.totals, sums.score_totals
     updated = _least_squares(packed, totals, penalty, coefficients, noise_variance)
+    if noise_fixed:
+        return _absorb_scores(updated, score_totals, n, penalty) if updated.shape[1] > 1 else updated, noise_variance
     squares, _ = residual_sum(packed, totals, updated)
     if mean_tied or loadings_tied:
         mean_cost, loading_cost = _costs(updated, penalty)

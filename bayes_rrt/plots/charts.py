@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._support import Array, pd
+from .._support import Array, pd, special
 from .canvas import ALERT, COLOURS, MAIN, MUTED, annotate, draw_lines, legend, literal, opacity
 
 _NAMED_COLOURS = (ALERT, *COLOURS[2:6], "#882255", "#999933", "#332288")
@@ -58,6 +58,26 @@ def _keep_bulk_visible(ax: Axes, values: Array) -> None:
     if high > low and top - bottom > 12 * (high - low):
         ax.set_ylim(max(bottom, low - 2 * (high - low)), min(top, high + 2 * (high - low)))
         ax.set_title("some values are off the scale", loc="right", fontsize="x-small", color=MUTED)
+
+
+def crosses(ax: Axes, x: Array, y: Array) -> None:
+    if len(x):
+        ax.scatter(x, y, 36, marker="x", color="#CC0000", linewidths=1.1, zorder=4, label="outlying points")
+
+
+def centiles(ax: Axes, x: Array, center: Array, spread: Array) -> None:
+    lines = center + np.outer(special.ndtri([0.03, 0.1, 0.25, 0.75, 0.9, 0.97]), spread)
+    ax.fill_between(x, lines[0], lines[-1], color=MUTED, alpha=0.08, linewidth=0, label="usual range: centiles 3 to 97")
+    ax.plot(x, lines.T, color=MUTED, linewidth=0.5, alpha=0.6)
+    ax.plot(x, center, color=MUTED, linestyle="--", label="mean")
+
+
+def fan(ax: Axes, x: Array, bands: dict[float, pd.DataFrame]) -> None:
+    """``bands`` are by level."""
+    for band in bands.values():
+        ax.fill_between(x, band["lower"], band["upper"], color=COLOURS[2], alpha=0.17, linewidth=0)
+    levels = ", ".join(f"{100 * level:g}%" for level in bands)
+    ax.plot(x, band["estimate"].to_numpy(), color=COLOURS[2], linewidth=1.8, label=f"forecast of a value: {levels}")
 
 
 def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], corner: str = "best") -> None:

@@ -32,6 +32,7 @@ from ..storage import netcdf
 from ..storage.records import Record, make_record
 from .bands import Uncertainty, band
 from .flags import Judge
+from .points import PointJudge
 from .prediction import Interval, trajectories
 from .variances import corrections, interval, scatter
 
@@ -95,8 +96,18 @@ class Result(ABC):
 
     @property
     def noise_variance(self) -> float:
-        """The paper's σ², a scatter parameter like :attr:`eigenvalues`."""
-        return self._parameters.noise_variance * self._problem.space.scale**2
+        """The paper's σ², a scatter parameter like :attr:`eigenvalues`.
+
+        It is beyond any known errors. Where it varies with time, this is its geometric mean over the observations.
+        """
+        return self._parameters.noise_variance * self._problem.space.noise_unit
+
+    def noise_sd(self, t: Any) -> Array:
+        """The noise's standard deviation in typical curves, beyond any known errors: (len(t),)."""
+        space = self._problem.space
+        factor = 1.0 if self.nu == math.inf else self._reference.noise_factor
+        relative = space.relative_noise(space.read_times(t), None)
+        return space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
 
     @property
     def explained_variance_ratio(self) -> Array:
@@ -174,19 +185,51 @@ class Result(ABC):
         found = self._latents_of(statistics)
         verdict = self._judge.verdict(reference, statistics, found)
         columns = outlier_columns(found, verdict.log_p, fdr) | self._weight_columns(statistics, found, reference)
-        columns["reason"] = self._judge.reasons(reference, curves, statistics, verdict, columns["outlier"])
+        sound = self._points.without_slips(curves)
+        columns["reason"] = self._judge.reasons(reference, sound, statistics, verdict, columns["outlier"])
+        if self._problem.settings.robust_points:
+            columns |= {"n_obs": curves.n_obs, "n_discounted": curves.n_obs - sound.n_obs}
         return pd.DataFrame(columns, index=curves.ids).iloc[np.argsort(verdict.log_p, kind="stable")]
 
+    def point_outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
+        """A row for each observation, most outlying first, indexed by its position in ``curves.to_frame()``.
+
+        Parameters
+        ----------
+        curves
+            New curves, which are scored without a refit. The training curves by default.
+        fdr
+            The false-discovery rate at which the column ``outlier`` flags.
+
+        ``expected`` is what the curve's other sound points predict, and ``z`` the departure from it in standard
+        errors. ``ambiguous`` marks points among which a curve is too short to say which is wrong.
+        """
+        check_probability(fdr, "fdr")
+        if curves is not None:
+            check_curves(curves)
+        table = self._points.table(self.curves if curves is None else curves, fdr)
+        return table.iloc[np.lexsort((-table["z"].abs(), table["p_value"]))]
+
     def predict(
-        self, curves: Curves | None = None, times: Any = None, level: float = 0.95, *, derivative: int = 0
+        self,
+        curves: Curves | None = None,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        derivative: int = 0,
+        noise: bool = False,
     ) -> pd.DataFrame:
         """Noise-free trajectories with pointwise intervals, at ``times`` or else at each curve's own times.
 
         ``derivative=1`` gives each curve's own velocity, in the values' unit for each unit of time.
+        ``noise=True`` gives the interval for a new observation. With known errors, it has the error of the point
+        itself or, at ``times``, the median of its curve's.
         """
         check_probability(level, "level")
+        if noise and derivative:
+            raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
         grid = None if times is None else self._problem.space.read_times(times)
-        return self._trajectories(curves, grid, self._interval(level), derivative)
+        return self._trajectories(curves, grid, self._interval(level), derivative, bool(noise))
 
     def residuals(self, curves: Curves | None = None) -> pd.DataFrame:
         """A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``."""
@@ -246,12 +289,21 @@ class Result(ABC):
         law = "Normal" if self.nu == math.inf else f"t with nu = {self.nu:.3g}, {settings.tails} tails"
         splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
         domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
-        return [
+        noise = f"{self.noise_variance:.4g}{' (scatter)' if self.nu < math.inf else ''}"
+        if self.curves.errors is not None:
+            noise += ", beyond the known errors"
+        if settings.noise == "varying":
+            sds = self.noise_sd(self.grid())
+            noise += f"; the sd varies with time, from {sds.min():.3g} to {sds.max():.3g}"
+        facts = [
             ("data", f"{plural(len(self.curves), 'curve')}, {plural(len(self.curves.times), 'observation')}"),
             ("model", f"{law}; {plural(self.n_components, 'component')}{chosen}"),
             ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
-            ("noise variance", f"{self.noise_variance:.4g}{' (scatter)' if self.nu < math.inf else ''}"),
+            ("noise variance", noise),
         ]
+        if (sound := self._problem.sound) is not None:
+            facts.append(("slips", f"{plural(int(np.count_nonzero(~sound)), 'observation')} discounted"))
+        return facts
 
     def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
@@ -278,13 +330,22 @@ class Result(ABC):
         if curves is None or curves is self.curves:
             return self.curves, self._problem.statistics
         check_curves(curves)
-        return curves, reduce_curves(curves, self._problem.space)
+        return curves, reduce_curves(self._points.without_slips(curves), self._problem.space)
 
     def _trajectories(
-        self, curves: Curves | None, grid: Array | None, interval: Interval | None, derivative: int = 0
+        self,
+        curves: Curves | None,
+        grid: Array | None,
+        interval: Interval | None,
+        derivative: int = 0,
+        noise: bool = False,
     ) -> pd.DataFrame:
         space, (curves, statistics) = self._problem.space, self._reduced(curves)
-        return trajectories(space, curves, statistics, self._parameters, self._law, grid, interval, derivative)
+        return trajectories(space, curves, statistics, self._parameters, self._law, grid, interval, derivative, noise)
+
+    @cached_property
+    def _points(self) -> PointJudge:
+        return PointJudge(self._problem, self._parameters)
 
     @cached_property
     def _reference(self) -> NormalReference:
@@ -309,9 +370,12 @@ class Result(ABC):
         """The training curves that count in the fit and pass for Normal."""
         return self._problem.statistics.counted & (q_values(np.exp(self._reference.log_p(self._latents))) > 0.05)
 
+    def _flagged_points(self) -> Array:
+        return self._points.columns(self.curves)["q_value"] <= 0.05
+
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._parameters, self._typical)
+        return Inspection(self._problem, self._parameters, self._typical, self._flagged_points)
 
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
@@ -343,11 +407,20 @@ class Result(ABC):
         overlaps = np.abs(self._axes[1].T @ self._problem.space.basis.gram @ draws.coefficients[..., 1:])
         return np.flatnonzero((overlaps.argmax(axis=1) != np.arange(self.n_components)).mean(axis=0) > 0.1).tolist()
 
+    def _noise_correction(self, counted: Array) -> float:
+        """Fitting the functions used up some of the residuals' degrees of freedom."""
+        d, spare = self.n_components, self._latents.spare[counted].sum()
+        used = max(self._selection["df"][d] - (d + 1) * (d + 2) / 2, 0.0)
+        return 1 / (1 - min(used / max(spare, 1.0), 0.5))
+
     def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         check_probability(level, "level")
         space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
-        units = np.append(np.full(d, space.eigenvalue_unit), space.scale**2)
+        units = np.append(np.full(d, space.eigenvalue_unit), space.noise_unit)
         estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
+        if space.noise is not None and space.noise.has_errors:  # σ² is only a part of what the draws measure
+            share = max(min(space.noise.share, 1.0), 0.05)
+            drawn[:, -1] = estimate[-1] * (drawn[:, -1] / estimate[-1]) ** (1 / share)
         typical = self._typical()
         floor = None
         if self.nu < math.inf:
@@ -355,10 +428,7 @@ class Result(ABC):
         else:  # only a Normal model's own variance is on the right scale to serve as a floor
             factors, by_draw = np.ones(d + 1), np.ones(d + 1)
             floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)
-        # Fitting the functions used up some of the residuals' degrees of freedom.
-        spare = self._latents.spare[typical].sum()
-        used = max(self._selection["df"][d] - (d + 1) * (d + 2) / 2, 0.0)
-        factors[-1] /= 1 - min(used / max(spare, 1.0), 0.5)
+        factors[-1] *= self._noise_correction(typical)
         tables = [
             interval(*pair, level, uncertainty.df, floor).add_prefix(name)
             for name, pair in {"scatter": (estimate, drawn), "variance": (estimate * factors, drawn * by_draw)}.items()

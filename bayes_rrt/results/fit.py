@@ -223,4 +223,7 @@ class Fit(Result):
         return calibrated, distance_law(training.distance, training.sizes), root
 
     def _interval(self, level: float) -> Interval:
-        return plug_in_interval(self._parameters, self._law, *self._predictive, level)
+        noise, counted = self._problem.space.noise, self._problem.statistics.counted
+        spare = max(self._latents.spare[counted].sum(), 2.0)
+        noise_error = (self._noise_correction(counted), max(spare / (1 + (noise.df if noise else 0.0)), 2.0))
+        return plug_in_interval(self._parameters, self._law, *self._predictive, noise_error, level)

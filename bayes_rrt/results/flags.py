@@ -28,7 +28,8 @@ REFERENCES = ("auto", "normal", "fitted")
 
 
 class Departure(NamedTuple):
-    usual_range: Array  # (2, grid): two standard deviations of typical curves' values either side of their mean
+    center: Array  # on a grid: the mean of typical curves' values
+    spread: Array  # and their sd
     times: Array  # of the points at which an outlying curve departs
     values: Array
     reason: str
@@ -92,6 +93,9 @@ class Judge:
         probe = probe_of(one, space, statistics, np.arange(1))
         rows = departing_points(probe, parameters, reason)
         design = space.design(grid)
-        spread = np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + parameters.noise_variance)
-        usual = space.values(design, parameters.coefficients[:, 0]) + np.outer([-2, 2], space.scale * spread)
-        return Departure(usual, probe.times[rows], probe.observed[rows], reason)
+        errors = None if one.errors is None else np.median(one.errors, keepdims=True)
+        noise = parameters.noise_variance * space.relative_noise(grid, errors)
+        spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
+        return Departure(
+            space.values(design, parameters.coefficients[:, 0]), spread, probe.times[rows], probe.observed[rows], reason
+        )

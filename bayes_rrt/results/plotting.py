@@ -34,10 +34,12 @@ class Plots:
         return "Plots: " + ", ".join(f"{name}()" for name in vars(Plots) if not name.startswith("_"))
 
     def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-        """All curves and the mean, with the outliers picked out."""
+        """All curves and the mean, with outlying curves picked out and outlying points crossed."""
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
         curves = self._result.curves
-        lines = charts.split_lines(curves.times + offset, curves.values, curves.offsets)
+        self._cross_points(ax, offset, curves.values, fdr)
+        sound = self._result._problem.fitted
+        lines = charts.split_lines(sound.times + offset, sound.values, sound.offsets)
         charts.spaghetti(
             ax, lines, *self._outliers(label, fdr)[1:], np.column_stack([x, self._result.mean(self._grid)])
         )
@@ -87,29 +89,31 @@ class Plots:
         return ax
 
     def curve(self, id: Any, *, curves: Curves | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """One curve, from the training set or from ``curves``, with its predicted trajectory.
+        """One curve, from the training set or from ``curves``, over the centiles of typical curves.
 
-        If its p-value is under 1%, the points that make it so are ringed: those out of the usual range, or those far
-        from what the rest of the curve predicts.
+        Its trajectory has a band up to its last visit, and then a fan for a new observation. Outlying points are
+        crossed. If the curve's own p-value is under 1%, the points that make it so are ringed.
         """
-        result = self._result
+        result, grid = self._result, self._space.grid(_GRID)
         one = (result.curves if curves is None else curves).select([id])
-        band, departure = result.predict(one, self._grid, level), result._judge.departure(one, self._space.grid(_GRID))
+        band, times = result.predict(one, self._grid, level), self._space.axis.convert(one.times, one.axis)
+        departure = result._judge.departure(result._points.without_slips(one), grid)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
-        ax.fill_between(x, *departure.usual_range, color=MUTED, alpha=0.12, linewidth=0, label="usual range")
-        ax.plot(x, result.mean(self._grid), color=MUTED, linestyle="--", label="mean")
-        draw_band(ax, x, band, MAIN, f"prediction, {_band_name(level, False)}")
+        charts.centiles(ax, x, departure.center, departure.spread)
+        cut = _GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
+        draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {_band_name(level, False)}")
+        if cut < _GRID:
+            later = self._grid[cut - 1 :]
+            fan = {share: result.predict(one, later, share, noise=True) for share in sorted({0.5, 0.8, level})}
+            charts.fan(ax, x[cut - 1 :], fan)
         if len(departure.times):
             label = f"departs: {departure.reason}"
             ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
-        ax.plot(
-            self._space.axis.convert(one.times, one.axis) + offset,
-            one.values,
-            "o",
-            color="black",
-            markersize=4,
-            label="observed",
-        )
+        ax.errorbar(times + offset, one.values, one.errors, fmt="o", color="black", markersize=4, label="observed")
+        everyone = result.curves if curves is None else curves
+        position = everyone.ids.get_indexer(one.ids)[0]
+        flagged = self._flagged_points(everyone, 0.05)[slice(*everyone.offsets[position : position + 2])]
+        charts.crosses(ax, times[flagged] + offset, one.values[flagged])
         legend(ax)
         return ax
 
@@ -117,9 +121,9 @@ class Plots:
         """Each curve less its predicted trajectory."""
         ax, _, offset = self._over_time(ax, "Residuals", f"residual of {self._names.value}")
         curves = self._result.curves
-        lines = charts.split_lines(
-            curves.times + offset, self._result.residuals()["residual"].to_numpy(), curves.offsets
-        )
+        values = self._result.residuals()["residual"].to_numpy()
+        self._cross_points(ax, offset, values, fdr)
+        lines = charts.split_lines(curves.times + offset, values, curves.offsets)
         ax.axhline(0, color="black", linewidth=0.6)
         charts.spaghetti(ax, lines, *self._outliers(label, fdr)[1:], None)
         return ax
@@ -262,6 +266,14 @@ class Plots:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
         shade(ax, np.reshape(self._result._inspection.thin, (-1, 2)) + offset, "few curves")
         return ax, self._space.grid(_GRID) + offset, offset
+
+    def _flagged_points(self, curves: Curves, fdr: float) -> Array:
+        return self._result._points.columns(curves)["q_value"] <= fdr
+
+    def _cross_points(self, ax: Axes, offset: float, heights: Array, fdr: float) -> None:
+        curves = self._result.curves
+        flagged = self._flagged_points(curves, fdr)
+        charts.crosses(ax, curves.times[flagged] + offset, heights[flagged])
 
     def _component_name(self, k: int) -> str:
         return f"component {k} ({self._result.explained_variance_ratio[k]:.0%})"

@@ -133,7 +133,8 @@ class Posterior(Result):
             raise DataError("LOO needs per-curve draws. Sample again with curve_draws above 0.")
         if self._draws.size < _LOO_DRAWS:
             raise DataError(f"LOO needs at least {_LOO_DRAWS} draws in all, not {self._draws.size}. Raise draws.")
-        elpd, pareto_k = leave_one_out(self._problem, self._draws, self._tree["posterior"].to_dataset())
+        stored = None if "curve_posterior" in self._tree.children else self._tree["log_likelihood"]["observed"].values
+        elpd, pareto_k = leave_one_out(self._problem, self._draws, self._tree["posterior"].to_dataset(), stored)
         table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, self.curves.ids)
         return table.sort_values("pareto_k", ascending=False, kind="stable")
 
@@ -153,7 +154,7 @@ class Posterior(Result):
 
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._parameters, self._typical, trusts_nu=True)
+        return Inspection(self._problem, self._parameters, self._typical, self._flagged_points, trusts_nu=True)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:

@@ -1,4 +1,4 @@
-"""Each curve's noise-free trajectory, with an interval."""
+"""Each curve's trajectory, with an interval for it or for a new observation."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array, pd
-from ..core.latents import latent_draws, latents
+from .._support import Array, pd, special
+from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
@@ -26,6 +26,7 @@ class Rows(NamedTuple):
 
     curve: Array  # position within the part
     design: Array
+    noise: Array  # of a new observation, relative to σ²; zeros for the trajectory itself
 
     def evaluate(self, coefficients: Array) -> Array:
         """From (curves, ..., p) to (rows, ...)."""
@@ -45,9 +46,16 @@ def curve_coefficients(parameters: Parameters, scores: Array) -> Array:
     return parameters.coefficients[:, 0] + scores @ parameters.coefficients[:, 1:].T
 
 
-def _rows(space: Space, curve: Array, times: Array, derivative: int) -> Iterator[Rows]:
+def _rows(space: Space, curve: Array, times: Array, noise: Array, derivative: int) -> Iterator[Rows]:
     for first in range(0, len(times), _ROWS):
-        yield Rows(curve[first : first + _ROWS], space.design(times[first : first + _ROWS], derivative))
+        rows = slice(first, first + _ROWS)
+        yield Rows(curve[rows], space.design(times[rows], derivative), noise[rows])
+
+
+def _new_errors(curves: Curves, grid: Array | None) -> Array | None:
+    if curves.errors is None or grid is None:
+        return curves.errors
+    return np.repeat([np.median(errors) for errors in np.split(curves.errors, curves.offsets[1:-1])], len(grid))
 
 
 def trajectories(
@@ -59,6 +67,7 @@ def trajectories(
     grid: Array | None,
     interval: Interval | None,
     derivative: int,
+    noise: bool,
 ) -> pd.DataFrame:
     """On ``grid``, or at each curve's own times."""
     if grid is None:
@@ -66,12 +75,14 @@ def trajectories(
     else:
         check_size(len(curves) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
         sizes, times = np.full(len(curves), len(grid)), np.tile(grid, len(curves))
+    noises = space.relative_noise(times, _new_errors(curves, grid)) if noise else np.zeros(len(times))
     chunks, first_curve, first_row = [np.empty((3 if interval else 1, 0))], 0, 0
     for part in statistics.parts(_CURVES):
         fitted = curve_coefficients(parameters, latents(part, parameters, law).scores)
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
-        for rows in _rows(space, curve, times[first_row : first_row + len(curve)], derivative):
+        own = slice(first_row, first_row + len(curve))
+        for rows in _rows(space, curve, times[own], noises[own], derivative):
             estimate = rows.evaluate(fitted + space.pilot)
             chunks.append(np.array([estimate, *(estimate + bound for bound in (bounds(rows) if bounds else ()))]))
         first_curve, first_row = first_curve + part.n_curves, first_row + len(curve)
@@ -86,14 +97,16 @@ def plug_in_interval(
     calibrated: Parameters,
     tails: tuple[float, float],
     root: Array,
+    noise_error: tuple[float, float],
     level: float,
 ) -> Interval:
     """The scores' conditional t law under the tails that the data show, plus the estimate's own error.
 
     ``calibrated`` has λ/σ² corrected where the fit's is not consistent, ``tails`` is its ``distance_law``,
-    and ``root`` is a square root of the parameters' covariance.
+    and ``root`` is a square root of the parameters' covariance. ``noise_error`` has the correction of σ² for the
+    degrees of freedom that the fit used, and the degrees of freedom behind σ² at any one time.
     """
-    nu, factor = tails
+    (nu, factor), (correction, noise_df) = tails, noise_error
     flat, step = parameters.flat(), 1e-3
 
     def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
@@ -108,8 +121,10 @@ def plug_in_interval(
         def bounds(rows: Rows) -> tuple[Array, Array]:
             loadings = rows.design @ calibrated.coefficients[:, 1:]
             variance = np.einsum("ra,rab,rb->r", loadings, curves.score_scatter[rows.curve], loadings)
+            variance += correction * calibrated.noise_variance * rows.noise
             variance = stretch[rows.curve] * variance + (rows.evaluate(stacked) ** 2).sum(axis=1)
-            reach = t_quantile(level, nu + curves.sizes)[rows.curve] * np.sqrt(variance)
+            df = 1 / (1 / (nu + curves.sizes) + (1 / noise_df if rows.noise.any() else 0.0))
+            reach = t_quantile(level, df)[rows.curve] * np.sqrt(variance)
             return -reach, reach
 
         return bounds
@@ -121,11 +136,15 @@ def posterior_interval(draws: Draws, law: int, level: float) -> Interval:
     """Quantiles over joint draws of the mean, the loadings and the curve's own scores."""
 
     def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
-        drawn = enumerate(latent_draws(part, draws, law))
-        errors = np.stack([curve_coefficients(draws.one(i), curves.scores) - fitted for i, curves in drawn], axis=1)
+        errors, noises = np.empty((part.n_curves, draws.size, fitted.shape[1])), np.empty((part.n_curves, draws.size))
+        normal = special.ndtri(stratified_uniforms(draws.coefficients.shape[2] + 2, draws.size)[-1])
+        for i, curves in enumerate(latent_draws(part, draws, law)):
+            errors[:, i] = curve_coefficients(draws.one(i), curves.scores) - fitted
+            noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
         def bounds(rows: Rows) -> tuple[Array, Array]:
-            lower, upper = np.quantile(rows.evaluate(errors), [(1 - level) / 2, (1 + level) / 2], axis=1)
+            drawn = rows.evaluate(errors) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
+            lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1)
             return lower, upper
 
         return bounds

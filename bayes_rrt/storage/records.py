@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,14 @@ import numpy as np
 from .._support import Array
 from ..bayes.stacks import curve_coordinate, time_coordinate
 from ..core.basis import shared_basis
+from ..core.noise import NOISE_DEGREE, Noise
 from ..core.parameters import Draws, Parameters
 from ..core.priors import Priors, SavedLaw, describe, given_laws
 from ..core.problem import Problem
 from ..core.settings import Settings, given_strengths
 from ..core.space import Space
 from ..core.statistics import reduce_curves
-from ..data.curves import Curves, Names
+from ..data.curves import Curves, Names, keep_rows
 from ..data.timeaxis import TimeAxis
 from ..em.estimate import Estimate
 from ..em.solver import Ties
@@ -56,6 +57,13 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
     arrays |= {"counted": problem.statistics.counted, "coefficients": parameters.coefficients}
     arrays |= {"strengths": estimate.strengths, "trace": estimate.trace}
+    if curves.errors is not None:
+        arrays["errors"], header["error_name"] = curves.errors, curves.error_name
+    if problem.sound is not None:
+        arrays["sound"] = problem.sound
+    if (noise := space.noise) is not None:
+        header["noise"] = {field.name: getattr(noise, field.name) for field in fields(noise)}
+        header["noise"] |= {"basis": noise.basis.interior, "modes": noise.modes.tolist(), "shape": noise.shape.tolist()}
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
         header["trimming"] = {name: getattr(trimming, name) for name in ("levels", "factors", "n_leading")}
@@ -81,9 +89,19 @@ def problem_of(record: Record) -> Problem:
     curves = Curves(arrays["times"], arrays["values"], arrays["offsets"], ids, names, axis, header["period"])
     basis = shared_basis(tuple(header["interior_knots"]), settings.degree, settings.periodic)
     _check_shapes(arrays, basis.size, header["interior_knots"])
-    space = Space(basis, axis, pilot=arrays["pilot"], **header["space"])
-    problem = Problem(settings, curves, space, reduce_curves(curves, space))
+    curves = replace(curves, errors=arrays.get("errors"), error_name=header.get("error_name", "error"))
+    space = Space(basis, axis, pilot=arrays["pilot"], noise=_noise_of(header, settings), **header["space"])
+    sound = arrays.get("sound")
+    statistics = reduce_curves(curves if sound is None else keep_rows(curves, sound), space)
+    problem = Problem(settings, curves, space, statistics, sound)
     return problem.counting(arrays["counted"]) if "counted" in arrays else problem
+
+
+def _noise_of(header: dict[str, Any], settings: Settings) -> Noise | None:
+    if not (stored := header.get("noise")):
+        return None
+    basis = shared_basis(tuple(stored["basis"]), NOISE_DEGREE, settings.periodic)
+    return Noise(**stored | {"basis": basis, "modes": np.array(stored["modes"]), "shape": np.array(stored["shape"])})
 
 
 def estimate_of(record: Record, problem: Problem) -> Estimate:
@@ -144,6 +162,8 @@ def _check_shapes(arrays: dict[str, Array], p: int, knots: list[float]) -> None:
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
         all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept", "inner") if name in arrays),
+        all(len(arrays[name]) == len(times) for name in ("errors", "sound") if name in arrays),
+        "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "inner" not in arrays or arrays["inner_coefficients"].shape == (p, len(arrays["inner_strengths"])),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),
     )

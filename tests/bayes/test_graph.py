@@ -70,7 +70,9 @@ def test_the_ops_gradient_matches_differences(model, curves, latent, tails):
     assert_allclose(graph.compile_dlogp(**INTERPRETED)(point), np.concatenate(expected), atol=1e-4)
 
 
-@pytest.mark.parametrize("changes", [{}, {"nu": "auto", "smoothing": "auto", "tails": "separate"}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{"n_components": 3}, {"nu": "auto", "smoothing": "auto", "tails": "separate"}], ids=str
+)
 def test_the_samplers_coordinates_change_no_density(model, curves, changes):
     model, curves = model.replace(**changes), curves.select(range(20))
     graph, plain = model.build(curves), model.build(curves, ops="pytensor")
@@ -84,6 +86,8 @@ def test_the_samplers_coordinates_change_no_density(model, curves, changes):
         )
         for name in point
     ]
+    assert_allclose(evaluate(graph, ["mean"], graph.initial_point())[0], model.fit(curves).mean(graph.coords["time"]))
+    assert_allclose(evaluate(graph, ["eigenvalues"], graph.initial_point())[0], model.fit(curves).eigenvalues)
     natural = remove_value_transforms(graph).compile_logp(**INTERPRETED)(dict(zip(names, values(point), strict=True)))
     expected = natural + np.linalg.slogdet(np.vstack(slopes))[1]
     assert graph.compile_logp(**INTERPRETED)(point) == pytest.approx(expected, abs=1e-5)

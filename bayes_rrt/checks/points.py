@@ -1,0 +1,55 @@
+"""Signs that single points should have weights of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._support import Array, special
+from ..core.latents import latents
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..data.curves import curve_of_rows
+from ..kernels.mixture import JOINT
+from .finding import Finding
+
+_SEVERAL = 3  # curves
+_WILD = 0.002  # share of the observations
+_QUIET = 0.12  # share of curves that are quieter than 97.5% of curves with the median noise would be
+
+
+def wild_points(problem: Problem, flagged: Callable[[], Array]) -> Iterator[Finding]:
+    if problem.settings.robust_points:
+        return
+    rows = np.flatnonzero(flagged())
+    n_curves = len(np.unique(curve_of_rows(problem.curves)[rows]))
+    if n_curves >= _SEVERAL and len(rows) >= _WILD * len(problem.curves.values):
+        yield Finding(
+            "wild points",
+            f"{len(rows):,} observations in {n_curves:,} curves lie far from what the rest of their curves predict. "
+            "Each costs its whole curve its weight, and bends its trajectory.",
+            "Read point_outliers(), and correct them or set robust_points=True.",
+        )
+
+
+def unequal_curves(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
+    """Told from the quiet curves, which outliers cannot mimic."""
+    if problem.curves.errors is not None:
+        return
+    part = problem.statistics.parts()[0]
+    found = latents(part, parameters, JOINT)
+    usable = part.counted & (found.spare >= 3)
+    if usable.sum() < 10:
+        return
+    half = found.spare[usable] / 2
+    variances = found.residual_distance[usable] / special.gammaincinv(half, 0.5)
+    low, middle, high = np.quantile(variances, [0.1, 0.5, 0.9]).clip(1e-300)
+    quiet = special.gammainc(half, found.residual_distance[usable] / middle) < 0.025
+    if quiet.sum() >= max(2 * _SEVERAL, _QUIET * len(quiet)) and middle > 2 * low:
+        yield Finding(
+            "noise differs by curve",
+            f"The noisiest tenth of the curves have {np.sqrt(high / low):.1f} times the noise sd of the quietest "
+            "tenth or more, so a mild outlier cannot be told from a noisy curve.",
+            "If the points have known standard errors, give them as error=.",
+        )

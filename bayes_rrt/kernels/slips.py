@@ -1,0 +1,190 @@
+"""Which points of a curve are slips, and what the sound ones predict for each point.
+
+A point is a slip, drawn from a broad law that has nothing to do with its curve, or it is sound, and the sound
+points are multivariate t. The search looks for the likeliest division:
+
+1. Remove the worst point again and again, and go back to the best stage, so that one slip cannot hide another.
+2. Take back any point that fits after all, so that none is blamed for its neighbour.
+3. Try each slip's place for every other point. A rival that does nearly as well makes both ambiguous.
+
+``rows`` holds each observation's departure from the mean, then its loadings, all over its noise sd.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array
+from .jit import kernel
+
+_ODD_CURVES = 0.01  # their share; they have Cauchy tails, so that one odd curve is not taken for many slips
+_SUSPECT = 6.0  # the squared standardised error below which no point is removed
+_DOUBTFUL = 3.0  # and below which none is a rival
+_RIVAL = math.log(10.0)  # odds
+_LONG = 40  # points, from which several go at once and rivals are not sought
+
+
+class _Context(NamedTuple):
+    rows: Array
+    log_slip: Array
+    nu: float
+    constants: Array  # (2, sizes): of the usual law and of the odd curves'
+    matrix: Array  # scratch
+
+
+class Points(NamedTuple):
+    """A row for each observation. *The rest* are the curve's other sound points."""
+
+    sound: Array
+    error: Array  # in predicting it from the rest
+    variance: Array  # of that error, for a curve of weight 1
+    distance: Array  # of the rest
+    count: Array  # of the rest
+    log_odds: Array  # that it is a slip, given the rest
+    ambiguous: Array
+
+
+@kernel
+def _log_t(size: float, distance: float, nu: float) -> float:
+    """Less its constant and its determinant."""
+    return -0.5 * (nu + size) * math.log1p(distance / nu)
+
+
+@kernel
+def _constant(size: float, nu: float) -> float:
+    return math.lgamma((nu + size) / 2) - math.lgamma(nu / 2) - 0.5 * size * math.log(nu * math.pi)
+
+
+@kernel
+def _log_density(size: int, distance: float, nu: float, constants: Array) -> float:
+    usual, odd = constants[0, size] + _log_t(size, distance, nu), constants[1, size] + _log_t(size, distance, 1.0)
+    return max(usual, odd) + math.log1p(math.exp(-abs(usual - odd)))
+
+
+@kernel
+def _assess(context: _Context, first: int, last: int, least: float, found: Points) -> float:
+    """Fill ``found`` for the curve's present division, and return that division's log density.
+
+    The odds are costly, so a sound point gets them only if its squared standardised error is ``least`` or more.
+    """
+    rows, log_slip, nu, constants, matrix = context
+    sound, errors, variances, distances, counts, log_odds, _ = found
+    columns, size, value = rows.shape[1], 0, 0.0
+    for a in range(columns):
+        for b in range(columns):
+            matrix[a, b] = 1.0 if a == b and a > 0 else 0.0
+    for j in range(first, last):
+        if not sound[j]:
+            value += log_slip[j]
+            continue
+        size += 1
+        for a in range(columns):
+            for b in range(columns):
+                matrix[a, b] += rows[j, a] * rows[j, b]
+    for k in range(1, columns):  # the sweep operator leaves −V⁻¹, the scores in column 0, and the distance
+        pivot = matrix[k, k]
+        value -= 0.5 * math.log(pivot)
+        for a in range(columns):
+            for b in range(columns):
+                if a != k and b != k:
+                    matrix[a, b] -= matrix[a, k] * matrix[k, b] / pivot
+        for a in range(columns):
+            matrix[a, k] = matrix[k, a] = matrix[a, k] / pivot
+        matrix[k, k] = -1 / pivot
+    distance = max(matrix[0, 0], 0.0)
+    density = _log_density(size, distance, nu, constants)
+    for j in range(first, last):
+        residual, leverage = rows[j, 0], 0.0
+        for a in range(1, columns):
+            residual -= rows[j, a] * matrix[a, 0]
+            for b in range(1, columns):
+                leverage -= rows[j, a] * matrix[a, b] * rows[j, b]
+        if sound[j]:
+            variances[j] = 1 / max(1 - leverage, 1e-12)
+            errors[j], counts[j] = residual * variances[j], size - 1
+            distances[j] = max(distance - residual * errors[j], 0.0)
+            if residual * errors[j] < least:
+                log_odds[j] = -math.inf
+                continue
+            gain = _log_density(size - 1, distances[j], nu, constants) - density
+        elif least < math.inf:
+            variances[j], errors[j], counts[j], distances[j] = 1 + leverage, residual, size, distance
+            gain = density - _log_density(size + 1, distance + residual**2 / variances[j], nu, constants)
+        else:
+            continue
+        log_odds[j] = gain + log_slip[j] + 0.5 * math.log(variances[j])
+    return value + density
+
+
+@kernel
+def _peel(context: _Context, first: int, last: int, removed_at: Array, found: Points) -> bool:
+    """Remove up to half the points, worst first, and go back to the best stage. False if that has them all."""
+    sound, errors, variances = found.sound, found.error, found.variance
+    best = _assess(context, first, last, math.inf, found)
+    best_step = 0
+    room = (last - first) // 2
+    for step in range(1, last - first):
+        largest = 0.0
+        for j in range(first, last):
+            if sound[j]:
+                largest = max(largest, errors[j] ** 2 / variances[j])
+        if room == 0 or largest < _SUSPECT:
+            break
+        least = largest * (0.5 if last - first >= _LONG else 1 - 1e-12)
+        for j in range(first, last):
+            if sound[j] and room > 0 and errors[j] ** 2 / variances[j] >= least:
+                sound[j], removed_at[j] = False, step
+                room -= 1
+        value = _assess(context, first, last, math.inf, found)
+        if value > best:
+            best, best_step = value, step
+    for j in range(first, last):
+        sound[j] = sound[j] or removed_at[j] > best_step
+    return best_step > 0
+
+
+@kernel
+def _try_rivals(context: _Context, first: int, last: int, slip: int, found: Points) -> None:
+    sound, log_odds, ambiguous = found.sound, found.log_odds, found.ambiguous
+    sound[slip] = True
+    _assess(context, first, last, _DOUBTFUL, found)
+    likeliest = slip
+    for j in range(first, last):
+        if sound[j] and log_odds[j] > log_odds[likeliest]:
+            likeliest = j
+    for j in range(first, last):
+        if sound[j] and j != likeliest and log_odds[j] > log_odds[likeliest] - _RIVAL:
+            ambiguous[j] = ambiguous[likeliest] = True
+    sound[likeliest] = False
+
+
+@kernel
+def slips_kernel(rows: Array, log_slip: Array, offsets: Array, nu: float, thorough: bool, found: Points) -> None:
+    """``log_slip`` is the log of the slips' density times their odds. ``found`` starts sound and not ambiguous.
+
+    Unless ``thorough``, only those two fields are right.
+    """
+    longest = 0
+    for curve in range(len(offsets) - 1):
+        longest = max(longest, offsets[curve + 1] - offsets[curve])
+    constants = np.empty((2, longest + 2))
+    for size in range(longest + 2):
+        constants[0, size] = _constant(size, nu) + math.log(1 - _ODD_CURVES)
+        constants[1, size] = _constant(size, 1.0) + math.log(_ODD_CURVES)
+    context = _Context(rows, log_slip, nu, constants, np.empty((rows.shape[1], rows.shape[1])))
+    sound, removed_at = found.sound, np.zeros(len(rows), np.int64)
+    for curve in range(len(offsets) - 1):
+        first, last = offsets[curve], offsets[curve + 1]
+        if _peel(context, first, last, removed_at, found):
+            _assess(context, first, last, _DOUBTFUL, found)
+            for j in range(first, last):
+                if not sound[j] and found.log_odds[j] < 0:
+                    sound[j] = True
+                    if last - first < _LONG:
+                        _assess(context, first, last, _DOUBTFUL, found)
+            for j in range(first, last):
+                if not sound[j] and last - first < _LONG:
+                    _try_rivals(context, first, last, j, found)
+        if thorough:
+            _assess(context, first, last, -math.inf, found)
