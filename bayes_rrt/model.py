@@ -62,6 +62,9 @@ class ReducedRankT(Settings):
         ``"joint"``: the paper's one weight a curve. ``"separate"``: one for its scores, one for its noise.
     priors
         For :meth:`sample` and :meth:`build`.
+    mean
+        A formula in the curves' covariates, such as ``"sex + diet * dose + constant(weeks)"``. Each term's effect is
+        a function of time, unless it stands in ``constant(…)``.
     noise
         ``"constant"``, or ``"varying"`` for a σ² that is a smooth function of time.
     robust_points
@@ -232,6 +235,12 @@ class ReducedRankT(Settings):
         same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
         if not (same_splines and same_d and np.array_equal(curves.values, start.curves.values)):
             raise DataError("start must be a fit of the same curves, with this model's splines and n_components.")
+        if self.mean != start._problem.settings.mean or not np.array_equal(
+            problem.statistics.covariates, start._problem.statistics.covariates
+        ):
+            raise DataError("start must be a fit with this model's mean=, and the same covariates.")
+        if theirs.terms is not None and is_automatic(self):
+            problem = replace(problem, space=replace(ours, terms=theirs.terms))
         if problem.weighs_points or start._problem.weighs_points:
             options = [(settings.noise, settings.robust_points) for settings in (self, start._problem.settings)]
             if options[0] != options[1] or not np.array_equal(curves.errors, start.curves.errors):  # type: ignore[arg-type]

@@ -1,4 +1,6 @@
-"""A mean that depends on a number known for each curve: μ(t) + x β(t).
+"""A covariate that changes from visit to visit, such as the current dose: μ(t) + x(t) β(t).
+
+``mean="x"`` covers only covariates that are constant within a curve.
 
 Run: python models/covariate.py
 """
@@ -13,21 +15,21 @@ from bayes_rrt.bayes import Design
 
 
 def build(design: Design, covariate: np.ndarray) -> pm.Model:
-    """``covariate`` has a number for each curve, on a scale of about 1."""
+    """``covariate`` has a number for each observation, on a scale of about 1."""
     with pm.Model(coords=design.coords) as model:
         mean = pm.Normal("mean", 0, 2, dims="basis")
         slope = pm.Normal("slope", 0, 1, dims="basis")
         loadings = pm.Normal("loadings", 0, 2, dims=("basis", "component"))
         noise_sd = pm.HalfNormal("noise_sd", 1)
-        expected = pm.math.dot(design.matrix, mean) + covariate[design.curve] * pm.math.dot(design.matrix, slope)
+        expected = pm.math.dot(design.matrix, mean) + covariate * pm.math.dot(design.matrix, slope)
         design.observe("observed", expected, loadings, noise_sd, nu=1)
     return model
 
 
 def main() -> pd.DataFrame:
     frame = brt.simulate(120, points=8, contamination="exogenous", symmetric=True, seed=1).curves.to_frame()
-    covariate = np.random.default_rng(2).normal(size=120)
-    frame["value"] += covariate[frame["id"]] * 0.6 * np.cos(np.pi * frame["time"])
+    covariate = np.random.default_rng(2).normal(size=len(frame))  # the rows are in the curves' order
+    frame["value"] += covariate * 0.6 * np.cos(np.pi * frame["time"])
     design = brt.ReducedRankT(2, knots=2, domain=(0, 1)).design(brt.Curves.from_frame(frame))
 
     compiled = nutpie.compile_pymc_model(build(design, covariate), initial_points=design.start)

@@ -1,4 +1,4 @@
-"""Two groups that share their components, with a band for the difference of their means.
+"""Two groups that differ in their noise as well as their means. ``mean="group"`` covers the means alone.
 
 Run: python models/two_groups.py
 """
@@ -21,31 +21,30 @@ def build(design: Design, in_second: np.ndarray) -> pm.Model:
         difference = pm.Normal("difference", 0, 1, dims="basis")
         loadings = pm.Normal("loadings", 0, 2, dims=("basis", "component"))
         noise_sd = pm.HalfNormal("noise_sd", 1)
+        noise_ratio = pm.LogNormal("noise_ratio", 0, 1)
         side = in_second[design.curve] - 0.5
         expected = pm.math.dot(design.matrix, mean) + side * pm.math.dot(design.matrix, difference)
-        design.observe("observed", expected, loadings, noise_sd, nu=1)
+        design.observe("observed", expected, loadings, noise_sd * noise_ratio**side, nu=4)
     return model
 
 
-def difference_band(curves: brt.Curves, in_second: np.ndarray, t: np.ndarray) -> pd.DataFrame:
-    """The second group's mean less the first's, with a pointwise 95% band."""
-    design = brt.ReducedRankT(2, knots=2, domain=(t[0], t[-1])).design(curves)
-    compiled = nutpie.compile_pymc_model(build(design, in_second), initial_points=design.start)
-    draws = nutpie.sample(compiled, draws=500, chains=4, seed=1, progress_bar=False).posterior
-    quantiles = np.quantile(design.effect(draws["difference"], t), [0.5, 0.025, 0.975], axis=(0, 1))
-    return pd.DataFrame(quantiles.T, index=pd.Index(t, name="time"), columns=["estimate", "lower", "upper"])
-
-
 def main() -> dict[str, Any]:
-    frame = brt.simulate(120, points=8, contamination="exogenous", symmetric=True, seed=1).curves.to_frame()
-    frame["value"] += (frame["id"] % 4 >= 2) * 1.5 * frame["time"]
+    frame = brt.simulate(120, points=8, seed=1).curves.to_frame()
+    extra_noise = np.random.default_rng(2).normal(0, np.sqrt(0.75), len(frame))  # doubles the sd of 0.5
+    frame["value"] += (frame["id"] % 2) * (1.5 * frame["time"] + extra_noise)
     curves, t = brt.Curves.from_frame(frame), np.linspace(0, 1, 6)
-    simulated = difference_band(curves, np.array(curves.ids % 4 >= 2), t).assign(truth=1.5 * t)
+    design = brt.ReducedRankT(2, knots=2, domain=(0, 1)).design(curves)
 
-    pbc = brt.datasets.pbc()
-    arms = brt.datasets.pbc_frame().groupby("id")["trt"].first()[pbc.ids]
-    trial = difference_band(pbc, (arms == 1).to_numpy(), np.linspace(0, 15, 6))
-    return {"simulated": simulated, "PBC, log bilirubin in arm 1 less arm 0": trial}
+    compiled = nutpie.compile_pymc_model(build(design, np.array(curves.ids % 2 == 1)), initial_points=design.start)
+    draws = nutpie.sample(compiled, draws=500, chains=4, seed=1, progress_bar=False).posterior
+    levels, columns = [0.5, 0.025, 0.975], ["estimate", "lower", "upper"]
+    difference = np.quantile(design.effect(draws["difference"], t), levels, axis=(0, 1)).T
+    return {
+        "difference": pd.DataFrame(difference, pd.Index(t, name="time"), columns).assign(truth=1.5 * t),
+        "ratio of the noise sds": pd.DataFrame([np.quantile(draws["noise_ratio"], levels)], None, columns).assign(
+            truth=2
+        ),
+    }
 
 
 if __name__ == "__main__":

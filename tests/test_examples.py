@@ -33,9 +33,8 @@ def test_hierarchy():
 
 
 def test_two_groups():
-    simulated, trial = gallery("two_groups").values()
-    assert_recovers(simulated)
-    assert (trial["lower"] < trial["upper"]).all()
+    for band in gallery("two_groups").values():
+        assert_recovers(band)
 
 
 def test_covariate():

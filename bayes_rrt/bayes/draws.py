@@ -97,6 +97,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         raise DataError(f"The draws need the dimensions chain and draw, and at least {MIN_DRAWS} draws a chain.")
     chains, size = posterior.sizes["chain"], posterior.sizes["chain"] * posterior.sizes["draw"]
     n, p, d = len(problem.curves), space.basis.size, start.n_components
+    q = len(space.constant_effects)
 
     def optional(name: str, *shape: int) -> Array | None:
         if name in posterior:
@@ -142,7 +143,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         variances = np.array([drawn.typical for drawn in noises]) / space.scale**2
     return Sample(
         chains,
-        Draws(coefficients, variances, nu),
+        Draws(coefficients, variances, nu, required("effect_coefficients", p, q) if q else np.empty((size, p, 0))),
         sampler_statistics(groups.get("sample_stats", {})),
         {name: tau for name, tau in learned.items() if tau is not None},
         weights,

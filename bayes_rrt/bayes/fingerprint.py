@@ -20,6 +20,8 @@ def fingerprint(problem: Problem) -> Array:
     curves, settings = problem.curves, problem.settings
     arrays = (curves.times, curves.values, curves.offsets, curves.errors)
     data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays if array is not None)
+    if problem.space.terms is not None:
+        data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()
     options = [str(getattr(settings, field.name)) for field in fields(Settings) if field.name != "priors"]
     priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
     priors |= dict.fromkeys(given_laws(settings.priors), "given")

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, linalg
 from ..core.parameters import Parameters
+from ..core.penalty import free_coordinates
 from ..em.solver import Objective
 from ..kernels.posterior import Geometry, ScaledPrior, prior_precision
 from .prior import starting_log_tau
@@ -18,7 +19,8 @@ def starting_geometry(objective: Objective, start: Parameters, strengths: Array,
     """Centred on ``start``, with steps of 1 in the raw coordinates."""
     (p, columns), modes = start.coefficients.shape, prior.modes
     information = objective.information(start)
-    blocks = [modes.T @ information[a::columns, a::columns] @ modes for a in (0, min(1, columns - 1))]
+    width = start.columns.shape[1]
+    blocks = [modes.T @ information[a::width, a::width] @ modes for a in (0, min(1, columns - 1))]
     loadings = modes.T @ start.coefficients[:, 1:]
     loadings = loadings @ np.linalg.eigh(loadings.T @ blocks[1] @ loadings)[1][:, ::-1]
     frame = np.ascontiguousarray(np.linalg.qr(blocks[1] @ loadings, mode="complete")[0])
@@ -28,13 +30,15 @@ def starting_geometry(objective: Objective, start: Parameters, strengths: Array,
         triangle[k, k] = math.log(max(triangle[k, k], 1e-2 * math.sqrt(start.noise_variance)))
     raw = np.column_stack([modes.T @ (start.coefficients[:, 0] - prior.center), triangle])
     scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, strengths)]
-    origin = np.append(raw, scalars)
+    origin = np.concatenate([raw.ravel(), start.effects.ravel(), scalars])
     free = np.column_stack([np.ones(p, bool), np.tri(p, columns - 1, dtype=bool)])
-    free = np.append(free, [True, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1])
+    free_scalars = [True, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1]
+    effects = [free_coordinates(p, prior.extra.constant)] if start.effects.size else []
+    steps = linalg.block_diag(np.eye(free.size)[:, free.ravel()], *effects, np.eye(len(scalars))[:, free_scalars])
     diagonal = np.column_stack([np.diag(block) for block in blocks])
     precision, _ = prior_precision(origin, prior)
     reference = diagonal + precision
-    return Geometry(origin, np.ascontiguousarray(np.eye(len(origin))[:, free]), frame, diagonal, reference, start.nu)
+    return Geometry(origin, np.ascontiguousarray(steps), frame, diagonal, reference, start.nu)
 
 
 def whitened(geometry: Geometry, density: Callable[[Array, Geometry], tuple[float, Array]]) -> Geometry:

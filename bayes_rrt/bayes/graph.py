@@ -53,7 +53,10 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         nu, weights = pt.as_tensor(variables.nu(), dtype="float64"), pt.constant(np.empty((2, 0)))
         if latent != "none" and has_tails:
             weights = pt.stack(variables.weights(nu, typical_sd, coefficients))
-        unknowns, observed = Unknowns(coefficients, sds, nu, weights), Observed(problem, start, compiled)
+        columns = coefficients
+        if start.effects.size:
+            columns = pt.specify_shape(pt.concatenate([coefficients, variables.effects()], axis=1), start.columns.shape)
+        unknowns, observed = Unknowns(columns, sds, nu, weights), Observed(problem, start, compiled)
         if latent == "all":
             observed.by_point(unknowns)
         else:

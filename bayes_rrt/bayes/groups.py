@@ -30,6 +30,8 @@ def dataset(problem: Problem, variables: Variables, chains: int, **attrs: str) -
     }
     found = xr.Dataset(data, attrs={"created_by": f"bayes-rrt {__version__}", **attrs})
     labels = {"time": time_coordinate(problem.space), "curve": curve_coordinate(problem.curves)}
+    if problem.space.terms is not None:
+        labels["effect"] = np.array(problem.space.terms.labels, dtype=object)
     return found.assign_coords({dim: labels.get(dim, np.arange(size)) for dim, size in found.sizes.items()})
 
 
@@ -46,6 +48,8 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
     if sample.noises is not None and problem.settings.noise == "varying":
         positions = space.positions(space.grid(GRID_SIZE))
         shared["noise_profile"] = (("time",), np.array([noise.at(positions) for noise in sample.noises]))
+    if space.terms is not None:
+        shared["effects"] = (("time", "effect"), space.scale * design @ draws.effects @ space.terms.effects.T)
     if problem.settings.nu == "auto":
         shared["nu"] = ((), draws.nu)
     for name, tau in sample.roughness.items():

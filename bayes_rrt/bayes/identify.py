@@ -16,7 +16,8 @@ def central_parameters(problem: Problem, draws: Draws) -> Parameters:
     left, _, right = np.linalg.svd(basis.gram_root @ (loadings / norms).mean(axis=0), full_matrices=False)
     loadings = np.linalg.solve(basis.gram_root, left @ right) * np.sqrt(np.median(norms**2, axis=0))
     coefficients = np.column_stack([draws.coefficients[..., 0].mean(axis=0), loadings])
-    return Parameters(coefficients, float(np.median(draws.noise_variance)), float(np.median(draws.nu)))
+    center = Parameters(coefficients, float(np.median(draws.noise_variance)), float(np.median(draws.nu)))
+    return center._replace(effects=draws.effects.mean(axis=0)) if draws.effects.size else center
 
 
 def identified(problem: Problem, sample: Sample, start: Parameters) -> Sample:

@@ -28,7 +28,7 @@ from .points import Divisions
 class Unknowns(NamedTuple):
     """All that the curves depend on, standardised."""
 
-    coefficients: Any
+    coefficients: Any  # the mean, the loadings, then any effects
     noise_sd: Any  # one number or, where points have weights, one for each observation
     nu: Any
     weights: Any  # (2, curves): the noise's and the scores'. With no columns, they are integrated out.
@@ -113,6 +113,10 @@ class Observed:
         """The points' weights move at every step, so per-curve sums cannot be made in advance."""
         rows, divisions = Rows.of(self.problem.curves, self.problem.space), Divisions.of(self.problem, self.start)
         functions = pt.dot(rows.design.toarray(), unknowns.coefficients)
+        if rows.covariates.size:
+            functions = functions[:, : self.d + 1][:, 0].inc(
+                pt.sum(functions[:, self.d + 1 :] * rows.covariates, axis=1)
+            )
         columns = (functions - np.outer(rows.values, np.eye(1, self.d + 1))) / unknowns.noise_sd[:, None]
         inner = plain.inner_from_rows(columns[divisions.rows], self.d + 1, divisions.division)
         weights = unknowns.given_weights
@@ -142,7 +146,9 @@ class Observed:
         design, curve = space.design(curves.times[rows]), curve_of_rows(curves)[rows]
         fitted = pt.dot(design, coefficients[:, 0] + space.pilot)
         if self.d:
-            fitted += (pt.dot(design, coefficients[:, 1:]) * scores[curve]).sum(axis=1)
+            fitted += (pt.dot(design, coefficients[:, 1 : self.d + 1]) * scores[curve]).sum(axis=1)
+        if (covariates := self.problem.statistics.covariates).size:
+            fitted += (pt.dot(design, coefficients[:, self.d + 1 :]) * covariates[curve]).sum(axis=1)
         noise_sd = unknowns.noise_sd[rows] if unknowns.noise_sd.ndim else unknowns.noise_sd
         return space.level + space.scale * fitted, space.scale * noise_sd * noise_weight[curve] ** -0.5
 

@@ -21,7 +21,7 @@ _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pyten
 
 
 class _KernelOp(Op):
-    """Inputs: coefficients (p, 1 + d), σ², ν, and weights (2, curves), which are read under GIVEN only."""
+    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
 
     def __init__(self, statistics: Statistics, law: int) -> None:
         self.statistics, self.law = statistics, law
@@ -56,11 +56,11 @@ class CurveLogDensity(_KernelOp):
         return Apply(self, _as_inputs(inputs), [pt.vector(dtype="float64", shape=(self.statistics.n_curves,))])
 
     def function(self) -> Callable[..., Any]:
-        (features, sizes, codes, distinct, left, right), law = self.statistics.packed, self.law
+        (features, sizes, codes, distinct, left, right, covariates), law = self.statistics.packed, self.law
         n = self.statistics.n_curves
 
         def density(coefficients: Array, variance: Array, nu: Array, weights: Array) -> Array:
-            packed = Packed(features, sizes, codes, distinct, left, right)
+            packed = Packed(features, sizes, codes, distinct, left, right, covariates)
             found = density_and_pullback(
                 packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n)
             )
@@ -78,10 +78,10 @@ class _Gradient(_KernelOp):
         return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
 
     def function(self) -> Callable[..., Any]:
-        (features, sizes, codes, distinct, left, right), law = self.statistics.packed, self.law
+        (features, sizes, codes, distinct, left, right, covariates), law = self.statistics.packed, self.law
 
         def gradient(coefficients: Array, variance: Array, nu: Array, weights: Array, cotangent: Array) -> Any:
-            packed = Packed(features, sizes, codes, distinct, left, right)
+            packed = Packed(features, sizes, codes, distinct, left, right, covariates)
             slopes = density_and_pullback(
                 packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy()
             )

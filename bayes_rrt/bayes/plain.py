@@ -19,7 +19,13 @@ def inner_from_features(statistics: Statistics, coefficients: Any, noise_sd: Any
     augmented = pt.concatenate([-coefficients, np.eye(1, columns)]) / noise_sd
     half = augmented[packed.left, :, None] * augmented[packed.right, None, :]
     mapping = (half + half.transpose(0, 2, 1)).reshape((len(packed.left), columns**2))
-    return pt.dot(features, mapping).reshape((statistics.n_curves, columns, columns))
+    inner = pt.dot(features, mapping).reshape((statistics.n_curves, columns, columns))
+    if not (q := statistics.covariates.shape[1]):
+        return inner
+    known = np.column_stack([np.tile(np.eye(1, columns - q), (statistics.n_curves, 1)), statistics.covariates])
+    with_residual = pt.sum(inner * known[:, None, :], axis=2)
+    edge = with_residual[:, : columns - q][:, 0].set(pt.sum(with_residual * known, axis=1))
+    return inner[:, : columns - q, : columns - q][:, 0, :].set(edge)[:, :, 0].set(edge)
 
 
 def inner_from_rows(rows: Any, columns: int, curve: Array) -> Any:

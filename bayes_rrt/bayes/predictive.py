@@ -29,7 +29,7 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
     relative = space.relative_noise(curves.times, curves.errors)
     for index in range(draws.size):
         parameters = draws.one(index)
-        coefficients, variance, nu = parameters
+        coefficients, variance, nu, effects = parameters
         if own_weights:
             own = latents(problem.statistics, parameters, weight_law(problem.settings))
             weights = np.stack([own.noise_weight, own.score_weight])
@@ -39,5 +39,7 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
             weights = np.ones((1, n))
         scores = rng.standard_normal((n, parameters.n_components)) / np.sqrt(weights[-1, :, None])
         departures = (design @ coefficients[:, 1:] * scores[curve]).sum(axis=1)
+        if effects.size:
+            departures += (design @ effects * problem.statistics.covariates[curve]).sum(axis=1)
         departures += rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
         yield space.values(design, coefficients[:, 0]) + space.scale * departures

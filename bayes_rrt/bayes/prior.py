@@ -61,7 +61,9 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
         roughness=roughness,
         precision=(unit * np.array(sds)) ** -2.0,
         stiffness=2 * common,
-        extra=make_penalty(space, np.append(0.0, strengths[1:] - common[1])),
+        extra=make_penalty(space, strengths)._replace(strengths=np.append(0.0, strengths[1:] - common[1])),
+        # A constant effect is one number, though it fills p coefficients.
+        effect_precision=(unit * priors.mean_sd) ** -2.0 / np.where(space.constant_effects, basis.size, 1),
         noise_sd=math.inf if "noise_sd" in laws else noise * priors.noise_sd,
         tied_variance=noise**2 * tied,
         nu_law=(priors.nu_shape, priors.nu_rate),
@@ -96,7 +98,8 @@ def check_prior(prior: ScaledPrior, parameters: Parameters, information: Array) 
     sizes = np.abs(parameters.coefficients)
     sizes[:, 0] = np.abs(parameters.coefficients[:, 0] - prior.center)
     precision = _base_precision(prior, np.array([parameters.noise_variance]))[0, np.minimum(np.arange(columns), 1)]
-    variance = np.diag(np.linalg.inv(information + 1e-9 * np.eye(len(information)))).reshape(-1, columns)
+    variance = np.diag(np.linalg.inv(information + 1e-9 * np.eye(len(information))))
+    variance = variance.reshape(len(sizes), -1)[:, :columns]
     excess = (sizes * np.sqrt(precision / (1 + precision * variance))).max(axis=0)
     found = {"mean_sd": excess[0], "loading_sd": excess[1:].max(initial=0)}
     found["noise_sd"] = math.sqrt(parameters.noise_variance) / prior.noise_sd
@@ -140,7 +143,15 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
     shape, rate = prior.nu_law
     nu = rng.gamma(shape, 1 / rate, size) if prior.free_nu else np.full(size, working_nu(problem.settings))
     taus = {name: stiffness[:, group] ** -0.5 for group, name in enumerate(roughness_names(prior, d))}
-    return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu)), {}, taus)
+    effects = prior.modes @ (rng.standard_normal((size, *effect_sds(prior).shape)) * effect_sds(prior))
+    constant = prior.extra.constant
+    effects[..., constant] = effects[..., constant].mean(axis=1, keepdims=True)
+    return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu), effects), {}, taus)
+
+
+def effect_sds(prior: ScaledPrior) -> Array:
+    """(p, q): of each mode of each effect. A constant effect is the average of such coefficients."""
+    return (prior.effect_precision.clip(1e-30) + 2 * np.outer(prior.roughness, prior.extra.effects)) ** -0.5
 
 
 def roughness_names(prior: ScaledPrior, d: int) -> list[str]:
@@ -149,7 +160,7 @@ def roughness_names(prior: ScaledPrior, d: int) -> list[str]:
 
 def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str, Array]:
     """Each draw's log prior density by variable, up to a constant. The loadings must be as they were drawn."""
-    (coefficients, variances, nu), space = sample.parameters, problem.space
+    (coefficients, variances, nu, effects), space = sample.parameters, problem.space
     size, d = len(nu), coefficients.shape[2] - 1
     found, stiffness = {}, np.tile(prior.stiffness, (size, 1))
     for group, name in enumerate(roughness_names(prior, d)):
@@ -169,6 +180,8 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
         found["loadings"] = terms[:, 1:].sum(axis=1)
     if prior.extra.strengths.any():
         found["loadings"] -= [penalty_and_gradient(prior.extra, draw.copy())[0] for draw in coefficients]
+    if effects.size:
+        found["effects"] = -0.5 * np.sum((prior.modes.T @ effects / effect_sds(prior)) ** 2, axis=(1, 2))
     if prior.free_nu:
         found["nu"] = (prior.nu_law[0] - 1) * np.log(nu) - prior.nu_law[1] * nu
     values = {

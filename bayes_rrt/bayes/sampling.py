@@ -84,11 +84,12 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
     )
     groups = _nuts(compiled, run, None if _threads_pay(objective, geometry) else 1)
     drawn = np.array(groups["posterior"]["x"]).reshape(-1, size)
-    points, _, coefficients = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
+    points, _, columns = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
+    coefficients, effects = np.split(columns, [columns.shape[2] - len(prior.effect_precision)], axis=2)
     nu = np.exp(points[:, LOG_NU]) if prior.free_nu else np.full(len(points), geometry.nu)
     learned = roughness_names(prior, coefficients.shape[2] - 1)
     roughness = {name: np.exp(points[:, LOG_TAU + group]) for group, name in enumerate(learned)}
-    parameters = Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu)
+    parameters = Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu, effects)
     return Sample(run.chains, parameters, sampler_statistics(groups["sample_stats"]), roughness)
 
 
@@ -105,7 +106,7 @@ def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> 
     jittered = {
         variable
         for variable in model.free_RVs
-        if not {"basis", "noise_step"} & set(model.named_vars_to_dims.get(variable.name, ()))
+        if not {"basis", "noise_step", "constant_effect"} & set(model.named_vars_to_dims.get(variable.name, ()))
         or model.rvs_to_values[variable].name.endswith("_whitened__")
     }
     compiled = nutpie.compile_pymc_model(model, jitter_rvs=jittered)

@@ -20,7 +20,7 @@ from ..core.problem import Problem
 from ..core.settings import is_smoothed, weight_law, working_nu
 from ..kernels.posterior import LOADINGS, MEAN
 from . import laws
-from .prior import ScaledPrior, starting_log_tau
+from .prior import ScaledPrior, effect_sds, starting_log_tau
 from .transforms import Borrowed, LogRatio, Relative, Whitened, WhitenedLoadings, whitening_steps
 
 _DIMS = (("basis",), ("basis", "component"))
@@ -100,6 +100,32 @@ class Variables:
             axes = columns[1] @ principal_axes(columns[1], extra.gram)[1]
             pm.Potential("unequal_smoothing", -pt.sum(extra.strengths[1:] * axes * pt.dot(extra.roughness, axes)))
         return pt.concatenate(columns, axis=1)
+
+    def effects(self) -> Any:
+        """(p, q): of the standardised covariates."""
+        model, prior, start = pm.modelcontext(None), self.prior, self.start.effects
+        constant, sds, parts = prior.extra.constant, effect_sds(prior), []
+        model.add_coord("effect", np.arange(len(constant)))
+        if not constant.all():
+            model.add_coord("varying_effect", np.flatnonzero(~constant))
+            precision = (prior.modes / np.mean(sds[:, ~constant] ** 2, axis=1)) @ prior.modes.T
+            transform = self._whitened(MEAN, start[:, ~constant], precision, np.eye(len(start)))
+            dims, sd = ("basis", "varying_effect"), pt.as_tensor(sds[:, ~constant])
+            parts.append(
+                _correlated_normal("varying_effects", 0.0, prior.modes, sd, start[:, ~constant], dims, transform, None)
+            )
+        if constant.any():
+            model.add_coord("constant_effect", np.flatnonzero(constant))
+            sd, values = pt.as_tensor(sds[0, constant] / math.sqrt(len(start))), start[0, constant]
+            transform = (
+                None if self.textbook else Whitened(values, np.eye(len(values)) / math.sqrt(self._information.sum()))
+            )
+            level = _correlated_normal("constant_effects", 0.0, None, sd, values, ("constant_effect",), transform, None)
+            parts.append(np.ones((len(start), 1)) * level)
+        order = np.argsort(np.argsort(constant, kind="stable"))
+        return pm.Deterministic(
+            "effect_coefficients", pt.concatenate(parts, axis=1)[:, order], dims=("basis", "effect")
+        )
 
     def weights(self, nu: Any, noise_sd: Any, coefficients: Any) -> tuple[Any, Any]:
         """The noise's weight and the scores'."""

@@ -8,10 +8,12 @@ import numpy as np
 
 from .._display import listing, plural
 from ..core.problem import Problem
+from ..core.terms import leverages
 from ..data.curves import curve_of_rows
 from .finding import Finding
 
 _BINS = 100
+_WILD = 0.2  # one curve's leverage
 _WINDOW = 10  # bins
 _FEW, _FEW_OF_USUAL = 20, 0.15  # a thin stretch has fewer curves than both
 
@@ -32,6 +34,24 @@ def thin_stretches(problem: Problem) -> list[tuple[float, float]]:
     thin = counts < min(_FEW, _FEW_OF_USUAL * usual)
     edges = space.start + space.width * np.flatnonzero(np.diff(thin, prepend=False, append=False)) / _BINS
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def wild_covariates(problem: Problem) -> Iterator[Finding]:
+    """Weights cannot protect against these: the effect bends to fit such a curve, which then looks typical."""
+    columns = problem.statistics.covariates
+    if problem.space.terms is None:
+        return
+    shares, usual = leverages(columns), (columns.shape[1] + 1) / len(columns)
+    if len(wild := np.flatnonzero(shares > max(min(0.49, max(_WILD, 10 * usual)), 2 * usual))):
+        worst = wild[shares[wild].argmax()]
+        term = problem.space.terms.terms[problem.space.terms.owners[np.abs(columns[worst]).argmax()]]
+        yield Finding(
+            "wild covariate",
+            f"Curve {listing(problem.curves.ids[wild].tolist())} has so unusual a value of {term.name} that it decides "
+            f"{shares[worst]:.0%} of its own mean, and so carries the effect.",
+            "Correct the value, take its log(), merge a rare level, or compare with a fit that leaves the curve out.",
+            serious=True,
+        )
 
 
 def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterator[Finding]:

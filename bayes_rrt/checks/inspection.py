@@ -12,7 +12,7 @@ from ..core.probe import residuals
 from ..core.problem import Problem
 from ..core.settings import is_automatic
 from ..errors import FitWarning, warn
-from .design import design_findings, thin_stretches
+from .design import design_findings, thin_stretches, wild_covariates
 from .finding import Finding
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings
@@ -49,6 +49,7 @@ class Inspection:
 
     def _quick(self) -> list[Finding]:
         findings = [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]
+        findings += wild_covariates(self.problem)
         if self.trusts_nu:
             findings += contradicted_nu(self.problem, self.parameters)
         return findings

@@ -16,7 +16,7 @@ from .commands import COMMANDS
 __all__ = ["main"]
 
 _FLAGS = "id|time|value|sheet|encoding|delimiter|decimal|missing|nu|knots|degree|domain|smoothing|tails|target_accept"
-_FLAGS += "|columns|header_rows|year|period|reference|noise|error"
+_FLAGS += "|columns|header_rows|year|period|reference|noise|error|mean|covariates"
 _REWORDINGS = (
     (r"dayfirst=True or False", "--dayfirst or --monthfirst"),
     (r"\b(reweight|periodic|serial_dates|robust_points)=True", r"--\1"),

@@ -38,6 +38,9 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--time", metavar="C", help="column of times")
     group.add_argument("--value", metavar="C", help="column of values")
     group.add_argument("--error", metavar="C", help="column of known standard errors")
+    group.add_argument(
+        "--covariates", nargs="+", metavar="C", help="columns constant in a curve; default: the formula's"
+    )
     group.add_argument("--sheet", help="sheet of a workbook, or file in a zip archive")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
@@ -105,6 +108,7 @@ def parser() -> argparse.ArgumentParser:
         "--smoothing", type=_setting, help="a number, several with commas, or auto; default: auto, or 0 with --knots"
     )
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
+    model.add_argument("--mean", metavar="FORMULA", help="such as 'sex + constant(age)'")
     model.add_argument("--noise", choices=["constant", "varying"], default="constant", help="over time")
     model.add_argument("--robust-points", action="store_true", help="discount single slips, not their whole curves")
     model.add_argument(

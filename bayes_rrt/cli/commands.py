@@ -15,6 +15,7 @@ from .. import studies
 from .._display import Overview, plural, printable
 from .._support import pd
 from ..checks.finding import Findings
+from ..core.formula import covariates_in
 from ..data import datasets
 from ..data.curves import Curves
 from ..data.reader import read_curves
@@ -29,11 +30,12 @@ from .output import staged, write_csv
 
 _SCORE_FILES = ("outliers.csv", "scores.csv", "points.csv")
 _FIT_FILES = (*_SCORE_FILES, "mean.csv", "components.csv", "overview.png", "fit.nc")
+_EFFECT_FILES = ("effects.csv", "tests.csv")
 
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
-    options += ("columns", "header_rows", "year", "serial_dates", "period", "error")
+    options += ("columns", "header_rows", "year", "serial_dates", "period", "error", "covariates")
     return read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
 
 
@@ -83,6 +85,13 @@ def _write_functions(result: Fit | Posterior, folder: Path) -> None:
     plt.close(figure)
 
 
+def _write_effects(result: Fit | Posterior, folder: Path) -> None:
+    bands = [
+        result.effect_band(name, result.grid(), simultaneous=True).assign(effect=name) for name in result._terms.labels
+    ]
+    write_csv(pd.concat(bands).rename_axis(result.curves.names.time), folder / "effects.csv")
+
+
 def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
     if folder is not None:
         print(f"\nWrote {', '.join(names)} in {printable(folder)}")
@@ -91,9 +100,11 @@ def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
 def fit(arguments: Namespace) -> None:
     check_probability(arguments.fdr, "--fdr")
     settings = ["nu", "knots", "degree", "domain", "periodic", "smoothing", "tails", "max_components"]
-    settings += ["noise", "robust_points"]
+    settings += ["noise", "robust_points", "mean"]
     model = ReducedRankT(arguments.components, **{name: getattr(arguments, name) for name in settings})
-    with staged(arguments.out, _FIT_FILES, arguments.overwrite) as folder:
+    arguments.covariates = arguments.covariates or covariates_in(model.mean)
+    files = _FIT_FILES if model.mean is None else (*_FIT_FILES, *_EFFECT_FILES)
+    with staged(arguments.out, files, arguments.overwrite) as folder:
         if arguments.example:
             curves = getattr(datasets, arguments.example)()
         else:
@@ -114,19 +125,23 @@ def fit(arguments: Namespace) -> None:
             table = result.outliers(fdr=arguments.fdr, reference=arguments.reference)
             _write_curve_tables(result, curves, table, arguments.fdr, folder)
             _write_functions(result, folder)
+            if model.mean is not None:
+                write_csv(start.test(), folder / "tests.csv")
+                _write_effects(result, folder)
             result.save(folder / "fit.nc")
     print(result.summary(fdr=arguments.fdr, reference=arguments.reference))
     if not arguments.reweight and len(curves) >= MIN_CURVES:
         print("\nLooking for outliers? Add --reweight, which also keeps them out of the mean and the components.")
     if isinstance(result, Posterior):
         print(f"\n{replace(result.diagnostics(), findings=Findings())}")  # the summary has shown those
-    _announce(arguments.out, _FIT_FILES)
+    _announce(arguments.out, files)
 
 
 def score(arguments: Namespace) -> None:
     with staged(arguments.out, _SCORE_FILES, arguments.overwrite) as folder:
         result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
         columns = (arguments.id, arguments.time, arguments.value)
+        arguments.covariates = arguments.covariates or covariates_in(result._problem.settings.mean)
         if arguments.error is None and result.curves.errors is not None:
             arguments.error = result.curves.error_name
         curves = _read(arguments, *(columns if any(columns) else result.curves.names))

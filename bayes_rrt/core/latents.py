@@ -40,8 +40,9 @@ def latents(
     )
     random = Randomness(*map(np.ascontiguousarray, randomness or (np.empty(0), np.empty(0), np.empty((0, d)))))
     law, given = (law, np.empty((2, 0))) if weights is None else (GIVEN, np.ascontiguousarray(weights))
+    point = (parameters.columns, parameters.noise_variance, parameters.nu)
     statistics.over_shards(
-        lambda first, last: latents_kernel(statistics.packed, (first, last), *parameters, law, given, random, found)
+        lambda first, last: latents_kernel(statistics.packed, (first, last), *point, law, given, random, found)
     )
     if statistics.log_weights is not None:
         found.log_density[:] += 0.5 * statistics.log_weights
@@ -50,11 +51,17 @@ def latents(
 
 def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
     """With the scores integrated out. Along a component it is far less than if they were known."""
-    part, variance = statistics.parts()[0], parameters.noise_variance
-    curves = latents(part, parameters, JOINT)
-    weights, loadings = part.counts[: part.n_curves] * curves.noise_weight, parameters.coefficients[:, 1:].copy()
-    hidden = hidden_information(part.packed, weights, loadings, curves.score_scatter)
-    return (part.pooled_gram(weights) - hidden / variance) / variance * statistics.n_counted / part.n_counted
+    part = statistics.parts()[0]
+    whole = weighted_information(part, parameters, latents(part, parameters, JOINT), np.ones(part.n_curves))
+    return whole * statistics.n_counted / part.n_counted
+
+
+def weighted_information(statistics: Statistics, parameters: Parameters, found: Latents, factors: Array) -> Array:
+    """Σ factor_i · weight_i · B_iᵀΣ_i⁻¹B_i, over the curves that count."""
+    weights, variance = factors * found.noise_weight, parameters.noise_variance
+    counted, loadings = statistics.counts[: statistics.n_curves] * weights, parameters.coefficients[:, 1:].copy()
+    hidden = hidden_information(statistics.packed, counted, loadings, found.score_scatter)
+    return (statistics.pooled_gram(weights) - hidden / variance) / variance
 
 
 def stratified_uniforms(rows: int, size: int) -> Array:

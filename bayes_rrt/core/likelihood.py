@@ -20,7 +20,8 @@ from .statistics import Statistics
 def expectation(statistics: Statistics, parameters: Parameters, law: int, record: Record = NO_RECORD) -> Expectation:
     def job(first: int, last: int) -> Expectation:
         packed, counts = statistics.packed, statistics.counts
-        return Expectation(*expectation_kernel(packed, counts, (first, last), *parameters, law, NO_WEIGHTS, record))
+        point = (parameters.columns, parameters.noise_variance, parameters.nu)
+        return Expectation(*expectation_kernel(packed, counts, (first, last), *point, law, NO_WEIGHTS, record))
 
     shards = statistics.over_shards(job)
     sums = shards[0] if len(shards) == 1 else Expectation._make(sum(field) for field in zip(*shards, strict=True))
@@ -31,11 +32,11 @@ def expectation(statistics: Statistics, parameters: Parameters, law: int, record
 
 def curve_moments(statistics: Statistics, parameters: Parameters, law: int) -> Array:
     """(curves, 1 + d, 1 + d): E[u y yᵀ] for y = (1, z)."""
-    record, columns = new_record(statistics.n_curves, parameters.n_components), parameters.n_components + 1
+    record, columns = new_record(statistics.n_curves, parameters.columns.shape[1] - 1), parameters.n_components + 1
     expectation(statistics, parameters, law, record)
     rows, lower = np.tril_indices(columns)
     moments = np.empty((statistics.n_curves, columns, columns))
-    moments[:, rows, lower] = moments[:, lower, rows] = record.moments.T
+    moments[:, rows, lower] = moments[:, lower, rows] = record.moments[: len(rows)].T
     return moments
 
 
@@ -43,13 +44,13 @@ def value_and_gradient(statistics: Statistics, parameters: Parameters, law: int)
     """The log-likelihood, and its gradient in the coordinates of :meth:`Parameters.flat`."""
     sums = expectation(statistics, parameters, law)
     slopes = gradient_kernel(
-        statistics.packed, sums.totals, statistics.n_observations, parameters.coefficients, parameters.noise_variance
+        statistics.packed, sums.totals, statistics.n_observations, parameters.columns, parameters.noise_variance
     )
     return sums.log_likelihood, np.append(*slopes)
 
 
 def curve_gradients(statistics: Statistics, parameters: Parameters, law: int) -> Array:
     """(curves, parameters): each curve's term of the estimating equations, the paper's ψ."""
-    record = new_record(statistics.n_curves, parameters.n_components)
+    record = new_record(statistics.n_curves, parameters.columns.shape[1] - 1)
     expectation(statistics, parameters, law, record)
-    return curve_gradients_kernel(statistics.packed, record.moments, parameters.coefficients, parameters.noise_variance)
+    return curve_gradients_kernel(statistics.packed, record.moments, parameters.columns, parameters.noise_variance)

@@ -12,24 +12,40 @@ class Parameters(NamedTuple):
     coefficients: Array  # (p, 1 + d): the mean's θ, less the pilot, then the loadings Ξ
     noise_variance: float  # σ²
     nu: float
+    effects: Array = np.empty((0, 0))  # (p, q): of the standardised covariates
+
+    @property
+    def columns(self) -> Array:
+        """As the kernels take them: the mean, the loadings, then any effects."""
+        return np.hstack([self.coefficients, self.effects]) if self.effects.size else self.coefficients
+
+    def with_columns(self, columns: Array, noise_variance: float) -> "Parameters":
+        if not self.effects.size:
+            return Parameters(columns, noise_variance, self.nu)
+        cut = self.coefficients.shape[1]
+        return Parameters(columns[:, :cut].copy(), noise_variance, self.nu, columns[:, cut:].copy())
+
+    def means(self, covariates: Array) -> Array:
+        """The mean's coefficients at ``covariates`` (..., q); with no effects, the one mean."""
+        return self.coefficients[:, 0] + (covariates @ self.effects.T if self.effects.size else 0.0)
 
     @property
     def n_components(self) -> int:
         return self.coefficients.shape[1] - 1
 
     def flat(self) -> Array:
-        """The coefficients by row, then log σ²: the coordinates of every gradient."""
-        return np.append(self.coefficients, np.log(self.noise_variance))
+        """The columns by row, then log σ²: the coordinates of every gradient."""
+        return np.append(self.columns, np.log(self.noise_variance))
 
     def at(self, flat: Array) -> "Parameters":
-        coefficients = flat[:-1].reshape(self.coefficients.shape).copy()
-        return Parameters(coefficients, float(np.exp(np.clip(flat[-1], -600, 600))), self.nu)
+        columns = flat[:-1].reshape(len(self.coefficients), -1).copy()
+        return self.with_columns(columns, float(np.exp(np.clip(flat[-1], -600, 600))))
 
     def rescaled(self, loadings: float | Array, noise: float) -> "Parameters":
         """With the eigenvalues and σ² multiplied by these factors."""
         coefficients = self.coefficients.copy()
         coefficients[:, 1:] *= np.sqrt(loadings)
-        return Parameters(coefficients, float(self.noise_variance * noise), self.nu)
+        return self._replace(coefficients=coefficients, noise_variance=float(self.noise_variance * noise))
 
 
 class Axes(NamedTuple):
@@ -60,20 +76,21 @@ class Draws(NamedTuple):
     coefficients: Array  # (draws, p, 1 + d), with loading k equal to √λ_k φ_k
     noise_variance: Array
     nu: Array
+    effects: Array = np.empty((0, 0, 0))  # (draws, p, q)
 
     @property
     def size(self) -> int:
         return len(self.nu)
 
     def one(self, index: int) -> Parameters:
-        coefficients = self.coefficients[index].copy()
-        return Parameters(coefficients, float(self.noise_variance[index]), float(self.nu[index]))
+        plain = Parameters(self.coefficients[index].copy(), float(self.noise_variance[index]), float(self.nu[index]))
+        return plain._replace(effects=self.effects[index].copy()) if self.effects.size else plain
 
     def thinned(self, most: int) -> "Draws":
         return self.take(np.linspace(0, self.size - 1, min(most, self.size)).astype(int))
 
     def take(self, positions: Array) -> "Draws":
-        return Draws(*(field[positions] for field in self))
+        return Draws(*(field[positions] if len(field) else field for field in self))
 
     def aligned(self, basis: Basis, reference: Array) -> "Draws":
         coefficients = self.coefficients.copy()

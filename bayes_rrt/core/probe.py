@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves, curve_of_rows, with_rows
+from ..data.curves import Curves, covariates_of, curve_of_rows, with_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
@@ -34,6 +34,13 @@ class Probe(NamedTuple):
     observed: Array  # in the user's units
     values: Array  # standardised
     root_weights: Array  # by which ``design`` and ``values`` are multiplied, so that all rows have one noise
+
+    def departures(self, parameters: Parameters) -> Array:
+        """From each curve's own mean."""
+        departures = self.values - self.design @ parameters.coefficients[:, 0]
+        if parameters.effects.size:
+            departures -= np.sum(self.design @ parameters.effects * self.statistics.covariates[self.curve], axis=1)
+        return departures
 
     def by_curve(self, rows: Array) -> Array:
         return np.bincount(self.curve, rows, len(self.chosen))
@@ -75,7 +82,7 @@ def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array
         int
     )
     rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, sizes)))]
-    sample = with_rows(curves, rows, offsets)
+    sample = replace(with_rows(curves, rows, offsets), _covariates=covariates_of(curves, chosen))
     sample = replace(sample, times=space.axis.convert(sample.times, curves.axis), axis=space.axis, _ids=None)
     if len(rows) < len(curves.times):
         statistics = reduce_curves(sample, space).counting(statistics.counts[chosen])
@@ -89,9 +96,8 @@ def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array
 
 def residuals(probe: Probe, parameters: Parameters) -> Residuals:
     curves = latents(probe.statistics, parameters, JOINT)
-    functions = probe.design @ parameters.coefficients
-    loadings = functions[:, 1:]
-    residual = probe.values - functions[:, 0] - np.einsum("ra,ra->r", loadings, curves.scores[probe.curve])
+    loadings = probe.design @ parameters.coefficients[:, 1:]
+    residual = probe.departures(parameters) - np.einsum("ra,ra->r", loadings, curves.scores[probe.curve])
     gains = times_by_curve(curves.score_scatter, probe.curve, loadings.copy()) / parameters.noise_variance
     leverage = np.einsum("ra,ra->r", gains, loadings).clip(0, 1 - 1e-12)
     return Residuals(curves, residual, leverage, loadings, gains, parameters.noise_variance)

@@ -11,14 +11,17 @@ import numpy as np
 from .._support import Array
 from ..data.curves import Curves, check_curves, keep_rows
 from ..errors import DataError, DataWarning, warn
+from ..kernels.features import LANES
 from ..limits import MAX_COEFFICIENTS, check_size
 from .basis import equispaced, shared_basis
 from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count
 from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
+from .penalty import free_coordinates
 from .probe import Probe, make_probe
 from .settings import Settings, is_smoothed
 from .space import Space, standardise
 from .statistics import Statistics, reduce_curves
+from .terms import Terms
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
@@ -52,7 +55,7 @@ class Problem:
     def with_knots(self, interior: tuple[float, ...]) -> Problem:
         space, statistics = self.space, self.statistics
         domain = (space.start, space.stop)
-        other = _reduce(self.settings, self.fitted, domain, interior, statistics.threads, space.noise)
+        other = _reduce(self.settings, self.fitted, domain, interior, statistics.threads, space.noise, space.terms)
         return replace(other, curves=self.curves, sound=self.sound).counting(statistics.counted)
 
     def with_points(self, noise: Noise | None, sound: Array | None) -> Problem:
@@ -78,9 +81,10 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     domain = _domain(settings, curves)
 
     noise = _first_noise(settings, curves, domain)
+    terms = None if settings.mean is None else Terms.of(settings.mean, curves)
 
     def attempt(interior: tuple[float, ...]) -> Problem:
-        return _reduce(settings, curves, domain, interior, threads, noise)
+        return _reduce(settings, curves, domain, interior, threads, noise, terms)
 
     if settings.knots == "auto":
         positions = distinct_positions(curves, domain, settings.periodic)
@@ -101,6 +105,8 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
             "Use fewer knots or a lower degree, or more data."
         )
     _check_copies(problem.statistics)
+    if terms is not None and not is_smoothed(settings):
+        _check_effects(problem, terms)
     return problem
 
 
@@ -125,12 +131,13 @@ def _reduce(
     interior: tuple[float, ...],
     threads: int | None,
     noise: Noise | None,
+    terms: Terms | None,
 ) -> Problem:
     basis = shared_basis(interior, settings.degree, settings.periodic)
-    if isinstance(settings.n_components, int):
-        size = basis.size * (settings.n_components + 1)
-        check_size(size, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
-    space = standardise(curves, basis, *domain, noise)
+    columns = 1 + (settings.n_components if isinstance(settings.n_components, int) else 0)
+    columns += 0 if terms is None else len(terms.labels)
+    check_size(basis.size * columns, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
+    space = replace(standardise(curves, basis, *domain), noise=noise, terms=terms)
     return Problem(settings, curves, space, reduce_curves(curves, space, threads))
 
 
@@ -221,6 +228,28 @@ def _check_design(problem: Problem) -> None:
     if undetermined:
         raise DataError(f"A stretch of the domain {where} has no data to determine the splines. {cure}")
     warn(f"There are too few data {where}: the fit there is poorly determined. {cure}", DataWarning)
+
+
+def _check_effects(problem: Problem, terms: Terms) -> None:
+    """With no penalty, every group needs data at every time."""
+    statistics, basis = problem.statistics, problem.space.basis
+    known = np.vstack([statistics.counts, statistics.packed.covariates])
+    products = (known[:, None] * known).reshape(len(known) ** 2, -1, LANES)
+    grams = statistics.grams(np.einsum("kbl,bfl->kf", products, statistics.packed.features, optimize=True))
+    matrix = (
+        grams.reshape(len(known), len(known), basis.size, -1).transpose(2, 0, 3, 1).reshape(-1, len(known) * basis.size)
+    )
+    free = free_coordinates(basis.size, np.append(False, terms.constant))
+    values, vectors = np.linalg.eigh(free.T @ matrix @ free)
+    if values[0] < 1e-12 * values[-1]:
+        lost = np.abs(free @ vectors[:, 0]).reshape(basis.size, -1)[:, 1:]
+        positions, design = basis.checkpoints
+        time = problem.space.start + problem.space.width * positions[np.argmax(design @ lost.sum(axis=1))]
+        raise DataError(
+            f"The term {terms.terms[terms.owners[lost.sum(axis=0).argmax()]].name!r} cannot be determined near time "
+            f"{problem.space.describe(time)}, where some of its groups have no data. Set smoothing='auto', use fewer "
+            "knots, or put the term in constant(…)."
+        )
 
 
 def _check_copies(statistics: Statistics) -> None:

@@ -13,6 +13,7 @@ from .._support import Array
 from ..errors import DataError
 from ..kernels.mixture import JOINT, SEPARATE
 from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_integer, is_number
+from .formula import parse
 from .priors import Priors
 
 
@@ -31,6 +32,7 @@ class Settings:
     priors: Priors = Priors()
     noise: str = "constant"
     robust_points: bool = False
+    mean: str | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.tails, "tails", ("joint", "separate"))
@@ -48,6 +50,7 @@ class Settings:
             "domain": _check_domain(self.domain),
             "periodic": bool(self.periodic),
             "robust_points": bool(self.robust_points),
+            "mean": _check_mean(self.mean),
             "smoothing": _check_smoothing(self.smoothing, self.n_components),
             "max_components": check_count(self.max_components, "max_components", 0, MAX_COMPONENTS),
         }
@@ -103,6 +106,12 @@ def _check_components(value: Any) -> int | float | str:
     if is_number(value) and 0 < value < 1:
         return float(value)
     return check_count(value, "n_components, unless a share between 0 and 1,", 0, MAX_COMPONENTS)
+
+
+def _check_mean(value: Any) -> str | None:
+    if value is not None and not isinstance(value, str):
+        raise DataError(f"mean must be a formula such as 'sex + constant(age)', not {value!r}.")
+    return value if value and value.strip() and parse(value) else None
 
 
 def _check_nu(value: Any) -> float | str:

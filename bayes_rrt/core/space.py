@@ -15,6 +15,7 @@ from ..errors import DataError
 from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size
 from .basis import Basis
 from .noise import Noise
+from .terms import Terms
 
 MAD_TO_SD = 1.4826
 
@@ -34,6 +35,7 @@ class Space:
     scale: float
     pilot: Array
     noise: Noise | None = None  # None if it is the same for every observation
+    terms: Terms | None = None
 
     @property
     def width(self) -> float:
@@ -91,6 +93,15 @@ class Space:
         check_size(len(times) * self.basis.size, MAX_CELLS, "Times x basis functions", "Use fewer times.")
         return self.basis.design(self.positions(times), derivative) / self.width**derivative
 
+    @property
+    def constant_effects(self) -> Array:
+        """(q,): which effects are the same at all times."""
+        return np.empty(0, bool) if self.terms is None else self.terms.constant.copy()
+
+    def covariates(self, curves: Curves) -> Array:
+        """(curves, q), standardised."""
+        return np.empty((len(curves), 0)) if self.terms is None else self.terms.columns(curves)
+
     def relative_noise(self, times: Array, errors: Array | None) -> Array:
         """Each observation's noise variance, over the σ² that the kernels see."""
         return np.ones(len(times)) if self.noise is None else self.noise.relative(self.positions(times), errors)
@@ -116,7 +127,7 @@ class Space:
         return (0.0 if derivative else self.level) + self.scale * (coefficients + self.pilot) @ design.T
 
 
-def standardise(curves: Curves, basis: Basis, start: float, stop: float, noise: Noise | None = None) -> Space:
+def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Space:
     """Find a robust level, pilot mean and scale from a spread of the observations."""
     count = max(1000, 20 * basis.size)
     times, values = curves.times, curves.values
@@ -134,7 +145,7 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float, noise: 
         raise DataError(f"The values vary on a scale of {spread:.3g}, too extreme to square. Rescale them.")
     blank = Space(basis, curves.axis, start, stop, level, 1.0, np.zeros(basis.size))
     pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50))
-    return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale, noise)
+    return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
 
 
 def spread_picks(count: int, among: int) -> Array:

@@ -37,6 +37,11 @@ class Statistics:
         return self.packed.sizes[: self.n_curves]
 
     @property
+    def covariates(self) -> Array:
+        """(curves, q)."""
+        return self.packed.covariates[:, : self.n_curves].T
+
+    @property
     def counted(self) -> Array:
         return self.counts[: self.n_curves] > 0
 
@@ -81,6 +86,7 @@ class Statistics:
                 features=self.packed.features[first : first + step],
                 sizes=self.packed.sizes[rows],
                 size_codes=self.packed.size_codes[rows],
+                covariates=frozen(self.packed.covariates[:, rows]),
             )
             n_curves = min(step * LANES, self.n_curves - first * LANES)
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self._log_weights_of(rows)))
@@ -95,6 +101,7 @@ class Statistics:
         rows = packed.features[padded // LANES, :, padded % LANES] * used[:, None]
         features = rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
         fields = {"features": features, "sizes": packed.sizes[padded] * used, "size_codes": packed.size_codes[padded]}
+        fields["covariates"] = packed.covariates[:, padded]
         packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
         return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads, self._log_weights_of(positions))
 
@@ -178,5 +185,7 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     sizes[:n] = np.diff(offsets)
     present = np.bincount(sizes) > 0
     codes, distinct = (np.cumsum(present) - 1)[sizes], np.flatnonzero(present).astype(float)
-    packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right)))
+    covariates = np.zeros((len(space.constant_effects), len(sizes)))
+    covariates[:, :n] = space.covariates(curves).T
+    packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right, covariates)))
     return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, log_weights)

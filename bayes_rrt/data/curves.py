@@ -12,6 +12,7 @@ from .._display import Overview, listing, plural
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
 from .columns import as_floats, frame_column, join_arrays, joined_ids
+from .covariates import by_curve, checked, covariate_names
 from .labelled import as_table, check_columns, column_times, paired
 from .timeaxis import TimeAxis
 
@@ -41,15 +42,24 @@ class Curves:
     period: float | None = None  # length of the cycle, where the curves were cut from a series
     errors: Array | None = None  # each observation's known standard error
     error_name: str = "error"
+    _covariates: Any = None  # a DataFrame with a row for each curve, by position
 
     @classmethod
     def from_frame(
-        cls, frame: Any, id: Any = "id", time: Any = "time", value: Any = "value", *, error: Any = None
+        cls,
+        frame: Any,
+        id: Any = "id",
+        time: Any = "time",
+        value: Any = "value",
+        *,
+        error: Any = None,
+        covariates: Any = None,
     ) -> Curves:
         """From a long pandas or Polars frame with a row for each observation, or from an xarray Dataset.
 
         ``id`` may be a list of columns, and each id is then a tuple. Curves are sorted by id. ``error`` names
-        a column of known standard errors, one for each observation.
+        a column of known standard errors, one for each observation, and ``covariates`` the columns that are
+        constant within a curve.
         """
         keys = id if isinstance(id, list) and id else [id]
         ids = (
@@ -63,12 +73,17 @@ class Curves:
         names = Names(",".join(map(str, keys)), str(time), str(value))
         axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
         values = as_floats(values, f"The values in column {value!r}")
-        if error is None:
-            return _from_rows(ids, numbers, values, names, axis)
-        errors = as_floats(frame_column(frame, error, "error"), f"The errors in column {error!r}")
-        if error in {*keys, time, value}:
-            raise DataError(f"error= must name a column of its own, not {error!r}.")
-        return replace(_from_rows(ids, numbers, values, names, axis, errors), error_name=str(error))
+        errors, extra = None, covariate_names(covariates)
+        if error is not None:
+            errors = as_floats(frame_column(frame, error, "error"), f"The errors in column {error!r}")
+        if error in {*keys, time, value} or {time, value, error} & set(extra):
+            raise DataError("error= and covariates= must name columns of their own.")
+        curves = _from_rows(ids, numbers, values, names, axis, errors)
+        if extra:
+            columns = {str(name): frame_column(frame, name, "covariates") for name in extra}
+            curve = np.where(np.isnan(numbers + values), -1, curves.ids.get_indexer(_as_index(ids)))
+            curves = replace(curves, _covariates=by_curve(columns, curve, curves.ids))
+        return curves if error is None else replace(curves, error_name=str(error))
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None) -> Curves:
@@ -175,6 +190,33 @@ class Curves:
         """The number of observations of each curve."""
         return frozen(np.diff(self.offsets))
 
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """A row for each curve, by id. It has no columns if there are no covariates."""
+        return pd.DataFrame(index=self.ids) if self._covariates is None else self._covariates.set_axis(self.ids).copy()
+
+    def with_covariates(self, table: Any) -> Curves:
+        """With these covariates too: a DataFrame or a named Series indexed by id, or a mapping of names to one value
+        for each curve in order."""
+        labelled = isinstance(table, pd.DataFrame | pd.Series)
+        try:
+            table = pd.DataFrame(table)
+        except ValueError as error:
+            raise DataError(f"The covariates must be a table with a row for each curve ({error}).") from None
+        if labelled or not isinstance(table.index, pd.RangeIndex):
+            labels = _as_index(table.index)
+            if labels.has_duplicates:
+                raise DataError("The covariates repeat an id. Give one row for each curve, indexed by its id.")
+            if ((positions := labels.get_indexer(self.ids)) < 0).any():
+                absent = listing(self.ids[positions < 0].tolist())
+                raise DataError(f"The covariates have no row for curve {absent}. Index them by the curves' ids.")
+            table = table.iloc[positions]
+        elif len(table) != len(self):
+            raise DataError(f"The covariates have {len(table)} rows for {len(self)} curves. Give one for each.")
+        table = checked(table, self.ids)
+        earlier = self.covariates.reset_index(drop=True).drop(columns=table.columns, errors="ignore")
+        return replace(self, _covariates=pd.concat([earlier, table], axis=1))
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each observation, under the original column names."""
         columns = [self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values]
@@ -182,6 +224,10 @@ class Curves:
         if self.errors is not None:
             columns.append(self.errors)
             names.append(self.error_name)
+        for name, column in self.covariates.items():
+            if name not in names:
+                columns.append(column.array.repeat(self.n_obs))
+                names.append(str(name))
         return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
     def select(self, which: Any) -> Curves:
@@ -218,6 +264,8 @@ class Curves:
         ]
         if self.errors is not None:
             facts.append(("known errors", f"{self.error_name}: {self.errors.min():.4g} to {self.errors.max():.4g}"))
+        if self._covariates is not None:
+            facts.append(("covariates", ", ".join(self._covariates.columns)))
         return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
 
     def __repr__(self) -> str:
@@ -249,7 +297,13 @@ def take(curves: Curves, positions: Array) -> Curves:
     sizes = curves.n_obs[positions]
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     rows = np.arange(offsets[-1]) + np.repeat(curves.offsets[positions] - offsets[:-1], sizes)
-    return replace(with_rows(curves, rows, offsets), _ids=curves.ids[positions])
+    return replace(
+        with_rows(curves, rows, offsets), _ids=curves.ids[positions], _covariates=covariates_of(curves, positions)
+    )
+
+
+def covariates_of(curves: Curves, positions: Array) -> Any:
+    return None if curves._covariates is None else curves._covariates.iloc[positions].reset_index(drop=True)
 
 
 def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:

@@ -11,10 +11,13 @@ from .._display import listing
 from .._support import pd
 from ..errors import DataError, DataWarning, warn
 from .bulk import Columns
-from .cells import Cells, Spelling, parse_ids
+from .cells import MISSING, Cells, Spelling, parse_ids
 from .columns import joined_ids, missing_column
 from .tables import TOTALS, Header, Table, computed, key
 from .times import parse_times, timed_headers
+
+_LEVELS = {"none", "nil"}  # they mean a missing number, but as a treatment they are a level
+_NO_LEVEL = MISSING - _LEVELS
 
 
 class Observations(NamedTuple):
@@ -22,6 +25,7 @@ class Observations(NamedTuple):
     times: Any
     values: Any
     errors: Any = None
+    covariates: Sequence[Any] = ()
 
 
 def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None) -> Observations:
@@ -34,7 +38,23 @@ def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[st
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
     times, values = table.times(columns["time"][0], spelling), table.numbers(columns["value"], spelling)[:, 0]
     errors = table.numbers(columns["error"], spelling)[:, 0] if "error" in columns else None
-    return Observations(_ids(table) if "id" in columns else None, times, values, errors)
+    return Observations(_ids(table) if "id" in columns else None, times, values, errors, _covariates(table, spelling))
+
+
+def _covariates(table: Table | Columns, spelling: Spelling) -> list[Any]:
+    found = []
+    for position in table.header.columns.get("covariates", []):
+        texts = table.ids(position)
+        words = {str(text).casefold() for text in texts.dropna().unique()} - _NO_LEVEL
+        try:
+            numbers = None if words & _LEVELS else table.numbers([position], spelling)[:, 0]
+        except DataError:
+            numbers = None
+        if numbers is None:
+            found.append(texts.where(texts.astype(str).str.casefold().isin(words)).to_numpy())
+        else:
+            found.append(numbers.astype(np.int64) if ((numbers % 1 == 0) & (abs(numbers) < 2**53)).all() else numbers)
+    return found
 
 
 def _ids(table: Table | Columns) -> pd.Series:
@@ -70,7 +90,7 @@ def _row_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, 
     if (repeated := ids.duplicated() & ids.notna()).any():
         row = int(repeated.to_numpy().argmax())
         raise DataError(f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row.")
-    return _observed(ids, times, table.numbers(list(timed), spelling))
+    return _observed(ids, times, table.numbers(list(timed), spelling), _covariates(table, spelling))
 
 
 def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
@@ -86,9 +106,11 @@ def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[in
     return _observed(ids, times, table.numbers(list(headers), spelling).T)
 
 
-def _observed(ids: pd.Series, times: Any, matrix: Any) -> Observations:
+def _observed(ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any] = ()) -> Observations:
     """A blank in a wide table is no loss; an empty curve keeps one, so that it is counted as dropped."""
     keep = ~np.isnan(matrix)
     keep[~keep.any(axis=1), 0] = True
     rows, columns = np.nonzero(keep)
-    return Observations(ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep])
+    return Observations(
+        ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep], None, [column[rows] for column in covariates]
+    )

@@ -60,6 +60,7 @@ def read_curves(
     serial_dates: bool | None = None,
     period: str | None = None,
     error: str | None = None,
+    covariates: str | Sequence[str] | None = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -90,6 +91,8 @@ def read_curves(
         Whether the times are a spreadsheet's serial numbers of days.
     error
         In a long table, a column of known standard errors.
+    covariates
+        Columns that are constant within a curve. One that is not all numbers is read as text.
     """
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
@@ -107,20 +110,21 @@ def read_curves(
         if id is None or time is None or value is None:
             raise DataError("error= needs a row for each observation. Name id=, time= and value= too.")
         request = request._replace(names=[*names, ("error", str(error))])
+    if extra := list(dict.fromkeys(_several(covariates))):
+        if id is None:
+            raise DataError("covariates= needs a row for each observation or for each curve. Name id= too.")
+        request = request._replace(names=request.names and [*request.names, *(("covariates", name) for name in extra)])
 
     found = _read(*unpacked(Path(path), sheet), request, sheet, encoding, delimiter)
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
-    ids, times, values, errors = found.observations
+    ids, times, values, errors, known = found.observations
     times = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch)
     if period is None:
-        frame = pd.DataFrame({"id": ids, "time": times, "value": values})
-        if errors is not None:
-            curves = replace(
-                Curves.from_frame(frame.assign(error=errors), error="error"), error_name=labels.pop("error")
-            )
-        else:
-            curves = Curves.from_frame(frame)
-        return replace(curves, names=Names(**labels))
+        # Numbers cannot clash with the covariates' names.
+        frame = pd.DataFrame({0: ids, 1: times, 2: values, 3: errors, **dict(zip(extra, known, strict=True))})
+        curves = Curves.from_frame(frame, 0, 1, 2, error=None if errors is None else 3, covariates=extra)
+        labels.pop("covariates", None)
+        return replace(curves, error_name=labels.pop("error", "error"), names=Names(**labels))
     if not isinstance(times, pd.DatetimeIndex):
         raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
     return Curves.from_series(pd.Series(values, times, name=labels["value"]), period)

@@ -128,7 +128,7 @@ def locate(labels: list[str], names: Names) -> dict[str, list[int]] | None:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         columns.setdefault(role, []).append(matches[0])
     if len({j for positions in columns.values() for j in positions}) < len(names):
-        raise DataError("id, time and value must be three different columns, and error= another.")
+        raise DataError("id, time and value must be three different columns, and error= and covariates= others.")
     return columns
 
 

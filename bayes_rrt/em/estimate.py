@@ -12,6 +12,7 @@ from ..core.parameters import Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem, prepare
 from ..core.settings import is_automatic, learns_smoothing, weight_law
+from ..core.terms import Terms
 from ..data.curves import id_of_row
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
@@ -22,7 +23,8 @@ from .adaptation import adapted_search, adapts
 from .points import settle_points, weigh_points
 from .reweighting import reference_for_plain_fit, reference_of, reweighted_search
 from .sequence import Options, Search, finish, make_objective
-from .solver import Collapse, Objective, Ties
+from .smoothing import has_smoothing_to_learn, learn_effect_smoothing
+from .solver import Collapse, Objective, Solution, Ties
 
 _MANY_SLIPS = 0.08
 
@@ -79,6 +81,8 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
         problem = weigh_points(problem, options)
     if adapts(problem) or not reweight:
         problem, plain = adapted_search(problem, options)
+        if problem.space.terms is not None and has_smoothing_to_learn(problem):
+            problem, plain = _with_smoothed_effects(problem, problem.space.terms, plain, options)
     objective = make_objective(problem, options)
     if reweight or plain is None:
         found, trimming = reweighted_search(problem, objective, options, plain)
@@ -95,15 +99,25 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     return problem, result
 
 
+def _with_smoothed_effects(problem: Problem, terms: Terms, found: Search, options: Options) -> tuple[Problem, Search]:
+    objective = make_objective(problem, options).roughly(1e-5)
+    solution, strengths, df = learn_effect_smoothing(problem.space.basis, objective, found.best.solution, terms.owners)
+    space = replace(problem.space, terms=replace(terms, strengths=strengths))
+    return replace(problem, space=space), _with_best(found, solution, df)
+
+
 def _with_settled_points(problem: Problem, objective: Objective, found: Search) -> tuple[Problem, Search]:
-    """The other stages keep their distance from the chosen one, as they were compared on the earlier weights."""
     problem, solution = settle_points(problem, objective, found.best.solution)
+    return problem, _with_best(found, solution, 0.0 if problem.space.noise is None else problem.space.noise.df)
+
+
+def _with_best(found: Search, solution: Solution, more_df: float) -> Search:
+    """The other stages keep their distance from the chosen one, as that is what they were compared by."""
     gain, stages = solution.log_likelihood - found.best.solution.log_likelihood, []
-    noise_df = 0.0 if problem.space.noise is None else problem.space.noise.df
     for d, stage in enumerate(found.stages):
         moved = stage.solution._replace(log_likelihood=stage.solution.log_likelihood + gain)
-        stages.append(stage._replace(solution=solution if d == found.chosen else moved, df=stage.df + noise_df))
-    return problem, found._replace(stages=stages)
+        stages.append(stage._replace(solution=solution if d == found.chosen else moved, df=stage.df + more_df))
+    return found._replace(stages=stages)
 
 
 def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Array]:

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.rows import Rows
 from ..outliers.points import PointLaw, sound_points
 from .adaptation import adapted_search
 from .noise import fit_noise
-from .sequence import Options, make_objective
+from .sequence import Options, first_start, make_objective
 from .solver import Objective, Solution, solve
 
 _SEARCHES = 2  # before the last; slips and unequal noise can earn components, which the next search drops
@@ -54,6 +53,6 @@ def settle_points(
 def _without_gross_slips(problem: Problem) -> Problem:
     """Judged by the pilot mean and a level for each curve. Left in, they could spoil most curves' first fit."""
     size, rows = problem.space.basis.size, Rows.of(problem.curves, problem.space)
-    levels = Parameters(np.column_stack([np.zeros(size), np.ones(size)]), 1.0, 10.0)
+    levels = first_start(problem)._replace(coefficients=np.column_stack([np.zeros(size), np.ones(size)]), nu=10.0)
     sound = sound_points(problem.curves, problem.space, rows, PointLaw(levels, _GROSS))
     return problem.with_points(problem.space.noise, sound)

@@ -16,6 +16,8 @@ from .._support import Array, linalg
 from ..core.latents import latents
 from ..core.likelihood import curve_gradients
 from ..core.parameters import Draws, Parameters
+from ..core.statistics import Statistics
+from ..core.terms import leverages
 from ..errors import FitWarning, warn
 from ..kernels.mixture import JOINT
 from .solver import Objective, whitening
@@ -33,10 +35,19 @@ class Sandwich(NamedTuple):
 def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
-    for part in objective.statistics.parts():
+    for part in _leveraged(objective.statistics).parts():
         pulls = curve_gradients(part, parameters, objective.law) @ axes
         meat += pulls.T @ (part.counts[: part.n_curves, None] * pulls)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
+
+
+def _leveraged(statistics: Statistics) -> Statistics:
+    """A curve draws its group's mean toward itself, so its residual counts for more (MacKinnon and White's HC2)."""
+    if not statistics.covariates.size:
+        return statistics
+    factors, counted = np.ones(statistics.n_curves), statistics.counted
+    factors[counted] = 1 / (1 - leverages(statistics.covariates[counted])).clip(1e-3)
+    return statistics.counting(factors)
 
 
 def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
@@ -44,11 +55,17 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
     steps, flat = whitening(objective, parameters), parameters.flat()
     turns = []
     for a, b in combinations(range(1, parameters.n_components + 1), 2):
-        turn = np.zeros_like(parameters.coefficients)
+        turn = np.zeros_like(parameters.columns)
         turn[:, a], turn[:, b] = parameters.coefficients[:, b], -parameters.coefficients[:, a]
-        turns.append(linalg.solve_triangular(steps, np.append(turn, 0.0)))
+        turns.append(np.append(turn, 0.0))
     if turns:
-        steps = steps @ np.linalg.qr(np.transpose(turns), mode="complete")[0][:, len(turns) :]
+        square = steps.shape[0] == steps.shape[1]  # unless some effects are constant
+        along = (
+            linalg.solve_triangular(steps, np.transpose(turns))
+            if square
+            else np.linalg.lstsq(steps, np.transpose(turns))[0]
+        )
+        steps = steps @ np.linalg.qr(along, mode="complete")[0][:, len(turns) :]
 
     def gradient(shift: Array) -> Array:
         return objective.value_and_gradient(parameters.at(flat + shift))[1]
@@ -96,5 +113,6 @@ def normal_draws(parameters: Parameters, covariance: Array) -> Draws:
     normal = np.random.default_rng(0).standard_normal((max(2000, 2 * size), size))
     normal = linalg.solve_triangular(np.linalg.cholesky(normal.T @ normal / len(normal)), normal.T, lower=True).T
     flat = parameters.flat() + np.vstack([normal, -normal]) @ symmetric_root(covariance)
-    coefficients = flat[:, :-1].reshape(len(flat), *parameters.coefficients.shape)
-    return Draws(coefficients, np.exp(flat[:, -1].clip(-600, 600)), np.full(len(flat), parameters.nu))
+    columns = flat[:, :-1].reshape(len(flat), *parameters.columns.shape)
+    coefficients, effects = np.split(columns, [parameters.n_components + 1], axis=2)
+    return Draws(coefficients, np.exp(flat[:, -1].clip(-600, 600)), np.full(len(flat), parameters.nu), effects)

@@ -78,12 +78,15 @@ class Search(NamedTuple):
 def make_objective(problem: Problem, options: Options) -> Objective:
     penalty = make_penalty(problem.space, np.zeros(1))
     law = weight_law(problem.settings)
-    return Objective(problem.statistics, law, penalty, options.tol, options.max_iter, ties(problem))
+    follow = problem.space.terms is not None and problem.space.terms.strengths is None
+    limits = (options.tol, options.max_iter)
+    return Objective(problem.statistics, law, penalty, *limits, ties(problem), effects_follow=follow)
 
 
 def first_start(problem: Problem) -> Parameters:
     """The pilot mean and scale."""
-    return Parameters(np.zeros((problem.space.basis.size, 1)), 1.0, working_nu(problem.settings))
+    p, q = problem.space.basis.size, len(problem.space.constant_effects)
+    return Parameters(np.zeros((p, 1)), 1.0, working_nu(problem.settings), np.zeros((p, q)) if q else np.empty((0, 0)))
 
 
 def add_component(parameters: Parameters, gram: Array) -> Parameters:
@@ -107,10 +110,11 @@ def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
     """The largest d that the data can carry, and what sets it."""
     statistics, p = objective.statistics, problem.space.basis.size
     n, points = int(statistics.n_counted), int(statistics.n_observations)
+    q = len(objective.penalty.effects)
     bounds = [
         (p, f"there are {p} basis functions; use more knots"),
-        (n - 1, f"there are {n} curves"),
-        (MAX_COEFFICIENTS // p - 1, f"the limit is {MAX_COEFFICIENTS:,} spline coefficients"),
+        (n - 1 - q, f"there are {n} curves"),
+        (MAX_COEFFICIENTS // p - 1 - q, f"the limit is {MAX_COEFFICIENTS:,} spline coefficients"),
     ]
     if statistics.sizes.max() == 1:
         bounds.append((0, "every curve has one point, so components cannot be told from noise"))

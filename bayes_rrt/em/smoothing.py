@@ -10,6 +10,7 @@ the scatter parameters share. With few curves the mean's is tied too, or the mea
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,13 +66,18 @@ def find_modes(basis: Basis, objective: Objective, parameters: Parameters, learn
     information = objective.statistics.grams(totals[column * (column + 3) // 2]) / parameters.noise_variance
     if learned and axes.n_components:
         information[0] = mean_information(objective.statistics, axes)
+    return _modes(basis, information, with_pilot(objective.penalty, axes.coefficients))
+
+
+def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
+    """``information`` is (k, p, p), and ``functions`` (p, k)."""
     size = np.trace(information, axis1=1, axis2=2)[:, None, None]
     balance = 1e-3 * size / np.trace(basis.roughness)  # keeps the pencil definite across a gap
     root = np.linalg.cholesky(information + balance * basis.roughness + 1e-13 * size * np.eye(basis.size))
     inverse = np.linalg.inv(root)
     shares, vectors = np.linalg.eigh(inverse @ (balance * basis.roughness) @ inverse.transpose(0, 2, 1))
     shares = shares.clip(1e-300, 1 - 1e-15)
-    coordinates = (with_pilot(objective.penalty, axes.coefficients).T[:, None] @ root @ vectors)[:, 0]
+    coordinates = (functions.T[:, None] @ root @ vectors)[:, 0]
     modes = (shares / (1 - shares), shares * coordinates**2)
     return Modes(*((field / balance[:, 0])[:, basis.n_unpenalised :] for field in modes))
 
@@ -98,6 +104,28 @@ def learn_smoothing(
         if (np.abs(modes.free(strengths) - free) < 0.05 + 0.01 * free).all() or n_iter >= objective.max_iter:
             break
     return solution._replace(n_iter=n_iter), modes
+
+
+def learn_effect_smoothing(
+    basis: Basis, objective: Objective, solution: Solution, owners: Array
+) -> tuple[Solution, Array, float]:
+    """The fit, an α for each term, and the degrees of freedom that those add to what the mean's α would leave."""
+    objective = replace(objective.smoothed_like(solution).nearby(), effects_follow=False)
+    first, varying = objective.penalty.effects, ~objective.penalty.constant
+    for _ in range(_ROUNDS):
+        alphas, information = objective.penalty.effects, mean_information(objective.statistics, solution.parameters)
+        modes = _modes(basis, np.tile(information, (len(alphas), 1, 1)), solution.parameters.effects)
+        strengths = alphas.copy()
+        for term in np.unique(owners[varying]):
+            own = owners == term
+            likeliest = _likeliest(modes.spectrum[own].ravel(), modes.roughness[own].ravel(), alphas[own][0])
+            strengths[own] = min(likeliest, _STIFFEST_MEAN)
+        if (np.abs(modes.free(strengths) - modes.free(alphas)) < 0.1).all():
+            break
+        objective = replace(objective, penalty=objective.penalty._replace(effects=strengths))
+        solution = solve(objective.smoothed_like(solution), solution.parameters)
+    alphas = objective.penalty.effects
+    return solution, alphas, float(np.sum(modes.free(alphas) - modes.free(first)))
 
 
 def _first_strengths(basis: Basis, objective: Objective, start: Parameters, earlier: Array | None) -> Array:

@@ -11,12 +11,12 @@ import numpy as np
 from .._support import Array, linalg, optimize
 from ..core.likelihood import expectation, value_and_gradient
 from ..core.parameters import Parameters
-from ..core.penalty import to_axes
+from ..core.penalty import free_coordinates, to_axes
 from ..core.statistics import Statistics
 from ..errors import DataError
 from ..kernels.expectation import Expectation
 from ..kernels.maximisation import maximisation
-from ..kernels.penalty import Penalty, penalty_and_gradient
+from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
 from ..kernels.projection import normal_matrix
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
@@ -46,6 +46,7 @@ class Objective:
     anchor: float = 1.0  # the σ² at which a tied penalty has its strengths
     plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
     noise_fixed: bool = False  # whether σ² stays where it starts
+    effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
 
     def tied(self, parameters: Parameters) -> tuple[bool, bool]:
         """The Normal model has no loose scale, and needs no tie."""
@@ -55,11 +56,11 @@ class Objective:
         mean_tied, loadings_tied = self.tied(parameters)
         if not loadings_tied:
             return self.penalty
-        strengths, roughness, gram, pilot = self.penalty
+        strengths = self.penalty.strengths
         moved = strengths * (self.anchor / parameters.noise_variance)
         if not mean_tied:
             moved[0] = strengths[0]
-        return Penalty(moved, roughness, gram, pilot)
+        return Penalty(moved, *self.penalty[1:])
 
     def roughly(self, tol: float) -> Objective:
         return replace(self, tol=max(self.tol, tol))
@@ -69,7 +70,10 @@ class Objective:
         return replace(self, plain_iterations=0)
 
     def with_strengths(self, strengths: Array, anchor: float = 1.0) -> Objective:
-        return replace(self, penalty=self.penalty._replace(strengths=np.array(strengths, dtype=float)), anchor=anchor)
+        penalty = self.penalty._replace(strengths=np.array(strengths, dtype=float))
+        if self.effects_follow:
+            penalty = penalty._replace(effects=~penalty.constant * penalty.strengths[0])
+        return replace(self, penalty=penalty, anchor=anchor)
 
     def smoothed_like(self, solution: Solution) -> Objective:
         return self.with_strengths(solution.strengths, solution.parameters.noise_variance)
@@ -81,6 +85,9 @@ class Objective:
         value, gradient = value_and_gradient(self.statistics, parameters, self.law)
         penalty = self.penalty_at(parameters)
         cost, slope = penalty_and_gradient(penalty, parameters.coefficients)
+        if parameters.effects.size:
+            effect_cost, effect_slope = effect_penalty(penalty, parameters.effects)
+            cost, slope = cost + effect_cost, np.hstack([slope, effect_slope])
         gradient[:-1] -= slope.ravel()
         if any(tied := self.tied(parameters)):
             moving = penalty.strengths * np.repeat(tied, [1, parameters.n_components])
@@ -90,12 +97,14 @@ class Objective:
     def information(self, parameters: Parameters) -> Array:
         """The complete-data information about the flattened coefficients."""
         totals = expectation(self.statistics, parameters, self.law).totals
-        matrix = normal_matrix(self.statistics.packed, totals, *parameters.coefficients.shape)
+        matrix = normal_matrix(self.statistics.packed, totals, *parameters.columns.shape)
         return matrix / parameters.noise_variance
 
     def stiffness(self, parameters: Parameters) -> Array:
         """The penalty's second derivative in the flattened coefficients."""
-        return np.kron(self.penalty.roughness, np.diag(2 * self.penalty_at(parameters).strengths))
+        return np.kron(
+            self.penalty.roughness, np.diag(2 * np.append(self.penalty_at(parameters).strengths, self.penalty.effects))
+        )
 
 
 class Solution(NamedTuple):
@@ -116,6 +125,8 @@ class _State(NamedTuple):
 def _evaluate(objective: Objective, parameters: Parameters) -> _State:
     sums = expectation(objective.statistics, parameters, objective.law)
     cost, _ = penalty_and_gradient(objective.penalty_at(parameters), parameters.coefficients)
+    if parameters.effects.size:
+        cost += effect_penalty(objective.penalty, parameters.effects)[0]
     return _State(parameters, sums, sums.log_likelihood - cost)
 
 
@@ -127,12 +138,14 @@ def _update(objective: Objective, state: _State) -> Parameters:
         statistics.n_counted,
         statistics.n_observations,
         objective.penalty_at(state.parameters),
-        *state.parameters,
+        state.parameters.columns,
+        state.parameters.noise_variance,
+        state.parameters.nu,
         objective.law,
         objective.tied(state.parameters),
         objective.noise_fixed,
     )
-    return Parameters(*step, state.parameters.nu)
+    return state.parameters.with_columns(*step)
 
 
 def _advance(objective: Objective, state: _State) -> _State:
@@ -208,7 +221,7 @@ def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
             return -value, -whiten.T @ gradient
 
         options = {"maxiter": 100, "ftol": 1e-15, "gtol": 1e-7, "maxcor": 30}
-        result = optimize.minimize(loss, np.zeros(len(whiten)), jac=True, method="L-BFGS-B", options=options)
+        result = optimize.minimize(loss, np.zeros(whiten.shape[1]), jac=True, method="L-BFGS-B", options=options)
         best, n_iter = best.at(best.flat() + whiten @ result.x), n_iter + max(result.nit, 1)
         converged = -result.fun - trace[-1] < tolerance
         trace.append(-result.fun)
@@ -219,6 +232,12 @@ def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
 def whitening(objective: Objective, parameters: Parameters) -> Array:
     """Columns are steps of about one complete-data standard error, in the flat coordinates."""
     matrix = objective.information(parameters) + objective.stiffness(parameters)
+    free = None
+    if objective.penalty.constant.any():
+        shapes = np.zeros(parameters.coefficients.shape[1], bool)
+        free = free_coordinates(len(parameters.coefficients), np.append(shapes, objective.penalty.constant))
+        matrix = free.T @ matrix @ free
     matrix[np.diag_indices_from(matrix)] += 1e-12 * (np.diag(matrix) + np.median(np.diag(matrix)))
     root = linalg.cholesky(linalg.block_diag(matrix, objective.statistics.n_observations / 2))
-    return linalg.solve_triangular(root, np.eye(len(root)))
+    steps = linalg.solve_triangular(root, np.eye(len(root)))
+    return steps if free is None else linalg.block_diag(free, 1.0) @ steps

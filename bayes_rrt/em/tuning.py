@@ -80,4 +80,5 @@ def _degrees_of_freedom(problem: Problem, objective: Objective, solution: Soluti
         free = basis.n_unpenalised + modes.free(solution.strengths)
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
     shapes = free[0] + sum(max(count - k, 1.0) for k, count in enumerate(free[1:]))
+    shapes += np.where(objective.penalty.constant, 1.0, free[0]).sum()  # until the effects have their own α
     return float(shapes + 1 + (problem.settings.nu == "auto"))

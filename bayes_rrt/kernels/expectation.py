@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, frozen
+from .covariates import fold, unfold
 from .features import LANES, Packed
 from .jit import kernel
 from .joint import DENSITY, SLOPE, joint_moments
@@ -56,10 +57,10 @@ def expectation_kernel(
     """The fields of an :class:`Expectation`, which Numba is slow to hand back whole, summed over
     a range of blocks.
 
-    ``weights`` (2, curves) holds the noise and score weights under the law GIVEN. Unless it is empty,
-    ``record`` is filled in.
+    ``coefficients`` has the mean, the loadings and then any effects. ``weights`` (2, curves) holds the noise and
+    score weights under the law GIVEN. Unless it is empty, ``record`` is filled in.
     """
-    d = coefficients.shape[1] - 1
+    d = coefficients.shape[1] - 1 - len(packed.covariates)
     mapping = feature_map(packed, coefficients, noise_variance)
     table = constants(packed.distinct_sizes, noise_variance, nu, law)
     pairs, features = len(mapping), packed.features
@@ -72,10 +73,13 @@ def expectation_kernel(
         first = block * LANES
         sizes, times = packed.sizes[first : first + LANES], counts[first : first + LANES]
         project(features, block, mapping, inner)
+        fold(inner, packed.covariates, first, d)
         if law == JOINT:
             joint_moments(inner, sizes, nu, d, work, moments, terms)
         else:
             _each_curve(inner, sizes, nu, d, law, weights, first, moments, score_moments, terms)
+            unfold(score_moments, packed.covariates, first, d)
+        unfold(moments, packed.covariates, first, d)
         density = 0.0
         for lane in range(LANES):
             code = packed.size_codes[first + lane]
@@ -172,12 +176,12 @@ def density_and_pullback(
     cotangent: Array,
 ) -> Pullback:
     """Each curve's log density, and the gradient of their sum weighted by ``cotangent``."""
-    n, d = len(cotangent), coefficients.shape[1] - 1
+    n, d = len(cotangent), coefficients.shape[1] - 1 - len(packed.covariates)
     counts, n_observations = np.zeros(len(packed.sizes)), 0.0
     for i in range(n):
         counts[i] = cotangent[i]
         n_observations += cotangent[i] * packed.sizes[i]
-    record = new_record(n, d)
+    record = new_record(n, coefficients.shape[1] - 1)
     blocks = (0, len(packed.features))
     sums = Expectation(*expectation_kernel(packed, counts, blocks, coefficients, variance, nu, law, weights, record))
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)

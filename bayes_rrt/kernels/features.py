@@ -24,6 +24,7 @@ class Packed(NamedTuple):
     distinct_sizes: Array
     left: Array
     right: Array
+    covariates: Array  # (q, blocks * LANES)
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from .covariates import fold
 from .features import LANES, Packed
 from .jit import kernel
 from .joint import DENSITY
@@ -79,6 +80,7 @@ def latents_kernel(
     for i in range(blocks[0] * LANES, min(n, blocks[1] * LANES)):
         if i % LANES == 0:
             project(packed.features, i // LANES, mapping, inner)
+            fold(inner, packed.covariates, i, d)
         residual = load_curve(inner, i % LANES, packed.sizes[i], scratch)
         noise, score = (weights[NOISE, i], weights[SCORE, i]) if law == GIVEN else (1.0, 1.0)
         count, density = place_nodes(residual, packed.sizes[i], nu, law, noise, score, scratch)

@@ -17,6 +17,8 @@ class Penalty(NamedTuple):
     roughness: Array  # Ω
     gram: Array  # J
     pilot: Array  # the mean is pilot + θ
+    effects: Array  # (q,): α for each effect
+    constant: Array  # (q,): the effects that are the same at all times
 
     @property
     def is_uniform(self) -> bool:
@@ -59,6 +61,17 @@ def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, 
                     for j in range(p):
                         gradient[j, a] += turn * mapped[j, b]
     return value, product(gradient, rotation.T.copy())
+
+
+@kernel
+def effect_penalty(penalty: Penalty, effects: Array) -> tuple[float, Array]:
+    """The effects' share of the penalty, and its gradient."""
+    gradient, value = product(penalty.roughness, effects), 0.0
+    for j in range(len(effects)):
+        for k in range(effects.shape[1]):
+            value += penalty.effects[k] * effects[j, k] * gradient[j, k]
+            gradient[j, k] *= 2 * penalty.effects[k]
+    return value, gradient
 
 
 @kernel

@@ -20,10 +20,11 @@ from .._support import Array
 from .expectation import Expectation, expectation_kernel, gradient_kernel, new_record
 from .features import Packed
 from .jit import kernel
-from .penalty import Penalty, penalty_and_gradient
+from .penalty import Penalty, effect_penalty, penalty_and_gradient
 from .small_matrices import product
 
-# A point is the (p, 1 + d) raw coefficients by row, then log σ, log ν and a log τ for each group of functions.
+# A point is the (p, 1 + d) raw coefficients by row, the (p, q) effects by row, then log σ, log ν and a log τ for
+# each group of functions.
 N_SCALARS = 4
 LOG_SD, LOG_NU, LOG_TAU = -4, -3, -2
 MEAN, LOADINGS = 0, 1  # the groups
@@ -35,7 +36,8 @@ class ScaledPrior(NamedTuple):
     roughness: Array  # (p,): of each mode
     precision: Array  # (2,): 1/sd² of the mean's coefficients and of the loadings'
     stiffness: Array  # (2,): the given 1/τ²
-    extra: Penalty  # what unequal α_k add to the smallest of them
+    extra: Penalty  # what unequal α_k add to the smallest of them, and the effects' whole penalty
+    effect_precision: Array  # (q,): 1/sd² of each effect's coefficients
     noise_sd: float
     tied_variance: float  # the σ² at which the loadings have the precision above; 0 if it is the same at all
     nu_law: tuple[float, float]  # shape and rate
@@ -75,15 +77,16 @@ def _squeeze(geometry: Geometry, precision: Array, j: int, group: int) -> float:
 
 @kernel
 def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Array, Array]:
-    """The point, the coefficients in the modes, and the coefficients."""
+    """The point, the coefficients in the modes, and the coefficients with any effects after them."""
     point, p = geometry.origin.copy(), len(geometry.frame)
     for row in range(len(point)):
         shift = 0.0
         for column in range(len(x)):
             shift += geometry.whitening[row, column] * x[column]
         point[row] += shift
-    columns = (len(point) - N_SCALARS) // p
-    raw = point[:-N_SCALARS].copy().reshape(p, columns)
+    q = len(prior.effect_precision)
+    columns = (len(point) - N_SCALARS) // p - q
+    raw = point[: p * columns].copy().reshape(p, columns)
     for a in range(1, columns - 1):  # the last diagonal entry may cross zero, as its Jacobian is 1
         raw[a - 1, a] = math.exp(raw[a - 1, a])
     modal = product(geometry.frame, raw)
@@ -92,8 +95,10 @@ def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Arr
         modal[j, 0] = raw[j, 0]
         for a in range(columns if prior.free_tau else 0):
             modal[j, a] *= _squeeze(geometry, precision, j, min(a, LOADINGS))
-    coefficients = product(prior.modes, modal)
+    shapes, coefficients = product(prior.modes, modal), np.empty((p, columns + q))
     for j in range(p):
+        for a in range(columns + q):
+            coefficients[j, a] = shapes[j, a] if a < columns else point[p * columns + j * q + a - columns]
         coefficients[j, 0] += prior.center[j]
     return point, modal, coefficients
 
@@ -111,12 +116,18 @@ def log_posterior(
     sums = Expectation(*expectation_kernel(packed, counts, blocks, coefficients, variance, nu, law, no_weights, record))
     value = sums.log_likelihood
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
-    cost, push = penalty_and_gradient(prior.extra, coefficients)
+    cost, push = penalty_and_gradient(prior.extra, coefficients[:, :columns].copy())
+    effects, slope = coefficients[:, columns:].copy(), np.zeros(len(point))
+    effect_cost, effect_push = effect_penalty(prior.extra, effects)
+    cost += effect_cost
     for j in range(p):
         for a in range(columns):
             pull[j, a] -= push[j, a]
+        for k in range(effects.shape[1]):
+            shrinkage = prior.effect_precision[k] * effects[j, k]
+            cost += 0.5 * shrinkage * effects[j, k]
+            slope[p * columns + j * effects.shape[1] + k] = pull[j, columns + k] - effect_push[j, k] - shrinkage
 
-    slope = np.zeros(len(point))
     value += point[LOG_SD] - 0.5 * variance / prior.noise_sd**2 - cost
     slope[LOG_SD] = 2 * variance_slope + 1 - variance / prior.noise_sd**2
     if prior.free_nu:

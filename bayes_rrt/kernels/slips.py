@@ -40,7 +40,7 @@ class Points(NamedTuple):
     error: Array  # in predicting it from the rest
     variance: Array  # of that error, for a curve of weight 1
     distance: Array  # of the rest
-    count: Array  # of the rest
+    size: Array  # of the rest
     log_odds: Array  # that it is a slip, given the rest
     ambiguous: Array
 

@@ -100,8 +100,8 @@ class Tested(NamedTuple):
 def tested_points(curves: Curves, space: Space, law: PointLaw) -> Tested:
     lenient = law._replace(rate=_LENIENCE * law.rate / (1 + (_LENIENCE - 1) * law.rate))
     found, nu = search_points(curves, space, Rows.of(curves, space), lenient), law.parameters.nu
-    z = found.error / np.sqrt(found.variance * (nu + found.distance) / (nu + found.count))
-    return Tested(found, z, nu + found.count)
+    z = found.error / np.sqrt(found.variance * (nu + found.distance) / (nu + found.size))
+    return Tested(found, z, nu + found.size)
 
 
 class PointTails(NamedTuple):
@@ -142,6 +142,6 @@ def point_columns(tested: Tested, tails: PointTails) -> dict[str, Array]:
         "z": z,
         "p_value": p_values,
         "q_value": q_values(p_values),
-        "ambiguous": found.ambiguous | (found.count == 0),  # alone, a point cannot be told from its curve
+        "ambiguous": found.ambiguous | (found.size == 0),  # alone, a point cannot be told from its curve
         "weight": special.expit(math.log(_LENIENCE) - found.log_odds),
     }

@@ -43,7 +43,7 @@ def departing_points(probe: Probe, parameters: Parameters, reason: str) -> Array
     found = residuals(probe, parameters)
     if reason == "magnitude":
         spread = np.sqrt(np.sum(found.loadings**2, axis=1) + parameters.noise_variance)
-        sizes = np.abs(probe.values - probe.design @ parameters.coefficients[:, 0]) / spread
+        sizes = np.abs(probe.departures(parameters)) / spread
     elif reason == "shape":  # against the leading patterns alone, as the minor ones may be what is extreme
         leading = parameters.coefficients[:, : 1 + N_LEADING].copy()
         minor = np.sum(found.loadings[:, N_LEADING:] ** 2, axis=1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array, pd, special
-from ..core.parameters import Draws
+from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..limits import check_probability
 
@@ -22,6 +22,30 @@ class Uncertainty(NamedTuple):
     # The sandwich is noisy where few curves are observed. The model's own variance, brought to the same
     # average over the domain, is its floor.
     floor: Draws | None = None
+
+
+class Shape(NamedTuple):
+    """The function that a band is for: a component, or a sum of effects with or without the mean."""
+
+    component: int | None = None
+    effects: Array = np.empty(0)  # (q,)
+    has_level: bool = False
+
+    def coefficients(self, space: Space, draws: Draws | Parameters) -> Array:
+        if self.component is not None:
+            loading = draws.coefficients[..., self.component + 1]
+            norm = np.linalg.norm(loading @ space.basis.gram_root.T, axis=-1, keepdims=True)
+            return loading / norm.clip(1e-300) / math.sqrt(space.width)
+        mean = draws.coefficients[..., 0] + space.pilot if self.has_level else 0.0
+        return space.scale * (mean + (draws.effects @ self.effects if self.effects.size else 0.0))
+
+    def degrees_of_freedom(self, covariates: Array) -> float:
+        """Satterthwaite's, from how unevenly the curves bear on it. A small group leaves few."""
+        n, q = covariates.shape
+        if self.component is not None:
+            return max(n - 1.0 - q, 1.0)
+        shares = np.append(self.has_level, self.effects) @ np.linalg.pinv(np.column_stack([np.ones(n), covariates]))
+        return max(np.sum(shares**2) ** 2 / max(np.sum(shares**4), 1e-300) * (n - 1 - q) / n, 1.0)
 
 
 def t_quantile(level: float, df: Any) -> Any:

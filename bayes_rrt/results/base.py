@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.problem import Problem
 from ..core.settings import criterion, weight_law
 from ..core.statistics import Statistics, reduce_curves
+from ..core.terms import Terms
 from ..data.curves import Curves, check_curves, keep_rows, take
 from ..em.estimate import Estimate
 from ..errors import DataError, DataWarning, warn
@@ -30,7 +31,7 @@ from ..outliers.reference import NormalReference
 from ..outliers.table import outlier_columns
 from ..storage import netcdf
 from ..storage.records import Record, make_record
-from .bands import Uncertainty, band
+from .bands import Shape, Uncertainty, band
 from .flags import Judge
 from .points import PointJudge
 from .prediction import Interval, trajectories
@@ -123,12 +124,32 @@ class Result(ABC):
         """
         return pd.DataFrame(self._selection).rename_axis("n_components")
 
-    def mean(self, t: Any, derivative: int = 0) -> Array:
-        """The typical curve: (len(t),)."""
-        space = self._problem.space
-        return space.values(
-            space.design(space.read_times(t), derivative), self._parameters.coefficients[:, 0], derivative
-        )
+    def mean(self, t: Any, derivative: int = 0, *, covariates: Any = None) -> Array:
+        """The typical curve: (len(t),).
+
+        ``covariates``, such as ``{"sex": "female"}``, gives that of such curves. Those not named are averaged over
+        the training curves.
+        """
+        space, coefficients = self._problem.space, self._parameters.means(self._at(covariates))
+        return space.values(space.design(space.read_times(t), derivative), coefficients, derivative)
+
+    def effect(self, term: str, t: Any, derivative: int = 0, *, contrast: Any = None, covariates: Any = None) -> Array:
+        """A term's function of time: (len(t),).
+
+        Parameters
+        ----------
+        term
+            As in the formula. For a number it gives the change for each unit, and for a factor the difference from
+            its first level. Of a term with several effects, name one, as ``"diet[B]"``.
+        t, derivative
+            As for :meth:`mean`.
+        contrast
+            A pair (a, b) of the term's levels or values, for the mean at a less the mean at b.
+        covariates
+            With ``contrast``, where to hold the others. Those not named are averaged over the training curves.
+        """
+        space, weights = self._problem.space, self._terms.contrast(term, contrast, covariates)
+        return space.scale * space.design(space.read_times(t), derivative) @ self._parameters.effects @ weights
 
     def components(self, t: Any, derivative: int = 0) -> Array:
         """The main ways that curves vary, orthonormal over the domain: (len(t), d)."""
@@ -158,7 +179,10 @@ class Result(ABC):
         return take(inside, np.flatnonzero(inside.n_obs))
 
     def scores(self, curves: Curves | None = None) -> pd.DataFrame:
-        """A row for each curve, such that its trajectory is ``mean(t) + components(t) @ row``."""
+        """A row for each curve, such that its trajectory is ``mean(t) + components(t) @ row``.
+
+        With covariates, that is the mean at its own.
+        """
         curves, statistics = self._reduced(curves)
         scores = self._latents_of(statistics).scores * np.sqrt(self.eigenvalues)
         return pd.DataFrame(scores, index=curves.ids, columns=pd.RangeIndex(self.n_components, name="component"))
@@ -255,7 +279,9 @@ class Result(ABC):
         shown += ["outlier", "reason"]
         findings = [("finding", finding.advice) for finding in self._inspection.findings]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
-        return Overview.of(self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), top])
+        return Overview.of(
+            self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), *self._term_table(), top]
+        )
 
     def __repr__(self) -> str:
         return str(self._overview())
@@ -301,9 +327,14 @@ class Result(ABC):
             ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
             ("noise variance", noise),
         ]
+        if settings.mean is not None:
+            facts.insert(2, ("mean", " + ".join(term.name for term in self._terms.terms)))
         if (sound := self._problem.sound) is not None:
             facts.append(("slips", f"{plural(int(np.count_nonzero(~sound)), 'observation')} discounted"))
         return facts
+
+    def _term_table(self) -> list[tuple[str, pd.DataFrame]]:
+        return []
 
     def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
@@ -377,28 +408,34 @@ class Result(ABC):
     def _inspection(self) -> Inspection:
         return Inspection(self._problem, self._parameters, self._typical, self._flagged_points)
 
+    @property
+    def _terms(self) -> Terms:
+        if self._problem.space.terms is None:
+            raise DataError("This model has no covariates. Give it a formula, as in ReducedRankT(mean='sex').")
+        return self._problem.space.terms
+
+    def _at(self, covariates: Any) -> Array:
+        """The standardised covariates are 0 on average."""
+        return np.zeros(len(self._problem.space.constant_effects)) if covariates is None else self._terms.at(covariates)
+
     def _check_component(self, k: Any) -> int:
         if not is_integer(k) or not 0 <= k < self.n_components:
             have = f"k counts from 0 to {self.n_components - 1}" if self.n_components else "this result has none"
             raise DataError(f"There is no component {k!r}: {have}.")
         return int(k)
 
-    def _band(self, k: int | None, t: Any, uncertainty: Uncertainty, **options: Any) -> pd.DataFrame:
-        """For component k, or for the mean."""
+    def _band(self, shape: Shape, t: Any, uncertainty: Uncertainty, **options: Any) -> pd.DataFrame:
         space = self._problem.space
-
-        def coefficients_of(draws: Draws | Parameters) -> Array:
-            if k is None:
-                return space.scale * (draws.coefficients[..., 0] + space.pilot)
-            loading = draws.coefficients[..., k + 1]
-            norm = np.linalg.norm(loading @ space.basis.gram_root.T, axis=-1, keepdims=True)
-            return loading / norm.clip(1e-300) / math.sqrt(space.width)
-
         if self._estimate.ties.loadings:  # a learned penalty's allowance for bias already covers thin stretches
             uncertainty = uncertainty._replace(floor=None)
-        center = coefficients_of(self._parameters)
-        table = band(space, space.read_times(t), center, coefficients_of, uncertainty, **options)
-        return table + (space.level if k is None and not options["derivative"] else 0.0)
+        if uncertainty.df is not None and space.terms is not None:
+            counted = self._estimate.trimming.counted(self._problem.statistics)
+            uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(counted.covariates[counted.counted]))
+        coefficients_of = partial(shape.coefficients, space)
+        table = band(
+            space, space.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options
+        )
+        return table + (space.level if shape.has_level and not options["derivative"] else 0.0)
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""

@@ -17,6 +17,7 @@ from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..em.bootstrap import bootstrap
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
+from ..em.term_tests import term_test
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
@@ -24,7 +25,7 @@ from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed
 from ..outliers.calibration import distance_law
 from ..outliers.reference import Verdict
 from ..outliers.trimming import NoTrimming, Trimming
-from .bands import Uncertainty
+from .bands import Shape, Uncertainty
 from .base import Result
 from .prediction import Interval, plug_in_interval
 
@@ -87,15 +88,53 @@ class Fit(Result):
         simultaneous: bool = False,
         *,
         derivative: int = 0,
+        covariates: Any = None,
         method: str = "sandwich",
         n_bootstrap: int = 500,
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """A confidence band for the mean. ``method="paper"`` uses the formulas after Theorem 2 as they stand."""
+        """A confidence band for :meth:`mean`. ``method="paper"`` uses the formulas after Theorem 2 as they stand."""
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
         uncertainty = self._by_theorem_2 if method == "paper" else self._uncertainty(method, n_bootstrap, seed, n_jobs)
-        return self._band(None, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        shape = Shape(effects=self._at(covariates), has_level=True)
+        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+
+    def effect_band(
+        self,
+        term: str,
+        t: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
+        contrast: Any = None,
+        covariates: Any = None,
+        method: str = "sandwich",
+        n_bootstrap: int = 500,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """A confidence band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ."""
+        shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
+        uncertainty = self._uncertainty(method, n_bootstrap, seed, n_jobs)
+        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+
+    def test(self, method: str = "sandwich", *, n_permutations: int = 999, seed: int = 0) -> pd.DataFrame:
+        """Whether each term has any effect at any time, given the others: ``statistic``, ``df`` and ``p_value``.
+
+        Parameters
+        ----------
+        method
+            ``"sandwich"`` refers the statistic to χ² with ``df``. ``"permutation"`` shuffles the term among the curves.
+        n_permutations, seed
+            For the second.
+        """
+        check_choice(method, "method", ("sandwich", "permutation"))
+        count = check_count(n_permutations, "n_permutations", 19, MAX_DRAWS) if method == "permutation" else 0
+        terms, basis, maximum = self._terms, self._problem.space.basis, self._estimate.maximum(self._problem)
+        rows = [term_test(basis, *maximum, terms.owners == k, count, check_seed(seed)) for k in range(len(terms.terms))]
+        return pd.DataFrame(rows, index=pd.Index([term.name for term in terms.terms], name="term"))
 
     def component_band(
         self,
@@ -118,7 +157,7 @@ class Fit(Result):
                 "each other and this band is rough. Read them as a pair, or use covariance().",
                 TiedEigenvaluesWarning,
             )
-        return self._band(k, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(Shape(k), t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def variances(
         self,
@@ -144,7 +183,7 @@ class Fit(Result):
         space, (objective, parameters) = self._problem.space, self._estimate.maximum(self._problem)
         times, (curves, statistics) = space.read_times(t), self._reduced(curves)
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
-        rows = self._trimming.inflation * self._sandwich.inverse[: -1 : self.n_components + 1]
+        rows = self._trimming.inflation * self._sandwich.inverse[: -1 : parameters.columns.shape[1]]
         shifts = np.vstack([curve_gradients(part, parameters, objective.law) @ rows.T for part in statistics.parts()])
         training = statistics is self._problem.statistics
         kept = self._trimming.keeps(len(curves), None if training else partial(self._trimmers_verdict, statistics))
@@ -159,6 +198,9 @@ class Fit(Result):
         facts += self._trimming.facts()
         state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
         return [*facts, ("log-likelihood", f"{self.log_likelihood:.2f} (BIC {self.bic:.1f}), {state}")]
+
+    def _term_table(self) -> list[tuple[str, pd.DataFrame]]:
+        return [] if self._problem.space.terms is None else [("Terms", self.test())]
 
     @property
     def _trimming(self) -> Trimming | NoTrimming:
@@ -183,8 +225,8 @@ class Fit(Result):
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
-        if self._law != JOINT:
-            raise DataError("Theorem 2 is about tails='joint'. Use method='sandwich' or 'bootstrap'.")
+        if self._law != JOINT or self._parameters.effects.size:
+            raise DataError("Theorem 2 is about tails='joint' and one mean. Use method='sandwich' or 'bootstrap'.")
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
     def _normal_draws(self, covariance: Array) -> Draws:
@@ -197,7 +239,8 @@ class Fit(Result):
         inflation = self._trimming.inflation
         coefficients = self._parameters.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
-        return Draws(coefficients, variances, refits.nu).aligned(self._problem.space.basis, self._axes[1])
+        effects = start.effects + inflation * (refits.effects - start.effects)
+        return Draws(coefficients, variances, refits.nu, effects).aligned(self._problem.space.basis, self._axes[1])
 
     def _uncertainty(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
         check_choice(method, "method", ("sandwich", "bootstrap"))

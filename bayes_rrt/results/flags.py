@@ -97,5 +97,9 @@ class Judge:
         noise = parameters.noise_variance * space.relative_noise(grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         return Departure(
-            space.values(design, parameters.coefficients[:, 0]), spread, probe.times[rows], probe.observed[rows], reason
+            space.values(design, parameters.means(statistics.covariates[0])),
+            spread,
+            probe.times[rows],
+            probe.observed[rows],
+            reason,
         )

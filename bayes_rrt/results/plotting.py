@@ -55,6 +55,55 @@ class Plots:
         draw_band(ax, x, band, MAIN, "mean")
         return ax
 
+    def groups(
+        self, covariate: str | None = None, *, level: float = 0.95, derivative: int = 0, ax: Axes | None = None
+    ) -> Axes:
+        """The mean with its band at each level of a covariate, or at its 10%, 50% and 90% points.
+
+        By default, of the formula's first.
+        """
+        terms = self._result._terms
+        name = next(iter(terms.training)) if covariate is None else covariate
+        y = self._names.value + (f", derivative {derivative}" if derivative else "")
+        bands = {
+            value: self._result.mean_band(self._grid, level, derivative=derivative, covariates={name: value})
+            for value in terms.typical_values(name)
+        }
+        ax, x, _ = self._over_time(ax, f"Means by {literal(name)}, with {_band_name(level, False)}s", y)
+        for k, (value, band) in enumerate(bands.items()):
+            text = f"{value:.4g}" if isinstance(value, float) else literal(value)
+            draw_band(ax, x, band, COLOURS[k % len(COLOURS)], " " + text)
+        legend(ax)
+        return ax
+
+    def effect(
+        self,
+        term: str | None = None,
+        *,
+        contrast: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = True,
+        derivative: int = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The effects of a term, by default the first. Bars on the zero line mark where a band leaves it."""
+        terms = self._result._terms
+        term = terms.terms[0].name if term is None else term
+        names = [term] if contrast is not None else [terms.labels[k] for k in terms.find(term)]
+        y = f"change in {self._names.value}" + (f", derivative {derivative}" if derivative else "")
+        ax, x, _ = self._over_time(ax, f"Effect of {literal(term)}, with {_band_name(level, simultaneous)}", y)
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+        for k, name in enumerate(names):
+            band = self._result.effect_band(
+                name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast
+            )
+            colour, text = COLOURS[k % len(COLOURS)], name if contrast is None else "{} − {}".format(*contrast)
+            draw_band(ax, x, band, colour, " " + literal(text))
+            clear = np.where((band["lower"] > 0) | (band["upper"] < 0), 0.0, np.nan)
+            ax.plot(x, clear, color=colour, linewidth=max(5 - 1.5 * k, 1), solid_capstyle="butt")
+        legend(ax)
+        return ax
+
     def components(
         self,
         k: int | Sequence[int] | None = None,

@@ -27,7 +27,7 @@ from ..limits import check_choice, check_count
 from ..outliers.posterior import posterior_columns, references_by_draw, unusual_if_normal, unusual_if_typical
 from ..outliers.reference import NormalReference, TypicalReference
 from ..storage.records import Record, with_draws
-from .bands import Uncertainty
+from .bands import Shape, Uncertainty
 from .base import Result
 from .prediction import Interval, posterior_interval
 
@@ -108,19 +108,33 @@ class Posterior(Result):
         return self._diagnostics
 
     def mean_band(
-        self, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0
+        self, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0, covariates: Any = None
     ) -> pd.DataFrame:
-        """A credible band for the mean."""
-        return self._band(
-            None, t, Uncertainty(self._draws), level=level, simultaneous=simultaneous, derivative=derivative
-        )
+        """A credible band for :meth:`mean`."""
+        shape, uncertainty = Shape(effects=self._at(covariates), has_level=True), Uncertainty(self._draws)
+        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+
+    def effect_band(
+        self,
+        term: str,
+        t: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
+        contrast: Any = None,
+        covariates: Any = None,
+    ) -> pd.DataFrame:
+        """A credible band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ."""
+        shape, uncertainty = Shape(effects=self._terms.contrast(term, contrast, covariates)), Uncertainty(self._draws)
+        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def component_band(
         self, k: int, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0
     ) -> pd.DataFrame:
         """A credible band for component k, counting from 0."""
-        k = self._check_component(k)
-        return self._band(k, t, Uncertainty(self._draws), level=level, simultaneous=simultaneous, derivative=derivative)
+        shape, uncertainty = Shape(self._check_component(k)), Uncertainty(self._draws)
+        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
         """Eigenvalues and σ² with credible intervals: as ``scatter``, and corrected to the ``variance`` of

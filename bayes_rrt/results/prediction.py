@@ -41,9 +41,9 @@ class Rows(NamedTuple):
 Interval = Callable[[Statistics, Array], Callable[[Rows], tuple[Array, Array]]]
 
 
-def curve_coefficients(parameters: Parameters, scores: Array) -> Array:
-    """(curves, p): θ + Ξz."""
-    return parameters.coefficients[:, 0] + scores @ parameters.coefficients[:, 1:].T
+def curve_coefficients(part: Statistics, parameters: Parameters, scores: Array) -> Array:
+    """(curves, p): θ + Ξz, with each curve's own effects."""
+    return parameters.means(part.covariates) + scores @ parameters.coefficients[:, 1:].T
 
 
 def _rows(space: Space, curve: Array, times: Array, noise: Array, derivative: int) -> Iterator[Rows]:
@@ -78,7 +78,7 @@ def trajectories(
     noises = space.relative_noise(times, _new_errors(curves, grid)) if noise else np.zeros(len(times))
     chunks, first_curve, first_row = [np.empty((3 if interval else 1, 0))], 0, 0
     for part in statistics.parts(_CURVES):
-        fitted = curve_coefficients(parameters, latents(part, parameters, law).scores)
+        fitted = curve_coefficients(part, parameters, latents(part, parameters, law).scores)
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
         own = slice(first_row, first_row + len(curve))
@@ -112,10 +112,10 @@ def plug_in_interval(
     def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
         curves = latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
-        errors = [curve_coefficients(calibrated, curves.scores) - fitted]
+        errors = [curve_coefficients(part, calibrated, curves.scores) - fitted]
         for direction in root.T:  # the delta method
             moved = parameters.at(flat + step * direction)
-            errors.append((curve_coefficients(moved, latents(part, moved, law).scores) - fitted) / step)
+            errors.append((curve_coefficients(part, moved, latents(part, moved, law).scores) - fitted) / step)
         stacked = np.stack(errors, axis=1)
 
         def bounds(rows: Rows) -> tuple[Array, Array]:
@@ -139,7 +139,7 @@ def posterior_interval(draws: Draws, law: int, level: float) -> Interval:
         errors, noises = np.empty((part.n_curves, draws.size, fitted.shape[1])), np.empty((part.n_curves, draws.size))
         normal = special.ndtri(stratified_uniforms(draws.coefficients.shape[2] + 2, draws.size)[-1])
         for i, curves in enumerate(latent_draws(part, draws, law)):
-            errors[:, i] = curve_coefficients(draws.one(i), curves.scores) - fitted
+            errors[:, i] = curve_coefficients(part, draws.one(i), curves.scores) - fitted
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
         def bounds(rows: Rows) -> tuple[Array, Array]:

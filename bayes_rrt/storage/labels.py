@@ -84,3 +84,17 @@ def decode_index(stored: dict[str, Any]) -> pd.Index:
         return pd.Index(items, dtype=stored["dtype"], tupleize_cols=False)
     except (TypeError, ValueError):  # a dtype that this pandas does not know
         return pd.Index(items, tupleize_cols=False)
+
+
+def encode_column(column: pd.Series) -> dict[str, Any]:
+    """A categorical keeps the order of its levels."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return encode_index(pd.Index(column, tupleize_cols=False))
+    levels = encode_index(column.cat.categories)
+    return {"codes": column.cat.codes.tolist(), "levels": levels, "ordered": bool(column.cat.ordered)}
+
+
+def decode_column(stored: dict[str, Any]) -> pd.Series:
+    if "codes" not in stored:
+        return pd.Series(decode_index(stored))
+    return pd.Series(pd.Categorical.from_codes(stored["codes"], decode_index(stored["levels"]), stored["ordered"]))

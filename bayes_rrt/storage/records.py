@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, pd
 from ..bayes.stacks import curve_coordinate, time_coordinate
 from ..core.basis import shared_basis
 from ..core.noise import NOISE_DEGREE, Noise
@@ -18,12 +18,15 @@ from ..core.problem import Problem
 from ..core.settings import Settings, given_strengths
 from ..core.space import Space
 from ..core.statistics import reduce_curves
+from ..core.terms import Terms
 from ..data.curves import Curves, Names, keep_rows
 from ..data.timeaxis import TimeAxis
 from ..em.estimate import Estimate
 from ..em.solver import Ties
 from ..outliers.trimming import Inner, NoTrimming, Trimming
 from . import labels
+
+_NO_EFFECTS = np.empty((0, 0))
 
 
 class Record(NamedTuple):
@@ -37,7 +40,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     settings, curves, space = problem.settings, problem.curves, problem.space
     options = {f.name: labels.encode(getattr(settings, f.name)) for f in fields(Settings) if f.name != "priors"}
     priors = {field.name: getattr(settings.priors, field.name) for field in fields(Priors)}
-    header = {
+    header: dict[str, Any] = {
         "kind": kind,
         "settings": options,
         "priors": priors | {name: describe(law) for name, law in given_laws(settings.priors).items()},
@@ -59,6 +62,11 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     arrays |= {"strengths": estimate.strengths, "trace": estimate.trace}
     if curves.errors is not None:
         arrays["errors"], header["error_name"] = curves.errors, curves.error_name
+    if curves._covariates is not None:
+        header["covariates"] = {name: labels.encode_column(column) for name, column in curves._covariates.items()}
+    if space.terms is not None:
+        arrays["effects"] = parameters.effects
+        header["effect_strengths"] = None if space.terms.strengths is None else space.terms.strengths.tolist()
     if problem.sound is not None:
         arrays["sound"] = problem.sound
     if (noise := space.noise) is not None:
@@ -70,19 +78,23 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         if (inner := trimming.inner) is not None:
             arrays |= {"inner": inner.curves, "inner_strengths": inner.strengths}
             arrays["inner_coefficients"] = inner.start.coefficients
+            if space.terms is not None:
+                arrays["inner_effects"] = inner.start.effects
             header["inner_noise_variance"] = inner.start.noise_variance
     return Record(header, arrays, {})
 
 
 def with_draws(record: Record, draws: Draws, groups: dict[str, Any], em_noise_variance: float) -> Record:
-    arrays = {f"draws_{name}": values for name, values in draws._asdict().items()}
+    arrays = {f"draws_{name}": values for name, values in draws._asdict().items() if values.size}
     return Record(record.header | {"em_noise_variance": em_noise_variance}, record.arrays | arrays, groups)
 
 
 def problem_of(record: Record) -> Problem:
     header, arrays = record.header, record.arrays
     options = {name: labels.decode(value) for name, value in header["settings"].items()}
-    priors = {name: SavedLaw(value) if isinstance(value, str) else value for name, value in header["priors"].items()}
+    priors: dict[str, Any] = {
+        name: SavedLaw(value) if isinstance(value, str) else value for name, value in header["priors"].items()
+    }
     settings, axis = Settings(**options, priors=Priors(**priors)), TimeAxis(**header["axis"])
     ids = None if header["ids"] is None else labels.decode_index(header["ids"])
     names = Names(*header["names"])
@@ -90,7 +102,11 @@ def problem_of(record: Record) -> Problem:
     basis = shared_basis(tuple(header["interior_knots"]), settings.degree, settings.periodic)
     _check_shapes(arrays, basis.size, header["interior_knots"])
     curves = replace(curves, errors=arrays.get("errors"), error_name=header.get("error_name", "error"))
-    space = Space(basis, axis, pilot=arrays["pilot"], noise=_noise_of(header, settings), **header["space"])
+    if "covariates" in header:
+        table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
+        curves = replace(curves, _covariates=table)
+    extras: dict[str, Any] = {"noise": _noise_of(header, settings), "terms": _terms_of(record, settings, curves)}
+    space = Space(basis, axis, pilot=arrays["pilot"], **extras, **header["space"])
     sound = arrays.get("sound")
     statistics = reduce_curves(curves if sound is None else keep_rows(curves, sound), space)
     problem = Problem(settings, curves, space, statistics, sound)
@@ -104,9 +120,22 @@ def _noise_of(header: dict[str, Any], settings: Settings) -> Noise | None:
     return Noise(**stored | {"basis": basis, "modes": np.array(stored["modes"]), "shape": np.array(stored["shape"])})
 
 
+def _terms_of(record: Record, settings: Settings, curves: Curves) -> Terms | None:
+    effects = [values.shape[-2:] for name, values in record.arrays.items() if name.endswith("effects")]
+    if settings.mean is None and not effects:
+        return None
+    terms, learned = Terms.of(str(settings.mean), curves), record.header["effect_strengths"]
+    q, holders = len(terms.labels), sum(name.endswith("coefficients") for name in record.arrays)
+    if effects != [(len(record.arrays["pilot"]), q)] * holders or len(learned or range(q)) != q:
+        raise ValueError("its effects do not fit its formula")
+    return terms if learned is None else replace(terms, strengths=np.array(learned))
+
+
 def estimate_of(record: Record, problem: Problem) -> Estimate:
     header, arrays = record.header, record.arrays
-    parameters = Parameters(arrays["coefficients"], header["noise_variance"], header["nu"])
+    parameters = Parameters(
+        arrays["coefficients"], header["noise_variance"], header["nu"], arrays.get("effects", _NO_EFFECTS)
+    )
     selection = {name: np.array(column) for name, column in header["selection"].items()}
     d, ties = parameters.n_components, Ties(*header.get("ties", ()))
     strengths = arrays["strengths"] if "strengths" in arrays else _version_1_strengths(record, problem, d)
@@ -134,11 +163,12 @@ def _inner_of(record: Record) -> Inner | None:
     if "inner" not in arrays:
         return None
     start = Parameters(arrays["inner_coefficients"], record.header["inner_noise_variance"], math.inf)
+    start = start._replace(effects=arrays.get("inner_effects", _NO_EFFECTS))
     return Inner(arrays["inner"], start, arrays["inner_strengths"])
 
 
 def draws_of(record: Record) -> Draws:
-    return Draws(*(record.arrays[f"draws_{name}"] for name in Draws._fields))
+    return Draws(*(record.arrays[f"draws_{name}"] for name in Draws._fields if f"draws_{name}" in record.arrays))
 
 
 def tree_of(record: Record, problem: Problem) -> Any:

@@ -112,6 +112,7 @@ def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
     [
         {},
         {"knots": "auto"},
+        {"mean": "a + constant(b)", "smoothing": 0.01},
         {"n_components": 0, "nu": math.inf, "smoothing": 0.01},
         {"n_components": 3, "nu": "auto", "smoothing": "auto"},
         {"tails": "separate", "periodic": True, "smoothing": (0.0, 1e-3, 1e-2)},
@@ -120,7 +121,7 @@ def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
 )
 def test_the_samplers_density_is_the_graphs(model, curves, changes):
     """Equal up to a constant, once a numerical Jacobian and the volume of the rotations are added."""
-    model = model.replace(**changes)
+    model, curves = model.replace(**changes), curves.with_covariates({"a": np.arange(60) % 2, "b": np.arange(60) % 7})
     fit, graph = model.fit(curves), model.build(curves, latent="none")
     objective, start = fit._estimate.maximum(fit._problem)
     prior = scaled_prior(fit._problem, fit._parameters, fit._estimate.strengths)
@@ -131,7 +132,8 @@ def test_the_samplers_density_is_the_graphs(model, curves, changes):
 
     def point(x):
         raw, modal, coefficients = unpack(x, geometry, prior)
-        values = {"mean_coefficients": coefficients[:, 0], "loadings": coefficients[:, 1:]}
+        values = {"mean_coefficients": coefficients[:, 0], "loadings": coefficients[:, 1 : d + 1]}
+        values |= {"varying_effects": coefficients[:, -2:-1], "constant_effects": coefficients[0, -1:]}
         values |= {"mean_modes": modal[:, 0], "loading_modes": modal[:, 1:]}
         scalars = ("noise_sd", "nu", "mean_roughness", "loading_roughness")
         values |= {f"{name}_log__": np.array(value) for name, value in zip(scalars, raw[-4:], strict=True)}
@@ -146,7 +148,9 @@ def test_the_samplers_density_is_the_graphs(model, curves, changes):
         for a, b in pairs:
             turn = np.zeros((d, d))
             turn[a, b], turn[b, a] = 1, -1
-            turns.append(flat({k: v @ turn if v.ndim == 2 else 0 * v for k, v in point(x).items()}))
+            turns.append(
+                flat({k: v @ turn if k.startswith("loading") and v.ndim else 0 * v for k, v in point(x).items()})
+            )
         jacobian = np.vstack([differences(lambda y: flat(point(y)), x), *turns])
         value, gradient = density(x, geometry)
         gaps.append(value - graph_density(point(x)) - np.linalg.slogdet(jacobian)[1])

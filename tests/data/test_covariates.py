@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_rrt as brt
+
+FRAME = pd.DataFrame(
+    {
+        "id": list("bbaacc"),
+        "time": [0.0, 1, 0, 1, 0, 1],
+        "value": [1.0, 2, 3, 4, 5, 6],
+        "arm": ["none", "none", "drug", "drug", "drug", "drug"],
+        "dose": [0, 0, 5, 5, 7, 7],
+    }
+)
+EXPECTED = {"arm": ["drug", "none", "drug"], "dose": [5, 0, 7]}
+
+
+def test_covariates_follow_their_curves():
+    curves = brt.Curves.from_frame(FRAME, covariates=["arm", "dose"])
+    assert curves.covariates.to_dict("list") == EXPECTED
+    assert curves.select(["c", "b"]).covariates["dose"].to_dict() == {"c": 7, "b": 0}
+    assert curves.to_frame().to_dict("list") == FRAME.sort_values(["id", "time"]).to_dict("list")
+    assert curves.with_covariates(pd.Series({"c": 3, "a": 1, "b": 2, "z": 0}, name="k")).covariates["k"].tolist() == [
+        1,
+        2,
+        3,
+    ]
+    with pytest.raises(brt.DataError, match="no row for curve 'c'"):
+        curves.with_covariates(pd.Series({"a": 1, "b": 2}, name="k"))
+
+
+@pytest.mark.parametrize("layout", ["long", "wide", "bulk", "parquet"])
+def test_the_readers_take_them(layout, tmp_path, monkeypatch):
+    path, names = tmp_path / "table", ("id",) if layout == "wide" else ("id", "time", "value")
+    if layout == "bulk":
+        monkeypatch.setattr("bayes_rrt.data.reader.BULK_CHARACTERS", 0)
+    if layout == "parquet":
+        FRAME.to_parquet(path)
+    elif layout == "wide":
+        FRAME.pivot(index=["id", "arm", "dose"], columns="time", values="value").to_csv(path)
+    else:
+        FRAME.to_csv(path, index=False)
+    curves = brt.read_curves(path, *names, covariates=["arm", "dose"])
+    assert curves.covariates.to_dict("list") == EXPECTED
+    assert curves.values.tolist() == [3, 4, 1, 2, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        ([0, 0, 5, 6, 7, 7], "'dose' changes within curve 'a', from 5 to 6"),
+        ([0, 0, 5, 5, np.nan, np.nan], "'dose' is missing or infinite for curve 'c'"),
+        (["x", "x", "NA", "NA", "y", "y"], "missing or infinite for curve 'a'"),
+    ],
+)
+def test_faults_are_named(column, message, tmp_path):
+    FRAME.assign(dose=column).to_csv(tmp_path / "rows.csv", index=False)
+    with pytest.raises(brt.DataError, match=message):
+        brt.read_curves(tmp_path / "rows.csv", "id", "time", "value", covariates="dose")
