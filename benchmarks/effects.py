@@ -76,7 +76,7 @@ def bands(folder: Path) -> None:
     def nuts(curves: brt.Curves) -> brt.Posterior:
         return GIVEN.sample(curves, 400, 1, 0, tune=100, curve_draws=0, progressbar=False)
 
-    cases = [
+    cases: list[tuple[str, Any, int, int]] = [
         ("EM, given", GIVEN.fit, 40, 400),
         ("EM, given", GIVEN.fit, 200, 400),
         ("EM, automatic", AUTOMATIC.fit, 100, 200),

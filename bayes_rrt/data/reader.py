@@ -121,7 +121,7 @@ def read_curves(
     times = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch)
     if period is None:
         # Numbers cannot clash with the covariates' names.
-        frame = pd.DataFrame({0: ids, 1: times, 2: values, 3: errors, **dict(zip(extra, known, strict=True))})
+        frame = pd.DataFrame(dict(zip([0, 1, 2, 3, *extra], [ids, times, values, errors, *known], strict=True)))
         curves = Curves.from_frame(frame, 0, 1, 2, error=None if errors is None else 3, covariates=extra)
         labels.pop("covariates", None)
         return replace(curves, error_name=labels.pop("error", "error"), names=Names(**labels))

@@ -69,9 +69,11 @@ def reweighted_search(
     normal = replace(problem, settings=replace(settings, nu=math.inf))
 
     def fits(kept: Array, n_components: int | str) -> Search:
-        return search(
-            replace(problem, settings=replace(heavy, n_components=n_components)), rough.counting(kept), options
-        )
+        smoothing = settings.smoothing
+        if n_components == 0 and isinstance(smoothing, tuple):
+            smoothing = smoothing[:1]
+        stage = replace(problem, settings=replace(heavy, n_components=n_components, smoothing=smoothing))
+        return search(stage, rough.counting(kept), options)
 
     core = _nearest(rough, fits(objective.statistics.counted, 0).best.solution.parameters)
     if plain is None:  # cross-validation is kept for the last choice; the start only needs a plausible d

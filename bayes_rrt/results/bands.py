@@ -36,7 +36,7 @@ class Shape(NamedTuple):
             loading = draws.coefficients[..., self.component + 1]
             norm = np.linalg.norm(loading @ space.basis.gram_root.T, axis=-1, keepdims=True)
             return loading / norm.clip(1e-300) / math.sqrt(space.width)
-        mean = draws.coefficients[..., 0] + space.pilot if self.has_level else 0.0
+        mean = draws.coefficients[..., 0] + space.pilot if self.has_level else np.zeros(1)
         return space.scale * (mean + (draws.effects @ self.effects if self.effects.size else 0.0))
 
     def degrees_of_freedom(self, covariates: Array) -> float:

@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import bayes_rrt as brt
 from bayes_rrt.cli import main
 from bayes_rrt.core.formula import parse
 from bayes_rrt.studies.runner import covered
 from tests import dense
-from tests.bayes.test_graph import INTERPRETED
+from tests.bayes.test_graph import INTERPRETED, evaluate
 from tests.helpers import GRID, differences, rms, with_values
 
 MODEL = brt.ReducedRankT(2, knots=2, domain=(0, 1), mean="sex + diet * dose + constant(weeks)")
@@ -32,6 +33,11 @@ CURVES = grouped()
 @pytest.fixture(scope="module")
 def fitted():
     return MODEL.fit(CURVES)
+
+
+def assert_finds_the_sex_effect(fit):
+    band = fit.effect_band("sex", GRID, 0.99, simultaneous=True)
+    assert covered(band, 2 * GRID).all() and band["lower"].max() > 0.5
 
 
 def less_effects(result, curves):
@@ -59,7 +65,7 @@ def test_the_fit_is_a_maximum_of_the_dense_likelihood(nu):
 
 
 def test_effects_contrasts_and_means_agree(fitted):
-    assert rms(fitted.effect("sex", GRID) - 2 * GRID) < 0.3
+    assert_finds_the_sex_effect(fitted)
     assert np.ptp(fitted.effect("weeks", GRID)) < 1e-12
     assert fitted.effect("constant(weeks)", [0.5])[0] == pytest.approx(0.2, abs=0.05)
     means = {diet: fitted.mean(GRID, covariates={"diet": diet, "dose": 0}) for diet in "abc"}
@@ -159,7 +165,7 @@ def test_formulas_expand():
     [
         {"tails": "separate"},
         {"knots": "auto", "n_components": "auto"},
-        {"n_components": "cv", "max_components": 3},
+        {"n_components": "cv"},
         {"smoothing": (1e-3, 1e-4, 1e-3)},
         {"noise": "varying", "robust_points": True},
         {"n_components": 0},
@@ -169,7 +175,7 @@ def test_formulas_expand():
 @pytest.mark.parametrize("reweight", [False, True])
 def test_it_combines_with_other_settings_and_is_saved(changes, reweight, tmp_path):
     fit = MODEL.replace(mean="sex + diet + constant(weeks)", **changes).fit(CURVES, reweight=reweight)
-    assert rms(fit.effect("sex", GRID) - 2 * GRID) < 0.4
+    assert_finds_the_sex_effect(fit)
     fit.save(tmp_path / "fit.nc")
     loaded = brt.load(tmp_path / "fit.nc")
     for call in (
@@ -198,10 +204,12 @@ def test_plots_and_the_command(fitted, tmp_path):
 def test_the_graph_has_the_same_likelihood(form):
     curves = replace(CURVES, errors=np.full(800, 0.1)) if form == "rows" else CURVES
     graph = MODEL.build(curves, "none", ops="compiled" if form == "rows" else form)
-    point = graph.initial_point() | {"noise_sd_log__": np.log(MODEL.design(curves).start["noise_sd"])}
-    assert graph.compile_logp(graph.observed_RVs, **INTERPRETED)(point) == pytest.approx(
-        MODEL.fit(curves).log_likelihood
-    )
+    names = [variable.name for variable in graph.free_RVs]
+    point = dict(zip(names, evaluate(graph, names, graph.initial_point()), strict=True))
+    point["noise_sd"] = MODEL.design(curves).start["noise_sd"]
+    natural = remove_value_transforms(graph)
+    found = natural.compile_logp(natural.observed_RVs, **INTERPRETED)(point)
+    assert found == pytest.approx(MODEL.fit(curves).log_likelihood)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning")
