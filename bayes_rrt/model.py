@@ -12,11 +12,9 @@ import numpy as np
 from ._display import Overview
 from ._progress import Progress
 from .bayes.design import Design
-from .bayes.draws import MIN_DRAWS, Sample, at_central_noise, check_origin, groups_of, read_sample
-from .bayes.groups import labelled_tree
-from .bayes.identify import central_parameters, identified
+from .bayes.draws import MIN_DRAWS, check_origin, groups_of, read_sample
 from .bayes.predictive import replicate
-from .bayes.prior import log_priors, prior_draws, scaled_prior
+from .bayes.prior import prior_draws, scaled_prior
 from .bayes.sampling import Run, sample
 from .bayes.stacks import quiet_import
 from .core.problem import Problem, prepare
@@ -26,7 +24,7 @@ from .em.estimate import Estimate, estimate
 from .em.sequence import Options
 from .errors import DataError
 from .limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_probability, check_seed, check_size
-from .outliers.trimming import NoTrimming
+from .results.assembly import kept_draws, make_posterior
 from .results.fit import Fit
 from .results.posterior import Posterior
 
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _LATENT_FORMS = ("none", "weights", "all")
-_AUTO_CURVE_NUMBERS = 20_000_000  # 160 MB
 
 
 @dataclass(frozen=True, repr=False)
@@ -159,8 +156,8 @@ class ReducedRankT(Settings):
             progressbar=progressbar,
         )
         problem, found = self._starting_point(curves, start)
-        kept = _kept_draws(problem, found, run.chains, run.draws, curve_draws, latent != "none")
-        return _posterior(problem, found, sample(problem, found, latent, run), kept, run.seed, began)
+        kept = kept_draws(problem, found, run.chains, run.draws, curve_draws, latent != "none")
+        return make_posterior(problem, found, sample(problem, found, latent, run), kept, run.seed, began)
 
     def build(self, curves: Curves, latent: str = "weights", *, ops: str = "compiled") -> pm.Model:
         """The hierarchy as an ordinary PyMC model, which starts at the EM estimate. :meth:`posterior` is the way back.
@@ -195,9 +192,9 @@ class ReducedRankT(Settings):
         problem, found = self._starting_point(curves, None)
         check_origin(problem, groups)
         drawn = read_sample(problem, found.parameters, groups)
-        kept = _kept_draws(problem, found, drawn.chains, drawn.parameters.size // drawn.chains, curve_draws, False)
+        kept = kept_draws(problem, found, drawn.chains, drawn.parameters.size // drawn.chains, curve_draws, False)
         began -= float(groups["posterior"].attrs.get("sampling_time", 0.0))
-        return _posterior(problem, found, drawn, kept, check_seed(seed), began)
+        return make_posterior(problem, found, drawn, kept, check_seed(seed), began)
 
     def design(self, curves: Curves) -> Design:
         """The basis, the standardised values and the EM estimate, for writing a PyMC model of your own.
@@ -263,27 +260,3 @@ class ReducedRankT(Settings):
         heading, *laws = str(self.priors).split("\n")
         facts += [("priors", heading), *(("", law) for law in laws)]
         return Overview.of("ReducedRankT", facts)._repr_html_()
-
-
-def _kept_draws(problem: Problem, found: Estimate, chains: int, draws: int, wanted: Any, sampled: bool) -> int:
-    """How many draws a chain keep their per-curve values. Those that are ``sampled`` are all held for a while."""
-    d = found.parameters.n_components
-    per_draw = len(problem.curves) * (d + 2)
-    if isinstance(wanted, str) and wanted == "auto":
-        wanted = min(draws, max(_AUTO_CURVE_NUMBERS // (chains * per_draw), 1))
-    kept = min(check_count(wanted, "curve_draws, unless 'auto',", 0, MAX_DRAWS), draws)
-    numbers = draws * (found.parameters.coefficients.size + 50 * (d + 1) + per_draw * sampled) + kept * per_draw
-    check_size(chains * numbers, 5 * MAX_CELLS, "Numbers to store", "Lower draws or curve_draws.")
-    return kept
-
-
-def _posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
-    densities = log_priors(problem, scaled_prior(problem, found.parameters, found.strengths), drawn)
-    problem, drawn = at_central_noise(problem, drawn), identified(problem, drawn, found.parameters)
-    tree = labelled_tree(problem, drawn, densities, kept, seed)
-    center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
-    em_noise = found.parameters.noise_variance
-    posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
-    posterior._inspection.warn_of_serious()
-    posterior._warn_of_doubts()
-    return posterior

@@ -17,7 +17,7 @@ from ..checks.inspection import Inspection
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.problem import Problem
-from ..core.settings import criterion, weight_law
+from ..core.settings import weight_law
 from ..core.statistics import Statistics, reduce_curves
 from ..core.terms import Terms
 from ..data.curves import Curves, check_curves, keep_rows, take
@@ -32,6 +32,7 @@ from ..outliers.table import outlier_columns
 from ..storage import netcdf
 from ..storage.records import Record, make_record
 from .bands import Shape, Uncertainty, band
+from .facts import model_facts
 from .flags import Judge
 from .points import PointJudge
 from .prediction import Interval, trajectories
@@ -305,33 +306,7 @@ class Result(ABC):
         return f"{type(self).__name__} of {self.curves.names.value} against {self.curves.names.time}"
 
     def _facts(self) -> list[tuple[str, str]]:
-        settings, space = self._problem.settings, self._problem.space
-        chosen = ""
-        if isinstance(settings.n_components, float):
-            chosen = f", the fewest that hold {100 * settings.n_components:g}% of the variance"
-        elif isinstance(settings.n_components, str):
-            by = criterion(settings)
-            chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
-        law = "Normal" if self.nu == math.inf else f"t with nu = {self.nu:.3g}, {settings.tails} tails"
-        splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
-        domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
-        noise = f"{self.noise_variance:.4g}{' (scatter)' if self.nu < math.inf else ''}"
-        if self.curves.errors is not None:
-            noise += ", beyond the known errors"
-        if settings.noise == "varying":
-            sds = self.noise_sd(self.grid())
-            noise += f"; the sd varies with time, from {sds.min():.3g} to {sds.max():.3g}"
-        facts = [
-            ("data", f"{plural(len(self.curves), 'curve')}, {plural(len(self.curves.times), 'observation')}"),
-            ("model", f"{law}; {plural(self.n_components, 'component')}{chosen}"),
-            ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
-            ("noise variance", noise),
-        ]
-        if settings.mean is not None:
-            facts.insert(2, ("mean", " + ".join(term.name for term in self._terms.terms)))
-        if (sound := self._problem.sound) is not None:
-            facts.append(("slips", f"{plural(int(np.count_nonzero(~sound)), 'observation')} discounted"))
-        return facts
+        return model_facts(self._problem, self._parameters, self.noise_sd)
 
     def _term_table(self) -> list[tuple[str, pd.DataFrame]]:
         return []

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
 from bayes_rrt import _progress
+from bayes_rrt.core.latents import mean_information
 from bayes_rrt.core.probe import residuals
-from bayes_rrt.em.smoothing import _mean_information
 from bayes_rrt.em.solver import Ties, solve
 from tests import dense
 from tests.helpers import GRID, as_lists, differences, rms, with_values
@@ -164,7 +164,7 @@ def test_held_out_errors_and_information_match_dense_formulas(fit, curves):
         for j, rest in enumerate(~np.eye(len(r), dtype=bool)):
             errors.append(r[j] - sigma[j, rest] @ np.linalg.solve(sigma[np.ix_(rest, rest)], r[rest]))
     assert_allclose(scale * residuals(fit._problem.probe, fit._parameters).held_out, errors, atol=1e-8)
-    assert_allclose(_mean_information(*fit._estimate.maximum(fit._problem)) / scale**2, information, atol=1e-7)
+    assert_allclose(mean_information(fit._problem.statistics, fit._parameters) / scale**2, information, atol=1e-7)
 
 
 def test_a_long_search_shows_progress(curves, capsys, monkeypatch):

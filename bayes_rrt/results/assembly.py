@@ -1,0 +1,43 @@
+"""From any sampler's draws to a ``Posterior``."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from ..bayes.draws import Sample, at_central_noise
+from ..bayes.groups import labelled_tree
+from ..bayes.identify import central_parameters, identified
+from ..bayes.prior import log_priors, scaled_prior
+from ..core.problem import Problem
+from ..em.estimate import Estimate
+from ..limits import MAX_CELLS, MAX_DRAWS, check_count, check_size
+from ..outliers.trimming import NoTrimming
+from .posterior import Posterior
+
+_AUTO_CURVE_NUMBERS = 20_000_000  # 160 MB
+
+
+def kept_draws(problem: Problem, found: Estimate, chains: int, draws: int, wanted: Any, sampled: bool) -> int:
+    """How many draws a chain keep their per-curve values. Those that are ``sampled`` are all held for a while."""
+    d = found.parameters.n_components
+    per_draw = len(problem.curves) * (d + 2)
+    if isinstance(wanted, str) and wanted == "auto":
+        wanted = min(draws, max(_AUTO_CURVE_NUMBERS // (chains * per_draw), 1))
+    kept = min(check_count(wanted, "curve_draws, unless 'auto',", 0, MAX_DRAWS), draws)
+    numbers = draws * (found.parameters.coefficients.size + 50 * (d + 1) + per_draw * sampled) + kept * per_draw
+    check_size(chains * numbers, 5 * MAX_CELLS, "Numbers to store", "Lower draws or curve_draws.")
+    return kept
+
+
+def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
+    densities = log_priors(problem, scaled_prior(problem, found.parameters, found.strengths), drawn)
+    problem, drawn = at_central_noise(problem, drawn), identified(problem, drawn, found.parameters)
+    tree = labelled_tree(problem, drawn, densities, kept, seed)
+    center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
+    em_noise = found.parameters.noise_variance
+    posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
+    posterior._inspection.warn_of_serious()
+    posterior._warn_of_doubts()
+    return posterior

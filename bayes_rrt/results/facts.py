@@ -1,0 +1,45 @@
+"""The lines with which every result describes its model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._display import plural
+from .._support import Array
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.settings import criterion
+
+
+def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[Any], Array]) -> list[tuple[str, str]]:
+    settings, space = problem.settings, problem.space
+    chosen = ""
+    if isinstance(settings.n_components, float):
+        chosen = f", the fewest that hold {100 * settings.n_components:g}% of the variance"
+    elif isinstance(settings.n_components, str):
+        by = criterion(settings)
+        chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
+    law = "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {settings.tails} tails"
+    splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
+    domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
+    noise = f"{parameters.noise_variance * space.noise_unit:.4g}{' (scatter)' if parameters.nu < math.inf else ''}"
+    if problem.curves.errors is not None:
+        noise += ", beyond the known errors"
+    if settings.noise == "varying":
+        sds = noise_sd(space.axis.decode(space.grid(101)))
+        noise += f"; the sd varies with time, from {sds.min():.3g} to {sds.max():.3g}"
+    facts = [
+        ("data", f"{plural(len(problem.curves), 'curve')}, {plural(len(problem.curves.times), 'observation')}"),
+        ("model", f"{law}; {plural(parameters.n_components, 'component')}{chosen}"),
+        ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
+        ("noise variance", noise),
+    ]
+    if space.terms is not None:
+        facts.insert(2, ("mean", " + ".join(term.name for term in space.terms.terms)))
+    if (sound := problem.sound) is not None:
+        facts.append(("slips", f"{plural(int(np.count_nonzero(~sound)), 'observation')} discounted"))
+    return facts
