@@ -23,7 +23,7 @@ LAYERS = [
     "plots storage",
     "results",
     "model",
-    "studies",
+    "studies sklearn",
     "cli",
 ]
 

@@ -1,0 +1,168 @@
+"""The model as a scikit-learn transformer. It needs the extra ``[sklearn]``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ._display import plural
+from ._support import Array, pd
+from .data.curves import Curves
+from .data.labelled import check_columns, column_times
+from .data.timeaxis import TimeAxis
+from .errors import BayesRRTWarning, DataError, DataWarning, silenced, warn
+from .model import ReducedRankT
+
+try:
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("bayes_rrt.sklearn needs scikit-learn 1.6 or later: pip install 'bayes-rrt[sklearn]'.") from error
+
+__all__ = ["RobustFPCA"]
+
+
+class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """From a row for each curve and a column for each time, with NaN where nothing was observed, to scores.
+
+    Parameters
+    ----------
+    n_components
+        As for :class:`bayes_rrt.ReducedRankT`. A search gives at least one.
+    times
+        One for each column. By default a DataFrame's column labels if they are times, and otherwise 0, 1, 2, ….
+    nu, knots, degree, noise, robust_points
+        As for :class:`bayes_rrt.ReducedRankT`.
+    smoothing
+        Automatic by default, with given knots too, since a training fold may lack some of the times.
+    reweight
+        As for :meth:`bayes_rrt.ReducedRankT.fit`.
+
+    Attributes
+    ----------
+    fit_ : bayes_rrt.Fit
+        With its bands, outlier tables and plots. Its domain spans all the columns, and its ids are row numbers.
+    times_, mean_ : (n_features,)
+    components_ : (n_components_, n_features)
+    explained_variance_ratio_ : (n_components_,)
+
+    Examples
+    --------
+    >>> import bayes_rrt as brt
+    >>> from bayes_rrt.sklearn import RobustFPCA
+    >>> table = brt.datasets.elnino().to_frame().pivot(index="year", columns="month", values="temperature")
+    >>> RobustFPCA(2).fit_transform(table).shape
+    (61, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | str = "auto",
+        *,
+        times: Any = None,
+        nu: float | str = 1.0,
+        knots: Any = "auto",
+        degree: int = 3,
+        smoothing: Any = "auto",
+        noise: str = "constant",
+        robust_points: bool = False,
+        reweight: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.times = times
+        self.nu = nu
+        self.knots = knots
+        self.degree = degree
+        self.smoothing = smoothing
+        self.noise = noise
+        self.robust_points = robust_points
+        self.reweight = reweight
+
+    def fit(self, X: Any, y: Any = None) -> RobustFPCA:
+        """Fit to ``X``, of shape (curves, times). ``y`` is ignored."""
+        labels = X.columns if isinstance(X, pd.DataFrame) else None
+        matrix = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
+        self.times_ = self._times(labels, matrix.shape[1])
+        self._labels = labels
+        options = {
+            name: getattr(self, name) for name in ("nu", "knots", "degree", "smoothing", "noise", "robust_points")
+        }
+        if self.degree == 1 and isinstance(self.smoothing, str):
+            options["smoothing"] = None
+        model = ReducedRankT(self.n_components, domain=(self.times_.min(), self.times_.max()), **options)
+        curves = self._curves(matrix)
+        self.fit_ = model.fit(curves, reweight=self.reweight, progressbar=False)
+        if self.fit_.n_components == 0:  # the next step of a pipeline needs a column
+            self.fit_ = model.replace(n_components=1).fit(curves, reweight=self.reweight, progressbar=False)
+        self.n_components_ = self._n_features_out = self.fit_.n_components
+        self.mean_, self.components_ = self.fit_.mean(self.times_), self.fit_.components(self.times_).T
+        self.explained_variance_ratio_ = self.fit_.explained_variance_ratio.copy()
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """The scores, (curves, n_components_). A row with no observation gets zeros, and a warning."""
+        check_is_fitted(self)
+        matrix = self._checked(X, reset=False)
+        scores, curves = np.zeros((len(matrix), self.n_components_)), self._curves(matrix)
+        scores[curves.ids] = self.fit_.scores(curves)
+        return scores
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The noise-free trajectories with the scores ``X``, at every time: (curves, n_features_in_)."""
+        check_is_fitted(self)
+        return self.mean_ + check_array(X) @ self.components_
+
+    def score_samples(self, X: Any) -> Array:
+        """The log of each curve's outlier p-value, (curves,): the lower, the more outlying, whatever its length."""
+        check_is_fitted(self)
+        matrix = self._checked(X, reset=False)
+        found, table = np.zeros(len(matrix)), self.fit_.outliers(self._curves(matrix))
+        found[table.index] = table["log_p_value"]
+        return found
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-likelihood of a curve, by which ``GridSearchCV`` can choose settings without labels."""
+        check_is_fitted(self)
+        _, statistics = self.fit_._reduced(self._curves(self._checked(X, reset=False)))
+        jacobian = statistics.sizes * np.log(self.fit_._problem.space.scale)
+        return float(np.mean(self.fit_._latents_of(statistics).log_density - jacobian))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _checked(self, X: Any, reset: bool, **sizes: int) -> Array:
+        matrix = validate_data(self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan", **sizes)
+        # scikit-learn compares only labels that are text.
+        if (
+            not reset
+            and isinstance(X, pd.DataFrame)
+            and self._labels is not None
+            and not X.columns.equals(self._labels)
+        ):
+            raise DataError("The columns are not those of the fit. Reindex them, so that each keeps its time.")
+        return matrix
+
+    def _times(self, labels: pd.Index | None, count: int) -> Any:
+        if self.times is not None:
+            axis, numbers = TimeAxis.infer(self.times, "times")
+            if len(numbers) != count:
+                raise DataError(f"times has {len(numbers)} entries for {count} columns. Give one for each.")
+            if labels is not None:
+                check_columns(labels, numbers)
+            return axis.decode(numbers)
+        if labels is not None:
+            try:
+                axis, numbers = column_times(labels)
+                return axis.decode(numbers)
+            except DataError:
+                warn("The column labels are not times, so they are taken as equally spaced. Give times=.", DataWarning)
+        return np.arange(count, dtype=float)
+
+    def _curves(self, matrix: Array) -> Curves:
+        if empty := int(np.isnan(matrix).all(axis=1).sum()):
+            warn(f"{plural(empty, 'row')} with no observation can only be taken as typical.", DataWarning)
+        with silenced(BayesRRTWarning):
+            return Curves.from_matrix(matrix, self.times_)
