@@ -29,7 +29,7 @@ def test_fit_then_score(run, tmp_path):
     status, out, _ = run("fit", "data.csv", *COLUMNS, "--reweight", "--tails", "separate", "--out", "a")
     assert status == 0
     assert "=1+1" in out and "set aside" in out
-    written = {"outliers.csv", "scores.csv", "mean.csv", "components.csv", "overview.png", "fit.nc"}
+    written = {"outliers.csv", "points.csv", "scores.csv", "mean.csv", "components.csv", "overview.png", "fit.nc"}
     assert {path.name for path in (tmp_path / "a").iterdir()} == written
     table, mean = pd.read_csv("a/outliers.csv"), pd.read_csv("a/mean.csv")
     assert {"'=1+1", "'@a"} <= set(table["id"][:6])

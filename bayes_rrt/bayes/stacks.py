@@ -57,6 +57,16 @@ def curve_coordinate(curves: Curves) -> pd.Index:
     return pd.Index(texts if len(set(texts)) == len(texts) else list(map(repr, ids)), dtype=object, name="curve")
 
 
+def with_own_ids(group: Any, curves: Curves) -> Any:
+    """Ids that are Python objects, such as dates, periods and tuples, in place of their portable labels."""
+    ids = curves.ids
+    if "curve" not in group.dims or not (ids.dtype == object or isinstance(ids.dtype, pd.PeriodDtype)):
+        return group
+    if any(getattr(item, "tzinfo", None) for item in ids):
+        return group
+    return group.assign_coords(curve=ids.astype(object).rename("curve"))
+
+
 def time_coordinate(space: Space) -> Array:
     """Zoned times become UTC, as xarray and netCDF hold no zones."""
     times = space.axis.decode(space.grid(GRID_SIZE))

@@ -11,6 +11,7 @@ from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..data.curves import curve_of_rows
+from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from .finding import Finding
 
@@ -33,6 +34,18 @@ def wild_points(problem: Problem, flagged: Callable[[], Array]) -> Iterator[Find
         )
 
 
+def _is_noise_alone(found: Latents, usable: Array) -> bool:
+    """Whether the scores clearly fail to grow with the noise. If they do grow, the curve's weight allows for it."""
+    usable = usable & (found.rank > 0)
+    if usable.sum() < 10:
+        return False
+    noise = np.log((found.residual_distance / found.spare.clip(1))[usable].clip(1e-300))
+    scores = np.log((found.score_distance / found.rank.clip(1))[usable].clip(1e-300))
+    (slope, _), covariance = np.polyfit(noise, scores, 1, cov=True)
+    if_shared = 1 - special.zeta(2, found.spare[usable] / 2).mean() / noise.var()
+    return bool(slope + 2.5 * np.sqrt(covariance[0, 0]) < if_shared)
+
+
 def unequal_curves(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     """Told from the quiet curves, which outliers cannot mimic."""
     if problem.curves.errors is not None:
@@ -46,7 +59,7 @@ def unequal_curves(problem: Problem, parameters: Parameters) -> Iterator[Finding
     variances = found.residual_distance[usable] / special.gammaincinv(half, 0.5)
     low, middle, high = np.quantile(variances, [0.1, 0.5, 0.9]).clip(1e-300)
     quiet = special.gammainc(half, found.residual_distance[usable] / middle) < 0.025
-    if quiet.sum() >= max(2 * _SEVERAL, _QUIET * len(quiet)) and middle > 2 * low:
+    if quiet.sum() >= max(2 * _SEVERAL, _QUIET * len(quiet)) and middle > 2 * low and _is_noise_alone(found, usable):
         yield Finding(
             "noise differs by curve",
             f"The noisiest tenth of the curves have {np.sqrt(high / low):.1f} times the noise sd of the quietest "

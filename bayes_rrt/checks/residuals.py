@@ -59,7 +59,7 @@ def residual_findings(problem: Problem, parameters: Parameters, typical: Array) 
             "noise changes with time",
             f"The noise sd is {by_time.ratio:.1f} times as large near time {high} as near time {low}, so intervals "
             "are too narrow at the one and too wide at the other.",
-            "Set noise='varying', or transform the values if the noise follows their level.",
+            "Set noise='varying'. Transform the values instead if the noise follows their level.",
         )
     if by_level:
         root = "square root" if probe.observed.min() >= 0 else "inverse hyperbolic sine"

@@ -17,7 +17,7 @@ class SavedLaw(str):
     """The description of a PyMC distribution, which is all that a saved file holds of it."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Priors:
     """Weak, proper priors in units of the data's spread, so that a change of units changes nothing.
 
@@ -66,6 +66,12 @@ class Priors:
     def flat(cls) -> Priors:
         """Improper priors, under which the mode of ``build(latent="none")`` is the EM estimate."""
         return cls(mean_sd=math.inf, loading_sd=math.inf, noise_sd=math.inf)
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        shown = {name: repr(value) for name, value in values.items() if value is not None or name in _UNITS}
+        shown |= {name: describe(law) for name, law in given_laws(self).items()}
+        return f"Priors({', '.join(f'{name}={text}' for name, text in shown.items())})"
 
     def __str__(self) -> str:
         def law(text: str, sd: float) -> str:

@@ -15,7 +15,7 @@ from ..bayes.extension import leave_one_out, on_kept_draws, predictive_group
 from ..bayes.groups import dataset, observed_data, shared_variables
 from ..bayes.predictive import replicate
 from ..bayes.prior import prior_draws, scaled_prior
-from ..bayes.stacks import as_idata
+from ..bayes.stacks import as_idata, with_own_ids
 from ..checks.finding import Findings
 from ..checks.inspection import Inspection
 from ..core.parameters import Draws
@@ -52,7 +52,7 @@ class Posterior(Result):
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23 and a ``DataTree`` under ArviZ 1."""
-        groups = self._groups()
+        groups = {name: with_own_ids(group, self.curves) for name, group in self._groups().items()}
         if "curve_posterior" in groups:  # labelled, its draws would be lined up with the others' by padding with NaN
             groups["log_likelihood"] = groups["log_likelihood"].drop_vars("draw")
         return as_idata(groups)

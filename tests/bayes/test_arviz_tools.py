@@ -112,6 +112,8 @@ def test_any_ids_suit_arviz_and_netcdf(kind, tmp_path):
     curves = brt.Curves.from_lists(*as_lists(brt.simulate(24, nu=4, seed=0).curves), ids=IDS[kind])
     posterior = brt.ReducedRankT(1, nu=4, knots=1).sample(curves, 20, 2, **QUICK)
     assert len(az.summary(posterior.idata, var_names=["weight"], kind="stats")) == 24
+    if kind not in ("dates", "periods", "tuples"):  # idata keeps these as they are
+        posterior.idata.to_netcdf(tmp_path / "idata.nc", engine="h5netcdf")
     posterior.to_arviz(by="observation", prior=False).to_netcdf(tmp_path / "draws.nc", engine="h5netcdf")
     assert az.from_netcdf(tmp_path / "draws.nc", engine="h5netcdf").posterior.sizes["curve"] == 24
     assert set(posterior.loo().index) == set(IDS[kind])

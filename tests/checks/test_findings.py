@@ -17,7 +17,7 @@ NOISE = X - SIGNAL
     [
         (X + np.sin(20 * T), {"knots": 1}, "mean misses structure", "more knots"),
         (X, {"n_components": 1}, "components miss structure", "more components"),
-        (SIGNAL + NOISE * (0.3 + 2 * T), {}, "noise changes with time", "Transform"),
+        (SIGNAL + NOISE * (0.3 + 2 * T), {}, "noise changes with time", "noise='varying'. Transform"),
         (10 + SIGNAL + NOISE * np.exp(SIGNAL / 2), {"n_components": 2}, "noise changes with level", "logarithm"),
         (np.exp(X / 2), {}, "skew", "logarithm"),
         (X.round().clip(-2, 2), {}, "ordinal values", "link function"),

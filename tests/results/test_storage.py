@@ -73,7 +73,10 @@ def test_ids_and_zoned_times_survive(curves, tmp_path, label):
     model = brt.ReducedRankT(1, knots=[start + pd.Timedelta(hours=12)])
     posterior = model.sample(brt.Curves.from_lists(times, values, ids), 10, 2, 0, tune=20, progressbar=False)
     loaded = assert_round_trip(posterior, tmp_path / "posterior.nc")
-    assert loaded.curves.ids.tolist() == loaded.idata.posterior.indexes["curve"].tolist() == ids
+    labels = loaded.idata.posterior.indexes["curve"]
+    if getattr(ids[0], "tzinfo", None):  # ArviZ and netCDF hold no zones
+        labels = labels.tz_localize("UTC")
+    assert loaded.curves.ids.tolist() == labels.tolist() == ids
 
 
 def test_a_saved_posterior_opens_in_arviz(posterior, tmp_path):
