@@ -136,6 +136,8 @@ class Statistics:
 
 
 def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> list[T]:
+    if n_blocks <= SHARD:
+        return [job(0, n_blocks)]
     bounds = [(first, min(first + SHARD, n_blocks)) for first in range(0, n_blocks, SHARD)]
     if threads == 1 or len(bounds) < 4:
         return [job(*bound) for bound in bounds]

@@ -29,7 +29,12 @@ class Columns(NamedTuple):
         return self.header.number + 1 + index
 
     def ids(self, position: int) -> pd.Series:
-        return pd.Series(self._parsed(position, lambda cells: parse_ids(cells.texts).infer_objects()))
+        codes, cells = self._distinct(position)
+        labels = parse_ids(cells.texts).infer_objects()
+        if labels.dtype.kind in "if":
+            return pd.Series(labels.to_numpy()[codes])
+        ranks, names = pd.factorize(labels, sort=True)  # as codes, text need not be compared row by row again
+        return pd.Series(pd.Categorical.from_codes(ranks[codes], names))
 
     def times(self, position: int, spelling: Spelling) -> Any:
         column = self.frame.iloc[:, position]
@@ -50,12 +55,16 @@ class Columns(NamedTuple):
 
     def _parsed(self, position: int, parse: Callable[[Cells], Any]) -> Any:
         """Each distinct cell is parsed once."""
+        codes, cells = self._distinct(position)
+        return pd.Index(parse(cells))[codes]
+
+    def _distinct(self, position: int) -> tuple[Array, Cells]:
         codes, distinct = pd.factorize(self.frame.iloc[:, position], use_na_sentinel=False)
 
         def place(index: int) -> str:
             return f"row {self.row_number(int(np.argmax(codes == index)))}, column {self.header.labels[position]!r}"
 
-        return pd.Index(parse(Cells([_text(item) for item in distinct.tolist()], place)))[codes]
+        return codes, Cells([_text(item) for item in distinct.tolist()], place)
 
 
 def _text(item: Any) -> str:
@@ -80,6 +89,8 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
     numeric = {j: mark for j, mark in marks.items() if mark}
     decimal = "," if "," in numeric.values() else "."
     missing = [form for word in spelling.missing for form in {word, word.upper(), word.title()}] + ["NaN"]
+    # From pandas 3.1 the default parser is exact.
+    exact = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             frame = pd.read_csv(
@@ -93,10 +104,12 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
                 keep_default_na=False,
                 decimal=decimal,
                 skipinitialspace=True,
-                float_precision="round_trip",
+                **exact,
             )
     except (ValueError, pd.errors.ParserWarning):
         return None
+    for j in set(frame) - set(numeric):  # pandas' own dtype="category" would read the id 04 as 4
+        frame[j] = pd.Categorical.from_codes(*pd.factorize(frame[j]))
     return Columns(header, frame) if _is_plain(frame, body, header, delimiter, list(numeric)) else None
 
 
@@ -119,7 +132,7 @@ def _is_plain(frame: pd.DataFrame, body: str, header: Header, delimiter: str | N
     """No blank, short or broken row, no infinity, no repeated header and no total."""
 
     def blank(column: pd.Series) -> Any:
-        return column.isna() | (column == "") if column.dtype == object else column.isna()
+        return column.isna() if column.dtype.kind == "f" else column.isna() | (column == "")
 
     named = [j for positions in header.columns.values() for j in positions]
     label = frame[header.columns.get("id", [0])[0]]

@@ -118,5 +118,5 @@ def parse_numbers(cells: Cells, spelling: Spelling) -> Array:
 
 def parse_ids(texts: Sequence[str]) -> pd.Series:
     """Integers if every id reads back as written, so that ``007`` stays text. Only a blank is missing."""
-    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}|", text) for text in set(texts))
+    whole = all(map(re.compile(r"0|-?[1-9][0-9]{0,17}|").fullmatch, set(texts)))
     return pd.Series([(int(text) if whole else str(text)) if text else None for text in texts], dtype=object)

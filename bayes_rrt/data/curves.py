@@ -359,13 +359,20 @@ def _from_rows(
 
 def _row_order(codes: Array, times: Array, values: Array) -> Array:
     """By curve, time and value. One sort of ranks is several times as fast as a sort by three keys."""
-    same_curve = np.diff(codes) == 0
-    if (np.diff(codes) >= 0).all() and (times[1:] > times[:-1])[same_curve].all():
-        return np.arange(len(codes))
-    distinct, ranks = np.unique(times, return_inverse=True)
-    keys = codes * len(distinct) + ranks
-    order = np.argsort(keys)
-    return order if np.diff(keys[order]).all() else np.lexsort((values, keys))
+    with np.errstate(invalid="ignore"):  # infinite times are refused later
+        steps, gaps = np.diff(codes), np.diff(times)
+    if (steps >= 0).all() and (gaps >= 0)[steps == 0].all():
+        order, tied = np.arange(len(codes)), (steps == 0) & (gaps == 0)
+    else:
+        ranks, distinct = pd.factorize(times, sort=True, use_na_sentinel=False)
+        keys = codes * len(distinct) + ranks
+        order = np.argsort(keys)
+        tied = np.diff(keys[order]) == 0
+    if tied.any():
+        places = np.flatnonzero(np.append(tied, False) | np.append(False, tied))
+        runs = np.cumsum(~np.append(False, tied)[places])
+        order[places] = order[places][np.lexsort((values[order[places]], runs))]
+    return order
 
 
 def keep_rows(curves: Curves, kept: Array) -> Curves:

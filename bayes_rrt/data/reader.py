@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -219,9 +220,12 @@ def _from_text(content: str, name: str, request: _Request, delimiter: str | None
 
 def _heads(content: str, name: str, delimiters: list[str]) -> Iterator[Sheet]:
     """The first rows under each delimiter. Only the likeliest may fail aloud."""
+    # Far more lines than rows are needed, as some may be blank or lie within a cell.
+    beyond = next(islice(re.finditer("\n", content), 20 * text.HEAD_ROWS, None), None)
+    head = content[: min(beyond.end() if beyond else len(content), 20_000_000)]
     for delimiter in delimiters:
         try:
-            yield text.delimited(content[:20_000_000], name, delimiter, 2 * text.HEAD_ROWS)
+            yield text.delimited(head, name, delimiter, 2 * text.HEAD_ROWS)
         except DataError:
             if delimiter == delimiters[0]:
                 raise

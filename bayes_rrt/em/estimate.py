@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._support import Array
-from ..core.parameters import Parameters, aligned, principal_axes
+from ..core.parameters import Parameters, aligned
 from ..core.penalty import make_penalty
 from ..core.problem import Problem, prepare
 from ..core.settings import is_automatic, learns_smoothing, weight_law
@@ -124,7 +124,9 @@ def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Ar
     rows = []
     for stage in found.stages:
         solution, parameters = stage.solution, stage.solution.parameters
-        eigenvalues = principal_axes(problem.space.basis, parameters.coefficients[:, 1:]).eigenvalues
+        eigenvalues = (
+            np.linalg.svd(problem.space.basis.gram_root @ parameters.coefficients[:, 1:], compute_uv=False) ** 2
+        )
         last = eigenvalues[-1] if len(eigenvalues) else 0.0
         row = {
             "log_likelihood": solution.log_likelihood - jacobian,

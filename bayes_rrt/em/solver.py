@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,10 @@ class Objective:
     plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
     noise_fixed: bool = False  # whether σ² stays where it starts
     effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
+
+    @cached_property
+    def is_penalised(self) -> bool:
+        return bool(self.penalty.strengths.any() or self.penalty.effects.any())
 
     def tied(self, parameters: Parameters) -> tuple[bool, bool]:
         """The Normal model has no loose scale, and needs no tie."""
@@ -124,6 +129,8 @@ class _State(NamedTuple):
 
 def _evaluate(objective: Objective, parameters: Parameters) -> _State:
     sums = expectation(objective.statistics, parameters, objective.law)
+    if not objective.is_penalised:
+        return _State(parameters, sums, sums.log_likelihood)
     cost, _ = penalty_and_gradient(objective.penalty_at(parameters), parameters.coefficients)
     if parameters.effects.size:
         cost += effect_penalty(objective.penalty, parameters.effects)[0]

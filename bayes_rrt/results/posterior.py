@@ -68,6 +68,8 @@ class Posterior(Result):
     ) -> Any:
         """:attr:`idata` with the groups that predictive checks need, and with the same draws in every group.
 
+        The dimension ``component`` is called ``pc`` here, as ``az.psense_summary`` needs.
+
         Parameters
         ----------
         prior, posterior_predictive
@@ -98,7 +100,8 @@ class Posterior(Result):
             sample = sample._replace(parameters=sample.parameters.aligned(problem.space.basis, self._axes[1]))
             groups["prior"] = dataset(problem, shared_variables(problem, sample), 1)
             groups["prior_predictive"] = predictive_group(problem, sample, rng, False, by_curve)
-        return as_idata(groups)
+        # ArviZ's sensitivity tables and plots have a dimension of their own called component.
+        return as_idata({name: g.rename(component="pc") if "component" in g.dims else g for name, g in groups.items()})
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes, divergences and BFMI, with advice on any that fail.

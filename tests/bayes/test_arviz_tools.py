@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from arviz_stats import psense
+from arviz_stats import psense, psense_summary
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -63,6 +63,8 @@ def test_sensitivity_sees_a_tight_prior(right):
     model = brt.ReducedRankT(2, nu=4, knots=3, priors=brt.Priors(noise_sd=0.21))
     tight = model.sample(right.curves, 250, **QUICK)
     assert sensitivity(right.idata, "prior") < 0.05 < sensitivity(tight.idata, "prior")
+    table = psense_summary(right.to_arviz(prior=False, posterior_predictive=False), var_names=["eigenvalues"])
+    assert (table["prior"] < table["likelihood"]).all()
 
 
 @pytest.mark.parametrize("changes", [{"knots": "auto"}, {"nu": "auto", "smoothing": "auto"}], ids=str)
