@@ -55,11 +55,13 @@ def coverage(seed: list[int]) -> list[Row]:
         "Cauchy data": {"nu": 1},
         "Normal data": {},
         "Normal, 3 points": {"n": 200, "design": "sparse", "points": 3},
+        "Normal, 3 points, nu='auto'": {"n": 200, "design": "sparse", "points": 3},
     }
     rows: list[Row] = []
     for case, how in cases.items():
         sample = brt.simulate(seed=seed, **how)
-        posterior = PAPER_MODEL.sample(sample.curves, 500, 2, seed[1], tune=200, curve_draws=0, progressbar=False)
+        model = PAPER_MODEL.replace(nu="auto") if "auto" in case else PAPER_MODEL
+        posterior = model.sample(sample.curves, 500, 2, seed[1], tune=200, curve_draws=0, progressbar=False)
         for simultaneous, reduce in ((False, np.mean), (True, np.all)):
             kind = "simultaneous" if simultaneous else "pointwise"
             mean = covered(posterior.mean_band(GRID, simultaneous=simultaneous), sample.mean(GRID))

@@ -121,4 +121,4 @@ def describe(law: Any) -> str:
         return law
     from pymc import str_for_dist
 
-    return str_for_dist(law).split(" ~ ")[-1]
+    return str_for_dist(law).split(" ~ ")[-1].replace("<constant>", "…")
