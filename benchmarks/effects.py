@@ -82,7 +82,7 @@ def bands(folder: Path) -> None:
         ("EM, automatic", AUTOMATIC.fit, 100, 200),
     ]
     for name, method, n, samples in [*cases, ("NUTS", nuts, 100, 150)]:
-        rows = []
+        rows: list[list[Any]] = []
         for seed in range(samples):
             result = method(two_arms(n, seed, 1.0))
             pointwise, joint = (
