@@ -11,11 +11,12 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # The tests with every dependency at its lower bound. Needs Python 3.11.
+# Two versions of Numba under one Python must not share a cache.
 lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lower_bounds.py > .venv-lowest/bounds.txt
 	.venv-lowest/bin/pip install -q -c .venv-lowest/bounds.txt -e '.[test]'
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
+	NUMBA_CACHE_DIR=$(abspath .venv-lowest/numba) .venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

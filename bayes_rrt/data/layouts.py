@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -41,10 +42,15 @@ def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[st
     return Observations(_ids(table) if "id" in columns else None, times, values, errors, _covariates(table, spelling))
 
 
+def _composed(label: Any) -> Any:
+    """An accent can be typed in two ways, which must not make two levels."""
+    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
+
+
 def _covariates(table: Table | Columns, spelling: Spelling) -> list[Any]:
     found = []
     for position in table.header.columns.get("covariates", []):
-        texts = table.ids(position)
+        texts = table.ids(position).astype(object).map(_composed)
         words = {str(text).casefold() for text in texts.dropna().unique()} - _NO_LEVEL
         try:
             numbers = None if words & _LEVELS else table.numbers([position], spelling)[:, 0]

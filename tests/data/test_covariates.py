@@ -58,3 +58,9 @@ def test_faults_are_named(column, message, tmp_path):
     FRAME.assign(dose=column).to_csv(tmp_path / "rows.csv", index=False)
     with pytest.raises(brt.DataError, match=message):
         brt.read_curves(tmp_path / "rows.csv", "id", "time", "value", covariates="dose")
+
+
+def test_an_accent_typed_in_two_ways_is_one_level(tmp_path):
+    FRAME.assign(arm=["caf\u00e9", "cafe\u0301"] * 3).to_csv(tmp_path / "rows.csv", index=False)
+    curves = brt.read_curves(tmp_path / "rows.csv", "id", "time", "value", covariates="arm")
+    assert curves.covariates["arm"].tolist() == ["caf\u00e9"] * 3
