@@ -13,6 +13,7 @@ from .._support import Array
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.rows import Rows
+from ..data.curves import curve_of_rows
 from ..outliers.points import PointLaw, log_slip_density, search_points
 
 _DOUBTFUL = math.log(100.0)  # at longer odds, EM's verdict on a point stands
@@ -24,7 +25,7 @@ def noise_sds(problem: Problem, noise_sd: Any, shape: Any) -> Any:
     curves, space, noise = problem.curves, problem.space, problem.space.noise
     variance = noise_sd**2 * pt.ones(len(curves.times))
     if noise is not None and shape is not None:
-        modes = noise.basis.sparse_design(space.positions(curves.times)) @ noise.modes
+        modes = noise.design(space.positions(curves.times))
         variance = variance * pt.exp(pt.dot(modes, shape)) + noise.floor / space.scale**2
     return pt.sqrt(variance if curves.errors is None else variance + (curves.errors / space.scale) ** 2)
 
@@ -41,7 +42,7 @@ class Divisions(NamedTuple):
     def of(cls, problem: Problem, start: Parameters) -> Divisions:
         curves, n = problem.curves, len(problem.curves)
         if problem.sound is None:
-            return cls(np.arange(len(curves.times)), np.repeat(np.arange(n), curves.n_obs), np.arange(n), np.zeros(n))
+            return cls(np.arange(len(curves.times)), curve_of_rows(curves), np.arange(n), np.zeros(n))
         rows, law = Rows.of(curves, problem.space), PointLaw.of(problem, start)
         found = search_points(curves, problem.space, rows, law)
         doubt = np.where(found.ambiguous, 0.0, np.abs(found.log_odds))

@@ -79,7 +79,7 @@ class Variables:
         noise = self.problem.space.noise
         if noise is None or not len(noise.shape):
             return None
-        modes = noise.basis.sparse_design(self.problem.space.positions(self.problem.curves.times)) @ noise.modes
+        modes = noise.design(self.problem.space.positions(self.problem.curves.times))
         precision = modes.T @ modes / 4 + np.eye(len(noise.shape)) / noise.shape_sd**2
         transform = None if self.textbook else Whitened(noise.shape, whitening_steps(precision, np.empty(0)))
         pm.modelcontext(None).add_coord("noise_step", np.arange(len(noise.shape)))

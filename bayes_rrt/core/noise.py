@@ -35,6 +35,10 @@ class Noise:
         """Takes the kernels' σ² to the user's."""
         return self.variance / self.typical
 
+    def design(self, positions: Array) -> Array:
+        """(len(positions), k): how log σ²(t) moves with each entry of ``shape``."""
+        return self.basis.sparse_design(positions) @ self.modes
+
     def at(self, positions: Array) -> Array:
         if not len(self.shape):
             return np.full(len(positions), self.variance)
@@ -50,10 +54,11 @@ class Noise:
 
 def random_walk_modes(basis: Basis, positions: Array) -> Array:
     """Independent N(0, sd²) amounts of these make a random walk of the coefficients, with steps of that sd."""
-    identity = np.eye(basis.size)
-    steps = identity - np.roll(identity, 1, axis=0) if basis.periodic else np.diff(identity, axis=0)
-    values, vectors = np.linalg.eigh(steps.T @ steps)
-    if basis.periodic:  # its pairs of equal eigenvalues leave eigh free to differ between machines
+    if basis.periodic:
+        identity = np.eye(basis.size)
+        steps = identity - np.roll(identity, 1, axis=0)
+        values, vectors = np.linalg.eigh(steps.T @ steps)
+        # The symmetric root, since pairs of equal eigenvalues leave eigh free to differ between machines.
         modes = ((vectors[:, 1:] / np.sqrt(values[1:])) @ vectors[:, 1:].T) @ np.linalg.qr(steps.T[:, 1:])[0]
     else:
         modes = np.tri(basis.size, basis.size - 1, -1)
