@@ -15,7 +15,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from speed import medians  # type: ignore[import-not-found]
+from timing import medians
 
 import bayes_rrt as brt
 from bayes_rrt.errors import silenced

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from speed import medians  # type: ignore[import-not-found]
+from timing import medians
 
 import bayes_rrt as brt
 from bayes_rrt.studies.paper import PAPER_MODEL

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from speed import medians, report  # type: ignore[import-not-found]
+from timing import medians, report
 
 import bayes_rrt as brt
 

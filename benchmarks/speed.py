@@ -5,7 +5,6 @@ Run: python benchmarks/speed.py [section ...]      (needs the extra [benchmark])
 
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
+from timing import medians, report
 
 import bayes_rrt as brt
 from bayes_rrt.core.likelihood import expectation
@@ -31,21 +31,6 @@ rng = np.random.default_rng(0); t = rng.random((100, 20))
 x = rng.normal(size=(100, 2, 1)) * np.sin(np.pi * t[:, None] * [[1], [2]])
 brt.ReducedRankT(2, knots=5).fit(brt.Curves.from_lists(list(t), list(x.sum(1) + rng.normal(0, 0.5, t.shape))))
 """
-
-
-def medians(*jobs: Callable[[], Any], repeats: int = 5, warm: bool = True) -> list[float]:
-    times: list[list[float]] = [[] for _ in jobs]
-    for _ in range(repeats + warm):
-        for job, record in zip(jobs, times, strict=True):
-            began = time.perf_counter()
-            job()
-            record.append(time.perf_counter() - began)
-    return [statistics.median(record[warm:]) for record in times]
-
-
-def report(what: str, measured: str, value: float, target: str) -> None:
-    met = value >= float(target[1:]) if target[0] == "≥" else value <= float(target[1:])
-    print(f"{what:44} {measured:40} {value:9.2f}  target {target:6} {'met' if met else 'MISSED'}", flush=True)
 
 
 def as_lists(curves: brt.Curves) -> tuple[list[Any], list[Any]]:
@@ -63,7 +48,7 @@ def peer(times: list[Any], values: list[Any]) -> dict[str, Any]:
 
 
 def against_peer() -> None:
-    for n, target in ((100, "≥25"), (1000, "≥200")):
+    for n, target in ((100, "≥40"), (1000, "≥450")):
         samples = [as_lists(brt.simulate(n, seed=seed).curves) for seed in range(7)]
         pairs = [medians(partial(ours, *data), partial(peer, *data), repeats=3, warm=False) for data in samples]
         own, other = np.median(pairs, axis=0)

@@ -16,6 +16,7 @@ from .._support import Array
 from ..core.statistics import Statistics
 from ..kernels.expectation import density_and_pullback
 from ..kernels.features import Packed
+from ..kernels.mixture import WeightLaw
 
 _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pytensor')"
 
@@ -23,7 +24,7 @@ _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pyten
 class _KernelOp(Op):
     """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
 
-    def __init__(self, statistics: Statistics, law: int) -> None:
+    def __init__(self, statistics: Statistics, law: WeightLaw) -> None:
         self.statistics, self.law = statistics, law
 
     def __str__(self) -> str:

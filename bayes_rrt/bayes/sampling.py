@@ -17,8 +17,8 @@ from ..core.problem import Problem
 from ..core.settings import weight_law
 from ..em.estimate import Estimate
 from ..em.solver import Objective
-from ..kernels.expectation import NO_WEIGHTS
-from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Geometry, log_posterior, unpack
+from ..kernels.expectation import NO_RECORD, NO_WEIGHTS
+from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Data, Geometry, log_posterior, unpack
 from .draws import Sample, groups_of, read_sample, sampler_statistics
 from .geometry import starting_geometry, whitened
 from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
@@ -53,8 +53,9 @@ def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
 def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
     """``density(x, geometry)`` gives the log posterior and its gradient."""
     statistics = objective.statistics
-    data = (statistics.packed, statistics.counts, statistics.n_observations, objective.law, NO_WEIGHTS)
-    return lambda x, geometry: log_posterior(x, geometry, prior, data)
+    data = Data(statistics.packed, statistics.counts, statistics.n_observations, NO_WEIGHTS, NO_RECORD)
+    extra = prior.extra if prior.extra.strengths.any() or len(prior.effect_precision) else None
+    return lambda x, geometry: log_posterior(x, geometry, prior, extra, data, objective.law)
 
 
 def _threads_pay(objective: Objective, geometry: Geometry) -> bool:

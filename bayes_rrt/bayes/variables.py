@@ -13,7 +13,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._support import Array
-from ..core.latents import latents, mean_information
+from ..core.information import mean_information
+from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.priors import given_laws
 from ..core.problem import Problem

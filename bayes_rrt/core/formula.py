@@ -5,6 +5,7 @@ Every name and call is replaced by a placeholder first, so the library that expa
 
 from __future__ import annotations
 
+import math
 import re
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ _TOKEN = re.compile(
     rf"\s*(?:(?P<constant>constant\s*\()|(?P<function>C|factor|log|sqrt|square)\s*\(\s*(?P<argument>{_NAME})\s*\)"
     rf"|(?P<name>{_NAME})(?![\w.]|\s*\()|(?P<sign>[-+*:()]|1(?![\w.])))\s*"
 )
-_MOST_CHARACTERS, _MOST_PRODUCTS = 1000, 8
+_MOST_CHARACTERS, _MOST_PRODUCTS, _MOST_TERMS = 1000, 24, 1000
 _VOCABULARY = (
     "A formula may hold the covariates' names (in backticks if they have spaces), + - * : and brackets, constant(…), "
     "and C(), log(), sqrt() or square() of one name. Compute anything else as a column of its own."
@@ -47,10 +48,10 @@ def parse(formula: str) -> tuple[Term, ...]:
     """Main effects first. An interaction is constant if any of its variables is."""
     from formulae import model_description
 
-    if len(formula) > _MOST_CHARACTERS or formula.count("*") + formula.count(":") > 3 * _MOST_PRODUCTS:
+    if len(formula) > _MOST_CHARACTERS or formula.count("*") + formula.count(":") > _MOST_PRODUCTS:
         raise DataError("mean= is too long. Use fewer terms.")
     text, meanings = _placeholders(formula)
-    if any(part.count("*") > _MOST_PRODUCTS for part in re.sub(r"\([^()]*\)", "", text).split("+")):
+    if _most_terms(text) > _MOST_TERMS:
         raise DataError("mean= crosses too many covariates. Use fewer terms.")
     try:
         expanded = model_description(text).terms
@@ -89,6 +90,22 @@ def _placeholders(formula: str) -> tuple[str, dict[str, tuple[Variable, bool]]]:
     if re.search(r"[\d)] [v1(]", " ".join(parts)) or parts.count("(") != parts.count(")"):
         raise DataError(f"mean={formula!r} lacks an operator or a bracket. {_VOCABULARY}")
     return " ".join(parts), {name: meaning for meaning, name in names.items()}
+
+
+def _most_terms(text: str) -> int:
+    """How many terms the formula could expand to, found without expanding it."""
+
+    def count(flat: str) -> int:
+        total = 0
+        for summand in re.split("[-+]", flat):
+            factors = [math.prod(map(int, re.findall(r"\d+", factor))) for factor in summand.split("*")]
+            total += math.prod(factor + 1 for factor in factors) - 1
+        return total
+
+    text = re.sub(r"v\d+", "1", text)
+    while inner := re.search(r"\(([^()]*)\)", text):
+        text = f"{text[: inner.start()]} {count(inner[1])} {text[inner.end() :]}"
+    return count(text)
 
 
 def covariates_in(formula: str | None) -> list[str]:

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support import Array, special
-from ..kernels.latents import Latents, Randomness, hidden_information, latents_kernel
-from ..kernels.mixture import GIVEN, JOINT, SEPARATE
+from ..kernels.latents import Latents, Randomness, latents_kernel
+from ..kernels.mixture import GIVEN, SEPARATE, WeightLaw
 from .parameters import Draws, Parameters
 from .statistics import Statistics
 
 
-def weight_shape(sizes: Array, nu: float | Array, law: int) -> Array:
+def weight_shape(sizes: Array, nu: float | Array, law: WeightLaw) -> Array:
     """Shape of the noise weight's conditional Gamma law."""
     return nu + sizes / 2 if law == SEPARATE else (nu + sizes) / 2
 
@@ -20,7 +20,7 @@ def weight_shape(sizes: Array, nu: float | Array, law: int) -> Array:
 def latents(
     statistics: Statistics,
     parameters: Parameters,
-    law: int,
+    law: WeightLaw,
     *,
     randomness: Randomness | None = None,
     weights: Array | None = None,
@@ -49,27 +49,12 @@ def latents(
     return found
 
 
-def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
-    """With the scores integrated out. Along a component it is far less than if they were known."""
-    part = statistics.parts()[0]
-    whole = weighted_information(part, parameters, latents(part, parameters, JOINT), np.ones(part.n_curves))
-    return whole * statistics.n_counted / part.n_counted
-
-
-def weighted_information(statistics: Statistics, parameters: Parameters, found: Latents, factors: Array) -> Array:
-    """Σ factor_i · weight_i · B_iᵀΣ_i⁻¹B_i, over the curves that count."""
-    weights, variance = factors * found.noise_weight, parameters.noise_variance
-    counted, loadings = statistics.counts[: statistics.n_curves] * weights, parameters.coefficients[:, 1:].copy()
-    hidden = hidden_information(statistics.packed, counted, loadings, found.score_scatter)
-    return (statistics.pooled_gram(weights) - hidden / variance) / variance
-
-
 def stratified_uniforms(rows: int, size: int) -> Array:
     """(rows, size): a fixed Latin hypercube, so that a summary of draws is the same each time it is asked for."""
     return np.random.default_rng(0).permuted(np.tile((np.arange(size) + 0.5) / size, (rows, 1)), axis=1)
 
 
-def latent_draws(statistics: Statistics, draws: Draws, law: int) -> Iterator[Latents]:
+def latent_draws(statistics: Statistics, draws: Draws, law: WeightLaw) -> Iterator[Latents]:
     """The latents under each draw of the parameters.
 
     All curves share one fixed, stratified set of random numbers, so a curve's summary does not depend on

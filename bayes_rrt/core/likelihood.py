@@ -1,5 +1,7 @@
 """The log-likelihood of a set of curves, with the E step's sums and the estimating equations."""
 
+from typing import Any
+
 import numpy as np
 
 from .._support import Array
@@ -13,24 +15,35 @@ from ..kernels.expectation import (
     gradient_kernel,
     new_record,
 )
+from ..kernels.mixture import WeightLaw
 from .parameters import Parameters
-from .statistics import Statistics
+from .statistics import SHARD, Statistics
 
 
-def expectation(statistics: Statistics, parameters: Parameters, law: int, record: Record = NO_RECORD) -> Expectation:
-    def job(first: int, last: int) -> Expectation:
-        packed, counts = statistics.packed, statistics.counts
-        point = (parameters.columns, parameters.noise_variance, parameters.nu)
-        return Expectation(*expectation_kernel(packed, counts, (first, last), *point, law, NO_WEIGHTS, record))
+def expectation(
+    statistics: Statistics, parameters: Parameters, law: WeightLaw, record: Record = NO_RECORD
+) -> Expectation:
+    return expectation_at(statistics, parameters.columns, parameters.noise_variance, parameters.nu, law, record)
 
-    shards = statistics.over_shards(job)
-    sums = shards[0] if len(shards) == 1 else Expectation._make(sum(field) for field in zip(*shards, strict=True))
+
+def expectation_at(
+    statistics: Statistics, columns: Array, variance: float, nu: float, law: WeightLaw, record: Record = NO_RECORD
+) -> Expectation:
+    packed, counts = statistics.packed, statistics.counts
+
+    def job(first: int, last: int) -> Any:
+        return expectation_kernel(packed, counts, first, last, columns, variance, nu, law, NO_WEIGHTS, record)
+
+    if len(packed.features) <= SHARD:
+        sums = Expectation._make(job(0, len(packed.features)))
+    else:
+        sums = Expectation._make(sum(field) for field in zip(*statistics.over_shards(job), strict=True))
     if statistics.log_weights is None:
         return sums
     return sums._replace(log_likelihood=sums.log_likelihood + statistics.log_jacobian)
 
 
-def curve_moments(statistics: Statistics, parameters: Parameters, law: int) -> Array:
+def curve_moments(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> Array:
     """(curves, 1 + d, 1 + d): E[u y yᵀ] for y = (1, z)."""
     record, columns = new_record(statistics.n_curves, parameters.columns.shape[1] - 1), parameters.n_components + 1
     expectation(statistics, parameters, law, record)
@@ -40,7 +53,7 @@ def curve_moments(statistics: Statistics, parameters: Parameters, law: int) -> A
     return moments
 
 
-def value_and_gradient(statistics: Statistics, parameters: Parameters, law: int) -> tuple[float, Array]:
+def value_and_gradient(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> tuple[float, Array]:
     """The log-likelihood, and its gradient in the coordinates of :meth:`Parameters.flat`."""
     sums = expectation(statistics, parameters, law)
     slopes = gradient_kernel(
@@ -49,7 +62,7 @@ def value_and_gradient(statistics: Statistics, parameters: Parameters, law: int)
     return sums.log_likelihood, np.append(*slopes)
 
 
-def curve_gradients(statistics: Statistics, parameters: Parameters, law: int) -> Array:
+def curve_gradients(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> Array:
     """(curves, parameters): each curve's term of the estimating equations, the paper's ψ."""
     record = new_record(statistics.n_curves, parameters.columns.shape[1] - 1)
     expectation(statistics, parameters, law, record)

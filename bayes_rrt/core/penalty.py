@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._support import Array
-from ..kernels.penalty import Penalty, sorted_axes
+from ..kernels.penalty import Penalty
 from .space import Space
 
 
@@ -25,5 +25,9 @@ def free_coordinates(p: int, constant: Array) -> Array:
 
 def to_axes(penalty: Penalty, coefficients: Array) -> Array:
     """The rotation of the loadings in which column k is the one that α_k penalises."""
-    _, rotation = sorted_axes(coefficients, penalty.gram, True)
-    return coefficients @ rotation
+    loadings = coefficients[:, 1:]
+    if loadings.shape[1] < 2:
+        return coefficients.copy()
+    rotation = np.linalg.eigh(loadings.T @ penalty.gram @ loadings)[1][:, ::-1]
+    signs = np.sign(rotation.max(axis=0) + rotation.min(axis=0) + 1e-300)  # loadings already on their axes stay put
+    return np.concatenate([coefficients[:, :1], loadings @ (rotation * signs)], axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._support import Array
 from ..errors import DataError
-from ..kernels.mixture import JOINT, SEPARATE
+from ..kernels.mixture import JOINT, SEPARATE, WeightLaw
 from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_integer, is_number
 from .formula import parse
 from .priors import Priors
@@ -82,7 +82,7 @@ def criterion(settings: Settings) -> str:
     return "prediction" if is_automatic(settings) else "bic"
 
 
-def weight_law(settings: Settings) -> int:
+def weight_law(settings: Settings) -> WeightLaw:
     return SEPARATE if settings.tails == "separate" else JOINT
 
 

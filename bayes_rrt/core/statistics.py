@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
@@ -14,7 +14,7 @@ import numpy as np
 from .._support import Array, frozen
 from ..data.curves import Curves, id_of_row
 from ..errors import DataError
-from ..kernels.features import LANES, Packed, reduce_kernel
+from ..kernels.features import LANES, Packed, new_features, reduce_kernel
 from ..limits import MAX_STATISTICS, check_size
 from .basis import Basis
 from .space import Space
@@ -65,7 +65,7 @@ class Statistics:
         """A fold, a bootstrap sample or a trimmed set of the curves that count now."""
         padded = np.zeros(len(self.counts))
         padded[: self.n_curves] = counts
-        return replace(self, counts=frozen(padded * self.counts))
+        return Statistics(self.packed, self.n_curves, frozen(padded * self.counts), self.threads, self.log_weights)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickling drops the read-only flags, and Numba would compile again for the new types.
@@ -91,6 +91,10 @@ class Statistics:
             n_curves = min(step * LANES, self.n_curves - first * LANES)
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self._log_weights_of(rows)))
         return parts
+
+    @property
+    def first_part(self) -> Statistics:
+        return self if self.n_curves <= PART else self.parts()[0]
 
     def subset(self, positions: Array) -> Statistics:
         """Only these curves, each counted as it is here."""
@@ -130,8 +134,9 @@ class Statistics:
     def grams(self, totals: Array) -> Array:
         """From sums of features, (rows, features), to the sums of BᵀB that they hold: (rows, p, p)."""
         packed = self.packed
-        half = np.zeros((len(totals), *(packed.right.max() + 1,) * 2))
-        np.add.at(half, (np.arange(len(totals))[:, None], packed.left, packed.right), totals)
+        size = packed.right[-1] + 1
+        cells = packed.left * size + packed.right + size**2 * np.arange(len(totals))[:, None]
+        half = np.bincount(cells.ravel(), totals.ravel(), len(totals) * size**2).reshape(-1, size, size)
         return (half + half.transpose(0, 2, 1))[:, :-1, :-1]
 
 
@@ -167,7 +172,7 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     left, right, starts = _layout(basis)
     n_blocks = -(-n // LANES)
     check_size(n * len(left), MAX_STATISTICS, "Numbers in the per-curve statistics", "Use fewer knots.")
-    features = np.zeros((n_blocks, len(left), LANES))
+    features = new_features(n_blocks, len(left))
     threads = threads or numba.config.NUMBA_NUM_THREADS
     units = (space.start, space.width, space.level, space.scale)
     pilot, breaks, pieces = frozen(space.pilot), frozen(basis.breaks), frozen(basis.pieces)

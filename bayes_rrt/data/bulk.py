@@ -82,8 +82,8 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
     header, width, delimiter = head.header, len(head.header.labels), spelling.delimiter
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    body = text.split("\n", head.row_number(0) - 1)[-1].rstrip()
-    if "#" in body and re.search(r"(^|\n)[ \t\"]*#", body):
+    body = text.split("\n", head.row_number(0) - 1)[-1].rstrip().encode()
+    if b"#" in body and re.search(rb"(^|\n)[ \t\"]*#", body):
         return None
     marks = {j: _plain_mark(head, j, spelling) for j in range(width) if j not in header.columns.get("id", [])}
     numeric = {j: mark for j, mark in marks.items() if mark}
@@ -94,7 +94,7 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             frame = pd.read_csv(
-                io.BytesIO(body.encode()),
+                io.BytesIO(body),
                 sep=r"\s+" if delimiter == " " else delimiter,
                 header=None,
                 names=range(width),
@@ -128,7 +128,7 @@ def _plain_mark(head: Table, position: int, spelling: Spelling) -> str | None:
     return mark if all(map(_PLAIN[mark].fullmatch, texts)) else None
 
 
-def _is_plain(frame: pd.DataFrame, body: str, header: Header, delimiter: str | None, numeric: list[int]) -> bool:
+def _is_plain(frame: pd.DataFrame, body: bytes, header: Header, delimiter: str | None, numeric: list[int]) -> bool:
     """No blank, short or broken row, no infinity, no repeated header and no total."""
 
     def blank(column: pd.Series) -> Any:
@@ -137,7 +137,7 @@ def _is_plain(frame: pd.DataFrame, body: str, header: Header, delimiter: str | N
     named = [j for positions in header.columns.values() for j in positions]
     label = frame[header.columns.get("id", [0])[0]]
     return not (
-        len(frame) != body.count("\n") + 1
+        len(frame) != body.count(b"\n") + 1
         or any(np.isinf(frame[j]).any() for j in numeric)
         or np.logical_and.reduce([blank(frame[j]) for j in named]).any()
         or (delimiter == " " and blank(frame.iloc[:, -1]).any())

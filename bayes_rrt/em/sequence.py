@@ -21,13 +21,11 @@ from ..core.problem import Problem
 from ..core.settings import criterion, is_automatic, is_smoothed, weight_law, working_nu
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
-from .prediction_error import Errors, gain, prediction_errors
+from .prediction_error import Errors
 from .smoothing import ties
 from .solver import Collapse, Objective, Solution, solve
 from .tuning import polish, solve_stage
 
-_CLEAR = 1.5  # standard errors by which a component that BIC does not want must improve prediction
-_WORTHWHILE = 0.005  # and the share of the error that it must remove
 _PATIENCE = 2  # a search ends after this many components in a row that do not help
 
 
@@ -60,8 +58,7 @@ class Stage(NamedTuple):
     def beats(self, other: Stage, by: str) -> bool:
         if self.errors is None or other.errors is None:
             return self.cv > other.cv if by == "cv" else getattr(self, by) < getattr(other, by)
-        share, error = gain(other.errors, self.errors)
-        return share > (0.0 if self.bic < other.bic else max(_CLEAR * error, _WORTHWHILE))
+        return self.errors.improves_on(other.errors, liked_by_bic=self.bic < other.bic)
 
 
 class Search(NamedTuple):
@@ -150,7 +147,7 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
     if by == "cv":
         sequence = _cross_validated(problem, objective, sequence, options)
     elif by == "prediction":
-        sequence = (s._replace(errors=prediction_errors(problem.probe, objective, s.solution, s.df)) for s in sequence)
+        sequence = (s._replace(errors=Errors(problem.probe, objective, s.solution, s.df)) for s in sequence)
     done, best = [next(sequence)], 0
     while len(done) <= min(most, problem.settings.max_components, best + _PATIENCE):
         try:

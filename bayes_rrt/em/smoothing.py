@@ -17,13 +17,14 @@ import numpy as np
 
 from .._support import Array
 from ..core.basis import Basis
-from ..core.latents import mean_information
+from ..core.information import Information, mean_information
 from ..core.likelihood import expectation
 from ..core.parameters import Parameters
 from ..core.penalty import to_axes
 from ..core.problem import Problem
 from ..core.settings import learns_smoothing, working_nu
-from ..kernels.penalty import with_pilot
+from ..kernels.mixture import JOINT
+from ..kernels.projection import pair
 from .solver import Objective, Solution, Ties, solve
 
 _FACTORS = np.exp(np.linspace(-4, 4, 65))  # by which one round may move α
@@ -61,12 +62,22 @@ def has_smoothing_to_learn(problem: Problem) -> bool:
 def find_modes(basis: Basis, objective: Objective, parameters: Parameters, learned: bool = True) -> Modes:
     """The information carries each curve's weight, which makes all that is built on it robust."""
     axes = parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
-    totals = expectation(objective.statistics, axes, objective.law).totals
-    column = np.arange(axes.n_components + 1)
-    information = objective.statistics.grams(totals[column * (column + 3) // 2]) / parameters.noise_variance
-    if learned and axes.n_components:
-        information[0] = mean_information(objective.statistics, axes)
-    return _modes(basis, information, with_pilot(objective.penalty, axes.coefficients))
+    statistics, integrated = objective.statistics, learned and axes.n_components > 0
+    on_mean = None
+    if integrated and objective.law is JOINT and statistics.first_part is statistics:  # one E step serves twice
+        found = Information.of(statistics, axes)
+        totals, on_mean = found.totals, found.on_mean()
+    else:
+        totals = expectation(statistics, axes, objective.law).totals
+        if integrated:
+            on_mean = mean_information(statistics, axes)
+    diagonal = [pair(a, a) for a in range(axes.n_components + 1)]
+    information = statistics.grams(totals[diagonal]) / parameters.noise_variance
+    if on_mean is not None:
+        information[0] = on_mean
+    functions = axes.coefficients.copy()
+    functions[:, 0] += objective.penalty.pilot
+    return _modes(basis, information, functions)
 
 
 def _modes(basis: Basis, information: Array, functions: Array) -> Modes:

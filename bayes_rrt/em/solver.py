@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, linalg, optimize
-from ..core.likelihood import expectation, value_and_gradient
+from ..core.likelihood import expectation, expectation_at, value_and_gradient
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates, to_axes
 from ..core.statistics import Statistics
 from ..errors import DataError
 from ..kernels.expectation import Expectation
-from ..kernels.maximisation import maximisation
+from ..kernels.maximisation import Rules, maximisation
+from ..kernels.mixture import JOINT, WeightLaw
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
-from ..kernels.projection import normal_matrix
+from ..kernels.projection import pair
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
+_DIFFERENCES = np.array([[-1.0, 1.0, 0.0], [1.0, -2.0, 1.0]])  # the first and the second
 
 
 class Collapse(DataError):
@@ -39,7 +41,7 @@ class Ties(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Objective:
     statistics: Statistics
-    law: int
+    law: WeightLaw
     penalty: Penalty
     tol: float = 1e-10  # on the log-likelihood still to be gained, for each curve
     max_iter: int = 5000
@@ -102,8 +104,9 @@ class Objective:
     def information(self, parameters: Parameters) -> Array:
         """The complete-data information about the flattened coefficients."""
         totals = expectation(self.statistics, parameters, self.law).totals
-        matrix = normal_matrix(self.statistics.packed, totals, *parameters.columns.shape)
-        return matrix / parameters.noise_variance
+        (p, width), grams = parameters.columns.shape, self.statistics.grams(totals)
+        pairs = np.array([[pair(a, b) for b in range(width)] for a in range(width)])
+        return grams[pairs].transpose(2, 0, 3, 1).reshape(p * width, -1) / parameters.noise_variance
 
     def stiffness(self, parameters: Parameters) -> Array:
         """The penalty's second derivative in the flattened coefficients."""
@@ -122,89 +125,97 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
-    parameters: Parameters
+    columns: Array
+    variance: float
     sums: Expectation
     value: float
 
 
-def _evaluate(objective: Objective, parameters: Parameters) -> _State:
-    sums = expectation(objective.statistics, parameters, objective.law)
-    if not objective.is_penalised:
-        return _State(parameters, sums, sums.log_likelihood)
-    cost, _ = penalty_and_gradient(objective.penalty_at(parameters), parameters.coefficients)
-    if parameters.effects.size:
-        cost += effect_penalty(objective.penalty, parameters.effects)[0]
-    return _State(parameters, sums, sums.log_likelihood - cost)
+class _Steps:
+    """EM's moves for one objective. They pass bare arrays, since a step can take as little as 20 µs."""
 
+    def __init__(self, objective: Objective, start: Parameters) -> None:
+        self.objective, self.start, self.statistics = objective, start, objective.statistics
+        counts = (self.statistics.n_counted, self.statistics.n_observations)
+        joint, ties = objective.law is JOINT, objective.tied(start)
+        self.rules = Rules(*counts, start.nu, joint, *ties, objective.anchor, objective.noise_fixed)
 
-def _update(objective: Objective, state: _State) -> Parameters:
-    statistics = objective.statistics
-    step = maximisation(
-        statistics.packed,
-        state.sums,
-        statistics.n_counted,
-        statistics.n_observations,
-        objective.penalty_at(state.parameters),
-        state.parameters.columns,
-        state.parameters.noise_variance,
-        state.parameters.nu,
-        objective.law,
-        objective.tied(state.parameters),
-        objective.noise_fixed,
-    )
-    return state.parameters.with_columns(*step)
+    def parameters(self, state: _State) -> Parameters:
+        return self.start.with_columns(state.columns, state.variance)
 
+    def first(self) -> _State:
+        columns, cost = self.start.columns, 0.0
+        if self.objective.is_penalised:
+            penalty = self.objective.penalty_at(self.start)
+            whole = columns.copy()
+            whole[:, 0] += penalty.pilot
+            roughness = (whole * (penalty.roughness @ whole)).sum(axis=0)
+            cost = float(np.concatenate([penalty.strengths, penalty.effects]) @ roughness)
+        return self.evaluate(columns, self.start.noise_variance, cost)
 
-def _advance(objective: Objective, state: _State) -> _State:
-    parameters = _update(objective, state)
-    if not parameters.noise_variance > _COLLAPSED:
-        collapse = Collapse(
-            f"The noise variance collapses to zero with {parameters.n_components} components: too many curves "
-            "are fitted exactly, so the likelihood has no maximum. This happens with constant, copied or "
-            "noise-free curves, and with more components or knots than the points can support. Remove "
-            "constant and copied curves, use fewer components or knots, or use a larger nu."
-        )
-        collapse.last = state.parameters
-        raise collapse
-    return _evaluate(objective, parameters)
+    def evaluate(self, columns: Array, variance: float, cost: float) -> _State:
+        sums = expectation_at(self.statistics, columns, variance, self.start.nu, self.objective.law)
+        return _State(columns, variance, sums, sums.log_likelihood - cost)
 
+    def update(self, state: _State) -> tuple[Array, float, float]:
+        """The new columns and σ², and their penalty."""
+        packed, (columns, variance, sums, _) = self.statistics.packed, state
+        totals = (sums.totals, sums.score_totals, sums.noise_weight)
+        return maximisation(packed.left, packed.right, *totals, columns, variance, self.objective.penalty, self.rules)
 
-def _extrapolate(objective: Objective, states: list[_State]) -> _State:
-    """A SQUAREM step (Varadhan and Roland) from three successive iterates, kept only if it gains."""
-    first, second, third = (state.parameters.flat() for state in states)
-    step, bend = second - first, third - 2 * second + first
-    length = min(math.sqrt((step @ step) / max(bend @ bend, 1e-300)), 1e3)
-    while length > 1.5:
-        trial = _evaluate(objective, states[0].parameters.at(first + 2 * length * step + length**2 * bend))
-        if math.isfinite(trial.value) and (settled := _update(objective, trial)).noise_variance > _COLLAPSED:
-            trial = _evaluate(objective, settled)
-            if trial.value >= states[2].value:
-                return trial
-        length /= 4
-    return states[2]
+    def advance(self, state: _State) -> _State:
+        columns, variance, cost = self.update(state)
+        if not variance > _COLLAPSED:
+            collapse = Collapse(
+                f"The noise variance collapses to zero with {self.start.n_components} components: too many curves "
+                "are fitted exactly, so the likelihood has no maximum. This happens with constant, copied or "
+                "noise-free curves, and with more components or knots than the points can support. Remove "
+                "constant and copied curves, use fewer components or knots, or use a larger nu."
+            )
+            collapse.last = self.parameters(state)
+            raise collapse
+        return self.evaluate(columns, variance, cost)
+
+    def extrapolate(self, states: list[_State]) -> _State:
+        """A SQUAREM step (Varadhan and Roland) from three successive iterates, kept only if it gains."""
+        shape, flat = states[0].columns.shape, np.empty((3, states[0].columns.size + 1))
+        for row, state in enumerate(states):
+            flat[row, :-1], flat[row, -1] = state.columns.ravel(), math.log(state.variance)
+        step, bend = _DIFFERENCES @ flat
+        length = min(math.sqrt((step @ step) / max(bend @ bend, 1e-300)), 1e3)
+        while length > 1.5:
+            point = flat[0] + 2 * length * step + length**2 * bend
+            trial = self.evaluate(point[:-1].reshape(shape), math.exp(min(max(point[-1], -600), 600)), 0.0)
+            if math.isfinite(trial.value):
+                columns, variance, cost = self.update(trial)
+                if variance > _COLLAPSED and (trial := self.evaluate(columns, variance, cost)).value >= states[2].value:
+                    return trial
+            length /= 4
+        return states[2]
 
 
 def solve(objective: Objective, start: Parameters) -> Solution:
     if not objective.penalty.is_uniform:
         return _solve_uneven(objective, start)
-    states = [_evaluate(objective, start)]
+    steps = _Steps(objective, start)
+    states = [steps.first()]
     trace, converged = [states[0].value], False
     tolerance = objective.tol * objective.statistics.n_counted
     slowest = 0.0  # extrapolation hides the slow mode from the next few gains, so remember its rate
     while not converged and len(trace) <= objective.max_iter:
         if len(states) == 3 and len(trace) > objective.plain_iterations:
-            states = [_extrapolate(objective, states)]
+            states = [steps.extrapolate(states)]
         else:
-            states = [*states[-2:], _advance(objective, states[-1])]
+            states = [*states[-2:], steps.advance(states[-1])]
         trace.append(states[-1].value)
         if len(states) == 3:
             gain, before = states[2].value - states[1].value, states[1].value - states[0].value
             rate = min(gain / before, 0.999) if before > 0 else 0.999
             slowest = max(slowest, rate) if len(trace) > objective.plain_iterations else rate
             converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
-    last = states[-1]
-    strengths = objective.penalty_at(last.parameters).strengths
-    return Solution(last.parameters, strengths, last.sums.log_likelihood, trace, converged, len(trace) - 1)
+    last = steps.parameters(states[-1])
+    strengths = objective.penalty_at(last).strengths
+    return Solution(last, strengths, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1)
 
 
 def _solve_uneven(objective: Objective, start: Parameters) -> Solution:

@@ -17,12 +17,11 @@ import numpy as np
 
 from .._support import Array, frozen, special
 from ..core.basis import Basis
-from ..core.latents import latents, weighted_information
+from ..core.information import Information
 from ..core.likelihood import curve_gradients
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates
 from ..core.terms import leverages
-from ..kernels.mixture import JOINT
 from .solver import Objective, solve
 
 _DIRECTIONS = 5.0  # how many of each effect's smoothest count, in all
@@ -89,11 +88,11 @@ def _without(objective: Objective, fitted: Parameters, own: Array) -> tuple[Obje
 
 def _information(objective: Objective, parameters: Parameters, known: Array) -> Array:
     """About the flattened coefficients of the mean and the effects, with the scores integrated out."""
-    found, p, size = latents(objective.statistics, parameters, JOINT), len(parameters.coefficients), known.shape[1]
+    found, p, size = Information.of(objective.statistics, parameters), len(parameters.coefficients), known.shape[1]
     blocks = np.empty((p, size, p, size))
     for a in range(size):
         for b in range(a + 1):
-            block = weighted_information(objective.statistics, parameters, found, known[:, a] * known[:, b])
+            block = found.weighted(known[:, a] * known[:, b])
             blocks[:, a, :, b] = blocks[:, b, :, a] = block
     return blocks.reshape(p * size, -1)
 

@@ -15,7 +15,7 @@ from .smoothing import Modes, find_modes, has_smoothing_to_learn, learn_smoothin
 from .solver import Objective, Solution, solve
 
 NU_RANGE = (0.25, 1000.0)  # beyond the upper end, the Normal model is taken
-_ROUGH_TOL = 1e-5
+_ROUGH_TOL = 1e-4
 _ROUGH_ITERATIONS = 600
 
 

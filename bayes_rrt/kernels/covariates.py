@@ -5,11 +5,11 @@ fold into those of the 1 before the scores are eliminated, and its moments follo
 """
 
 from .._support import Array
-from .jit import kernel
+from .jit import helper
 from .projection import pair
 
 
-@kernel
+@helper
 def fold(inner: Array, covariates: Array, first: int, d: int) -> None:
     """``covariates`` is (q, curves), and the block starts at curve ``first``."""
     for k in range(len(covariates)):
@@ -28,7 +28,7 @@ def fold(inner: Array, covariates: Array, first: int, d: int) -> None:
                 inner[0, lane] += times * own[lane] * other[lane] * inner[source, lane]
 
 
-@kernel
+@helper
 def unfold(moments: Array, covariates: Array, first: int, d: int) -> None:
     for k in range(len(covariates)):
         own = covariates[k, first : first + moments.shape[1]]

@@ -10,9 +10,9 @@ import numpy as np
 from .._support import Array, frozen
 from .covariates import fold, unfold
 from .features import LANES, Packed
-from .jit import kernel
+from .jit import helper, kernel
 from .joint import DENSITY, SLOPE, joint_moments
-from .mixture import GIVEN, JOINT, NOISE, SCORE, constants, load_curve, new_scratch, node_moments, place_nodes
+from .mixture import GIVEN, NOISE, SCORE, WeightLaw, constants, load_curve, new_scratch, node_moments, place_nodes
 from .projection import accumulate, feature_map, pair, project, residual_sum
 
 NO_WEIGHTS = frozen(np.empty((2, 0)))
@@ -32,49 +32,52 @@ class Record(NamedTuple):
     log_density: Array
     slope: Array  # in ν; under the law GIVEN, in the log of both weights together
     moments: Array  # (pairs, curves): E[u y yᵀ]
+    swept: Array  # (pairs, curves): under the law JOINT, what ``joint_moments`` leaves, such as −V⁻¹
 
 
 @kernel
 def new_record(n_curves: int, d: int) -> Record:
-    return Record(np.empty(n_curves), np.empty(n_curves), np.empty((pair(d, d) + 1, n_curves)))
+    shape = (pair(d, d) + 1, n_curves)
+    return Record(np.empty(n_curves), np.empty(n_curves), np.empty(shape), np.empty(shape))
 
 
-NO_RECORD = Record(np.empty(0), np.empty(0), np.empty((0, 0)))
+NO_RECORD = Record(np.empty(0), np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
 
 
 @kernel
 def expectation_kernel(
     packed: Packed,
     counts: Array,
-    blocks: tuple[int, int],
+    first_block: int | np.int64,
+    last_block: int,
     coefficients: Array,
     noise_variance: float,
     nu: float,
-    law: int,
+    law: WeightLaw,
     weights: Array,
     record: Record,
 ) -> tuple[float, float, float, Array, Array]:
     """The fields of an :class:`Expectation`, which Numba is slow to hand back whole, summed over
-    a range of blocks.
+    the blocks from the first up to the last.
 
     ``coefficients`` has the mean, the loadings and then any effects. ``weights`` (2, curves) holds the noise and
     score weights under the law GIVEN. Unless it is empty, ``record`` is filled in.
     """
     d = coefficients.shape[1] - 1 - len(packed.covariates)
-    mapping = feature_map(packed, coefficients, noise_variance)
+    mapping = feature_map(packed.left, packed.right, coefficients, noise_variance)
     table = constants(packed.distinct_sizes, noise_variance, nu, law)
-    pairs, features = len(mapping), packed.features
-    inner, moments = np.empty((pairs, LANES)), np.zeros((pairs, LANES))
-    score_moments = moments if law == JOINT else np.zeros((pairs, LANES))
+    pairs, features = pair(coefficients.shape[1], 0), packed.features
+    inner, moments = np.empty((len(mapping), LANES)), np.zeros((pairs, LANES))
+    score_moments = moments if law is None else np.zeros((pairs, LANES))
     work, terms = np.empty((d + 3, LANES)), np.zeros((2, LANES))
-    totals, score_totals = np.zeros(mapping.shape), np.zeros(pairs)
+    totals, score_totals = np.zeros((pairs, mapping.shape[1])), np.zeros(pairs)
     log_likelihood = nu_slope = noise_weight = 0.0
-    for block in range(blocks[0], blocks[1]):
+    for block in range(first_block, last_block):
         first = block * LANES
         sizes, times = packed.sizes[first : first + LANES], counts[first : first + LANES]
         project(features, block, mapping, inner)
         fold(inner, packed.covariates, first, d)
-        if law == JOINT:
+        if law is None:
             joint_moments(inner, sizes, nu, d, work, moments, terms)
         else:
             _each_curve(inner, sizes, nu, d, law, weights, first, moments, score_moments, terms)
@@ -94,6 +97,7 @@ def expectation_kernel(
             record.slope[first + lane] = terms[SLOPE, lane]
             for row in range(pairs):
                 record.moments[row, first + lane] = moments[row, lane]
+                record.swept[row, first + lane] = inner[row, lane]
         for row in range(pairs):
             total = 0.0
             for lane in range(len(times)):
@@ -105,13 +109,13 @@ def expectation_kernel(
     return log_likelihood, nu_slope, noise_weight, totals, score_totals
 
 
-@kernel
+@helper
 def _each_curve(
     inner: Array,
     sizes: Array,
     nu: float,
     d: int,
-    law: int,
+    law: WeightLaw,
     weights: Array,
     first: int,
     moments: Array,
@@ -132,7 +136,7 @@ def gradient_kernel(
     packed: Packed, totals: Array, n_observations: float, coefficients: Array, noise_variance: float
 ) -> tuple[Array, float]:
     """The log-likelihood's gradient in the coefficients and in log σ²."""
-    residual, pull = residual_sum(packed, totals, coefficients)
+    residual, pull = residual_sum(packed.left, packed.right, totals, coefficients)
     for j in range(pull.shape[0]):
         for a in range(pull.shape[1]):
             pull[j, a] /= noise_variance
@@ -168,7 +172,7 @@ class Pullback(NamedTuple):
 @kernel
 def density_and_pullback(
     packed: Packed,
-    law: int,
+    law: WeightLaw,
     coefficients: Array,
     variance: float,
     nu: float,
@@ -182,8 +186,9 @@ def density_and_pullback(
         counts[i] = cotangent[i]
         n_observations += cotangent[i] * packed.sizes[i]
     record = new_record(n, coefficients.shape[1] - 1)
-    blocks = (0, len(packed.features))
-    sums = Expectation(*expectation_kernel(packed, counts, blocks, coefficients, variance, nu, law, weights, record))
+    first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
+    found = expectation_kernel(packed, counts, first, last, coefficients, variance, nu, law, weights, record)
+    sums = Expectation(*found)
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     weight_slopes = np.zeros(weights.shape)
     for i in range(n if law == GIVEN else 0):

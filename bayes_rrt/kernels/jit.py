@@ -15,13 +15,19 @@ from numba.core import event
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise; infinities and NaN keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 _KERNELS: set[Callable[..., Any]] = set()
 _FOLDER = Path(__file__).parent
 _STAMP = f"_{zlib.crc32(b''.join(path.read_bytes() for path in sorted(_FOLDER.glob('*.py')))):08x}"
 
 
+def helper(function: F) -> F:
+    """For code that only compiled code calls. It lacks the costly wrapper, so a call from Python would crash."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def kernel(function: F) -> F:
+    """For code that Python calls."""
     # Numba watches only a kernel's own file, so an edit to one that it calls would leave stale code.
     # Cache files are named after the function, and this name changes with every file of this folder.
     function.__qualname__ += _STAMP

@@ -3,13 +3,13 @@
 import math
 
 from .._support import Array
-from .jit import kernel
+from .jit import helper
 from .projection import pair
 
 DENSITY, SLOPE = 0, 1  # rows of terms
 
 
-@kernel
+@helper
 def joint_moments(inner: Array, sizes: Array, nu: float, d: int, work: Array, moments: Array, terms: Array) -> None:
     """Fill ``moments`` with E[u y yᵀ | x], and ``terms`` with the log density and its slope in ν.
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._support import Array
 from .covariates import fold
 from .features import LANES, Packed
-from .jit import kernel
+from .jit import helper, kernel
 from .joint import DENSITY
 from .mixture import (
     GIVEN,
@@ -17,13 +17,14 @@ from .mixture import (
     RATIO,
     SCORE,
     WEIGHT,
+    WeightLaw,
     constants,
     load_curve,
     new_scratch,
     place_nodes,
     score_distance,
 )
-from .projection import feature_map, project
+from .projection import feature_map, pair, project
 
 
 class Latents(NamedTuple):
@@ -64,7 +65,7 @@ def latents_kernel(
     coefficients: Array,
     noise_variance: float,
     nu: float,
-    law: int,
+    law: WeightLaw,
     weights: Array,
     random: Randomness,
     found: Latents,
@@ -72,7 +73,7 @@ def latents_kernel(
     """Fill ``found``, which starts as zeros."""
     scores, scatter = found.scores, found.score_scatter
     n, d = scores.shape
-    mapping = feature_map(packed, coefficients, noise_variance)
+    mapping = feature_map(packed.left, packed.right, coefficients, noise_variance)
     table = constants(packed.distinct_sizes, noise_variance, nu, law)
     inner, scratch = np.empty((len(mapping), LANES)), new_scratch(d)
     gains, pulls, vectors, nodes = scratch.gains, scratch.pulls, scratch.vectors, scratch.nodes
@@ -113,23 +114,39 @@ def latents_kernel(
 
 
 @kernel
-def hidden_information(packed: Packed, weights: Array, loadings: Array, scatter: Array) -> Array:
-    """Σ weight · BᵀBΞ V⁻¹ ΞᵀBᵀB: σ⁴ times what not knowing the scores takes from the information on the mean."""
-    p, d = loadings.shape
-    total, projected, pulled = np.zeros((p, p)), np.empty((d, p)), np.empty(p)
-    for i in range(len(weights)):
+def hidden_information(packed: Packed, weights: Array, loadings: Array, swept: Array) -> Array:
+    """Σ weight · BᵀBΞ V⁻¹ ΞᵀBᵀB: σ⁴ times what not knowing the scores takes from the information on the mean.
+
+    ``weights`` and the ``swept`` of a ``Record`` fill whole blocks.
+    """
+    (p, d), features = loadings.shape, packed.features
+    total, projected, pulled = np.zeros((p, p)), np.empty((p, d, LANES)), np.empty((d, LANES))
+    lanes = features.shape[2]
+    for block in range(len(features)):
         projected.fill(0.0)
         for f in range(len(packed.left)):
-            j, k, entry = packed.left[f], packed.right[f], packed.features[i // LANES, f, i % LANES]
+            j, k = packed.left[f], packed.right[f]
             for a in range(d if k < p else 0):
-                projected[a, j] += entry * loadings[k, a]
-                projected[a, k] += entry * loadings[j, a]
-        for a in range(d):
+                _add_times(projected[j, a], loadings[k, a], features[block, f])
+                _add_times(projected[k, a], loadings[j, a], features[block, f])
+        own = slice(block * LANES, (block + 1) * LANES)
+        for j in range(p):
             pulled.fill(0.0)
-            for b in range(d):
-                for j in range(p):
-                    pulled[j] += weights[i] * scatter[i, a, b] * projected[b, j]
-            for j in range(p):
-                for k in range(p):
-                    total[j, k] += projected[a, j] * pulled[k]
+            for a in range(d):
+                for b in range(d):
+                    weight, scatter = weights[own], swept[pair(a + 1, b + 1), own]
+                    for lane in range(lanes):
+                        pulled[a, lane] -= weight[lane] * scatter[lane] * projected[j, b, lane]
+            for k in range(j + 1):
+                entry = 0.0
+                for a in range(d):
+                    for lane in range(lanes):
+                        entry += pulled[a, lane] * projected[k, a, lane]
+                total[j, k] = total[k, j] = total[j, k] + entry
     return total
+
+
+@helper
+def _add_times(total: Array, factor: float, terms: Array) -> None:
+    for i in range(len(total)):
+        total[i] += factor * terms[i]

@@ -7,124 +7,141 @@ the paper's, and far fewer iterations reach them.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array
-from .expectation import Expectation
-from .features import Packed
-from .jit import kernel
-from .mixture import JOINT
+from .jit import helper, kernel
 from .penalty import Penalty, with_pilot
 from .projection import normal_matrix, pair, residual_sum
-from .small_matrices import diagonalise, inner_products, product, solve_in_place, square_root
+from .small_matrices import diagonalise, from_spectrum, inner_products, product, solve_in_place, square_root
+
+
+class Rules(NamedTuple):
+    """What stays the same from one M step to the next."""
+
+    n: float  # curves
+    n_observations: float
+    nu: float
+    joint: bool  # whether noise and scores share one weight
+    mean_tied: bool  # whether the mean's penalty varies as 1/σ²
+    loadings_tied: bool
+    anchor: float  # the σ² at which a tied penalty has its strengths
+    noise_fixed: bool
 
 
 @kernel
 def maximisation(
-    packed: Packed,
-    sums: Expectation,
-    n: float,
-    n_observations: float,
-    penalty: Penalty,
+    left: Array,
+    right: Array,
+    totals: Array,
+    score_totals: Array,
+    noise_total: float,
     coefficients: Array,
-    noise_variance: float,
-    nu: float,
-    law: int,
-    tied: tuple[bool, bool],
-    noise_fixed: bool,
-) -> tuple[Array, float]:
-    """New coefficients and σ². ``n`` counts the curves.
-
-    ``penalty`` is the one in force at this σ². ``tied`` says whether the mean's, and the loadings', varies as 1/σ².
-    """
-    mean_tied, loadings_tied = tied
-    totals, score_totals = sums.totals, sums.score_totals
-    updated = _least_squares(packed, totals, penalty, coefficients, noise_variance)
-    p, columns = len(updated), len(penalty.strengths)
-    if noise_fixed:
-        return _absorb_scores(updated, score_totals, n, penalty) if columns > 1 else updated, noise_variance
-    squares, _ = residual_sum(packed, totals, updated)
-    if mean_tied or loadings_tied:
-        mean_cost, loading_cost = _costs(updated, penalty)
-        squares += 2 * noise_variance * (mean_tied * mean_cost + loadings_tied * loading_cost)
-        strengths = penalty.strengths.copy()
-        for a in range(len(strengths)):
-            if loadings_tied if a else mean_tied:
-                strengths[a] *= noise_variance * n_observations / squares
-        penalty = Penalty(strengths, penalty.roughness, penalty.gram, penalty.pilot, penalty.effects, penalty.constant)
-    noise_variance = squares / n_observations
+    variance: float,
+    penalty: Penalty,
+    rules: Rules,
+) -> tuple[Array, float, float]:
+    """New coefficients and σ², and the penalty there. The three totals are the E step's."""
+    (p, width), columns, n = coefficients.shape, len(penalty.strengths), rules.n
+    alphas = np.empty(width)  # of each column, at the present σ²
+    _set_alphas(alphas, penalty, rules, variance)
+    updated = _least_squares(left, right, totals, coefficients, variance, alphas, penalty)
+    roughness = inner_products(with_pilot(penalty.pilot, updated), penalty.roughness)
+    if not rules.noise_fixed:
+        mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
+        tied_cost = rules.mean_tied * mean_cost + rules.loadings_tied * loading_cost
+        variance = (residual_sum(left, right, totals, updated)[0] + 2 * variance * tied_cost) / rules.n_observations
+        _set_alphas(alphas, penalty, rules, variance)
     if columns > 1:
-        updated = _absorb_scores(updated, score_totals, n, penalty)
-    if nu < math.inf:
-        noise_weight, score_weight = _mean_weights(updated, sums, n, penalty, nu, law, tied)
-        noise_variance /= noise_weight
+        updated = product(updated, _absorb_scores(score_totals, n, alphas, roughness, penalty.constant))
+        roughness = inner_products(with_pilot(penalty.pilot, updated), penalty.roughness)
+    score_weight = 1.0
+    if rules.nu < math.inf and not rules.noise_fixed:
+        mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
+        noise_weight, score_weight = _mean_weights(noise_total, score_totals[0], mean_cost, loading_cost, rules)
+        variance /= noise_weight
+        _set_alphas(alphas, penalty, rules, variance)
         for j in range(p):
             for a in range(1, columns):
                 updated[j, a] /= math.sqrt(score_weight)
-    return updated, noise_variance
+    mean_cost, loading_cost, effect_cost = _costs(alphas, roughness, columns)
+    return updated, variance, mean_cost + loading_cost / score_weight + effect_cost
 
 
-@kernel
-def _costs(coefficients: Array, penalty: Penalty) -> tuple[float, float]:
-    """The mean's penalty and the loadings'."""
-    roughness, loading_cost = inner_products(with_pilot(penalty, coefficients), penalty.roughness), 0.0
-    for a in range(1, len(penalty.strengths)):
-        loading_cost += penalty.strengths[a] * roughness[a, a]
-    return max(penalty.strengths[0] * roughness[0, 0], 0.0), max(loading_cost, 0.0)
+@helper
+def _set_alphas(alphas: Array, penalty: Penalty, rules: Rules, variance: float) -> None:
+    columns = len(penalty.strengths)
+    for a in range(len(alphas)):
+        if a >= columns:
+            alphas[a] = penalty.effects[a - columns]
+        else:
+            tied = rules.loadings_tied if a else rules.mean_tied
+            alphas[a] = penalty.strengths[a] * (rules.anchor / variance if tied else 1.0)
 
 
-@kernel
+@helper
+def _costs(alphas: Array, roughness: Array, columns: int) -> tuple[float, float, float]:
+    """The mean's penalty, the loadings' and the effects'."""
+    loadings = effects = 0.0
+    for a in range(1, len(alphas)):
+        if a < columns:
+            loadings += alphas[a] * roughness[a, a]
+        else:
+            effects += alphas[a] * roughness[a, a]
+    return max(alphas[0] * roughness[0, 0], 0.0), max(loadings, 0.0), effects
+
+
+@helper
 def _mean_weights(
-    coefficients: Array, sums: Expectation, n: float, penalty: Penalty, nu: float, law: int, tied: tuple[bool, bool]
+    noise_total: float, score_total: float, mean_cost: float, loading_cost: float, rules: Rules
 ) -> tuple[float, float]:
     """The best means of the noise's and the scores' weights, given what absorbing them does to the penalty."""
-    mean_tied, loadings_tied = tied
-    mean_cost, loading_cost = _costs(coefficients, penalty) if mean_tied or penalty.strengths[-1] > 0 else (0.0, 0.0)
-    score_weight = (sums.score_totals[0] + 2 * loading_cost / nu) / n
-    if law == JOINT and not loadings_tied:
+    score_weight = (score_total + 2 * loading_cost / rules.nu) / rules.n
+    if rules.joint and not rules.loadings_tied:
         return score_weight, score_weight
-    cost = mean_cost if mean_tied else 0.0  # what grows as σ² falls; under joint tails the loadings fall with it
-    if law != JOINT and loadings_tied:
+    cost = mean_cost if rules.mean_tied else 0.0  # what grows as σ² falls; under joint tails the loadings fall with it
+    if not rules.joint and rules.loadings_tied:
         cost += loading_cost / score_weight
-    noise_weight = sums.noise_weight / n
-    noise_weight *= 2 / (1 + math.sqrt(1 + 8 * cost * noise_weight / (n * nu)))
-    return noise_weight, noise_weight if law == JOINT else score_weight
+    noise_weight = noise_total / rules.n
+    noise_weight *= 2 / (1 + math.sqrt(1 + 8 * cost * noise_weight / (rules.n * rules.nu)))
+    return noise_weight, noise_weight if rules.joint else score_weight
 
 
-@kernel
+@helper
 def _least_squares(
-    packed: Packed, totals: Array, penalty: Penalty, coefficients: Array, noise_variance: float
+    left: Array, right: Array, totals: Array, coefficients: Array, variance: float, alphas: Array, penalty: Penalty
 ) -> Array:
-    p, columns = coefficients.shape
-    matrix = normal_matrix(packed, totals, p, columns)
-    pull = residual_sum(packed, totals, coefficients)[1]
-    rough = product(penalty.roughness, with_pilot(penalty, coefficients))
-    step, shapes = np.empty(p * columns), len(penalty.strengths)
+    (p, columns), roughness, constant = coefficients.shape, penalty.roughness, penalty.constant
+    matrix = normal_matrix(left, right, totals, p, columns)
+    pull = residual_sum(left, right, totals, coefficients)[1]
+    rough = product(roughness, with_pilot(penalty.pilot, coefficients))
+    step, shapes = np.empty(p * columns), columns - len(constant)
     for a in range(columns):
-        strength = penalty.strengths[a] if a < shapes else penalty.effects[a - shapes]
         # Damping the step, not the estimate, keeps a coefficient that a fold has no data for where it was.
-        damping = 0.0
+        damping, stiffness = 0.0, 2 * variance * alphas[a]
+        for row in range(a, len(step), columns):
+            damping += 1e-13 * matrix[row, row] / p
         for j in range(p):
-            damping += 1e-13 * matrix[j * columns + a, j * columns + a] / p
-        for j in range(p):
-            step[j * columns + a] = pull[j, a] - 2 * noise_variance * strength * rough[j, a]
-            matrix[j * columns + a, j * columns + a] += damping
-            for k in range(p if strength > 0 else 0):
-                matrix[j * columns + a, k * columns + a] += 2 * noise_variance * strength * penalty.roughness[j, k]
+            row = j * columns + a
+            step[row] = pull[j, a] - stiffness * rough[j, a]
+            matrix[row, row] += damping
+            for k in range(p if stiffness > 0 else 0):
+                matrix[row, k * columns + a] += stiffness * roughness[j, k]
     for a in range(shapes, columns):
-        if penalty.constant[a - shapes]:
+        if constant[a - shapes]:
             _merge(matrix, step, a, columns)
     solve_in_place(matrix, step)
-    updated = coefficients.copy()
+    updated = np.empty((p, columns))
     for j in range(p):
         for a in range(columns):
-            merged = a >= shapes and penalty.constant[a - shapes]
-            updated[j, a] += step[(p - 1 if merged else j) * columns + a]
+            merged = a >= shapes and constant[a - shapes]
+            updated[j, a] = coefficients[j, a] + step[(p - 1 if merged else j) * columns + a]
     return updated
 
 
-@kernel
+@helper
 def _merge(matrix: Array, vector: Array, a: int, columns: int) -> None:
     """Make one unknown of all those of column ``a``. It comes last among them, which keeps the band."""
     last = len(vector) - columns + a
@@ -139,19 +156,18 @@ def _merge(matrix: Array, vector: Array, a: int, columns: int) -> None:
         matrix[row, row], vector[row] = 1.0, 0.0
 
 
-@kernel
-def _absorb_scores(coefficients: Array, score_totals: Array, n: float, penalty: Penalty) -> Array:
-    """Write z = shifts · (1, covariates) + root · z' for the best of both, and return the coefficients of z'."""
-    d, columns = len(penalty.strengths) - 1, coefficients.shape[1]
-    roughness = inner_products(with_pilot(penalty, coefficients), penalty.roughness)
+@helper
+def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Array, constant: Array) -> Array:
+    """Write z = shifts · (1, covariates) + root · z' for the best of both; return the map to the coefficients of z'."""
+    d, columns = len(alphas) - len(constant) - 1, len(alphas)
     known, count = np.zeros(columns, np.int64), 1  # the columns that can take up a shift
-    for k in range(len(penalty.effects)):
-        if not penalty.constant[k]:
+    for k in range(len(constant)):
+        if not constant[k]:
             known[count] = d + 1 + k
             count += 1
     system, shifts = np.zeros((count * d, count * d)), np.empty(count * d)
     for k in range(count):
-        strength = 2 * (penalty.effects[known[k] - d - 1] if k else penalty.strengths[0])
+        strength = 2 * alphas[known[k]]
         for a in range(d):
             shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - strength * roughness[a + 1, known[k]]
             for b in range(d):
@@ -170,19 +186,16 @@ def _absorb_scores(coefficients: Array, score_totals: Array, n: float, penalty: 
         for k in range(count):
             change[a + 1, known[k]], centred[known[k], a] = shifts[k * d + a], -shifts[k * d + a]
         for b in range(d):
-            rough[a, b] = 2 * penalty.strengths[1] * roughness[a + 1, b + 1]
+            rough[a, b] = 2 * alphas[1] * roughness[a + 1, b + 1]
     scatter = inner_products(centred, totals)
     root = square_root(scatter)
-    if penalty.strengths[1] > 0:  # the best scatter S solves S + S · rough · S / n = scatter
-        values, vectors, shrunk = inner_products(root, rough), np.empty((d, d)), np.zeros((d, d))
+    if alphas[1] > 0:  # the best scatter S solves S + S · rough · S / n = scatter
+        values, vectors = inner_products(root, rough), np.empty((d, d))
         diagonalise(values, vectors)
         for k in range(d):
-            factor = 2 / (1 + math.sqrt(1 + 4 * max(values[k, k], 0.0) / n))
-            for a in range(d):
-                for b in range(d):
-                    shrunk[a, b] += factor * vectors[a, k] * vectors[b, k]
-        root = square_root(inner_products(root, shrunk))
+            values[k, k] = 2 / (1 + math.sqrt(1 + 4 * max(values[k, k], 0.0) / n))
+        root = square_root(inner_products(root, from_spectrum(values, vectors)))
     for a in range(d):
         for b in range(d):
             change[a + 1, b + 1] = root[a, b]
-    return product(coefficients, change)
+    return change

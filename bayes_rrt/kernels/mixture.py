@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .jit import kernel
+from .jit import helper
 from .joint import DENSITY, SLOPE
 from .projection import pair
 from .small_matrices import diagonalise
 
-JOINT, SEPARATE, GIVEN = 0, 1, 2  # laws of the weights
+# Laws of the weights. Numba drops the other branch of a test for None, so the paper's law compiles none of the rest.
+WeightLaw = int | None
+JOINT, SEPARATE, GIVEN = None, 1, 2
 NOISE, SCORE = 0, 1  # rows of anything that there is one of for each weight
 RATIO, MASS, WEIGHT, NU_SLOPE = 0, 1, 2, 3  # columns of the nodes: r, its mass, E[u | r, x], the slope in ν
 _MAX_NODES = 1024
@@ -34,13 +36,13 @@ class Scratch(NamedTuple):
     sums: Array  # (2, 1 + d, 1 + d): E[u y yᵀ] in the eigenbasis, under each weight
 
 
-@kernel
+@helper
 def new_scratch(d: int) -> Scratch:
     nodes, sums = np.empty((_MAX_NODES, 4)), np.empty((2, d + 1, d + 1))
     return Scratch(np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d), np.empty(d), nodes, sums)
 
 
-@kernel
+@helper
 def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
     """Fill the eigenbasis, gains and pulls; return the residual distance, the part no score can explain."""
     matrix, vectors, gains, pulls = scratch.matrix, scratch.vectors, scratch.gains, scratch.pulls
@@ -62,7 +64,7 @@ def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
     return max(residual, 0.0) if rank < size else 0.0
 
 
-@kernel
+@helper
 def score_distance(gains: Array, pulls: Array, ratio: float) -> tuple[float, float]:
     """The scores' share of the Mahalanobis distance, and |V|, when the score variance is times ``ratio``."""
     distance, determinant = 0.0, 1.0
@@ -73,17 +75,18 @@ def score_distance(gains: Array, pulls: Array, ratio: float) -> tuple[float, flo
     return distance, determinant
 
 
-@kernel
+@helper
 def place_nodes(
-    residual: float, size: float, nu: float, law: int, noise: float, score: float, scratch: Scratch
+    residual: float, size: float, nu: float, law: WeightLaw, noise: float, score: float, scratch: Scratch
 ) -> tuple[int, float]:
     """Fill the nodes; return their number and the log density, less its constant.
 
     ``noise`` and ``score`` are the two weights under the law GIVEN.
     """
     gains, pulls, nodes = scratch.gains, scratch.pulls, scratch.nodes
-    if law == SEPARATE and nu < math.inf:
-        return _integrate_ratio(residual, size, nu, gains, pulls, nodes)
+    if law is not None:  # noqa: SIM102
+        if law == SEPARATE and nu < math.inf:
+            return _integrate_ratio(residual, size, nu, gains, pulls, nodes)
     ratio, weight = (noise / score, noise) if law == GIVEN else (1.0, 1.0)
     distance, determinant = score_distance(gains, pulls, ratio)
     distance += residual
@@ -97,7 +100,7 @@ def place_nodes(
     return 1, 0.5 * (density - math.log(determinant))
 
 
-@kernel
+@helper
 def _integrate_ratio(
     residual: float, size: float, nu: float, gains: Array, pulls: Array, nodes: Array
 ) -> tuple[int, float]:
@@ -139,7 +142,7 @@ def _integrate_ratio(
     return count, peak + math.log(mass * step)
 
 
-@kernel
+@helper
 def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: Array) -> float:
     """Write E[u y yᵀ] under the noise weight and under the score weight; return the slope in ν."""
     gains, pulls, nodes, vectors = scratch.gains, scratch.pulls, scratch.nodes, scratch.vectors
@@ -166,7 +169,7 @@ def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: A
     return slope
 
 
-@kernel
+@helper
 def _rotate_back(sums: Array, which: int, vectors: Array, half: Array, moments: Array, lane: int) -> None:
     d = len(vectors)
     moments[0, lane] = sums[which, 0, 0]
@@ -185,7 +188,7 @@ def _rotate_back(sums: Array, which: int, vectors: Array, half: Array, moments: 
             moments[pair(a + 1, b + 1), lane] = second
 
 
-@kernel
+@helper
 def _digamma(x: float) -> float:
     shift = 0.0
     while x < 12.0:
@@ -195,20 +198,22 @@ def _digamma(x: float) -> float:
     return shift + math.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y / 240)))
 
 
-@kernel
-def constants(sizes: Array, noise_variance: float, nu: float, law: int) -> Array:
+@helper
+def constants(sizes: Array, noise_variance: float, nu: float, law: WeightLaw) -> Array:
     """(2, sizes): the part of the log density that is the same for all curves of a size, and its ν slope."""
-    table = np.zeros((2, len(sizes)))
+    table, log_scale = np.zeros((2, len(sizes))), math.log(2 * math.pi * noise_variance)
+    heavy = law != GIVEN and nu < math.inf
+    shape = nu / 2 if law is None else nu  # of the weight's Gamma law, before the curve's points are seen
+    density = slope = 0.0
+    if heavy:
+        log_scale += math.log(shape)
+        density, slope = math.lgamma(nu / 2), _digamma(nu / 2)
+        if law is not None:
+            density, slope = 2 * density + nu * math.log(2.0), slope + math.log(2.0)
     for i in range(len(sizes)):
         half = 0.5 * sizes[i]
-        table[DENSITY, i] = -half * math.log(2 * math.pi * noise_variance)
-        if law == GIVEN or nu == math.inf:
-            continue
-        if law == JOINT:
-            table[DENSITY, i] += math.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
-            table[SLOPE, i] = 0.5 * (_digamma(nu / 2 + half) - _digamma(nu / 2)) - half / nu
-        else:
-            table[DENSITY, i] += math.lgamma(nu + half) - 2 * math.lgamma(nu / 2)
-            table[DENSITY, i] -= nu * math.log(2.0) + half * math.log(nu)
-            table[SLOPE, i] = _digamma(nu + half) - _digamma(nu / 2) - math.log(2.0) - half / nu
+        table[DENSITY, i] = -half * log_scale
+        if heavy:
+            table[DENSITY, i] += math.lgamma(shape + half) - density
+            table[SLOPE, i] = (shape * (_digamma(shape + half) - slope) - half) / nu
     return table

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .jit import kernel
+from .jit import helper, kernel
 from .small_matrices import diagonalise, inner_products, product
 
 
@@ -26,11 +26,11 @@ class Penalty(NamedTuple):
         return len(set(self.strengths[1:].tolist())) < 2
 
 
-@kernel
-def with_pilot(penalty: Penalty, coefficients: Array) -> Array:
+@helper
+def with_pilot(pilot: Array, coefficients: Array) -> Array:
     whole = coefficients.copy()
     for j in range(len(whole)):
-        whole[j, 0] += penalty.pilot[j]
+        whole[j, 0] += pilot[j]
     return whole
 
 
@@ -44,8 +44,8 @@ def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, 
         uneven = uneven or (a > 1 and strengths[a] != strengths[1])
     if not active:
         return 0.0, np.zeros((p, columns))
-    axes = with_pilot(penalty, coefficients)
-    eigenvalues, rotation = sorted_axes(axes, penalty.gram, uneven)
+    axes = with_pilot(penalty.pilot, coefficients)
+    eigenvalues, rotation = _sorted_axes(axes, penalty.gram, uneven)
     axes = product(axes, rotation)
     gradient, value = product(penalty.roughness, axes), 0.0
     for j in range(p):
@@ -74,8 +74,8 @@ def effect_penalty(penalty: Penalty, effects: Array) -> tuple[float, Array]:
     return value, gradient
 
 
-@kernel
-def sorted_axes(coefficients: Array, gram: Array, rotate: bool) -> tuple[Array, Array]:
+@helper
+def _sorted_axes(coefficients: Array, gram: Array, rotate: bool) -> tuple[Array, Array]:
     """Eigenvalues of the loadings, falling, and the rotation to them; the mean's column stays put."""
     columns = coefficients.shape[1]
     eigenvalues, rotation = np.zeros(columns), np.zeros((columns, columns))

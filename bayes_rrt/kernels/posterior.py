@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .expectation import Expectation, expectation_kernel, gradient_kernel, new_record
+from .expectation import Expectation, Record, expectation_kernel, gradient_kernel
 from .features import Packed
-from .jit import kernel
+from .jit import helper, kernel
+from .mixture import WeightLaw
 from .penalty import Penalty, effect_penalty, penalty_and_gradient
 from .small_matrices import product
 
@@ -55,6 +56,14 @@ class Geometry(NamedTuple):
     nu: float  # when it is not free
 
 
+class Data(NamedTuple):
+    packed: Packed
+    counts: Array
+    n_observations: float
+    weights: Array  # this and the record are empty
+    record: Record
+
+
 @kernel
 def prior_precision(point: Array, prior: ScaledPrior) -> tuple[Array, Array]:
     """Each mode's prior precision, and the part of it that is due to roughness: both (p, 2)."""
@@ -70,7 +79,7 @@ def prior_precision(point: Array, prior: ScaledPrior) -> tuple[Array, Array]:
     return whole, rough
 
 
-@kernel
+@helper
 def _squeeze(geometry: Geometry, precision: Array, j: int, group: int) -> float:
     return math.sqrt(geometry.reference[j, group] / (geometry.information[j, group] + precision[j, group]))
 
@@ -103,30 +112,39 @@ def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Arr
     return point, modal, coefficients
 
 
-@kernel
-def log_posterior(
-    x: Array, geometry: Geometry, prior: ScaledPrior, data: tuple[Packed, Array, float, int, Array]
-) -> tuple[float, Array]:
-    """Up to a constant, with its gradient in x."""
-    packed, counts, n_observations, law, no_weights = data
-    point, modal, coefficients = unpack(x, geometry, prior)
-    p, columns = modal.shape
-    variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
-    blocks, record = (0, len(packed.features)), new_record(0, 0)
-    sums = Expectation(*expectation_kernel(packed, counts, blocks, coefficients, variance, nu, law, no_weights, record))
-    value = sums.log_likelihood
-    pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
-    cost, push = penalty_and_gradient(prior.extra, coefficients[:, :columns].copy())
-    effects, slope = coefficients[:, columns:].copy(), np.zeros(len(point))
-    effect_cost, effect_push = effect_penalty(prior.extra, effects)
-    cost += effect_cost
+@helper
+def _extra_cost(extra: Penalty, effect_precision: Array, coefficients: Array, pull: Array, slope: Array) -> float:
+    """Of unequal α_k and of effects. Its gradient comes off ``pull``, and the effects' slope goes to ``slope``."""
+    p, q, columns = len(coefficients), len(effect_precision), len(extra.strengths)
+    cost, push = penalty_and_gradient(extra, coefficients[:, :columns].copy())
+    effects = coefficients[:, columns:].copy()
+    effect_cost, effect_push = effect_penalty(extra, effects)
     for j in range(p):
         for a in range(columns):
             pull[j, a] -= push[j, a]
-        for k in range(effects.shape[1]):
-            shrinkage = prior.effect_precision[k] * effects[j, k]
+        for k in range(q):
+            shrinkage = effect_precision[k] * effects[j, k]
             cost += 0.5 * shrinkage * effects[j, k]
-            slope[p * columns + j * effects.shape[1] + k] = pull[j, columns + k] - effect_push[j, k] - shrinkage
+            slope[p * columns + j * q + k] = pull[j, columns + k] - effect_push[j, k] - shrinkage
+    return cost + effect_cost
+
+
+@kernel
+def log_posterior(
+    x: Array, geometry: Geometry, prior: ScaledPrior, extra: Penalty | None, data: Data, law: WeightLaw
+) -> tuple[float, Array]:
+    """Up to a constant, with its gradient in x. ``extra`` is the prior's, or None if that adds nothing."""
+    packed, counts, n_observations, weights, record = data
+    point, modal, coefficients = unpack(x, geometry, prior)
+    p, columns = modal.shape
+    variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
+    first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
+    found = expectation_kernel(packed, counts, first, last, coefficients, variance, nu, law, weights, record)
+    sums = Expectation(*found)
+    value, slope, cost = sums.log_likelihood, np.zeros(len(point)), 0.0
+    pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
+    if extra is not None:
+        cost = _extra_cost(extra, prior.effect_precision, coefficients, pull, slope)
 
     value += point[LOG_SD] - 0.5 * variance / prior.noise_sd**2 - cost
     slope[LOG_SD] = 2 * variance_slope + 1 - variance / prior.noise_sd**2

@@ -7,8 +7,7 @@ stored as their lower triangles, one *pair* (a, b) to a row and one curve to a c
 import numpy as np
 
 from .._support import Array
-from .features import Packed
-from .jit import kernel
+from .jit import helper, kernel
 
 
 @kernel
@@ -16,7 +15,7 @@ def pair(a: int, b: int) -> int:
     return a * (a + 1) // 2 + b if a >= b else b * (b + 1) // 2 + a
 
 
-@kernel
+@helper
 def _augmented(coefficients: Array) -> Array:
     """Coefficients of x − Bθ and of each −Bξ_k, with x as basis function p."""
     p, columns = coefficients.shape
@@ -28,13 +27,16 @@ def _augmented(coefficients: Array) -> Array:
     return augmented
 
 
-@kernel
-def feature_map(packed: Packed, coefficients: Array, noise_variance: float) -> Array:
-    """(pairs, features): takes a curve's features to its inner products, in units of σ²."""
+@helper
+def feature_map(left: Array, right: Array, coefficients: Array, noise_variance: float) -> Array:
+    """(pairs, features): takes a curve's features to its inner products, in units of σ².
+
+    Rows of zeros fill it to a multiple of three.
+    """
     augmented, columns = _augmented(coefficients), coefficients.shape[1]
-    mapping = np.empty((columns * (columns + 1) // 2, len(packed.left)))
-    for f in range(len(packed.left)):
-        j, k = packed.left[f], packed.right[f]
+    mapping = np.zeros(((pair(columns, 0) + 2) // 3 * 3, len(left)))
+    for f in range(len(left)):
+        j, k = left[f], right[f]
         for a in range(columns):
             for b in range(a + 1):
                 both = augmented[j, a] * augmented[k, b] + augmented[k, a] * augmented[j, b]
@@ -42,31 +44,31 @@ def feature_map(packed: Packed, coefficients: Array, noise_variance: float) -> A
     return mapping
 
 
-@kernel
+@helper
 def project(features: Array, block: int, mapping: Array, inner: Array) -> None:
-    """inner = mapping @ features[block]."""
-    lanes = inner.shape[1]
-    for row in range(len(mapping)):
-        for lane in range(lanes):
-            inner[row, lane] = 0.0
+    """inner = mapping @ features[block], for three rows and four features at a time, which stay in registers."""
+    inner.fill(0.0)
+    for triple in range(len(mapping) // 3):
+        r, s, t = 3 * triple, 3 * triple + 1, 3 * triple + 2
         for quad in range(mapping.shape[1] // 4):
             f = 4 * quad
-            w, x, y, z = mapping[row, f], mapping[row, f + 1], mapping[row, f + 2], mapping[row, f + 3]
-            for lane in range(lanes):
-                inner[row, lane] += (
-                    w * features[block, f, lane]
-                    + x * features[block, f + 1, lane]
-                    + y * features[block, f + 2, lane]
-                    + z * features[block, f + 3, lane]
-                )
+            r0, r1, r2, r3 = mapping[r, f], mapping[r, f + 1], mapping[r, f + 2], mapping[r, f + 3]
+            s0, s1, s2, s3 = mapping[s, f], mapping[s, f + 1], mapping[s, f + 2], mapping[s, f + 3]
+            t0, t1, t2, t3 = mapping[t, f], mapping[t, f + 1], mapping[t, f + 2], mapping[t, f + 3]
+            for lane in range(inner.shape[1]):
+                w, x = features[block, f, lane], features[block, f + 1, lane]
+                y, z = features[block, f + 2, lane], features[block, f + 3, lane]
+                inner[r, lane] += r0 * w + r1 * x + r2 * y + r3 * z
+                inner[s, lane] += s0 * w + s1 * x + s2 * y + s3 * z
+                inner[t, lane] += t0 * w + t1 * x + t2 * y + t3 * z
 
 
-@kernel
+@helper
 def accumulate(features: Array, block: int, moments: Array, totals: Array) -> None:
     """totals += moments @ features[block]ᵀ."""
     for quad in range(totals.shape[1] // 4):
         f = 4 * quad
-        for row in range(len(moments)):
+        for row in range(len(totals)):
             w = x = y = z = 0.0
             for lane in range(moments.shape[1]):
                 moment = moments[row, lane]
@@ -80,13 +82,13 @@ def accumulate(features: Array, block: int, moments: Array, totals: Array) -> No
             totals[row, f + 3] += z
 
 
-@kernel
-def residual_sum(packed: Packed, totals: Array, coefficients: Array) -> tuple[float, Array]:
+@helper
+def residual_sum(left: Array, right: Array, totals: Array, coefficients: Array) -> tuple[float, Array]:
     """Σ E[u ‖x − Bθ − BΞz‖²] at these coefficients, and minus half its gradient."""
     augmented, (p, columns) = _augmented(coefficients), coefficients.shape
     pulled = np.zeros((p + 1, columns))
-    for f in range(len(packed.left)):
-        j, k = packed.left[f], packed.right[f]
+    for f in range(len(left)):
+        j, k = left[f], right[f]
         for a in range(columns):
             for b in range(columns):
                 total = totals[pair(a, b), f]
@@ -99,12 +101,12 @@ def residual_sum(packed: Packed, totals: Array, coefficients: Array) -> tuple[fl
     return value, pulled[:p]
 
 
-@kernel
-def normal_matrix(packed: Packed, totals: Array, p: int, columns: int) -> Array:
+@helper
+def normal_matrix(left: Array, right: Array, totals: Array, p: int, columns: int) -> Array:
     """Σ B_iᵀB_i ⊗ E[u y yᵀ], in the order of the flattened coefficients."""
     matrix = np.zeros((p * columns, p * columns))
-    for f in range(len(packed.left)):
-        j, k = packed.left[f], packed.right[f]
+    for f in range(len(left)):
+        j, k = left[f], right[f]
         if k < p:
             for a in range(columns):
                 for b in range(columns):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .jit import kernel
+from .jit import helper, kernel
 
 _ODD_CURVES = 0.01  # their share; they have Cauchy tails, so that one odd curve is not taken for many slips
 _SUSPECT = 6.0  # the squared standardised error below which no point is removed
@@ -45,24 +45,24 @@ class Points(NamedTuple):
     ambiguous: Array
 
 
-@kernel
+@helper
 def _log_t(size: float, distance: float, nu: float) -> float:
     """Less its constant and its determinant."""
     return -0.5 * (nu + size) * math.log1p(distance / nu)
 
 
-@kernel
+@helper
 def _constant(size: float, nu: float) -> float:
     return math.lgamma((nu + size) / 2) - math.lgamma(nu / 2) - 0.5 * size * math.log(nu * math.pi)
 
 
-@kernel
+@helper
 def _log_density(size: int, distance: float, nu: float, constants: Array) -> float:
     usual, odd = constants[0, size] + _log_t(size, distance, nu), constants[1, size] + _log_t(size, distance, 1.0)
     return max(usual, odd) + math.log1p(math.exp(-abs(usual - odd)))
 
 
-@kernel
+@helper
 def _assess(context: _Context, first: int, last: int, least: float, found: Points) -> float:
     """Fill ``found`` for the curve's present division, and return that division's log density.
 
@@ -117,7 +117,7 @@ def _assess(context: _Context, first: int, last: int, least: float, found: Point
     return value + density
 
 
-@kernel
+@helper
 def _peel(context: _Context, first: int, last: int, removed_at: Array, found: Points) -> bool:
     """Remove up to half the points, worst first, and go back to the best stage. False if that has them all."""
     sound, errors, variances = found.sound, found.error, found.variance
@@ -144,7 +144,7 @@ def _peel(context: _Context, first: int, last: int, removed_at: Array, found: Po
     return best_step > 0
 
 
-@kernel
+@helper
 def _try_rivals(context: _Context, first: int, last: int, slip: int, found: Points) -> None:
     sound, log_odds, ambiguous = found.sound, found.log_odds, found.ambiguous
     sound[slip] = True

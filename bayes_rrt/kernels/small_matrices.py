@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._support import Array
-from .jit import kernel
+from .jit import helper, kernel
 
 
-@kernel
+@helper
 def product(left: Array, right: Array) -> Array:
     result = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
@@ -19,7 +19,7 @@ def product(left: Array, right: Array) -> Array:
     return result
 
 
-@kernel
+@helper
 def inner_products(columns: Array, metric: Array) -> Array:
     """columnsᵀ · metric · columns."""
     mapped = product(metric, columns)
@@ -32,7 +32,7 @@ def inner_products(columns: Array, metric: Array) -> Array:
     return result
 
 
-@kernel
+@helper
 def diagonalise(matrix: Array, vectors: Array) -> None:
     """Jacobi's method in place: eigenvalues end on the diagonal, eigenvectors in the columns."""
     size = len(matrix)
@@ -65,43 +65,54 @@ def diagonalise(matrix: Array, vectors: Array) -> None:
             return
 
 
-@kernel
+@helper
 def square_root(matrix: Array) -> Array:
     """The symmetric root of a positive semi-definite matrix."""
-    size = len(matrix)
-    values, vectors, root = matrix.copy(), np.empty((size, size)), np.zeros((size, size))
+    values, vectors = matrix.copy(), np.empty(matrix.shape)
     diagonalise(values, vectors)
+    for k in range(len(values)):
+        values[k, k] = math.sqrt(max(values[k, k], 0.0))
+    return from_spectrum(values, vectors)
+
+
+@helper
+def from_spectrum(values: Array, vectors: Array) -> Array:
+    """The inverse of :func:`diagonalise`."""
+    size, matrix = len(values), np.zeros(values.shape)
     for k in range(size):
-        value = math.sqrt(max(values[k, k], 0.0))
         for a in range(size):
             for b in range(size):
-                root[a, b] += value * vectors[a, k] * vectors[b, k]
-    return root
+                matrix[a, b] += values[k, k] * vectors[a, k] * vectors[b, k]
+    return matrix
 
 
-@kernel
+@helper
 def solve_in_place(matrix: Array, vector: Array) -> None:
-    """Cholesky solve that skips each row's leading zeros, so bands and cyclic bands cost linear time."""
+    """Cholesky solve that skips each row's leading zeros, so bands and cyclic bands cost linear time.
+
+    The factor's diagonal is held inverted. Unsigned indices spare the inner loop a test for negative ones.
+    """
     size = len(vector)
     first = np.zeros(size, np.int64)
     for i in range(size):
-        while first[i] < i and matrix[i, first[i]] == 0.0:
-            first[i] += 1
-        for j in range(first[i], i + 1):
+        start = 0
+        while start < i and matrix[i, start] == 0.0:
+            start += 1
+        first[i], value = start, vector[i]
+        for j in range(start, i + 1):
             total = matrix[i, j]
-            for k in range(max(first[i], first[j]), j):
+            for k in range(np.uint64(max(start, first[j])), np.uint64(j)):
                 total -= matrix[i, k] * matrix[j, k]
             if j < i:
-                matrix[i, j] = total / matrix[j, j]
+                matrix[i, j] = total * matrix[j, j]
+                value -= matrix[i, j] * vector[j]
             else:  # a pivot lost to rounding leaves its unknown at zero
-                matrix[i, i] = math.sqrt(total) if total > 0.0 else math.inf
-        for k in range(first[i], i):
-            vector[i] -= matrix[i, k] * vector[k]
-        vector[i] /= matrix[i, i]
+                matrix[i, i] = 1 / math.sqrt(total) if total > 0.0 else 0.0
+        vector[i] = value * matrix[i, i]
     for i in range(size - 1, -1, -1):
-        vector[i] /= matrix[i, i]
-        for k in range(first[i], i):
-            vector[k] -= matrix[i, k] * vector[i]
+        vector[i] = value = vector[i] * matrix[i, i]
+        for j in range(first[i], i):
+            vector[j] -= matrix[i, j] * value
 
 
 @kernel

@@ -12,7 +12,7 @@ from ..core.latents import latent_draws, latents
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
-from ..kernels.mixture import JOINT, NOISE, SCORE
+from ..kernels.mixture import JOINT, NOISE, SCORE, WeightLaw
 from .parts import RESIDUAL, shares
 from .reference import NormalReference, TypicalReference
 
@@ -27,7 +27,7 @@ def references_by_draw(
 
     A few thousand curves show how they move from those of ``reference``, which holds at ``center``.
     """
-    part = training.parts()[0]
+    part = training.first_part
     central = NormalReference.of(latents(part, center, JOINT), reference.by_parts)
     drawn = (NormalReference.of(latents(part, draws.one(i), JOINT), reference.by_parts) for i in range(draws.size))
     return [
@@ -67,7 +67,7 @@ def unusual_if_typical(
 
 
 def posterior_columns(
-    statistics: Statistics, draws: Draws, law: int, separate: bool, unusual: Callable[[Statistics], Unusual]
+    statistics: Statistics, draws: Draws, law: WeightLaw, separate: bool, unusual: Callable[[Statistics], Unusual]
 ) -> dict[str, Array]:
     parts = []
     for part in statistics.parts():

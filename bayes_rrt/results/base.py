@@ -24,7 +24,7 @@ from ..data.curves import Curves, check_curves, keep_rows, take
 from ..em.estimate import Estimate
 from ..errors import DataError, DataWarning, warn
 from ..kernels.latents import Latents
-from ..kernels.mixture import JOINT
+from ..kernels.mixture import JOINT, WeightLaw
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
 from ..outliers.calibration import q_values
 from ..outliers.reference import NormalReference
@@ -317,7 +317,7 @@ class Result(ABC):
         return [(caption, table.rename_axis(columns="component"))] if self.n_components else []
 
     @property
-    def _law(self) -> int:
+    def _law(self) -> WeightLaw:
         return JOINT if self.nu == math.inf else weight_law(self._problem.settings)
 
     @property

@@ -225,7 +225,7 @@ class Fit(Result):
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
-        if self._law != JOINT or self._parameters.effects.size:
+        if self._law is not JOINT or self._parameters.effects.size:
             raise DataError("Theorem 2 is about tails='joint' and one mean. Use method='sandwich' or 'bootstrap'.")
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
@@ -259,7 +259,7 @@ class Fit(Result):
     @cached_property
     def _predictive(self) -> tuple[Parameters, tuple[float, float], Array]:
         calibrated, training = self._parameters, self._latents
-        if self._law != JOINT:
+        if self._law is not JOINT:
             calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
             training = latents(self._problem.statistics, calibrated, JOINT)
         root = self._trimming.inflation * symmetric_root(self._sandwich.covariance)

@@ -13,7 +13,7 @@ from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
 from ..data.curves import Curves
-from ..kernels.mixture import JOINT
+from ..kernels.mixture import JOINT, WeightLaw
 from ..limits import MAX_CELLS, check_size
 from .bands import t_quantile
 
@@ -21,7 +21,7 @@ _CURVES = 512  # at once; each brings a row for every draw
 _ROWS = 4096  # rows of the result at once
 
 
-class Rows(NamedTuple):
+class Batch(NamedTuple):
     """Some rows of the result."""
 
     curve: Array  # position within the part
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
 
 # For a part of the curves: a function from rows to their bounds, as departures from the estimate.
-Interval = Callable[[Statistics, Array], Callable[[Rows], tuple[Array, Array]]]
+Interval = Callable[[Statistics, Array], Callable[[Batch], tuple[Array, Array]]]
 
 
 def curve_coefficients(part: Statistics, parameters: Parameters, scores: Array) -> Array:
@@ -46,10 +46,10 @@ def curve_coefficients(part: Statistics, parameters: Parameters, scores: Array) 
     return parameters.means(part.covariates) + scores @ parameters.coefficients[:, 1:].T
 
 
-def _rows(space: Space, curve: Array, times: Array, noise: Array, derivative: int) -> Iterator[Rows]:
+def _batches(space: Space, curve: Array, times: Array, noise: Array, derivative: int) -> Iterator[Batch]:
     for first in range(0, len(times), _ROWS):
         rows = slice(first, first + _ROWS)
-        yield Rows(curve[rows], space.design(times[rows], derivative), noise[rows])
+        yield Batch(curve[rows], space.design(times[rows], derivative), noise[rows])
 
 
 def _new_errors(curves: Curves, grid: Array | None) -> Array | None:
@@ -63,7 +63,7 @@ def trajectories(
     curves: Curves,
     statistics: Statistics,
     parameters: Parameters,
-    law: int,
+    law: WeightLaw,
     grid: Array | None,
     interval: Interval | None,
     derivative: int,
@@ -82,7 +82,7 @@ def trajectories(
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
         own = slice(first_row, first_row + len(curve))
-        for rows in _rows(space, curve, times[own], noises[own], derivative):
+        for rows in _batches(space, curve, times[own], noises[own], derivative):
             estimate = rows.evaluate(fitted + space.pilot)
             chunks.append(np.array([estimate, *(estimate + bound for bound in (bounds(rows) if bounds else ()))]))
         first_curve, first_row = first_curve + part.n_curves, first_row + len(curve)
@@ -93,7 +93,7 @@ def trajectories(
 
 def plug_in_interval(
     parameters: Parameters,
-    law: int,
+    law: WeightLaw,
     calibrated: Parameters,
     tails: tuple[float, float],
     root: Array,
@@ -109,7 +109,7 @@ def plug_in_interval(
     (nu, factor), (correction, noise_df) = tails, noise_error
     flat, step = parameters.flat(), 1e-3
 
-    def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
+    def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
         curves = latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
         errors = [curve_coefficients(part, calibrated, curves.scores) - fitted]
@@ -118,7 +118,7 @@ def plug_in_interval(
             errors.append((curve_coefficients(part, moved, latents(part, moved, law).scores) - fitted) / step)
         stacked = np.stack(errors, axis=1)
 
-        def bounds(rows: Rows) -> tuple[Array, Array]:
+        def bounds(rows: Batch) -> tuple[Array, Array]:
             loadings = rows.design @ calibrated.coefficients[:, 1:]
             variance = np.einsum("ra,rab,rb->r", loadings, curves.score_scatter[rows.curve], loadings)
             variance += correction * calibrated.noise_variance * rows.noise
@@ -132,17 +132,17 @@ def plug_in_interval(
     return for_part
 
 
-def posterior_interval(draws: Draws, law: int, level: float) -> Interval:
+def posterior_interval(draws: Draws, law: WeightLaw, level: float) -> Interval:
     """Quantiles over joint draws of the mean, the loadings and the curve's own scores."""
 
-    def for_part(part: Statistics, fitted: Array) -> Callable[[Rows], tuple[Array, Array]]:
+    def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
         errors, noises = np.empty((part.n_curves, draws.size, fitted.shape[1])), np.empty((part.n_curves, draws.size))
         normal = special.ndtri(stratified_uniforms(draws.coefficients.shape[2] + 2, draws.size)[-1])
         for i, curves in enumerate(latent_draws(part, draws, law)):
             errors[:, i] = curve_coefficients(part, draws.one(i), curves.scores) - fitted
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
-        def bounds(rows: Rows) -> tuple[Array, Array]:
+        def bounds(rows: Batch) -> tuple[Array, Array]:
             drawn = rows.evaluate(errors) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
             lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1)
             return lower, upper

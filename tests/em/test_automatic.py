@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
 from bayes_rrt import _progress
-from bayes_rrt.core.latents import mean_information
+from bayes_rrt.core.information import mean_information
 from bayes_rrt.core.probe import residuals
 from bayes_rrt.em.solver import Ties, solve
 from tests import dense
