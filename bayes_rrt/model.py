@@ -40,36 +40,39 @@ class ReducedRankT(Settings):
 
     Parameters
     ----------
-    n_components
-        A number; ``"auto"``, ``"bic"``, ``"aic"`` or ``"cv"`` to choose one, up to ``max_components``; or a share
-        of the variance, such as 0.95. ``"auto"`` takes the components that help to predict points within curves,
-        and is BIC for the paper's estimator.
-    nu
+    n_components : int, float or str
+        A number; ``"auto"``, ``"bic"``, ``"aic"`` or ``"cv"`` to choose one; or a share of the variance, such as 0.95.
+        ``"auto"`` takes the components that help to predict points within curves, and is BIC for the paper's estimator.
+    nu : float or "auto"
         Degrees of freedom. 1 is Cauchy, the most robust; ``math.inf`` is Normal; ``"auto"`` estimates it.
-    knots
-        A count of equispaced interior knots, their positions, or ``"auto"``: as many as the data resolve, placed
-        where the data are.
-    degree, domain, periodic
-        The splines. The domain defaults to the observed times; for periodic splines it is one period.
-    smoothing
-        The roughness penalty α: 0 for the paper's plain estimator, one number for all functions, a list with
-        the mean's and then each component's, or ``"auto"``. Left out, it is automatic with automatic knots, and 0
-        with given ones.
-    tails
-        ``"joint"``: the paper's one weight a curve. ``"separate"``: one for its scores, one for its noise.
-    priors
+    knots : int, sequence or "auto"
+        A count of equispaced interior knots, their positions, or ``"auto"``: as many as the data resolve, placed where
+        the data are.
+    degree : int
+        Of the splines.
+    domain : pair of times, optional
+        Where the functions are defined. The observed times by default; for periodic splines, one period.
+    periodic : bool
+        Whether time is a cycle.
+    smoothing : float, sequence or "auto", optional
+        The roughness penalty α: 0 for the paper's plain estimator, one number for all functions, or a list with the
+        mean's and then each component's. Left out, it is automatic with automatic knots, and 0 with given ones.
+    tails : {"joint", "separate"}
+        The paper's one weight a curve, or one for its scores and one for its noise.
+    max_components : int
+        Where a search for ``n_components`` stops, with a warning.
+    priors : Priors
         For :meth:`sample` and :meth:`build`.
-    mean
-        A formula in the curves' covariates, such as ``"sex + diet * dose + constant(weeks)"``. Each term's effect is
-        a function of time, unless it stands in ``constant(…)``.
-    noise
-        ``"constant"``, or ``"varying"`` for a σ² that is a smooth function of time.
-    robust_points
+    noise : {"constant", "varying"}
+        Whether σ² is level, or a smooth function of time.
+    robust_points : bool
         Whether single observations may be slips, which are discounted while their curves still count.
+    mean : str, optional
+        A formula in the curves' covariates, such as ``"sex + diet * dose + constant(weeks)"``. Each term's effect is a
+        function of time, unless it stands in ``constant(…)``.
 
     Examples
     --------
-    >>> import bayes_rrt as brt
     >>> fit = brt.ReducedRankT(4, knots=4).fit(brt.datasets.elnino())
     >>> sorted(fit.outliers().index[:4].tolist())
     [1982, 1983, 1997, 1998]
@@ -90,17 +93,37 @@ class ReducedRankT(Settings):
     ) -> Fit:
         """The point estimate, by EM. With given knots and no smoothing, it is the paper's estimator.
 
-        reweight
-            Also resist outliers that lie within the components' span: a high-breakdown start under ``nu``
-            and ``tails``, then a Normal fit to the curves that pass.
-        folds, seed, n_jobs
-            For ``n_components="cv"``. ``folds="loo"`` leaves out one curve at a time.
-        threads
+        Parameters
+        ----------
+        curves : Curves
+            The curves to fit.
+        reweight : bool
+            Also resist outliers that lie within the components' span: a high-breakdown start under ``nu`` and
+            ``tails``, then a Normal fit to the curves that pass.
+        folds : int or "loo"
+            For ``n_components="cv"``. ``"loo"`` leaves out one curve at a time.
+        seed : int
+            Of the division into folds.
+        n_jobs : int, optional
+            joblib's workers for the folds, or -1 for all cores.
+        threads : int, optional
             For tens of thousands of curves; all cores by default. The result does not depend on it.
-        tol, max_iter
-            EM stops when the log-likelihood has less than ``tol`` a curve left to gain.
-        progressbar
+        tol : float
+            EM stops when the log-likelihood has less than this left to gain for each curve.
+        max_iter : int
+            The most iterations for each number of components.
+        progressbar : bool
             Whether a search that takes over two seconds shows where it is.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT().fit(brt.datasets.elnino(), reweight=True)
+        >>> sorted(fit.outliers().query("set_aside").index)
+        [1982, 1983, 1997, 1998]
         """
         began = time.perf_counter()
         leave_one_out = isinstance(folds, str) and folds == "loo"
@@ -135,15 +158,41 @@ class ReducedRankT(Settings):
     ) -> Posterior:
         """The posterior, by NUTS. The number of components, if it is open, is chosen by EM first.
 
-        latent
-            Which latent variables NUTS samples: ``"none"``, ``"weights"`` or ``"all"``. The posterior is the
-            same, and always includes weights and scores; ``"none"`` is by far the fastest.
-        start
-            A fit of these curves, such as a reweighted one, near which the chains begin and whose number of
-            components they use.
-        curve_draws
-            How many draws a chain keep their per-curve weights, scores and log-likelihood in ``idata``.
-            ``"auto"`` keeps all that fit in 160 MB, and 0 keeps none.
+        Parameters
+        ----------
+        curves : Curves
+            The curves to fit.
+        draws : int
+            Draws to keep from each chain.
+        chains : int
+            How many chains to run.
+        seed : int, optional
+            The same seed gives the same draws.
+        tune : int
+            Steps of warm-up for each chain.
+        latent : {"none", "weights", "all"}
+            Which latent variables NUTS samples. The posterior is the same, and always includes weights and scores;
+            ``"none"`` is by far the fastest.
+        target_accept : float
+            Raise it toward 1 if draws diverge.
+        start : Fit, optional
+            A fit of these curves, such as a reweighted one, near which the chains begin and whose number of components
+            they use.
+        curve_draws : int or "auto"
+            How many draws a chain keep their per-curve weights, scores and log-likelihood in ``idata``. ``"auto"``
+            keeps all that fit in 160 MB, and 0 keeps none.
+        progressbar : bool
+            Whether to show progress.
+
+        Returns
+        -------
+        Posterior
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> posterior.diagnostics().ok
+        True
         """
         began = time.perf_counter()
         check_choice(latent, "latent", _LATENT_FORMS)
@@ -162,12 +211,26 @@ class ReducedRankT(Settings):
     def build(self, curves: Curves, latent: str = "weights", *, ops: str = "compiled") -> pm.Model:
         """The hierarchy as an ordinary PyMC model, which starts at the EM estimate. :meth:`posterior` is the way back.
 
-        latent
-            ``"all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out the
-            scores, and ``"none"`` both.
-        ops
-            ``"compiled"`` takes the likelihood from our kernel. ``"pytensor"`` writes it in plain operations,
-            for JAX samplers and for second derivatives.
+        Parameters
+        ----------
+        curves : Curves
+            The curves to fit.
+        latent : {"weights", "none", "all"}
+            ``"all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out the scores,
+            and ``"none"`` both.
+        ops : {"compiled", "pytensor"}
+            The first takes the likelihood from our kernel. The second writes it in plain operations, for JAX samplers
+            and for second derivatives.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> graph = brt.ReducedRankT(2, knots=3).build(brt.datasets.elnino())
+        >>> sorted(variable.name for variable in graph.free_RVs)
+        ['loadings', 'mean_coefficients', 'noise_sd', 'weight']
         """
         check_choice(latent, "latent", _LATENT_FORMS)
         check_choice(ops, "ops", ("compiled", "pytensor"))
@@ -180,13 +243,31 @@ class ReducedRankT(Settings):
     def posterior(self, curves: Curves, idata: Any, *, curve_draws: int | str = "auto", seed: int = 0) -> Posterior:
         """A :class:`Posterior` from draws that you made of ``self.build(curves)``, in any of its forms.
 
-        idata
-            What ``pm.sample`` or ``pm.fit().sample()`` returned, or the netCDF file that holds it. The graph may
-            have been edited. Draws of other curves or settings are refused.
-        curve_draws
-            As for :meth:`sample`.
-        seed
+        Parameters
+        ----------
+        curves : Curves
+            Those that the graph was built for.
+        idata : InferenceData, DataTree or path
+            What ``pm.sample`` or ``pm.fit().sample()`` returned, or the netCDF file that holds it. The graph may have
+            been edited. Draws of other curves or settings are refused.
+        curve_draws : int or "auto"
+            How many draws a chain keep their per-curve weights, scores and log-likelihood in ``idata``. ``"auto"``
+            keeps all that fit in 160 MB, and 0 keeps none.
+        seed : int
             For the weights and scores that your sampler did not draw.
+
+        Returns
+        -------
+        Posterior
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> curves, model = brt.datasets.elnino(), brt.ReducedRankT(1, knots=2)
+        >>> with model.build(curves, latent="none"):
+        ...     idata = pm.sample(chains=2, random_seed=1, progressbar=False)
+        >>> model.posterior(curves, idata).mean([1, 7]).round()
+        array([24., 21.])
         """
         began, groups = time.perf_counter(), groups_of(idata)
         problem, found = self._starting_point(curves, None)
@@ -201,13 +282,48 @@ class ReducedRankT(Settings):
 
         Such a model has no roughness penalty unless you add one. So with no ``smoothing`` given, the knots are
         few enough to need none.
+
+        Parameters
+        ----------
+        curves : Curves
+            The curves to fit.
+
+        Returns
+        -------
+        bayes_rrt.bayes.Design
+
+        Examples
+        --------
+        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
+        >>> design.matrix.shape
+        (732, 7)
         """
         unsmoothed = self.replace(smoothing=0.0) if self.smoothing is None else self
         problem, found = unsmoothed._starting_point(curves, None)
         return Design(problem, found.parameters)
 
     def prior_predictive(self, curves: Curves, draws: int = 10, seed: int | None = None) -> list[Curves]:
-        """Data sets drawn from the priors, at the times of ``curves``."""
+        """Data sets drawn from the priors, at the times of ``curves``.
+
+        Parameters
+        ----------
+        curves : Curves
+            They give the times, and the scale of the default priors.
+        draws : int
+            How many data sets.
+        seed : int, optional
+            The same seed gives the same data sets.
+
+        Returns
+        -------
+        list of Curves
+
+        Examples
+        --------
+        >>> simulated = brt.ReducedRankT(2).prior_predictive(brt.datasets.elnino(), draws=3, seed=1)
+        >>> [len(curves) for curves in simulated]
+        [61, 61, 61]
+        """
         check_count(draws, "draws", 1, MAX_DRAWS)
         (problem, found), rng = self._starting_point(curves, None), np.random.default_rng(seed)
         check_size(draws * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
@@ -215,7 +331,22 @@ class ReducedRankT(Settings):
         return replicate(problem, prior_draws(problem, prior, d, draws, rng).parameters, rng, own_weights=False)
 
     def replace(self, **changes: Any) -> ReducedRankT:
-        """A copy with some settings changed."""
+        """A copy with some settings changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of the class.
+
+        Returns
+        -------
+        ReducedRankT
+
+        Examples
+        --------
+        >>> brt.ReducedRankT(2).replace(nu=5).nu
+        5.0
+        """
         return replace(self, **changes)
 
     def _starting_point(self, curves: Curves, start: Fit | None) -> tuple[Problem, Estimate]:

@@ -28,28 +28,42 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     Parameters
     ----------
-    n_components
+    n_components : int, float or str
         As for :class:`bayes_rrt.ReducedRankT`. A search gives at least one.
-    times
-        One for each column. By default a DataFrame's column labels if they are times, and otherwise 0, 1, 2, ….
-    nu, knots, degree, noise, robust_points
-        As for :class:`bayes_rrt.ReducedRankT`.
-    smoothing
+    times : array_like, shape (n_features,), optional
+        By default a DataFrame's column labels if they are times, and otherwise 0, 1, 2, ….
+    nu : float or "auto"
+        Degrees of freedom: 1 is the most robust, and ``math.inf`` is Normal.
+    knots : int, sequence or "auto"
+        A count of interior knots, or their positions.
+    degree : int
+        Of the splines.
+    smoothing : float, sequence or "auto"
         Automatic by default, with given knots too, since a training fold may lack some of the times.
-    reweight
+    noise : {"constant", "varying"}
+        Whether σ² is level, or a smooth function of time.
+    robust_points : bool
+        Whether single observations may be slips.
+    reweight : bool
         As for :meth:`bayes_rrt.ReducedRankT.fit`.
 
     Attributes
     ----------
     fit_ : bayes_rrt.Fit
         With its bands, outlier tables and plots. Its domain spans all the columns, and its ids are row numbers.
-    times_, mean_ : (n_features,)
-    components_ : (n_components_, n_features)
-    explained_variance_ratio_ : (n_components_,)
+    n_components_ : int
+        As given or as chosen.
+    times_ : ndarray, shape (n_features,)
+        The time of each column.
+    mean_ : ndarray, shape (n_features,)
+        The typical curve.
+    components_ : ndarray, shape (n_components, n_features)
+        Orthonormal as functions over the domain.
+    explained_variance_ratio_ : ndarray, shape (n_components,)
+        Shares of the noise-free curves' variance.
 
     Examples
     --------
-    >>> import bayes_rrt as brt
     >>> from bayes_rrt.sklearn import RobustFPCA
     >>> table = brt.datasets.elnino().to_frame().pivot(index="year", columns="month", values="temperature")
     >>> RobustFPCA(2).fit_transform(table).shape
@@ -80,7 +94,27 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.reweight = reweight
 
     def fit(self, X: Any, y: Any = None) -> RobustFPCA:
-        """Fit to ``X``, of shape (curves, times). ``y`` is ignored."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, shape (n_curves, n_features)
+            A column for each time, with NaN where nothing was observed.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        RobustFPCA
+            This estimator.
+
+        Examples
+        --------
+        >>> from bayes_rrt.sklearn import RobustFPCA
+        >>> X = brt.datasets.elnino().values.reshape(61, 12)
+        >>> RobustFPCA(2).fit(X).components_.shape
+        (2, 12)
+        """
         labels = X.columns if isinstance(X, pd.DataFrame) else None
         matrix = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         self.times_ = self._times(labels, matrix.shape[1])
@@ -101,7 +135,24 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return self
 
     def transform(self, X: Any) -> Array:
-        """The scores, (curves, n_components_). A row with no observation gets zeros, and a warning."""
+        """Each curve's scores. A row with no observation gets zeros, and a warning.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, shape (n_curves, n_features)
+            A column for each time, with NaN where nothing was observed.
+
+        Returns
+        -------
+        ndarray, shape (n_curves, n_components)
+
+        Examples
+        --------
+        >>> from bayes_rrt.sklearn import RobustFPCA
+        >>> X = brt.datasets.elnino().values.reshape(61, 12)
+        >>> RobustFPCA(2).fit(X[:50]).transform(X[50:]).shape
+        (11, 2)
+        """
         check_is_fitted(self)
         matrix = self._checked(X, reset=False)
         scores, curves = np.zeros((len(matrix), self.n_components_)), self._curves(matrix)
@@ -109,12 +160,46 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return scores
 
     def inverse_transform(self, X: Any) -> Array:
-        """The noise-free trajectories with the scores ``X``, at every time: (curves, n_features_in_)."""
+        """The noise-free trajectories that have these scores, at every time.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_curves, n_components)
+            Scores.
+
+        Returns
+        -------
+        ndarray, shape (n_curves, n_features)
+
+        Examples
+        --------
+        >>> from bayes_rrt.sklearn import RobustFPCA
+        >>> X = brt.datasets.elnino().values.reshape(61, 12)
+        >>> RobustFPCA(2).fit(X).inverse_transform([[0, 0]])[0, :3].round()
+        array([24., 26., 26.])
+        """
         check_is_fitted(self)
         return self.mean_ + check_array(X) @ self.components_
 
     def score_samples(self, X: Any) -> Array:
-        """The log of each curve's outlier p-value, (curves,): the lower, the more outlying, whatever its length."""
+        """The log of each curve's outlier p-value: the lower, the more outlying, whatever its length.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, shape (n_curves, n_features)
+            A column for each time, with NaN where nothing was observed.
+
+        Returns
+        -------
+        ndarray, shape (n_curves,)
+
+        Examples
+        --------
+        >>> from bayes_rrt.sklearn import RobustFPCA
+        >>> X = brt.datasets.elnino().values.reshape(61, 12)
+        >>> print(1950 + RobustFPCA().fit(X).score_samples(X).argmin())
+        1997
+        """
         check_is_fitted(self)
         matrix = self._checked(X, reset=False)
         found, table = np.zeros(len(matrix)), self.fit_.outliers(self._curves(matrix))
@@ -122,7 +207,26 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return found
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-likelihood of a curve, by which ``GridSearchCV`` can choose settings without labels."""
+        """The mean log-likelihood of a curve, by which ``GridSearchCV`` can choose settings without labels.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, shape (n_curves, n_features)
+            A column for each time, with NaN where nothing was observed.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from bayes_rrt.sklearn import RobustFPCA
+        >>> X = brt.datasets.elnino().values.reshape(61, 12)
+        >>> RobustFPCA(2).fit(X[:50]).score(X[50:]) > RobustFPCA(1).fit(X[:50]).score(X[50:])
+        True
+        """
         check_is_fitted(self)
         _, statistics = self.fit_._reduced(self._curves(self._checked(X, reset=False)))
         jacobian = statistics.sizes * np.log(self.fit_._problem.space.scale)

@@ -1,9 +1,7 @@
 import ast
-import doctest
 import graphlib
 import importlib.util
 import shutil
-import sys
 from pathlib import Path
 
 import numba
@@ -95,7 +93,3 @@ def test_kernels_run_and_say_so_when_no_cache_can_be_written():
 def test_other_peoples_numba_code_compiles_in_silence():
     done = python("import bayes_rrt, numba; print(numba.njit(eval('lambda: 4', {}))())")
     assert (done.stdout, done.stderr) == ("4\n", "")
-
-
-def test_docstring_example():
-    assert doctest.testmod(sys.modules["bayes_rrt.model"]) == (0, 3)

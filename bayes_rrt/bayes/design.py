@@ -20,6 +20,12 @@ class Design:
     """The curves on a standardised scale, where priors of order 1 are weak. From ``model.design(curves)``.
 
     A pilot mean is already taken out of :attr:`values`, so a mean with coefficients 0 is the pilot.
+
+    Examples
+    --------
+    >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
+    >>> design.matrix.shape, design.values.shape
+    ((732, 7), (732,))
     """
 
     _problem: Problem
@@ -66,17 +72,75 @@ class Design:
         return {"mean": coefficients[:, 0], "loadings": coefficients[:, 1:], "noise_sd": noise_sd}
 
     def mean(self, coefficients: Any, t: Any) -> Array:
-        """Mean curves in the user's units, (..., len(t)), from coefficients (..., p)."""
+        """Mean curves in the user's units.
+
+        Parameters
+        ----------
+        coefficients : array_like, shape (..., p)
+            Standardised spline coefficients, such as posterior draws.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+
+        Returns
+        -------
+        ndarray, shape (..., n_times)
+
+        Examples
+        --------
+        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
+        >>> design.mean(design.start["mean"], [3, 9]).round(1)
+        array([26.1, 20.4])
+        """
         space = self._problem.space
         return space.values(space.design(space.read_times(t)), np.asarray(coefficients))
 
     def effect(self, coefficients: Any, t: Any) -> Array:
-        """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back."""
+        """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back.
+
+        Parameters
+        ----------
+        coefficients : array_like, shape (..., p)
+            Standardised spline coefficients, such as posterior draws.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+
+        Returns
+        -------
+        ndarray, shape (..., n_times)
+
+        Examples
+        --------
+        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
+        >>> (design.effect(np.ones(7), [3, 9]) / design.scale).round(1)
+        array([1., 1.])
+        """
         space = self._problem.space
         return space.scale * np.asarray(coefficients) @ space.design(space.read_times(t)).T
 
     def components(self, loadings: Any, t: Any) -> tuple[Array, Array]:
-        """Eigenvalues (..., d) and components (..., len(t), d) from loadings (..., p, d) in any rotation."""
+        """The principal axes of loadings, in the user's units.
+
+        Parameters
+        ----------
+        loadings : array_like, shape (..., p, d)
+            Standardised, in any rotation.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+
+        Returns
+        -------
+        eigenvalues : ndarray, shape (..., d)
+            Falling.
+        components : ndarray, shape (..., n_times, d)
+            Signed like the EM estimate's.
+
+        Examples
+        --------
+        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
+        >>> eigenvalues, components = design.components(design.start["loadings"], [3, 6, 9])
+        >>> eigenvalues.round(1)
+        array([5.3, 1. ])
+        """
         space = self._problem.space
         axes = principal_axes(space.basis, np.asarray(loadings), self._start.coefficients[:, 1:])
         components = space.design(space.read_times(t)) @ axes.components / math.sqrt(space.width)
@@ -85,8 +149,36 @@ class Design:
     def observe(self, name: str, mean: Any, loadings: Any, noise_sd: Any, nu: float = 1.0) -> Any:
         """Inside a ``pm.Model``, add the curves' t likelihood with scores and weights integrated out.
 
-        ``mean`` has a value for each observation and ``noise_sd`` may, so either can be any PyTensor
-        expression. That freedom is why this works on observations rather than on the per-curve statistics.
+        It works on the observations, so that ``mean`` and ``noise_sd`` can be any PyTensor expressions.
+
+        Parameters
+        ----------
+        name : str
+            Of the observed variable.
+        mean : tensor, shape (n_observations,)
+            On the standardised scale, like the next two.
+        loadings : tensor, shape (p, d)
+            Spline coefficients.
+        noise_sd : tensor, scalar or shape (n_observations,)
+            The noise's scatter, as an sd.
+        nu : float
+            Degrees of freedom.
+
+        Returns
+        -------
+        TensorVariable
+            The observed variable, with a log density for each curve.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
+        >>> with pm.Model(coords=design.coords) as graph:
+        ...     theta = pm.Normal("theta", dims="basis")
+        ...     loadings = pm.Normal("loadings", dims=("basis", "component"))
+        ...     observed = design.observe("y", design.matrix @ theta, loadings, pm.HalfNormal("sd"))
+        >>> graph.observed_RVs
+        [y]
         """
         import pytensor.tensor as pt
 

@@ -29,6 +29,7 @@ class Diagnostics:
 
     @property
     def ok(self) -> bool:
+        """Whether the draws pass every check. ``findings`` has no part in this."""
         return not self.advice
 
     def _overview(self) -> Overview:

@@ -33,10 +33,12 @@ class Findings:
 
     @property
     def advice(self) -> tuple[str, ...]:
+        """The evidence and the cure of each finding."""
         return tuple(finding.advice for finding in self._found)
 
     @property
     def ok(self) -> bool:
+        """Whether nothing was found."""
         return not self._found
 
     def _overview(self) -> Overview:

@@ -21,14 +21,44 @@ class SavedLaw(str):
 class Priors:
     """Weak, proper priors in units of the data's spread, so that a change of units changes nothing.
 
-    Replace any of them: ``ReducedRankT(priors=Priors(loading_sd=1.0))``. ``print(priors)`` shows the laws.
-    ``center``, ``scale`` and ``noise_scale`` are in the unit of the values. Left at None they come from the
-    data: the median, a robust spread about it, and the EM estimate of the noise sd.
+    ``print(priors)`` shows the laws. Four fields also take a PyMC distribution, such as ``pm.Exponential.dist(2)``.
+    **Such a distribution is in the unit of your values**, with no standardising.
 
-    ``mean``, ``loadings``, ``noise_sd`` and ``nu`` also take a PyMC distribution, such as
-    ``Priors(noise_sd=pm.Exponential.dist(2))``. **Such a distribution is in the unit of your values**, with no
-    standardising. For the first two it is the law of the B-spline coefficients, which lie close to the function's
-    own values; it is repeated to their shapes, (p,) and (p, d).
+    Parameters
+    ----------
+    mean_sd : float
+        Of the Normal prior on the mean's spline coefficients, in units of ``scale``.
+    loading_sd : float
+        The same for the loadings'.
+    noise_sd : float or PyMC distribution
+        The scale of σ's half-Normal prior, in units of ``noise_scale``; or the law of σ.
+    nu_shape : float
+        Of ν's Gamma prior, under ``nu="auto"``.
+    nu_rate : float
+        Its rate.
+    roughness_median : float
+        Of the log-Normal prior on the roughness sd, in units of ``scale``, under ``smoothing="auto"``.
+    roughness_log_sd : float
+        The sd of its logarithm.
+    center : float, optional
+        In the unit of the values. Their median by default.
+    scale : float, optional
+        Likewise; a robust spread about the median by default.
+    noise_scale : float, optional
+        Likewise; the EM estimate of the noise sd by default.
+    mean : PyMC distribution, optional
+        The law of the mean's B-spline coefficients, which lie close to the function's own values. It is repeated to the
+        shape (p,).
+    loadings : PyMC distribution, optional
+        The same for the loadings, (p, d).
+    nu : PyMC distribution, optional
+        The law of ν. It needs ``nu="auto"``.
+
+    Examples
+    --------
+    >>> model = brt.ReducedRankT(priors=brt.Priors(loading_sd=1.0))
+    >>> model.priors.mean_sd
+    5.0
     """
 
     mean_sd: float = 5.0
@@ -64,7 +94,17 @@ class Priors:
 
     @classmethod
     def flat(cls) -> Priors:
-        """Improper priors, under which the mode of ``build(latent="none")`` is the EM estimate."""
+        """Improper priors, under which the mode of ``build(latent="none")`` is the EM estimate.
+
+        Returns
+        -------
+        Priors
+
+        Examples
+        --------
+        >>> brt.Priors.flat().mean_sd
+        inf
+        """
         return cls(mean_sd=math.inf, loading_sd=math.inf, noise_sd=math.inf)
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
 from .columns import as_floats, frame_column, join_arrays, joined_ids
 from .covariates import by_curve, checked, covariate_names
+from .ids import as_index, checked_ids, id_at, row_order
 from .labelled import as_table, check_columns, column_times, paired
 from .timeaxis import TimeAxis
 
@@ -31,6 +32,23 @@ class Curves:
 
     Curve i is ``times[offsets[i]:offsets[i + 1]]`` and the same slice of ``values``. Datetimes and durations
     are held as days; :meth:`to_frame` gives them back as they came.
+
+    Attributes
+    ----------
+    times, values : ndarray, shape (n_observations,)
+        All the curves, end to end.
+    offsets : ndarray, shape (n_curves + 1,)
+        Where each curve starts, and where the last ends.
+    errors : ndarray, shape (n_observations,), or None
+        Known standard errors.
+    names : tuple of str
+        The column names of ``id``, ``time`` and ``value``.
+
+    Examples
+    --------
+    >>> curves = brt.datasets.pbc()
+    >>> len(curves), curves.n_obs[:3]
+    (312, array([2, 9, 4]))
     """
 
     times: Array
@@ -55,11 +73,34 @@ class Curves:
         error: Any = None,
         covariates: Any = None,
     ) -> Curves:
-        """From a long pandas or Polars frame with a row for each observation, or from an xarray Dataset.
+        """From a long table with a row for each observation. Curves are sorted by id.
 
-        ``id`` may be a list of columns, and each id is then a tuple. Curves are sorted by id. ``error`` names
-        a column of known standard errors, one for each observation, and ``covariates`` the columns that are
-        constant within a curve.
+        Rows with a missing id, time or value are dropped, with a warning.
+
+        Parameters
+        ----------
+        frame : DataFrame or xarray.Dataset
+            From pandas or Polars.
+        id : column name, or list of them
+            With a list, each id is a tuple.
+        time : column name
+            Of numbers, datetimes or durations.
+        value : column name
+            Of numbers.
+        error : column name, optional
+            Of known standard errors, one for each observation.
+        covariates : column name or list of them, optional
+            Columns that are constant within a curve.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> visits = brt.datasets.pbc_frame()
+        >>> len(brt.Curves.from_frame(visits, id="id", time="years", value="albumin", covariates=["sex"]))
+        312
         """
         keys = id if isinstance(id, list) and id else [id]
         ids = (
@@ -81,7 +122,7 @@ class Curves:
         curves = _from_rows(ids, numbers, values, names, axis, errors)
         if extra:
             columns = {str(name): frame_column(frame, name, "covariates") for name in extra}
-            curve = np.where(np.isnan(numbers + values), -1, curves.ids.get_indexer(_as_index(ids)))
+            curve = np.where(np.isnan(numbers + values), -1, curves.ids.get_indexer(as_index(ids)))
             curves = replace(curves, _covariates=by_curve(columns, curve, curves.ids))
         return curves if error is None else replace(curves, error_name=str(error))
 
@@ -89,8 +130,26 @@ class Curves:
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None) -> Curves:
         """From one array of times and one of values for each curve. The order is kept.
 
-        The index of a pandas Series of arrays, or the keys of a mapping, are the ids unless you give others.
-        ``error`` holds known standard errors, laid out like ``values``.
+        Parameters
+        ----------
+        times : sequence, Series or mapping of arrays
+            An array for each curve.
+        values : sequence, Series or mapping of arrays
+            With the same lengths.
+        ids : array_like, shape (n_curves,), optional
+            Unique ids. By default the index of a Series, the keys of a mapping, or 0, 1, 2, ….
+        error : sequence, Series or mapping of arrays, optional
+            Known standard errors, laid out like ``values``.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> curves = brt.Curves.from_lists([[0, 1], [2]], [[5.1, 4.8], [6.2]], ids=["a", "b"])
+        >>> curves.n_obs
+        array([2, 1])
         """
         error = None if error is None else paired(times, error)[1]
         times, values, index = paired(times, values)
@@ -101,11 +160,11 @@ class Curves:
         )
         if len(lengths) != len(value_lengths):
             raise DataError(f"times has {len(lengths)} curves but values has {len(value_lengths)}. Give one each.")
-        labels = _labels(ids, len(lengths))
+        labels = checked_ids(ids, len(lengths))
         if (uneven := np.flatnonzero(lengths != value_lengths)).size:
             i = int(uneven[0])
             raise DataError(
-                f"Curve {_plain(labels, i)!r} has {lengths[i]} times but {value_lengths[i]} values. "
+                f"Curve {id_at(labels, i)!r} has {lengths[i]} times but {value_lengths[i]} values. "
                 "Give a value for each time, NaN if it is missing."
             )
         axis, numbers = TimeAxis.infer(all_times, "The times")
@@ -119,9 +178,25 @@ class Curves:
 
     @classmethod
     def from_matrix(cls, values: Any, times: Any = None, ids: Any = None) -> Curves:
-        """From a row for each curve and a column for each time. NaN marks what was not observed.
+        """From a row for each curve and a column for each time.
 
-        The labels of a DataFrame or an xarray are the ids and the times, unless you give others.
+        Parameters
+        ----------
+        values : array_like, DataFrame or DataArray, shape (n_curves, n_times)
+            NaN marks what was not observed.
+        times : array_like, shape (n_times,), optional
+            The column labels by default.
+        ids : array_like, shape (n_curves,), optional
+            Unique ids. By default the row labels, or 0, 1, 2, ….
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> brt.Curves.from_matrix([[5.1, np.nan, 4.0], [6.0, 6.2, 5.9]], times=[0, 1, 3]).n_obs
+        array([2, 3])
         """
         values, columns = as_table(values), None
         if hasattr(values, "iloc") and values.ndim == 2:
@@ -142,7 +217,7 @@ class Curves:
             )
         if times is not None and columns is not None:
             check_columns(columns, grid)
-        labels, shape = _labels(ids, len(matrix)), matrix.shape
+        labels, shape = checked_ids(ids, len(matrix)), matrix.shape
         matrix = as_floats(matrix.reshape(-1) if type(matrix) is not np.matrix else matrix.A1, "The values")
         observed = ~np.isnan(matrix).reshape(shape)
         offsets = np.concatenate([[0], np.cumsum(observed.sum(axis=1))])
@@ -151,10 +226,27 @@ class Curves:
 
     @classmethod
     def from_series(cls, series: Any, period: str = "D") -> Curves:
-        """Cut a pandas Series with a datetime index into days (``"D"``) or weeks from Monday (``"W"``).
+        """Cut one long series into days or weeks.
 
-        A curve's id is its first midnight. Time is in hours on the local clock, so 08:00 is 8 on a day when
-        the clocks change too; an hour that happens twice gives replicates.
+        A curve's id is its first midnight. Time is in hours on the local clock, so 08:00 is 8 on a day when the clocks
+        change too; an hour that happens twice gives replicates.
+
+        Parameters
+        ----------
+        series : Series
+            With a datetime index.
+        period : str
+            ``"D"`` for days, ``"W"`` for weeks from Monday, or a week's end such as ``"W-SAT"``.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> hours = pd.date_range("2024-03-01", periods=72, freq="h")
+        >>> brt.Curves.from_series(pd.Series(range(72), hours)).n_obs
+        array([24, 24, 24])
         """
         if not isinstance(series, pd.Series) or not isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
             raise DataError(
@@ -183,6 +275,7 @@ class Curves:
 
     @property
     def ids(self) -> pd.Index:
+        """One for each curve, in their order."""
         return (pd.RangeIndex(len(self)) if self._ids is None else self._ids).rename(self.names.id)
 
     @cached_property
@@ -196,15 +289,33 @@ class Curves:
         return pd.DataFrame(index=self.ids) if self._covariates is None else self._covariates.set_axis(self.ids).copy()
 
     def with_covariates(self, table: Any) -> Curves:
-        """With these covariates too: a DataFrame or a named Series indexed by id, or a mapping of names to one value
-        for each curve in order."""
+        """A copy with these covariates too.
+
+        Parameters
+        ----------
+        table : DataFrame, named Series or mapping
+            Indexed by id; or a mapping of names to one value for each curve, in order.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> curves = brt.Curves.from_lists([[0, 1], [2]], [[5.1, 4.8], [6.2]], ids=["a", "b"])
+        >>> curves.with_covariates({"arm": ["drug", "placebo"]}).covariates
+                arm
+        id
+        a      drug
+        b   placebo
+        """
         labelled = isinstance(table, pd.DataFrame | pd.Series)
         try:
             table = pd.DataFrame(table)
         except ValueError as error:
             raise DataError(f"The covariates must be a table with a row for each curve ({error}).") from None
         if labelled or not isinstance(table.index, pd.RangeIndex):
-            labels = _as_index(table.index)
+            labels = as_index(table.index)
             if labels.has_duplicates:
                 raise DataError("The covariates repeat an id. Give one row for each curve, indexed by its id.")
             if ((positions := labels.get_indexer(self.ids)) < 0).any():
@@ -218,7 +329,22 @@ class Curves:
         return replace(self, _covariates=pd.concat([earlier, table], axis=1))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each observation, under the original column names."""
+        """A row for each observation, under the original column names.
+
+        Returns
+        -------
+        DataFrame
+            Id, time and value, then any errors and covariates.
+
+        Examples
+        --------
+        >>> curves = brt.Curves.from_lists([[0, 1], [2]], [[5.1, 4.8], [6.2]], ids=["a", "b"])
+        >>> curves.to_frame()
+          id  time  value
+        0  a   0.0    5.1
+        1  a   1.0    4.8
+        2  b   2.0    6.2
+        """
         columns = [self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values]
         names = list(self.names)
         if self.errors is not None:
@@ -231,7 +357,23 @@ class Curves:
         return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
     def select(self, which: Any) -> Curves:
-        """The curves with these ids, or those where a Boolean mask is true."""
+        """Some of the curves.
+
+        Parameters
+        ----------
+        which : id, sequence of ids, or Boolean mask
+            A mask has an entry for each curve. A Series, such as a column of the outlier table, is matched by id.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> curves = brt.datasets.elnino()
+        >>> len(curves.select([1982, 1997])), len(curves.select(curves.ids < 1960))
+        (2, 10)
+        """
         if isinstance(which, str | tuple) or not hasattr(which, "__len__"):
             which = [which]
         if (
@@ -284,7 +426,7 @@ def check_curves(curves: Any) -> None:
 
 
 def id_of_row(curves: Curves, row: int) -> Any:
-    return _plain(curves._ids, int(np.searchsorted(curves.offsets, row, side="right")) - 1)
+    return id_at(curves._ids, int(np.searchsorted(curves.offsets, row, side="right")) - 1)
 
 
 def curve_of_rows(curves: Curves) -> Array:
@@ -311,36 +453,6 @@ def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
     return replace(curves, times=curves.times[rows], values=curves.values[rows], offsets=offsets, errors=errors)
 
 
-def _plain(labels: Any, position: int) -> Any:
-    return position if labels is None else labels[position : position + 1].tolist()[0]
-
-
-def _labels(ids: Any, count: int) -> pd.Index | None:
-    if ids is None:
-        return None
-    if isinstance(ids, str) or not hasattr(ids, "__len__") or len(ids) != count:
-        raise DataError(f"ids must hold one id for each of the {count} curves.")
-    labels = _as_index(ids)
-    if labels.hasnans:
-        raise DataError(f"The id of curve number {labels.isna().argmax()} is missing. Give every curve an id.")
-    if labels.has_duplicates:
-        repeated = labels[labels.duplicated()].unique().tolist()
-        raise DataError(f"ids must be unique, but {listing(repeated)} repeat. Join such curves, or rename them.")
-    return labels
-
-
-def _as_index(ids: Any) -> pd.Index:
-    if hasattr(ids, "dims"):  # an xarray
-        ids = ids.to_pandas()
-    if getattr(ids, "ndim", 1) != 1:
-        ids = [tuple(row) for row in np.asarray(ids, dtype=object)]
-    if hasattr(ids, "nlevels") and ids.nlevels > 1:
-        ids = ids.tolist()
-    if isinstance(getattr(ids, "dtype", None), pd.CategoricalDtype):
-        ids = list(ids)
-    return pd.Index(ids if hasattr(ids, "dtype") and ids.dtype != object else list(ids), tupleize_cols=False).copy()
-
-
 def _from_rows(
     ids: pd.Series, times: Array, values: Array, names: Names, axis: TimeAxis, errors: Array | None = None
 ) -> Curves:
@@ -349,30 +461,12 @@ def _from_rows(
         codes, labels = pd.factorize(ids, sort=True)
     except TypeError:  # ids of kinds that do not compare
         codes, labels = pd.factorize(ids)
-    order = _row_order(codes, times, values) if errors is None else np.lexsort((errors, values, times, codes))
+    order = row_order(codes, times, values) if errors is None else np.lexsort((errors, values, times, codes))
     nameless = int((codes < 0).sum())
     order = order[nameless:]
     offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
-    unsorted = Curves(times, values, offsets, _as_index(labels), names, axis, errors=errors)
+    unsorted = Curves(times, values, offsets, as_index(labels), names, axis, errors=errors)
     return _cleaned(with_rows(unsorted, order, offsets), nameless)
-
-
-def _row_order(codes: Array, times: Array, values: Array) -> Array:
-    """By curve, time and value. One sort of ranks is several times as fast as a sort by three keys."""
-    with np.errstate(invalid="ignore"):  # infinite times are refused later
-        steps, gaps = np.diff(codes), np.diff(times)
-    if (steps >= 0).all() and (gaps >= 0)[steps == 0].all():
-        order, tied = np.arange(len(codes)), (steps == 0) & (gaps == 0)
-    else:
-        ranks, distinct = pd.factorize(times, sort=True, use_na_sentinel=False)
-        keys = codes * len(distinct) + ranks
-        order = np.argsort(keys)
-        tied = np.diff(keys[order]) == 0
-    if tied.any():
-        places = np.flatnonzero(np.append(tied, False) | np.append(False, tied))
-        runs = np.cumsum(~np.append(False, tied)[places])
-        order[places] = order[places][np.lexsort((values[order[places]], runs))]
-    return order
 
 
 def keep_rows(curves: Curves, kept: Array) -> Curves:

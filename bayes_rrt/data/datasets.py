@@ -21,6 +21,15 @@ def elnino() -> Curves:
     """Monthly sea surface temperature (°C) of the Niño 1+2 region, a curve for each year from 1950 to 2010.
 
     NOAA ERSST v3b, by way of statsmodels; public domain.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> len(brt.datasets.elnino())
+    61
     """
     return Curves.from_frame(_table("elnino.csv"), id="year", time="month", value="temperature")
 
@@ -30,12 +39,33 @@ def growth_frame() -> pd.DataFrame:
     birth weight ``bw`` in grams, height ``hgt`` in cm, and its z-score ``hgt_z``.
 
     The SMOCC study (Herngreen and others, 1994), by way of R's brokenstick 2.6.0; MIT licence.
+
+    Returns
+    -------
+    DataFrame
+        A row for each visit.
+
+    Examples
+    --------
+    >>> brt.datasets.growth_frame().shape
+    (1942, 7)
     """
     return _table("smocc.csv")
 
 
 def pbc_frame() -> pd.DataFrame:
-    """The visits behind :func:`pbc`, with albumin, treatment arm (``trt``) and sex."""
+    """The visits behind :func:`pbc`, with albumin, treatment arm (``trt``) and sex.
+
+    Returns
+    -------
+    DataFrame
+        A row for each visit.
+
+    Examples
+    --------
+    >>> brt.datasets.pbc_frame().columns.tolist()
+    ['id', 'day', 'bili', 'albumin', 'trt', 'sex', 'years', 'log_bilirubin']
+    """
     visits = _table("pbcseq.csv")
     return visits.assign(years=visits["day"] / 365.25, log_bilirubin=np.log(visits["bili"]))
 
@@ -44,5 +74,14 @@ def pbc() -> Curves:
     """Log serum bilirubin of 312 liver patients against years since enrolment, 1 to 16 visits each.
 
     Mayo Clinic PBC trial, by way of R's survival package 3.5-3; LGPL version 2 or later.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> len(brt.datasets.pbc())
+    312
     """
     return Curves.from_frame(pbc_frame(), id="id", time="years", value="log_bilirubin")

@@ -74,26 +74,50 @@ def read_curves(
 
     Parameters
     ----------
-    id
-        One column or a list of them. ``""`` is a first column that has no name.
-    sheet
+    path : str or path
+        The file.
+    id : str or list of str, optional
+        One column or several. ``""`` is a first column that has no name.
+    time : str, optional
+        The column of times.
+    value : str, optional
+        The column of values.
+    sheet : str, optional
         The sheet of a workbook, or the file in a zip archive.
-    encoding, delimiter, decimal, dayfirst
-        These are detected; an error names the one to set when a file is ambiguous.
-    missing
+    encoding : str, optional
+        This and the next three are detected; an error names the one to set when a file is ambiguous.
+    delimiter : str, optional
+        The character between cells.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    dayfirst : bool, optional
+        Whether 03/04 is the third of April.
+    missing : str, float or sequence of them
         Adds to the usual spellings of a missing value. A number matches however it is written.
-    columns
+    columns : sequence of str, optional
         In a wide table, the only columns of values to read.
-    header_rows
+    header_rows : int
         How many rows the header has. A column's labels are joined.
-    year
+    year : int, optional
         Of the first date, where dates have none.
-    serial_dates
+    serial_dates : bool, optional
         Whether the times are a spreadsheet's serial numbers of days.
-    error
+    period : str, optional
+        As for :meth:`Curves.from_series`.
+    error : str, optional
         In a long table, a column of known standard errors.
-    covariates
+    covariates : str or sequence of str, optional
         Columns that are constant within a curve. One that is not all numbers is read as text.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> brt.datasets.pbc_frame().to_csv("visits.csv", index=False)
+    >>> len(brt.read_curves("visits.csv", id="id", time="years", value="albumin"))
+    312
     """
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))

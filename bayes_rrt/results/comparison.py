@@ -27,7 +27,18 @@ class Comparison:
     agreement: pd.Series
 
     def plot(self) -> Figure:
-        """Means and components with both kinds of band, and the two sets of weights."""
+        """Means and components with both kinds of band, and the two sets of weights.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> fit = brt.ReducedRankT(2).fit(posterior.curves)
+        >>> figure = brt.compare(fit, posterior).plot()
+        """
         from .plotting import comparison_figure
 
         return comparison_figure(self.fit, self.posterior)
@@ -47,8 +58,25 @@ class Comparison:
 def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
     """Compare a fit, or a posterior, with a posterior of the same curves.
 
-    The table's columns are ``em`` and ``bayes``, or ``first`` and ``second``, and their ``ratio``. Band widths are
-    means over the domain, at 95%.
+    Parameters
+    ----------
+    fit : Fit or Posterior
+        The first result.
+    posterior : Posterior
+        The second, with the same domain.
+
+    Returns
+    -------
+    Comparison
+        Its ``table`` has the columns ``em`` and ``bayes``, or ``first`` and ``second``, and their ``ratio``. Band
+        widths are means over the domain, at 95%.
+
+    Examples
+    --------
+    >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+    >>> fit = brt.ReducedRankT(2).fit(posterior.curves)
+    >>> brt.compare(fit, posterior).table.columns.tolist()
+    ['em', 'bayes', 'ratio']
     """
     if not isinstance(fit, Fit | Posterior) or not isinstance(posterior, Posterior):
         raise DataError(

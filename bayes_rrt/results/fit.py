@@ -32,10 +32,18 @@ from .prediction import Interval, plug_in_interval
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
-    """A point estimate, from ``ReducedRankT.fit``.
+    """A point estimate, from :meth:`ReducedRankT.fit` or :func:`load`.
 
-    Its intervals take ``method="sandwich"`` or ``"bootstrap"``. The bootstrap refits ``n_bootstrap``
-    resamples of whole curves, through joblib's ``n_jobs``; the same ``seed`` gives the same result.
+    Attributes
+    ----------
+    run_time : float
+        Seconds that the fit took.
+
+    Examples
+    --------
+    >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+    >>> fit.explained_variance_ratio.round(1)
+    array([0.8, 0.2])
     """
 
     _bootstraps: dict[tuple[int, int], Uncertainty] = field(default_factory=dict)  # by size and seed
@@ -60,6 +68,7 @@ class Fit(Result):
 
     @property
     def converged(self) -> bool:
+        """Whether EM reached its tolerance, for the chosen number of components."""
         return bool(self._chosen("converged"))
 
     @property
@@ -78,7 +87,19 @@ class Fit(Result):
         return tuple((self._estimate.strengths / self._problem.space.penalty_unit).tolist())
 
     def diagnostics(self) -> Findings:
-        """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why."""
+        """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why.
+
+        Returns
+        -------
+        Findings
+            It prints itself, and has ``ok``, ``advice`` and a ``table``.
+
+        Examples
+        --------
+        >>> curves = brt.Curves.from_frame(brt.datasets.pbc_frame(), "id", "years", "bili")
+        >>> "skew" in brt.ReducedRankT().fit(curves).diagnostics().table.index
+        True
+        """
         return Findings(self._inspection.findings)
 
     def mean_band(
@@ -94,7 +115,44 @@ class Fit(Result):
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """A confidence band for :meth:`mean`. ``method="paper"`` uses the formulas after Theorem 2 as they stand."""
+        """A confidence band for :meth:`mean`.
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        covariates : mapping, optional
+            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+        method : {"sandwich", "bootstrap", "paper"}
+            The bootstrap refits to resamples of whole curves. ``"paper"`` uses the formulas after Theorem 2 as they
+            stand.
+        n_bootstrap : int
+            The number of resamples.
+        seed : int
+            Of the resamples.
+        n_jobs : int, optional
+            joblib's workers, or -1 for all cores. The result does not depend on it.
+
+        Returns
+        -------
+        DataFrame, shape (n_times, 3)
+            ``estimate``, ``lower`` and ``upper``, indexed by time.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> fit.mean_band([3, 9]).round(1)
+              estimate  lower  upper
+        time
+        3.0       26.2   25.9   26.4
+        9.0       20.4   20.2   20.7
+        """
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
         uncertainty = self._by_theorem_2 if method == "paper" else self._uncertainty(method, n_bootstrap, seed, n_jobs)
         shape = Shape(effects=self._at(covariates), has_level=True)
@@ -115,20 +173,77 @@ class Fit(Result):
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """A confidence band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ."""
+        """A confidence band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
+
+        Parameters
+        ----------
+        term : str
+            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        contrast : pair, optional
+            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
+        covariates : mapping, optional
+            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+        method : {"sandwich", "bootstrap"}
+            The bootstrap refits to resamples of whole curves.
+        n_bootstrap : int
+            The number of resamples.
+        seed : int
+            Of the resamples.
+        n_jobs : int, optional
+            joblib's workers, or -1 for all cores. The result does not depend on it.
+
+        Returns
+        -------
+        DataFrame, shape (n_times, 3)
+            ``estimate``, ``lower`` and ``upper``, indexed by time.
+
+        Examples
+        --------
+        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
+        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
+        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
+        >>> fit.effect_band("sex", [0.5, 2], simultaneous=True).round(1)
+              estimate  lower  upper
+        time
+        0.5        1.9    0.9    2.9
+        2.0        1.5    0.3    2.8
+        """
         shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
         uncertainty = self._uncertainty(method, n_bootstrap, seed, n_jobs)
         return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def test(self, method: str = "sandwich", *, n_permutations: int = 999, seed: int = 0) -> pd.DataFrame:
-        """Whether each term has any effect at any time, given the others: ``statistic``, ``df`` and ``p_value``.
+        """Whether each term has any effect at any time, given the others.
 
         Parameters
         ----------
-        method
-            ``"sandwich"`` refers the statistic to χ² with ``df``. ``"permutation"`` shuffles the term among the curves.
-        n_permutations, seed
-            For the second.
+        method : {"sandwich", "permutation"}
+            The first refers the statistic to χ² with ``df``. The second shuffles the term among the curves.
+        n_permutations : int
+            The number of shuffles.
+        seed : int
+            Of the shuffles.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term: ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
+        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
+        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
+        >>> print(fit.test().loc["sex", "p_value"] < 0.01)
+        True
         """
         check_choice(method, "method", ("sandwich", "permutation"))
         count = check_count(n_permutations, "n_permutations", 19, MAX_DRAWS) if method == "permutation" else 0
@@ -149,7 +264,43 @@ class Fit(Result):
         seed: int = 0,
         n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """A confidence band for component k, counting from 0."""
+        """A confidence band for a component. It warns if the eigenvalue is nearly tied with a neighbour's.
+
+        Parameters
+        ----------
+        k : int
+            The component, counting from 0.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        method : {"sandwich", "bootstrap"}
+            The bootstrap refits to resamples of whole curves.
+        n_bootstrap : int
+            The number of resamples.
+        seed : int
+            Of the resamples.
+        n_jobs : int, optional
+            joblib's workers, or -1 for all cores. The result does not depend on it.
+
+        Returns
+        -------
+        DataFrame, shape (n_times, 3)
+            ``estimate``, ``lower`` and ``upper``, indexed by time.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> fit.component_band(0, [3, 9]).round(1)
+              estimate  lower  upper
+        time
+        3.0        0.2    0.1    0.3
+        9.0        0.3    0.3    0.4
+        """
         k, uncertainty = self._check_component(k), self._uncertainty(method, n_bootstrap, seed, n_jobs)
         if k in self._tied(uncertainty.draws):
             warn(
@@ -170,15 +321,59 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """Eigenvalues and σ² with confidence intervals, on two scales.
 
-        ``scatter`` is the paper's estimate. ``variance`` is corrected for Theorem 1's factor, and estimates
-        the variance among typical curves if those are Normal.
+        Parameters
+        ----------
+        level : float
+            The coverage, between 0 and 1.
+        method : {"sandwich", "bootstrap"}
+            The bootstrap refits to resamples of whole curves.
+        n_bootstrap : int
+            The number of resamples.
+        seed : int
+            Of the resamples.
+        n_jobs : int, optional
+            joblib's workers, or -1 for all cores. The result does not depend on it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each eigenvalue, and one for σ². ``scatter`` is the paper's estimate. ``variance`` is corrected
+            for Theorem 1's factor, and estimates the variance among typical curves if those are Normal. Each has a
+            ``…_lower`` and an ``…_upper``.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> fit.variances()[["scatter", "variance"]].round(1)
+                     scatter  variance
+        component 0      4.9       7.8
+        component 1      0.9       1.3
+        noise            0.1       0.2
         """
         return self._variances(self._uncertainty(method, n_bootstrap, seed, n_jobs), level)
 
     def influence(self, t: Any, curves: Curves | None = None) -> pd.DataFrame:
-        """Each curve's influence function on the mean: a row for each curve and a column for each time.
+        """Each curve's influence function on the mean.
 
         Adding a curve to n others moves the mean by about its row over n.
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        curves : Curves, optional
+            New curves, which are scored without a refit. The training curves by default.
+
+        Returns
+        -------
+        DataFrame, shape (n_curves, n_times)
+            Indexed by id.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> fit.influence([3, 9]).shape
+        (61, 2)
         """
         space, (objective, parameters) = self._problem.space, self._estimate.maximum(self._problem)
         times, (curves, statistics) = space.read_times(t), self._reduced(curves)

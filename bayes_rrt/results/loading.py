@@ -10,7 +10,23 @@ from .posterior import Posterior
 
 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
-    """Read a result that ``save`` wrote. Nothing in the file is executed."""
+    """Read a result that ``save`` wrote. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of this release or of any earlier one.
+
+    Returns
+    -------
+    Fit or Posterior
+
+    Examples
+    --------
+    >>> brt.ReducedRankT(2).fit(brt.datasets.elnino()).save("fit.nc")
+    >>> brt.load("fit.nc").n_components
+    2
+    """
     return netcdf.read(path, _rebuild)
 
 

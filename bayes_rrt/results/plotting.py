@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -16,25 +15,43 @@ from ..core.probe import residuals
 from ..data.curves import Curves
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
 from ..plots import charts, residual_charts
-from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, shade, time_canvas
+from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal
+from .estimate_plots import GRID, EstimatePlots, band_name
 
-_GRID = 201
 
+class Plots(EstimatePlots):
+    """The figures of a result, from ``result.plot``. Stretches of time that few curves reach are tinted.
 
-class Plots:
-    """Each method draws on ``ax``, or on new axes, and returns them. ``label`` is how many outliers to name."""
-
-    def __init__(self, result: Any) -> None:
-        self._result = result
-        self._space = result._problem.space
-        self._names = result.curves.names
-        self._grid = result.grid(_GRID)
+    Examples
+    --------
+    >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+    >>> figure = fit.plot.overview()
+    """
 
     def __repr__(self) -> str:
-        return "Plots: " + ", ".join(f"{name}()" for name in vars(Plots) if not name.startswith("_"))
+        return "Plots: " + ", ".join(f"{name}()" for name in dir(self) if not name.startswith("_"))
 
     def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-        """All curves and the mean, with outlying curves picked out and outlying points crossed."""
+        """All curves and the mean, with outlying curves picked out and outlying points crossed.
+
+        Parameters
+        ----------
+        label : int
+            How many of the outliers to name.
+        fdr : float
+            The false-discovery rate at which to flag.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.curves(label=4)
+        """
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
         curves = self._result.curves
         self._cross_points(ax, offset, curves.values, fdr)
@@ -45,113 +62,41 @@ class Plots:
         )
         return ax
 
-    def mean(
-        self, *, level: float = 0.95, simultaneous: bool = False, derivative: int = 0, ax: Axes | None = None
-    ) -> Axes:
-        """The mean, or a derivative of it, with its band."""
-        band = self._result.mean_band(self._grid, level, simultaneous, derivative=derivative)
-        y = self._names.value + (f", derivative {derivative}" if derivative else "")
-        ax, x, _ = self._over_time(ax, f"Mean, with {_band_name(level, simultaneous)}", y)
-        draw_band(ax, x, band, MAIN, "mean")
-        return ax
-
-    def groups(
-        self, covariate: str | None = None, *, level: float = 0.95, derivative: int = 0, ax: Axes | None = None
-    ) -> Axes:
-        """The mean with its band at each level of a covariate, or at its 10%, 50% and 90% points.
-
-        By default, of the formula's first.
-        """
-        terms = self._result._terms
-        name = next(iter(terms.training)) if covariate is None else covariate
-        y = self._names.value + (f", derivative {derivative}" if derivative else "")
-        bands = {
-            value: self._result.mean_band(self._grid, level, derivative=derivative, covariates={name: value})
-            for value in terms.typical_values(name)
-        }
-        ax, x, _ = self._over_time(ax, f"Means by {literal(name)}, with {_band_name(level, False)}s", y)
-        for k, (value, band) in enumerate(bands.items()):
-            text = f"{value:.4g}" if isinstance(value, float) else literal(value)
-            draw_band(ax, x, band, COLOURS[k % len(COLOURS)], " " + text)
-        legend(ax)
-        return ax
-
-    def effect(
-        self,
-        term: str | None = None,
-        *,
-        contrast: Any = None,
-        level: float = 0.95,
-        simultaneous: bool = True,
-        derivative: int = 0,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """The effects of a term, by default the first. Bars on the zero line mark where a band leaves it."""
-        terms = self._result._terms
-        term = terms.terms[0].name if term is None else term
-        names = [term] if contrast is not None else [terms.labels[k] for k in terms.find(term)]
-        y = f"change in {self._names.value}" + (f", derivative {derivative}" if derivative else "")
-        ax, x, _ = self._over_time(ax, f"Effect of {literal(term)}, with {_band_name(level, simultaneous)}", y)
-        ax.axhline(0, color=MUTED, linewidth=0.6)
-        for k, name in enumerate(names):
-            band = self._result.effect_band(
-                name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast
-            )
-            colour, text = COLOURS[k % len(COLOURS)], name if contrast is None else "{} − {}".format(*contrast)
-            draw_band(ax, x, band, colour, " " + literal(text))
-            clear = np.where((band["lower"] > 0) | (band["upper"] < 0), 0.0, np.nan)
-            ax.plot(x, clear, color=colour, linewidth=max(5 - 1.5 * k, 1), solid_capstyle="butt")
-        legend(ax)
-        return ax
-
-    def components(
-        self,
-        k: int | Sequence[int] | None = None,
-        *,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Components with their bands: the first three, unless ``k`` names others."""
-        self._result._check_component(0)
-        chosen = range(min(3, self._result.n_components)) if k is None else np.atleast_1d(k).tolist()
-        bands = {j: self._result.component_band(j, self._grid, level, simultaneous) for j in chosen}
-        ax, x, _ = self._over_time(
-            ax, f"Components, with {_band_name(level, simultaneous)}s", f"component of {self._names.value}"
-        )
-        ax.axhline(0, color=MUTED, linewidth=0.6)
-        for j, band in bands.items():
-            draw_band(ax, x, band, COLOURS[j % len(COLOURS)], self._component_name(j))
-        legend(ax)
-        return ax
-
-    def modes(self, k: int = 0, *, sd: float = 2.0, ax: Axes | None = None) -> Axes:
-        """The paper's view: the mean plus and minus ``sd`` standard deviations of component k."""
-        result, k = self._result, self._result._check_component(k)
-        ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._names.value)
-        mean = result.mean(self._grid)
-        effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * result.components(self._grid)[:, k]
-        ax.plot(x, mean + effect, "--", color=ALERT, label=f"+{sd:g} sd")
-        ax.plot(x, mean, color=MAIN, linewidth=2, label="mean")
-        ax.plot(x, mean - effect, "-.", color=COLOURS[2], label=f"−{sd:g} sd")
-        legend(ax)
-        return ax
-
     def curve(self, id: Any, *, curves: Curves | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """One curve, from the training set or from ``curves``, over the centiles of typical curves.
 
         Its trajectory has a band up to its last visit, and then a fan for a new observation. Outlying points are
         crossed. If the curve's own p-value is under 1%, the points that make it so are ringed.
+
+        Parameters
+        ----------
+        id : hashable
+            The curve's id.
+        curves : Curves, optional
+            Where to find it. The training curves by default.
+        level : float
+            The coverage, between 0 and 1.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.pbc())
+        >>> ax = fit.plot.curve(2)
         """
-        result, grid = self._result, self._space.grid(_GRID)
+        result, grid = self._result, self._space.grid(GRID)
         one = (result.curves if curves is None else curves).select([id])
         band, times = result.predict(one, self._grid, level), self._space.axis.convert(one.times, one.axis)
         departure = result._judge.departure(result._points.without_slips(one), grid)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
         charts.centiles(ax, x, departure.center, departure.spread)
-        cut = _GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
-        draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {_band_name(level, False)}")
-        if cut < _GRID:
+        cut = GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
+        draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {band_name(level, False)}")
+        if cut < GRID:
             later = self._grid[cut - 1 :]
             fan = {share: result.predict(one, later, share, noise=True) for share in sorted({0.5, 0.8, level})}
             charts.fan(ax, x[cut - 1 :], fan)
@@ -167,7 +112,26 @@ class Plots:
         return ax
 
     def residuals(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-        """Each curve less its predicted trajectory."""
+        """Each curve less its predicted trajectory.
+
+        Parameters
+        ----------
+        label : int
+            How many of the outliers to name.
+        fdr : float
+            The false-discovery rate at which to flag.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.residuals(label=4)
+        """
         ax, _, offset = self._over_time(ax, "Residuals", f"residual of {self._names.value}")
         curves = self._result.curves
         values = self._result.residuals()["residual"].to_numpy()
@@ -178,7 +142,26 @@ class Plots:
         return ax
 
     def weights(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-        """The curves' weights in rising order, with 95% intervals for a posterior."""
+        """The curves' weights in rising order, with 95% intervals for a posterior.
+
+        Parameters
+        ----------
+        label : int
+            How many of the outliers to name.
+        fdr : float
+            The false-discovery rate at which to flag.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.weights(label=4)
+        """
         table, flagged, named = self._outliers(label, fdr)
         ax = canvas(ax, "Weights", f"{self._names.id}, by rank of weight", "weight")
         weights = table["weight"].to_numpy()
@@ -199,7 +182,26 @@ class Plots:
         return ax
 
     def distances(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-        """Score distance against residual distance, each as a multiple of what a typical curve has."""
+        """Score distance against residual distance, each as a multiple of what a typical curve has.
+
+        Parameters
+        ----------
+        label : int
+            How many of the outliers to name.
+        fdr : float
+            The false-discovery rate at which to flag.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.distances(label=4)
+        """
         result, found = self._result, self._result._latents
         ax = canvas(
             ax,
@@ -218,7 +220,30 @@ class Plots:
     def scores(
         self, x: int = 0, y: int | None = None, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None
     ) -> Axes:
-        """Scores on two components; with a single component, against the number of points."""
+        """Scores on two components; with a single component, against the number of points.
+
+        Parameters
+        ----------
+        x : int
+            The component along the x axis.
+        y : int, optional
+            That along the y axis. The next by default.
+        label : int
+            How many of the outliers to name.
+        fdr : float
+            The false-discovery rate at which to flag.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.scores(0, 1)
+        """
         result, scores = self._result, self._result.scores().to_numpy()
         x = result._check_component(x)
         if y is None and result.n_components == 1:
@@ -230,49 +255,27 @@ class Plots:
         charts.dots(ax, scores[:, x], heights, *self._outliers(label, fdr)[1:])
         return ax
 
-    def selection(self, *, ax: Axes | None = None) -> Axes:
-        """The criteria for each number of components tried."""
-        ax = canvas(ax, "Choice of the number of components", "components", "criterion, above its best")
-        charts.selection(ax, self._result.selection, self._result.n_components)
-        return ax
-
-    def design(self, *, ax: Axes | None = None) -> Axes:
-        """When each curve was observed, and where the knots are."""
-        ax, _, offset = self._over_time(ax, "Sampling design", f"{self._names.id}, by last observation")
-        curves, knots = self._result.curves, self._space.axis.encode(self._result.knots)
-        charts.sampling_design(ax, curves.times + offset, curves.offsets, knots + offset)
-        return ax
-
-    def overlay(
-        self,
-        other: Any,
-        k: int | None = None,
-        *,
-        labels: Sequence[str] | None = None,
-        level: float = 0.95,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """This result and another: their means, or component k with the signs matched."""
-        if not isinstance(getattr(other, "plot", None), Plots):
-            raise DataError(f"overlay takes another Fit or Posterior, not {type(other).__name__}.")
-        results = (self._result, other)
-        grids = [result.grid(_GRID) for result in results]
-        bands = [
-            result.mean_band(grid, level) if k is None else result.component_band(k, grid, level)
-            for result, grid in zip(results, grids, strict=True)
-        ]
-        if k is not None and bands[0]["estimate"].to_numpy() @ bands[1]["estimate"].to_numpy() < 0:
-            bands[1] = -bands[1]
-        title = f"{'Mean' if k is None else f'Component {k}'}, with {_band_name(level, False)}s"
-        ax, _, offset = self._over_time(ax, title, ("" if k is None else "component of ") + self._names.value)
-        labels = labels or [f"{type(result).__name__}, nu = {result.nu:.3g}" for result in results]
-        for band, grid, name, colour, style in zip(bands, grids, labels, COLOURS, ("-", "--"), strict=False):
-            draw_band(ax, self._space.axis.encode(grid) + offset, band, colour, " " + literal(name), style)
-        legend(ax)
-        return ax
-
     def predictive(self, *, draws: int = 100, weights: str = "fitted", ax: Axes | None = None) -> Axes:
-        """A posterior predictive check: quantiles of the data over time against those of replicates."""
+        """A posterior predictive check: quantiles of the data over time against those of replicates.
+
+        Parameters
+        ----------
+        draws : int
+            How many replicates.
+        weights : {"fitted", "new"}
+            As for :meth:`bayes_rrt.Posterior.predictive`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> ax = posterior.plot.predictive()
+        """
         if not hasattr(self._result, "predictive"):
             raise DataError("A predictive check needs a Posterior. Use model.sample(curves).")
         replicates = self._result.predictive(min(draws, self._result._draws.size), weights=weights)
@@ -282,7 +285,17 @@ class Plots:
         return ax
 
     def overview(self) -> Figure:
-        """Curves, mean, components and distances in one figure."""
+        """Curves, mean, components and distances in one figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> figure = fit.plot.overview()
+        """
         figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
         self.curves(ax=axes[0, 0])
         self.mean(ax=axes[0, 1])
@@ -295,7 +308,17 @@ class Plots:
         return figure
 
     def diagnostics(self) -> Figure:
-        """The residuals of typical curves: by time, by level, against their neighbours, and against a Normal law."""
+        """The residuals of typical curves: by time, by level, against their neighbours, and against a Normal law.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> figure = fit.plot.diagnostics()
+        """
         result, names = self._result, self._names
         points = scatter(result._problem, residuals(result._problem.probe, result._parameters), result._typical())
         figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
@@ -311,11 +334,6 @@ class Plots:
         residual_charts.against_normal(ax, points.residual)
         return figure
 
-    def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
-        ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
-        shade(ax, np.reshape(self._result._inspection.thin, (-1, 2)) + offset, "few curves")
-        return ax, self._space.grid(_GRID) + offset, offset
-
     def _flagged_points(self, curves: Curves, fdr: float) -> Array:
         return self._result._points.columns(curves)["q_value"] <= fdr
 
@@ -323,9 +341,6 @@ class Plots:
         curves = self._result.curves
         flagged = self._flagged_points(curves, fdr)
         charts.crosses(ax, curves.times[flagged] + offset, heights[flagged])
-
-    def _component_name(self, k: int) -> str:
-        return f"component {k} ({self._result.explained_variance_ratio[k]:.0%})"
 
     def _outliers(self, label: int, fdr: float) -> tuple[pd.DataFrame, Array, dict[int, Any]]:
         """The table in the curves' order, the flags, and the positions and ids of the curves to name."""
@@ -335,10 +350,6 @@ class Plots:
         named = dict(zip(positions[:top].tolist(), table.index[:top], strict=True))
         table = table.iloc[np.argsort(positions)]
         return table, table["outlier"].to_numpy(), named
-
-
-def _band_name(level: float, simultaneous: bool) -> str:
-    return f"{100 * level:g}% {'simultaneous ' if simultaneous else ''}band"
 
 
 def comparison_figure(fit: Any, posterior: Any) -> Figure:

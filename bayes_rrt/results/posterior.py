@@ -42,6 +42,17 @@ class Posterior(Result):
 
     Numbers are posterior medians and functions are posterior means. Scores, distances and p-values are taken
     at those values; bands, weights and outlier probabilities use the draws.
+
+    Attributes
+    ----------
+    run_time : float
+        Seconds that sampling took.
+
+    Examples
+    --------
+    >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+    >>> posterior.mean([3, 9]).round()
+    array([26., 20.])
     """
 
     _draws: Draws
@@ -72,15 +83,28 @@ class Posterior(Result):
 
         Parameters
         ----------
-        prior, posterior_predictive
-            Whether to add ``prior`` with ``prior_predictive``, and ``posterior_predictive``.
-        by
-            What ``observed`` holds. ``"curve"``: each curve's average value, in line with the log-likelihood, for
-            LOO-PIT. ``"observation"``: the values themselves; there is then no ``log_likelihood``.
-        weights
+        prior : bool
+            Whether to add ``prior`` and ``prior_predictive``.
+        posterior_predictive : bool
+            Whether to add that group.
+        by : {"curve", "observation"}
+            What ``observed`` holds: each curve's average value, in line with the log-likelihood, for LOO-PIT; or the
+            values themselves, and there is then no ``log_likelihood``.
+        weights : {"new", "fitted"}
             As for :meth:`predictive`. LOO-PIT needs ``"new"``; at a small ν, density plots need ``"fitted"``.
-        seed
+        seed : int, optional
             Of the simulations.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Whichever the installed ArviZ takes.
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> posterior.to_arviz()["posterior_predictive"]["observed"].shape
+        (4, 1000, 61)
         """
         check_choice(by, "by", ("curve", "observation"))
         check_choice(weights, "weights", ("fitted", "new"))
@@ -107,13 +131,49 @@ class Posterior(Result):
         """R-hat, effective sample sizes, divergences and BFMI, with advice on any that fail.
 
         Its ``findings`` are the assumptions that the data break, as from ``Fit.diagnostics``.
+
+        Returns
+        -------
+        Diagnostics
+            It prints itself, and has ``ok``, ``advice``, ``table``, ``divergences``, ``bfmi`` and ``findings``.
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> posterior.diagnostics().table.columns.tolist()
+        ['r_hat', 'ess_bulk', 'ess_tail']
         """
         return self._diagnostics
 
     def mean_band(
         self, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0, covariates: Any = None
     ) -> pd.DataFrame:
-        """A credible band for :meth:`mean`."""
+        """A credible band for :meth:`mean`.
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        covariates : mapping, optional
+            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+
+        Returns
+        -------
+        DataFrame, shape (n_times, 3)
+            ``estimate``, ``lower`` and ``upper``, indexed by time.
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> posterior.mean_band([3, 9], simultaneous=True).columns.tolist()
+        ['estimate', 'lower', 'upper']
+        """
         shape, uncertainty = Shape(effects=self._at(covariates), has_level=True), Uncertainty(self._draws)
         return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
@@ -128,24 +188,110 @@ class Posterior(Result):
         contrast: Any = None,
         covariates: Any = None,
     ) -> pd.DataFrame:
-        """A credible band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ."""
+        """A credible band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
+
+        Parameters
+        ----------
+        term : str
+            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        contrast : pair, optional
+            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
+        covariates : mapping, optional
+            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+
+        Returns
+        -------
+        DataFrame, shape (n_times, 3)
+            ``estimate``, ``lower`` and ``upper``, indexed by time.
+
+        Examples
+        --------
+        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
+        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
+        >>> posterior = brt.ReducedRankT(2, mean="sex").sample(curves, seed=1)
+        >>> print(posterior.effect_band("sex", [0.5])["lower"].item() > 0)
+        True
+        """
         shape, uncertainty = Shape(effects=self._terms.contrast(term, contrast, covariates)), Uncertainty(self._draws)
         return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def component_band(
         self, k: int, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0
     ) -> pd.DataFrame:
-        """A credible band for component k, counting from 0."""
+        """A credible band for a component.
+
+        Parameters
+        ----------
+        k : int
+            The component, counting from 0.
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+
+        Returns
+        -------
+        DataFrame, shape (n_times, 3)
+            ``estimate``, ``lower`` and ``upper``, indexed by time.
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> posterior.component_band(0, posterior.grid()).shape
+        (101, 3)
+        """
         shape, uncertainty = Shape(self._check_component(k)), Uncertainty(self._draws)
         return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
-        """Eigenvalues and σ² with credible intervals: as ``scatter``, and corrected to the ``variance`` of
-        typical curves (Theorem 1)."""
+        """Eigenvalues and σ² with credible intervals, on two scales.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            A row for each eigenvalue, and one for σ². ``scatter`` is the paper's estimate. ``variance`` is corrected
+            for Theorem 1's factor, and estimates the variance among typical curves if those are Normal. Each has a
+            ``…_lower`` and an ``…_upper``.
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> posterior.variances().shape
+        (3, 6)
+        """
         return self._variances(Uncertainty(self._draws), level)
 
     def loo(self) -> pd.DataFrame:
-        """Leave-one-curve-out ``elpd`` and ``pareto_k`` by curve id, least reliable first, from ``az.loo``."""
+        """Leave-one-curve-out cross-validation, by ``az.loo``.
+
+        Returns
+        -------
+        DataFrame, shape (n_curves, 2)
+            ``elpd`` and ``pareto_k`` by id, least reliable first.
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> print(posterior.loo()["elpd"].idxmin())
+        1998
+        """
         if "log_likelihood" not in self._tree.children:
             raise DataError("LOO needs per-curve draws. Sample again with curve_draws above 0.")
         if self._draws.size < _LOO_DRAWS:
@@ -158,8 +304,25 @@ class Posterior(Result):
     def predictive(self, draws: int = 100, *, weights: str = "fitted", seed: int | None = 0) -> list[Curves]:
         """Data sets simulated from the posterior at the observed times.
 
-        ``weights="fitted"`` lets each curve keep its own weight. ``"new"`` draws weights afresh, which at
-        ν = 1 gives some curves that are orders of magnitude out.
+        Parameters
+        ----------
+        draws : int
+            How many data sets.
+        weights : {"fitted", "new"}
+            The first lets each curve keep its own weight. The second draws weights afresh, which at ν = 1 gives some
+            curves that are orders of magnitude out.
+        seed : int, optional
+            Of the simulations.
+
+        Returns
+        -------
+        list of Curves
+
+        Examples
+        --------
+        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
+        >>> [len(curves) for curves in posterior.predictive(3)]
+        [61, 61, 61]
         """
         check_choice(weights, "weights", ("fitted", "new"))
         chosen = self._draws.thinned(check_count(draws, "draws", 1, self._draws.size))

@@ -32,6 +32,22 @@ def detection(study: Study | None = None) -> pd.DataFrame:
 
     The standard design has 200 curves of 100 points, a tenth of them outliers. The others change one thing, and
     all but the thinned one stop at 5 replicates. The model "all" is the average over the nine.
+
+    Parameters
+    ----------
+    study : Study, optional
+        How many replicates, and how to run them.
+
+    Returns
+    -------
+    DataFrame
+        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``.
+
+    Examples
+    --------
+    >>> from bayes_rrt import studies
+    >>> list(studies.detection(studies.Study(replicates=2)).index.names)
+    ['design', 'measure', 'model', 'estimator']
     """
     return run(study, _detection, 30, ("design", "measure", "model", "estimator"))
 

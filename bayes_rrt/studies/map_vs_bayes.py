@@ -17,6 +17,22 @@ def map_vs_bayes(study: Study | None = None) -> pd.DataFrame:
     """Errors, and coverage and width of pointwise 95% bands, of both paths at ν = 1; 100 replicates.
 
     Cells cross 25 or 100 curves, 4 or 20 points a curve, and no or 10% symmetric exogenous outliers.
+
+    Parameters
+    ----------
+    study : Study, optional
+        How many replicates, and how to run them.
+
+    Returns
+    -------
+    DataFrame
+        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``.
+
+    Examples
+    --------
+    >>> from bayes_rrt import studies
+    >>> list(studies.map_vs_bayes(studies.Study(replicates=2)).index.names)
+    ['measure', 'n', 'points', 'data', 'method']
     """
     return run(study, _map_vs_bayes, 100, ("measure", "n", "points", "data", "method"))
 

@@ -41,7 +41,24 @@ _PRINTED_2 = {
 
 
 def table1(study: Study | None = None) -> pd.DataFrame:
-    """Root mean squared errors of μ from mean-only fits and of φ₁ from one-component fits; 500 replicates."""
+    """Root mean squared errors of μ from mean-only fits and of φ₁ from one-component fits; 500 replicates.
+
+    Parameters
+    ----------
+    study : Study, optional
+        How many replicates, and how to run them.
+
+    Returns
+    -------
+    DataFrame
+        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``, with the paper's ``printed`` value.
+
+    Examples
+    --------
+    >>> from bayes_rrt import studies
+    >>> list(studies.table1(studies.Study(replicates=2)).index.names)
+    ['measure', 'model', 'data']
+    """
     table = run(study, _table1, 500, ("measure", "model", "data"))
     columns = list(CONTAMINATED)
     return table.assign(
@@ -63,6 +80,22 @@ def table2(study: Study | None = None) -> pd.DataFrame:
     """Percent of samples in which AIC and BIC choose 2 or 3 of up to 4 components; 300 replicates.
 
     The row "BIC reweighted" is not in the paper.
+
+    Parameters
+    ----------
+    study : Study, optional
+        How many replicates, and how to run them.
+
+    Returns
+    -------
+    DataFrame
+        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``, with the paper's ``printed`` value.
+
+    Examples
+    --------
+    >>> from bayes_rrt import studies
+    >>> list(studies.table2(studies.Study(replicates=2)).index.names)
+    ['n', 'method', 'measure', 'data']
     """
     table = run(study, _table2, 300, ("n", "method", "measure", "data"))
     printed = {

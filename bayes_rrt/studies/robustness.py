@@ -38,6 +38,22 @@ def robustness(study: Study | None = None) -> pd.DataFrame:
 
     P-values are each fit's own, ``reference="normal"``, since the default would judge every fit by a reweighted one.
     The reweighted fit has the default.
+
+    Parameters
+    ----------
+    study : Study, optional
+        How many replicates, and how to run them.
+
+    Returns
+    -------
+    DataFrame
+        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``.
+
+    Examples
+    --------
+    >>> from bayes_rrt import studies
+    >>> list(studies.robustness(studies.Study(replicates=2)).index.names)
+    ['design', 'measure', 'estimator', 'data']
     """
     return run(study, _robustness, 500, ("design", "measure", "estimator", "data"))
 

@@ -26,9 +26,25 @@ _CHECKPOINT_FORMAT = 1
 class Study:
     """How a study is run. Only ``replicates`` and ``seed`` affect its result.
 
-    ``replicates=None`` takes the study's own size. ``n_jobs=None`` follows ``joblib.parallel_config``, which
-    may name a Dask cluster. Each finished replicate is appended to the file ``checkpoint``, and one that is
-    already there is not run again.
+    Parameters
+    ----------
+    replicates : int, optional
+        At least 2. The study's own size by default.
+    seed : int
+        Each replicate has its own stream of random numbers from it.
+    n_jobs : int, optional
+        joblib's workers. By default it follows ``joblib.parallel_config``, which may name a Dask cluster.
+    checkpoint : str or path, optional
+        Each finished replicate is appended to this file, and one that is already there is not run again.
+    progress : bool
+        Whether to show a progress bar.
+
+    Examples
+    --------
+    >>> from bayes_rrt import studies
+    >>> plan = studies.Study(replicates=2, checkpoint="table1.jsonl")
+    >>> studies.table1(plan).columns.tolist()
+    ['estimate', 'se', 'replicates', 'printed']
     """
 
     replicates: int | None = None

@@ -25,7 +25,24 @@ _TIME_SHIFT = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Simulated curves with the truth behind them."""
+    """Simulated curves with the truth behind them, from :func:`bayes_rrt.simulate`.
+
+    Attributes
+    ----------
+    curves : Curves
+        The data.
+    outlier : ndarray of bool, shape (n_curves,)
+        Which curves were planted.
+    scores : ndarray, shape (n_curves, 2)
+        The standardised z.
+    eigenvalues, noise_variance
+        The true (1, 0.5) and 0.25.
+
+    Examples
+    --------
+    >>> brt.simulate(50, seed=1).scores.shape
+    (50, 2)
+    """
 
     curves: Curves
     outlier: Array  # which curves were planted
@@ -36,15 +53,61 @@ class Simulation:
 
     @staticmethod
     def mean(t: Any) -> Array:
+        """The true mean, which is 0.
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times in [0, 1].
+
+        Returns
+        -------
+        ndarray, shape (n_times,)
+
+        Examples
+        --------
+        >>> brt.simulate(seed=1).mean([0.25, 0.5])
+        array([0., 0.])
+        """
         return np.zeros(len(t))
 
     @staticmethod
     def components(t: Any) -> Array:
-        """φ_k(t) = √2 sin(kπt): (len(t), 2)."""
+        """The true components, φ_k(t) = √2 sin(kπt).
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times in [0, 1].
+
+        Returns
+        -------
+        ndarray, shape (n_times, 2)
+
+        Examples
+        --------
+        >>> brt.simulate(seed=1).components([0.25]).round(2)
+        array([[1.  , 1.41]])
+        """
         return math.sqrt(2) * np.sin(np.pi * np.outer(t, [1, 2]))
 
     def trajectories(self, t: Any) -> Array:
-        """(n, len(t)): the noise-free curves, without any outside contamination."""
+        """The noise-free curves, without any outside contamination.
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times in [0, 1].
+
+        Returns
+        -------
+        ndarray, shape (n_curves, n_times)
+
+        Examples
+        --------
+        >>> brt.simulate(50, seed=1).trajectories([0.25, 0.5]).shape
+        (50, 2)
+        """
         return (self.scores * np.sqrt(EIGENVALUES)) @ self.components(t).T
 
 
@@ -78,16 +141,41 @@ def simulate(
 ) -> Simulation:
     """Curves on [0, 1] with mean 0, two sine components of variance 1 and 0.5, and noise of variance 0.25.
 
-    design
-        ``"fixed"``: 20 equispaced times. ``"uniform"``: 20 random times a curve. ``"sparse"``: a Poisson
-        number of them, 15 on average and at least one. ``points`` replaces the 20 or the 15.
-    contamination
-        What happens to the first ``fraction`` of the curves. ``"endogenous"`` sets z₁ = K, or z₂ = ±K if
-        ``symmetric``. ``"exogenous"`` adds K times the Doppler function, with alternating signs if
-        ``symmetric``. Not in the paper: ``"shift"`` moves a curve a quarter of the domain in time, and
-        ``"burst"`` adds a narrow bump of height K at a random time.
-    nu, noise_nu
-        Finite values give t tails to whole curves, or to single errors, at the same scatter.
+    Parameters
+    ----------
+    n : int
+        How many curves.
+    design : {"uniform", "fixed", "sparse"}
+        20 random times a curve; 20 equispaced times; or a Poisson number of random ones, 15 on average and at least
+        one.
+    points : int, optional
+        Replaces the 20 or the 15.
+    contamination : {"endogenous", "exogenous", "shift", "burst"}, optional
+        The first sets z₁ = K, and the second adds K times the Doppler function. Not in the paper: ``"shift"`` moves a
+        curve a quarter of the domain in time, and ``"burst"`` adds a narrow bump of height K at a random time.
+    fraction : float
+        The share of contaminated curves, which come first.
+    K : float
+        The size of the contamination.
+    symmetric : bool
+        Whether its sign alternates. Endogenous outliers then have z₂ = ±K instead.
+    nu : float
+        A finite value gives t tails to whole curves, at the same scatter.
+    noise_nu : float
+        The same for single errors.
+    seed : int or sequence of int, optional
+        The same seed gives the same curves.
+
+    Returns
+    -------
+    Simulation
+        The ``curves``, with the truth behind them.
+
+    Examples
+    --------
+    >>> sample = brt.simulate(50, contamination="exogenous", seed=1)
+    >>> len(sample.curves), int(sample.outlier.sum())
+    (50, 5)
     """
     check_count(n, "n", 1, MAX_CELLS)
     check_choice(design, "design", DESIGNS)

@@ -155,6 +155,13 @@ def test_a_formula_has_a_fixed_vocabulary(formula):
         brt.ReducedRankT(mean=formula)
 
 
+@pytest.mark.parametrize("formula", ["({})", "constant(x + ({}))", "{}"])
+@pytest.mark.parametrize("product", ["*".join("abcdefghijkl"), "*".join(f"({v}1 + {v}2 + {v}3)" for v in "abcdef")])
+def test_a_formula_of_thousands_of_terms_is_refused_before_it_is_expanded(formula, product):
+    with pytest.raises(brt.DataError, match="crosses too many"):
+        brt.ReducedRankT(mean=formula.format(product))
+
+
 def test_formulas_expand():
     names = [term.name for term in parse("C(a) * log(`b c`) + constant(d + e:f) + (g + h):i - h:i")]
     assert names == ["C(a)", "log(b c)", "constant(d)", "C(a):log(b c)", "constant(e:f)", "g:i"]

@@ -1,0 +1,330 @@
+"""The plots of a result's estimates. plotting.py adds those that show single curves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._support import Array
+from ..errors import DataError
+from ..plots import charts
+from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, shade, time_canvas
+
+GRID = 201
+
+
+class EstimatePlots:
+    def __init__(self, result: Any) -> None:
+        self._result = result
+        self._space = result._problem.space
+        self._names = result.curves.names
+        self._grid = result.grid(GRID)
+
+    def mean(
+        self, *, level: float = 0.95, simultaneous: bool = False, derivative: int = 0, ax: Axes | None = None
+    ) -> Axes:
+        """The mean, or a derivative of it, with its band.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.mean(simultaneous=True)
+        """
+        band = self._result.mean_band(self._grid, level, simultaneous, derivative=derivative)
+        y = self._names.value + (f", derivative {derivative}" if derivative else "")
+        ax, x, _ = self._over_time(ax, f"Mean, with {band_name(level, simultaneous)}", y)
+        draw_band(ax, x, band, MAIN, "mean")
+        return ax
+
+    def groups(
+        self, covariate: str | None = None, *, level: float = 0.95, derivative: int = 0, ax: Axes | None = None
+    ) -> Axes:
+        """The mean with its band at each level of a covariate, or at its 10%, 50% and 90% points.
+
+        Parameters
+        ----------
+        covariate : str, optional
+            The formula's first by default.
+        level : float
+            The coverage, between 0 and 1.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
+        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
+        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
+        >>> ax = fit.plot.groups("sex")
+        """
+        terms = self._result._terms
+        name = next(iter(terms.training)) if covariate is None else covariate
+        y = self._names.value + (f", derivative {derivative}" if derivative else "")
+        bands = {
+            value: self._result.mean_band(self._grid, level, derivative=derivative, covariates={name: value})
+            for value in terms.typical_values(name)
+        }
+        ax, x, _ = self._over_time(ax, f"Means by {literal(name)}, with {band_name(level, False)}s", y)
+        for k, (value, band) in enumerate(bands.items()):
+            text = f"{value:.4g}" if isinstance(value, float) else literal(value)
+            draw_band(ax, x, band, COLOURS[k % len(COLOURS)], " " + text)
+        legend(ax)
+        return ax
+
+    def effect(
+        self,
+        term: str | None = None,
+        *,
+        contrast: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = True,
+        derivative: int = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The effects of a term. Bars on the zero line mark where a band leaves it.
+
+        Parameters
+        ----------
+        term : str, optional
+            As in the formula. The first by default.
+        contrast : pair, optional
+            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
+        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
+        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
+        >>> ax = fit.plot.effect("sex")
+        """
+        terms = self._result._terms
+        term = terms.terms[0].name if term is None else term
+        names = [term] if contrast is not None else [terms.labels[k] for k in terms.find(term)]
+        y = f"change in {self._names.value}" + (f", derivative {derivative}" if derivative else "")
+        ax, x, _ = self._over_time(ax, f"Effect of {literal(term)}, with {band_name(level, simultaneous)}", y)
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+        for k, name in enumerate(names):
+            band = self._result.effect_band(
+                name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast
+            )
+            colour, text = COLOURS[k % len(COLOURS)], name if contrast is None else "{} − {}".format(*contrast)
+            draw_band(ax, x, band, colour, " " + literal(text))
+            clear = np.where((band["lower"] > 0) | (band["upper"] < 0), 0.0, np.nan)
+            ax.plot(x, clear, color=colour, linewidth=max(5 - 1.5 * k, 1), solid_capstyle="butt")
+        legend(ax)
+        return ax
+
+    def components(
+        self,
+        k: int | Sequence[int] | None = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Components with their bands.
+
+        Parameters
+        ----------
+        k : int or sequence of int, optional
+            Which, counting from 0. The first three by default.
+        level : float
+            The coverage, between 0 and 1.
+        simultaneous : bool
+            Whether the band holds at all times of the domain at once, or at each time alone.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.components([0, 1])
+        """
+        self._result._check_component(0)
+        chosen = range(min(3, self._result.n_components)) if k is None else np.atleast_1d(k).tolist()
+        bands = {j: self._result.component_band(j, self._grid, level, simultaneous) for j in chosen}
+        ax, x, _ = self._over_time(
+            ax, f"Components, with {band_name(level, simultaneous)}s", f"component of {self._names.value}"
+        )
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+        for j, band in bands.items():
+            draw_band(ax, x, band, COLOURS[j % len(COLOURS)], self._component_name(j))
+        legend(ax)
+        return ax
+
+    def modes(self, k: int = 0, *, sd: float = 2.0, ax: Axes | None = None) -> Axes:
+        """The paper's view of a component: the mean plus and minus a multiple of it.
+
+        Parameters
+        ----------
+        k : int
+            The component, counting from 0.
+        sd : float
+            The multiple, in standard deviations of the scores.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> ax = fit.plot.modes(1)
+        """
+        result, k = self._result, self._result._check_component(k)
+        ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._names.value)
+        mean = result.mean(self._grid)
+        effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * result.components(self._grid)[:, k]
+        ax.plot(x, mean + effect, "--", color=ALERT, label=f"+{sd:g} sd")
+        ax.plot(x, mean, color=MAIN, linewidth=2, label="mean")
+        ax.plot(x, mean - effect, "-.", color=COLOURS[2], label=f"−{sd:g} sd")
+        legend(ax)
+        return ax
+
+    def selection(self, *, ax: Axes | None = None) -> Axes:
+        """The criteria for each number of components tried.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = brt.ReducedRankT().fit(brt.datasets.elnino()).plot.selection()
+        """
+        ax = canvas(ax, "Choice of the number of components", "components", "criterion, above its best")
+        charts.selection(ax, self._result.selection, self._result.n_components)
+        return ax
+
+    def design(self, *, ax: Axes | None = None) -> Axes:
+        """When each curve was observed, and where the knots are.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.pbc())
+        >>> ax = fit.plot.design()
+        """
+        ax, _, offset = self._over_time(ax, "Sampling design", f"{self._names.id}, by last observation")
+        curves, knots = self._result.curves, self._space.axis.encode(self._result.knots)
+        charts.sampling_design(ax, curves.times + offset, curves.offsets, knots + offset)
+        return ax
+
+    def overlay(
+        self,
+        other: Any,
+        k: int | None = None,
+        *,
+        labels: Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """This result and another: their means, or component k with the signs matched.
+
+        Parameters
+        ----------
+        other : Fit or Posterior
+            The second result.
+        k : int, optional
+            A component, counting from 0. The means by default.
+        labels : pair of str, optional
+            For the legend.
+        level : float
+            The coverage, between 0 and 1.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> normal = brt.ReducedRankT(2, nu=np.inf).fit(fit.curves)
+        >>> ax = fit.plot.overlay(normal, labels=["Cauchy", "Normal"])
+        """
+        if not isinstance(getattr(other, "plot", None), EstimatePlots):
+            raise DataError(f"overlay takes another Fit or Posterior, not {type(other).__name__}.")
+        results = (self._result, other)
+        grids = [result.grid(GRID) for result in results]
+        bands = [
+            result.mean_band(grid, level) if k is None else result.component_band(k, grid, level)
+            for result, grid in zip(results, grids, strict=True)
+        ]
+        if k is not None and bands[0]["estimate"].to_numpy() @ bands[1]["estimate"].to_numpy() < 0:
+            bands[1] = -bands[1]
+        title = f"{'Mean' if k is None else f'Component {k}'}, with {band_name(level, False)}s"
+        ax, _, offset = self._over_time(ax, title, ("" if k is None else "component of ") + self._names.value)
+        labels = labels or [f"{type(result).__name__}, nu = {result.nu:.3g}" for result in results]
+        for band, grid, name, colour, style in zip(bands, grids, labels, COLOURS, ("-", "--"), strict=False):
+            draw_band(ax, self._space.axis.encode(grid) + offset, band, colour, " " + literal(name), style)
+        legend(ax)
+        return ax
+
+    def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
+        ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
+        shade(ax, np.reshape(self._result._inspection.thin, (-1, 2)) + offset, "few curves")
+        return ax, self._space.grid(GRID) + offset, offset
+
+    def _component_name(self, k: int) -> str:
+        return f"component {k} ({self._result.explained_variance_ratio[k]:.0%})"
+
+
+def band_name(level: float, simultaneous: bool) -> str:
+    return f"{100 * level:g}% {'simultaneous ' if simultaneous else ''}band"

@@ -1,0 +1,61 @@
+"""Every public call documents each of its arguments, and has an example that runs."""
+
+import doctest
+import inspect
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_rrt as brt
+from bayes_rrt import bayes, sklearn, studies
+from bayes_rrt.results.comparison import Comparison
+from bayes_rrt.results.plotting import Plots
+
+MADE_BY_USERS = (brt.ReducedRankT, brt.Priors, studies.Study, sklearn.RobustFPCA)
+
+
+def is_ours(thing):
+    return getattr(thing, "__module__", "").startswith("bayes_rrt")
+
+
+def public_calls():
+    """By qualified name, so that a method that two classes inherit comes once."""
+    exported = [getattr(m, name) for m in (brt, brt.datasets, bayes, sklearn, studies) for name in m.__all__]
+    exported = [thing for thing in exported if callable(thing)]
+    classes = [thing for thing in [*exported, Plots] if inspect.isclass(thing) and not issubclass(thing, Exception)]
+    members = [getattr(cls, name) for cls in [*classes, Comparison] for name in dir(cls) if not name.startswith("_")]
+    routines = [thing for thing in [*exported, *members] if inspect.isroutine(thing) and is_ours(thing)]
+    return {call.__qualname__: call for call in [*classes, *routines]}
+
+
+CALLS = public_calls()
+
+
+def documented_arguments(call):
+    section = re.search(r"Parameters\n-+\n(.*?)(\n\n|$)", inspect.getdoc(call), re.DOTALL)
+    return re.findall(r"^\**(\w+)", section[1], re.MULTILINE) if section else []
+
+
+def test_the_search_reaches_methods_plots_and_functions():
+    assert {"Result.predict", "Fit.test", "EstimatePlots.mean", "Curves.from_frame", "table1"} <= CALLS.keys()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_each_argument_is_documented_in_order(name):
+    call = CALLS[name]
+    assert re.search(r"Examples\n-+\n>>> ", inspect.getdoc(call))
+    if inspect.isroutine(call) or call in MADE_BY_USERS:
+        assert documented_arguments(call) == [key for key in inspect.signature(call).parameters if key != "self"]
+
+
+@pytest.mark.examples
+@pytest.mark.filterwarnings("default::bayes_rrt.BayesRRTWarning")
+@pytest.mark.parametrize("name", CALLS)
+def test_the_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"brt": brt, "np": np, "pd": pd}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(CALLS[name]), names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert attempted and not failed
