@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest lint examples package benchmark notebooks
+.PHONY: demo test lowest lint examples package benchmark notebooks figures docs
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-rrt fit --example pbc --bayes --out demo-output --overwrite
@@ -23,19 +23,31 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The notebooks, the programs in models/, and the code in the README and the manual.
+# The notebooks, the programs in models/, and the code in the README, the manual and the docstrings.
 examples: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 -m examples
 
 package: $(VENV)/.installed-test
 	bash .ci/check-package $(abspath $(BIN))/python
 
+# DATA may name a folder with the real data sets, as for benchmarks/panel.py.
 benchmark: $(VENV)/.installed
 	$(BIN)/pip install -q -e '.[benchmark]'
 	$(BIN)/python -m compileall -q bayes_rrt
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/calls.py
+	$(BIN)/python benchmarks/release.py $(DATA)
 
-# Renews the committed outputs.
+# The manual, the notebooks and the API reference. A broken link fails it.
+docs: $(VENV)/.installed
+	$(BIN)/pip install -q -e '.[docs]'
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+# This and the next renew what is committed.
+figures: $(VENV)/.installed-test
+	$(BIN)/python docs/figures.py
+
 notebooks: $(VENV)/.installed-test
 	$(BIN)/python notebooks/refresh.py
 

@@ -3,11 +3,9 @@
 Run: python benchmarks/speed.py [section ...]      (needs the extra [benchmark])
 """
 
-import os
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -17,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from timing import medians, report
+from timing import FIRST_FIT, medians, report
 
 import bayes_rrt as brt
 from bayes_rrt.core.likelihood import expectation
@@ -25,12 +23,6 @@ from bayes_rrt.studies.paper import PAPER_MODEL
 from bayes_rrt.studies.runner import GRID, component_error
 
 MODEL = brt.ReducedRankT(2, nu=1, knots=5)
-FIRST_FIT = """
-import bayes_rrt as brt, numpy as np
-rng = np.random.default_rng(0); t = rng.random((100, 20))
-x = rng.normal(size=(100, 2, 1)) * np.sin(np.pi * t[:, None] * [[1], [2]])
-brt.ReducedRankT(2, knots=5).fit(brt.Curves.from_lists(list(t), list(x.sum(1) + rng.normal(0, 0.5, t.shape))))
-"""
 
 
 def as_lists(curves: brt.Curves) -> tuple[list[Any], list[Any]]:
@@ -188,18 +180,12 @@ def sampling() -> None:
 
 
 def start_up() -> None:
-    def python(code: str, **variables: str) -> Callable[[], Any]:
+    def python(code: str) -> Callable[[], Any]:
         command = [sys.executable, "-c", code]
-        return partial(subprocess.run, command, check=True, capture_output=True, env=os.environ | variables)
+        return partial(subprocess.run, command, check=True, capture_output=True)
 
     own, other = medians(python(FIRST_FIT), python("import pymc"), repeats=9)
     print(f"import and first fit: {own:.2f} s; import pymc: {other:.2f} s")
-    first_sample = "import bayes_rrt as brt; brt.ReducedRankT(2).sample(brt.simulate(seed=0).curves)"
-    with tempfile.TemporaryDirectory() as cache:
-        cold = medians(
-            *(python(code, NUMBA_CACHE_DIR=cache) for code in (FIRST_FIT, first_sample)), repeats=1, warm=False
-        )
-    print(f"  with an empty cache: first fit {cold[0]:.0f} s, then first sample {cold[1]:.0f} s")
 
 
 SECTIONS = (

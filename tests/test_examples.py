@@ -14,7 +14,7 @@ from bayes_rrt.cli import main
 
 pytestmark = pytest.mark.examples
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def gallery(name):
@@ -64,7 +64,7 @@ def test_notebook(path, tmp_path):
 
 
 @pytest.mark.filterwarnings("default::bayes_rrt.BayesRRTWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
 def test_manual_page(page, tmp_path, monkeypatch):
     """Python blocks run in order, as do the commands of ``sh`` blocks; ``text`` blocks are only shown."""
     monkeypatch.chdir(tmp_path)

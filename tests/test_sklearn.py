@@ -1,5 +1,3 @@
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import bayes_rrt as brt
-from bayes_rrt import sklearn
 from bayes_rrt.sklearn import RobustFPCA
 from tests.helpers import rms
 
@@ -49,7 +46,3 @@ def test_a_search_copes_with_times_that_a_training_fold_lacks():
         matrix, labels
     )
     assert search.best_params_ == {"robustfpca__n_components": 2} and search.best_score_ > 0.8
-
-
-def test_docstring_example():
-    assert doctest.testmod(sklearn) == (0, 4)

@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import patheffects
+from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -49,6 +49,18 @@ def time_canvas(ax: Axes | None, title: str, axis: TimeAxis, x: str, y: str) -> 
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, zone))
     return ax, float(mdates.date2num(np.datetime64(0, "us"))) + axis.origin / MICROSECONDS_A_DAY
+
+
+def log_scale(ax: Axes, which: str, values: Array) -> None:
+    """Where the values allow one. Over a short range, matplotlib's own labels would run into each other."""
+    if not values.min() > 0:
+        return
+    ax.set(**{f"{which}scale": "log"})
+    if values.max() < 300 * values.min():
+        axis = ax.xaxis if which == "x" else ax.yaxis
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def opacity(count: int) -> float:

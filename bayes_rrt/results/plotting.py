@@ -15,7 +15,7 @@ from ..core.probe import residuals
 from ..data.curves import Curves
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
 from ..plots import charts, residual_charts
-from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal
+from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
 from .estimate_plots import GRID, EstimatePlots, band_name
 
 
@@ -166,8 +166,7 @@ class Plots(EstimatePlots):
         ax = canvas(ax, "Weights", f"{self._names.id}, by rank of weight", "weight")
         weights = table["weight"].to_numpy()
         ranks = 1 + np.argsort(np.argsort(weights, kind="stable"))
-        if weights.min() > 0:
-            ax.set_yscale("log")
+        log_scale(ax, "y", weights)
         if "weight_lower" in table:
             ax.vlines(
                 ranks,
@@ -364,7 +363,8 @@ def comparison_figure(fit: Any, posterior: Any) -> Figure:
             fit.plot.overlay(posterior, k, labels=labels, ax=panels.pop(0))
     (ours, flagged, named), theirs = fit.plot._outliers(5, 0.05), posterior.plot._outliers(0, 0.05)[0]
     ax = canvas(panels.pop(0), "Weights", *weights)
-    ax.set(xscale="log" if ours["weight"].min() > 0 else "linear", yscale="log")
+    log_scale(ax, "x", ours["weight"].to_numpy())
+    log_scale(ax, "y", theirs["weight"].to_numpy())
     ends = [theirs["weight"].min(), theirs["weight"].max()]
     ax.plot(ends, ends, color=MUTED, linewidth=0.6)
     charts.dots(ax, ours["weight"].to_numpy(), theirs["weight"].to_numpy(), flagged, named)
