@@ -7,7 +7,7 @@ import numpy as np
 from .._support import Array
 from ..data.curves import Curves
 from .settings import Settings
-from .space import spread_picks
+from .space import spread_picks, unit_positions
 
 _MOST_TIMES = 100_000
 _LEAST_GAP = 0.05  # between knots, as a share of what equal spacing would give
@@ -15,12 +15,11 @@ _LEAST_GAP = 0.05  # between knots, as a share of what equal spacing would give
 
 def distinct_positions(curves: Curves, domain: tuple[float, float], periodic: bool) -> Array:
     """The observed times on [0, 1], sorted; of very many, a spread that includes the first and the last."""
-    times, (start, stop) = curves.times, domain
+    times = curves.times
     if len(times) > _MOST_TIMES:
         sample = np.append(times[spread_picks(_MOST_TIMES, len(times))], [times.min(), times.max()])
         times = sample if len(np.unique(sample)) > 100 else times
-    positions = (times - start) / (stop - start)
-    return np.unique(positions % 1.0 if periodic else positions.clip(0.0, 1.0))
+    return np.unique(unit_positions(times, domain, periodic))
 
 
 def at_quantiles(positions: Array, count: int) -> tuple[float, ...]:

@@ -19,7 +19,7 @@ from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
 from .penalty import free_coordinates
 from .probe import Probe, make_probe
 from .settings import Settings, is_smoothed
-from .space import Space, standardise
+from .space import Space, standardise, unit_positions
 from .statistics import Statistics, reduce_curves
 from .terms import Terms
 
@@ -114,8 +114,7 @@ def _first_noise(settings: Settings, curves: Curves, domain: tuple[float, float]
     """Level in time, and about as large as the known errors."""
     if settings.noise == "constant" and curves.errors is None:
         return None
-    positions = (curves.times - domain[0]) / (domain[1] - domain[0])
-    positions = positions % 1.0 if settings.periodic else positions.clip(0.0, 1.0)
+    positions = unit_positions(curves.times, domain, settings.periodic)
     knots = at_quantiles(distinct_positions(curves, domain, settings.periodic), NOISE_KNOTS)
     basis = shared_basis(knots, NOISE_DEGREE, settings.periodic)
     modes = random_walk_modes(basis, positions) if settings.noise == "varying" else np.empty((basis.size, 0))

@@ -84,8 +84,7 @@ class Space:
         return numbers
 
     def positions(self, times: Array) -> Array:
-        positions = (times - self.start) / self.width
-        return positions % 1.0 if self.basis.periodic else positions.clip(0.0, 1.0)
+        return unit_positions(times, (self.start, self.stop), self.basis.periodic)
 
     def design(self, times: Array, derivative: int = 0) -> Array:
         """The basis, or its derivative in the user's unit of time: (len(times), p)."""
@@ -125,6 +124,11 @@ class Space:
     def values(self, design: Array, coefficients: Array, derivative: int = 0) -> Array:
         """Curves with standardised ``coefficients`` (..., p), in the user's units: (..., times)."""
         return (0.0 if derivative else self.level) + self.scale * (coefficients + self.pilot) @ design.T
+
+
+def unit_positions(times: Array, domain: tuple[float, float], periodic: bool) -> Array:
+    positions = (times - domain[0]) / (domain[1] - domain[0])
+    return positions % 1.0 if periodic else positions.clip(0.0, 1.0)
 
 
 def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Space:

@@ -104,6 +104,7 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
                 keep_default_na=False,
                 decimal=decimal,
                 skipinitialspace=True,
+                low_memory=False,  # in chunks, pandas 2 would drop the surplus cells of a chunk's first row
                 **exact,
             )
     except (ValueError, pd.errors.ParserWarning):

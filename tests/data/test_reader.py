@@ -150,3 +150,10 @@ def test_size_limits(tmp_path, monkeypatch):
         archive.writestr("xl/sharedStrings.xml", " " * 20_000)
     with pytest.raises(brt.DataError, match="Unpacked bytes"):
         brt.read_curves(tmp_path / "packed.xlsx", **LONG)
+
+
+def test_a_long_row_is_refused_where_pandas_would_start_a_chunk(read):
+    rows = [f"{i // 10},{i % 10}.0,1.5" for i in range(2**18 + 5)]
+    rows[2**18] = rows[2**18].replace("1.5", "1,5")
+    with pytest.raises(brt.DataError, match="Row 262146 .* has 4 cells"):
+        read("\n".join(["id,time,value", *rows]))
