@@ -4,7 +4,9 @@ import pytest
 from hypothesis import settings
 
 import bayes_rrt as brt
+from bayes_rrt.bayes.stacks import arviz
 
+arviz()  # before any test file does: two workers that make the day's first import at once can fail
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")

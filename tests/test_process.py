@@ -76,3 +76,21 @@ def test_a_damaged_cache_is_rebuilt(tmp_path, suffix):
     cached.write_bytes(b"")
     assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "4\n"
     assert cached.stat().st_size
+
+
+def test_losing_the_race_for_arvizs_daily_stamp_is_harmless(tmp_path):
+    code = f"""
+import os, pathlib
+os.environ["XDG_CACHE_HOME"] = {str(tmp_path)!r}
+move = pathlib.Path.replace
+
+def beaten_to_it(source, target):
+    if source.stem == "daily_warning":
+        move(source, target)
+    return move(source, target)
+
+pathlib.Path.replace = beaten_to_it
+from bayes_rrt.bayes.stacks import arviz
+print(arviz().__name__)
+"""
+    assert python(code).stdout == "arviz\n"

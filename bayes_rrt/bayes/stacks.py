@@ -28,8 +28,10 @@ def quiet_import() -> Iterator[None]:
 
 def arviz() -> Any:
     with quiet_import():
-        import arviz
-
+        try:
+            import arviz
+        except FileNotFoundError:  # workers race to write ArviZ 0.23's daily stamp; the winner has now written it
+            import arviz
     return arviz
 
 
