@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import TypeVar
 
 import numba
@@ -151,7 +152,7 @@ def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> l
 
 
 @lru_cache(maxsize=32)
-def _layout(basis: Basis) -> tuple[Array, Array, Array]:
+def _layout(basis: Basis) -> tuple[Array, Array, tuple[int, ...]]:
     """Left and right indices of the features, and the first feature of each band, of Bᵀx and of xᵀx."""
     p, unwrapped = basis.size, len(basis.interior) + 1 + basis.degree
     rows = [[(j % p, (j + k) % p) for j in range(unwrapped - k)] for k in range(basis.degree + 1)]
@@ -159,7 +160,7 @@ def _layout(basis: Basis) -> tuple[Array, Array, Array]:
     pairs = [pair for row in rows for pair in row]
     pairs += [(p, p)] * (-len(pairs) % 4)  # the kernels take four features at a time
     left, right = np.array(pairs).T
-    return frozen(left), frozen(right), frozen(np.cumsum([0, *map(len, rows[:-1])]))
+    return frozen(left), frozen(right), tuple(accumulate(map(len, rows[:-1]), initial=0))
 
 
 def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> Statistics:

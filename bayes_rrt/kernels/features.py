@@ -43,13 +43,14 @@ def reduce_kernel(
     units: tuple[float, float, float, float],
     pilot: Array,
     spline: tuple[Array, Array, bool],
-    starts: Array,
+    starts: tuple[int, ...],
     features: Array,
 ) -> float:
     """Fill ``features``; return the largest standardised value. ``root_weights`` is empty if all are 1."""
     start, width, level, scale = units
     breaks, pieces, periodic = spline
-    order, spans = pieces.shape[1], len(pieces)
+    order = len(starts) - 2  # a tuple's length is known when compiling, so the small loops unroll
+    spans = len(pieces)
     unwrapped_pilot = np.empty(spans + order - 1)
     for j in range(len(unwrapped_pilot)):
         unwrapped_pilot[j] = pilot[j % len(pilot)]
@@ -70,15 +71,15 @@ def reduce_kernel(
                 for power in range(order - 1, -1, -1):
                     height = height * within + pieces[span, j, power]
                 live[j] = height
-                value -= height * unwrapped_pilot[span + j]
+                value -= height * unwrapped_pilot[np.uintp(span + j)]
             if len(root_weights):
                 value *= root_weights[row]
                 for j in range(order):
                     live[j] *= root_weights[row]
-            for band in range(order):
+            for band in range(order):  # an unsigned index needs no test for counting from the end
                 for j in range(order - band):
-                    sums[starts[band] + span + j] += live[j] * live[j + band]
-                sums[starts[order] + span + band] += live[band] * value
+                    sums[np.uintp(starts[band] + span + j)] += live[j] * live[j + band]
+                sums[np.uintp(starts[order] + span + band)] += live[band] * value
             sums[starts[order + 1]] += 0.5 * value * value
             largest = max(largest, abs(value))
         for f in range(len(sums)):
