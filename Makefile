@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest lint examples package benchmark notebooks figures docs
+.PHONY: demo test slow lowest lint examples package benchmark notebooks figures docs
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-rrt fit --example pbc --bayes --out demo-output --overwrite
@@ -10,13 +10,17 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-# The tests with every dependency at its lower bound. Needs Python 3.11.
+# The few tests that wait for nutpie to compile a PyMC graph.
+slow: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 -m slow
+
+# All those tests, with every dependency at its lower bound. Needs Python 3.11.
 # Two versions of Numba under one Python must not share a cache.
 lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lower_bounds.py > .venv-lowest/bounds.txt
 	.venv-lowest/bin/pip install -q -c .venv-lowest/bounds.txt -e '.[test]'
-	NUMBA_CACHE_DIR=$(abspath .venv-lowest/numba) .venv-lowest/bin/pytest -q -n 2 --dist loadfile
+	NUMBA_CACHE_DIR=$(abspath .venv-lowest/numba) .venv-lowest/bin/pytest -q -n 2 --dist loadfile -m 'not examples'
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -158,6 +158,7 @@ def test_the_samplers_density_is_the_graphs(model, curves, changes):
     assert np.ptp(gaps) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning")
 @pytest.mark.parametrize("latent", ["weights", "all"])
 def test_the_three_forms_have_one_posterior(latent):

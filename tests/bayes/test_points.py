@@ -61,6 +61,7 @@ def test_the_graph_sums_over_which_points_are_slips():
     assert np.isfinite(textbook.compile_logp(**INTERPRETED)(textbook.initial_point()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning")
 def test_all_three_sample_together_and_are_saved(tmp_path):
     curves = noisy(60, 12, 3, varying=True)

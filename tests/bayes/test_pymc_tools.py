@@ -153,6 +153,7 @@ def test_given_priors_are_in_the_unit_of_the_values():
     assert len(model.prior_predictive(CURVES, 3, seed=1)) == 3
 
 
+@pytest.mark.slow
 def test_sample_honours_a_given_prior_and_any_ids(tmp_path):
     ids = [datetime.date(2020, 1, 1), ("a", 1), pd.Period("2020-01"), "1", *range(1, 21)]
     curves = brt.Curves.from_frame(CURVES.to_frame().assign(id=lambda rows: [ids[i] for i in rows["id"]]))
