@@ -103,6 +103,12 @@ def _last_eigenvalue(parameters: Parameters, gram: Array) -> float:
     return np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
 
 
+def _is_supported(problem: Problem, objective: Objective, solution: Solution) -> bool:
+    """Whether the last component has more signal in the whole data set than there is noise in one observation."""
+    last = _last_eigenvalue(solution.parameters, problem.space.basis.gram)
+    return bool(last * objective.statistics.n_observations >= solution.parameters.noise_variance)
+
+
 def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
     """The largest d that the data can carry, and what sets it."""
     statistics, p = objective.statistics, problem.space.basis.size
@@ -128,10 +134,7 @@ def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterat
     while True:
         progress.step(f"{plural(len(problem.space.basis.interior), 'knot')}, {plural(start.n_components, 'component')}")
         solution, df = solve_stage(problem, objective, start, strengths)
-        statistics, parameters = objective.statistics, solution.parameters
-        # Unsupported means less signal in the whole data set than there is noise in one observation.
-        signal = _last_eigenvalue(parameters, problem.space.basis.gram) * statistics.n_observations
-        yield Stage(solution, df, statistics.n_counted, signal >= parameters.noise_variance)
+        yield Stage(solution, df, objective.statistics.n_counted, _is_supported(problem, objective, solution))
         start, strengths = add_component(solution.parameters, problem.space.basis.gram), solution.strengths
 
 
@@ -169,9 +172,13 @@ def finish(problem: Problem, objective: Objective, found: Search) -> Search:
         found = found._replace(chosen=needed, at_cap=found.at_cap and needed == found.chosen)
     if not is_automatic(problem.settings):
         return found
-    done = list(found.stages)
-    done[found.chosen] = found.best._replace(solution=polish(problem, objective, found.best.solution))
-    return found._replace(stages=done)
+    done, searched = list(found.stages), not isinstance(problem.settings.n_components, int)
+    for d in range(found.chosen, -1, -1):  # a component can dwindle to nothing on the way up
+        solution = polish(problem, objective, done[d].solution)
+        done[d] = done[d]._replace(solution=solution, supported=_is_supported(problem, objective, solution))
+        if done[d].supported or not searched:
+            break
+    return found._replace(stages=done, chosen=d, at_cap=found.at_cap and d == found.chosen)
 
 
 def _cross_validated(

@@ -11,6 +11,8 @@ import bayes_rrt as brt
 from bayes_rrt import _progress
 from bayes_rrt.core.information import mean_information
 from bayes_rrt.core.probe import residuals
+from bayes_rrt.core.problem import prepare
+from bayes_rrt.em.sequence import Options, Search, finish, make_objective, search
 from bayes_rrt.em.solver import Ties, solve
 from tests import dense
 from tests.helpers import GRID, as_lists, differences, rms, with_values
@@ -179,3 +181,17 @@ def test_a_long_search_shows_progress(curves, capsys, monkeypatch):
 def test_a_few_dozen_points_get_a_fit():
     fits = [DEFAULT.fit(brt.simulate(11, points=3, seed=seed).curves) for seed in range(10)]
     assert 0.1 < np.median([fit.noise_variance * fit.variance_factor for fit in fits]) < 1.5
+
+
+def test_a_chosen_component_that_dwindles_in_the_last_climb_is_dropped():
+    problem = prepare(DEFAULT, brt.simulate(seed=0).curves)
+    objective = make_objective(problem, Options())
+    *stages, two = search(replace(problem, settings=DEFAULT.replace(n_components=2)), objective, Options()).stages
+    parameters, strengths = two.solution.parameters, two.solution.strengths
+    idle = parameters._replace(coefficients=np.pad(parameters.coefficients, ((0, 0), (0, 1)), constant_values=1e-30))
+    three = two._replace(solution=two.solution._replace(parameters=idle, strengths=np.append(strengths, strengths[-1])))
+    rough = Search([*stages, two, three], chosen=3, at_cap=True)
+    cut = finish(problem, objective, rough)
+    assert (cut.chosen, cut.best.supported, cut.at_cap) == (2, True, False)
+    given = finish(replace(problem, settings=DEFAULT.replace(n_components=3)), objective, rough)
+    assert (given.chosen, given.best.supported) == (3, False)
