@@ -84,4 +84,5 @@ if __name__ == "__main__":
         counts = np.bincount(column // 10, minlength=10)
         print(f"{name:15} {counts}  p = {stats.chisquare(counts).pvalue:.2f}")
     study = Study(replicates=runs // 2, n_jobs=-1, progress=sys.stderr.isatty())
-    print(f"\nCoverage (%) of 95% credible bands at nu = 1\n{run(study, coverage, 0, ('measure', 'case')).round(1)}")
+    print("\nCoverage (%) of 95% credible bands at nu = 1")
+    print(run(study, coverage, 0, ("measure", "case")).round(1).to_string())
