@@ -159,6 +159,6 @@ def given_laws(priors: Priors) -> dict[str, Any]:
 def describe(law: Any) -> str:
     if isinstance(law, SavedLaw):
         return law
-    from pymc import str_for_dist
+    from pymc.printing import str_for_dist
 
     return str_for_dist(law).split(" ~ ")[-1].replace("<constant>", "…")
