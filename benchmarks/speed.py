@@ -19,6 +19,7 @@ from timing import FIRST_FIT, medians, report
 
 import bayes_rrt as brt
 from bayes_rrt.core.likelihood import expectation
+from bayes_rrt.kernels.mixture import JOINT
 from bayes_rrt.studies.paper import PAPER_MODEL
 from bayes_rrt.studies.runner import GRID, component_error
 
@@ -112,7 +113,7 @@ def _features(fit: brt.Fit) -> Any:
 
 
 def million() -> None:
-    subprocess.run([sys.executable, __file__, "_million"], check=True)  # a new process has a peak of its own
+    subprocess.run([sys.executable, __file__, "_million"], check=True)
 
 
 def _million() -> None:
@@ -143,7 +144,7 @@ def machine_limits() -> None:
     )
     for n in (1000, 10**6):
         fit = MODEL.fit(brt.simulate(n, seed=0).curves, threads=1)
-        step = medians(partial(expectation, fit._problem.statistics, fit._parameters, 0), repeats=21)[0]
+        step = medians(partial(expectation, fit._problem.statistics, fit._parameters, JOINT), repeats=21)[0]
         flops = 4 * 6 * _features(fit).size  # a multiply-add for each feature and pair, there and back
         arithmetic, memory = flops / peak_flops / step, _features(fit).nbytes / peak_bytes / step
         shares = f"{arithmetic:.0%} of the first, {memory:.0%} of the second"
@@ -189,12 +190,12 @@ def start_up() -> None:
 
 
 SECTIONS = (
+    million,  # first, since a new process inherits the peak memory of its parent
     against_peer,
     against_paper,
     reweighting,
     scaling,
     default_scaling,
-    million,
     machine_limits,
     sampling,
     start_up,
