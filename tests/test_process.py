@@ -90,7 +90,9 @@ def beaten_to_it(source, target):
     return move(source, target)
 
 pathlib.Path.replace = beaten_to_it
-from bayes_rrt.bayes.stacks import arviz
+from bayes_rrt.bayes.stacks import arviz, quiet_import
+with quiet_import():
+    import nutpie
 print(arviz().__name__)
 """
     assert python(code).stdout == "arviz\n"

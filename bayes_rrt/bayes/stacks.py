@@ -5,7 +5,8 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,16 @@ def quiet_import() -> Iterator[None]:
     """ArviZ 0.23 announces ArviZ 1 on import, which is no concern of someone who asked for a fit."""
     with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        # Workers race to write its daily stamp. The loser's next import finds the stamp written.
+        with suppress(FileNotFoundError):
+            import_module("arviz")
         yield
 
 
 def arviz() -> Any:
     with quiet_import():
-        try:
-            import arviz
-        except FileNotFoundError:  # workers race to write ArviZ 0.23's daily stamp; the winner has now written it
-            import arviz
+        import arviz
+
     return arviz
 
 
