@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,9 @@ from ..core.settings import weight_law
 from ..em.estimate import Estimate
 from ..em.solver import Objective
 from ..kernels.expectation import NO_RECORD, NO_WEIGHTS
+from ..kernels.jit import entry_point
+from ..kernels.mixture import WeightLaw
+from ..kernels.penalty import Penalty
 from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Data, Geometry, log_posterior, unpack
 from .draws import Sample, groups_of, read_sample, sampler_statistics
 from .geometry import starting_geometry, whitened
@@ -52,10 +54,15 @@ def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
 
 def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
     """``density(x, geometry)`` gives the log posterior and its gradient."""
+    fixed = _fixed_arguments(objective, prior)
+    return lambda x, geometry: log_posterior(x, geometry, *fixed)
+
+
+def _fixed_arguments(objective: Objective, prior: ScaledPrior) -> tuple[ScaledPrior, Penalty | None, Data, WeightLaw]:
     statistics = objective.statistics
     data = Data(statistics.packed, statistics.counts, statistics.n_observations, NO_WEIGHTS, NO_RECORD)
     extra = prior.extra if prior.extra.strengths.any() or len(prior.effect_precision) else None
-    return lambda x, geometry: log_posterior(x, geometry, prior, extra, data, objective.law)
+    return prior, extra, data, objective.law
 
 
 def _threads_pay(objective: Objective, geometry: Geometry) -> bool:
@@ -67,16 +74,16 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
     with quiet_import():
         from nutpie.compiled_pyfunc import from_pyfunc
 
-    density = marginal_density(objective, prior)
-    geometry = whitened(geometry, density)
-    size = geometry.whitening.shape[1]
+    geometry = whitened(geometry, marginal_density(objective, prior))
+    size, fixed = geometry.whitening.shape[1], (geometry, *_fixed_arguments(objective, prior))
+    density = entry_point(log_posterior, np.zeros(size), *fixed)
 
     def start(seed: int) -> Array:
         return np.random.default_rng(seed).normal(0, _START_SPREAD, (size,))
 
     compiled = from_pyfunc(
         size,
-        lambda: partial(density, geometry=geometry),
+        lambda: lambda x: density(np.ascontiguousarray(x, float), *fixed),
         lambda *seeds: lambda x: {"x": x},
         [np.dtype(float)],
         [(size,)],

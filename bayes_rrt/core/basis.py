@@ -76,9 +76,9 @@ class Basis:
         """The functions at ``positions`` in [0, 1]: (len(positions), p)."""
         span, live = self._live(positions, derivative)
         design = np.zeros((len(positions), self.size))
-        rows = np.arange(len(positions))
+        starts = self.size * np.arange(len(positions))
         for j in range(self.degree + 1):
-            design[rows, (span + j) % self.size] += live[:, j]
+            design.ravel()[starts + (span + j) % self.size] += live[:, j]
         return design
 
     @cached_property

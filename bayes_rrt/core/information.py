@@ -6,7 +6,7 @@ Along a component it is far less than if the scores were known.
 from typing import NamedTuple
 
 from .._support import Array
-from ..kernels.expectation import new_record
+from ..kernels.expectation import Expectation, new_record
 from ..kernels.latents import hidden_information
 from ..kernels.mixture import JOINT
 from .likelihood import expectation
@@ -19,19 +19,19 @@ class Information(NamedTuple):
 
     statistics: Statistics
     parameters: Parameters
-    totals: Array
+    sums: Expectation
     weights: Array  # of each curve, in whole blocks
     swept: Array
 
     @classmethod
     def of(cls, statistics: Statistics, parameters: Parameters) -> "Information":
         record = new_record(len(statistics.counts), parameters.columns.shape[1] - 1)
-        totals = expectation(statistics, parameters, JOINT, record).totals
-        return cls(statistics, parameters, totals, record.moments[0], record.swept)
+        sums = expectation(statistics, parameters, JOINT, record)
+        return cls(statistics, parameters, sums, record.moments[0], record.swept)
 
     def on_mean(self) -> Array:
         """Σ weight_i · B_iᵀΣ_i⁻¹B_i."""
-        return self._less_hidden(self.statistics.grams(self.totals[:1])[0], self.weights)
+        return self._less_hidden(self.statistics.grams(self.sums.totals[:1])[0], self.weights)
 
     def weighted(self, factors: Array) -> Array:
         """The same sum, with a further factor for each curve."""

@@ -1,10 +1,10 @@
 """The log-likelihood of a set of curves, with the E step's sums and the estimating equations."""
 
-from typing import Any
+from functools import cache
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, frozen
 from ..kernels.expectation import (
     NO_RECORD,
     NO_WEIGHTS,
@@ -15,7 +15,8 @@ from ..kernels.expectation import (
     gradient_kernel,
     new_record,
 )
-from ..kernels.mixture import WeightLaw
+from ..kernels.mixture import JOINT, WeightLaw
+from ..kernels.projection import pair
 from .parameters import Parameters
 from .statistics import SHARD, Statistics
 
@@ -29,15 +30,13 @@ def expectation(
 def expectation_at(
     statistics: Statistics, columns: Array, variance: float, nu: float, law: WeightLaw, record: Record = NO_RECORD
 ) -> Expectation:
-    packed, counts = statistics.packed, statistics.counts
-
-    def job(first: int, last: int) -> Any:
-        return expectation_kernel(packed, counts, first, last, columns, variance, nu, law, NO_WEIGHTS, record)
-
-    if len(packed.features) <= SHARD:
-        sums = Expectation._make(job(0, len(packed.features)))
+    packed, counts, n_blocks = statistics.packed[:], statistics.counts, len(statistics.packed.features)
+    rest = (columns, variance, nu, law, NO_WEIGHTS, record[:])
+    if n_blocks <= SHARD:
+        sums = Expectation._make(expectation_kernel(packed, counts, 0, n_blocks, *rest))
     else:
-        sums = Expectation._make(sum(field) for field in zip(*statistics.over_shards(job), strict=True))
+        shards = statistics.over_shards(lambda first, last: expectation_kernel(packed, counts, first, last, *rest))
+        sums = Expectation._make(map(sum, zip(*shards, strict=True)))
     if statistics.log_weights is None:
         return sums
     return sums._replace(log_likelihood=sums.log_likelihood + statistics.log_jacobian)
@@ -45,12 +44,30 @@ def expectation_at(
 
 def curve_moments(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> Array:
     """(curves, 1 + d, 1 + d): E[u y yᵀ] for y = (1, z)."""
-    record, columns = new_record(statistics.n_curves, parameters.columns.shape[1] - 1), parameters.n_components + 1
+    return _by_curve(_record(statistics, parameters, law).moments, parameters.n_components + 1)
+
+
+def scores_and_scatter(statistics: Statistics, parameters: Parameters) -> tuple[Array, Array]:
+    """The paper's ẑ and V⁻¹: (curves, d) and (curves, d, d)."""
+    swept = _by_curve(_record(statistics, parameters, JOINT).swept, parameters.n_components + 1)
+    return -swept[:, 1:, 0], -swept[:, 1:, 1:]
+
+
+def _record(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> Record:
+    record = new_record(statistics.n_curves, parameters.columns.shape[1] - 1)
     expectation(statistics, parameters, law, record)
-    rows, lower = np.tril_indices(columns)
-    moments = np.empty((statistics.n_curves, columns, columns))
-    moments[:, rows, lower] = moments[:, lower, rows] = record.moments[: len(rows)].T
-    return moments
+    return record
+
+
+def _by_curve(pairs: Array, size: int) -> Array:
+    """From (pairs, curves) to (curves, size, size)."""
+    return pairs.T.take(pair_positions(size), axis=1)
+
+
+@cache
+def pair_positions(size: int) -> Array:
+    """(size, size): where each entry of a symmetric matrix is among its pairs."""
+    return frozen([[pair(a, b) for b in range(size)] for a in range(size)])
 
 
 def value_and_gradient(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> tuple[float, Array]:
@@ -64,6 +81,5 @@ def value_and_gradient(statistics: Statistics, parameters: Parameters, law: Weig
 
 def curve_gradients(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> Array:
     """(curves, parameters): each curve's term of the estimating equations, the paper's ψ."""
-    record = new_record(statistics.n_curves, parameters.columns.shape[1] - 1)
-    expectation(statistics, parameters, law, record)
-    return curve_gradients_kernel(statistics.packed, record.moments, parameters.columns, parameters.noise_variance)
+    moments = _record(statistics, parameters, law).moments
+    return curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)

@@ -14,6 +14,7 @@ from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
 from .latents import latents
+from .likelihood import scores_and_scatter
 from .parameters import Parameters
 from .space import Space, at_most
 from .statistics import Statistics, reduce_curves
@@ -96,8 +97,19 @@ def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array
 
 def residuals(probe: Probe, parameters: Parameters) -> Residuals:
     curves = latents(probe.statistics, parameters, JOINT)
+    rows = _rows(probe, parameters, curves.scores, curves.score_scatter)
+    return Residuals(curves, *rows, parameters.noise_variance)
+
+
+def held_out_errors(probe: Probe, parameters: Parameters) -> Array:
+    """:attr:`Residuals.held_out` alone, which needs no eigenvectors of each curve."""
+    residual, leverage, _, _ = _rows(probe, parameters, *scores_and_scatter(probe.statistics, parameters))
+    return residual / (1 - leverage)
+
+
+def _rows(probe: Probe, parameters: Parameters, scores: Array, scatter: Array) -> tuple[Array, Array, Array, Array]:
     loadings = probe.design @ parameters.coefficients[:, 1:]
-    residual = probe.departures(parameters) - np.einsum("ra,ra->r", loadings, curves.scores[probe.curve])
-    gains = times_by_curve(curves.score_scatter, probe.curve, loadings.copy()) / parameters.noise_variance
+    residual = probe.departures(parameters) - np.einsum("ra,ra->r", loadings, scores.take(probe.curve, axis=0))
+    gains = times_by_curve(scatter, probe.curve, loadings) / parameters.noise_variance
     leverage = np.einsum("ra,ra->r", gains, loadings).clip(0, 1 - 1e-12)
-    return Residuals(curves, residual, leverage, loadings, gains, parameters.noise_variance)
+    return residual, leverage, loadings, gains

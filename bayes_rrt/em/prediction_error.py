@@ -13,7 +13,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.probe import Probe, residuals
+from ..core.probe import Probe, held_out_errors
 from .solver import Collapse, Objective, Solution, solve
 
 _FOLDS = 5
@@ -65,7 +65,7 @@ class Errors:
         return self.probe.statistics.sizes[self._counted]
 
     def _under(self, parameters: Parameters) -> Array:
-        totals = self.probe.by_curve(np.abs(residuals(self.probe, parameters).held_out))
+        totals = self.probe.by_curve(np.abs(held_out_errors(self.probe, parameters)))
         return totals[self._counted] / self._sizes
 
     @cached_property

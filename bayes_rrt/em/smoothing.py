@@ -18,13 +18,14 @@ import numpy as np
 from .._support import Array
 from ..core.basis import Basis
 from ..core.information import Information, mean_information
-from ..core.likelihood import expectation
+from ..core.likelihood import expectation, pair_positions
 from ..core.parameters import Parameters
 from ..core.penalty import to_axes
 from ..core.problem import Problem
 from ..core.settings import learns_smoothing, working_nu
+from ..kernels.expectation import Expectation
 from ..kernels.mixture import JOINT
-from ..kernels.projection import pair
+from ..kernels.penalty import marginal_likelihoods
 from .solver import Objective, Solution, Ties, solve
 
 _FACTORS = np.exp(np.linspace(-4, 4, 65))  # by which one round may move α
@@ -43,7 +44,14 @@ class Modes(NamedTuple):
 
     def free(self, alphas: Array) -> Array:
         """How many of each function's modes the penalty leaves free."""
-        return np.sum(1 / (1 + 2 * alphas[:, None] * self.spectrum), axis=1)
+        return (1 / (1 + 2 * alphas[:, None] * self.spectrum)).sum(axis=1)
+
+
+class _Regressions(NamedTuple):
+    axes: Parameters
+    sums: Expectation  # the E step at the axes, from which a climb can go on
+    information: Array  # (1 + d, p, p)
+    functions: Array  # (p, 1 + d)
 
 
 def ties(problem: Problem) -> Ties:
@@ -59,34 +67,41 @@ def has_smoothing_to_learn(problem: Problem) -> bool:
     return learns_smoothing(problem.settings) and problem.space.basis.size > problem.space.basis.n_unpenalised
 
 
-def find_modes(basis: Basis, objective: Objective, parameters: Parameters, learned: bool = True) -> Modes:
+def find_modes(basis: Basis, objective: Objective, parameters: Parameters) -> Modes:
+    """As if the scores were known, which is how degrees of freedom are counted."""
+    found = _regressions(objective, parameters, learned=False)
+    return _modes(basis, found.information, found.functions)
+
+
+def _regressions(objective: Objective, parameters: Parameters, learned: bool = True) -> _Regressions:
     """The information carries each curve's weight, which makes all that is built on it robust."""
     axes = parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
     statistics, integrated = objective.statistics, learned and axes.n_components > 0
     on_mean = None
     if integrated and objective.law is JOINT and statistics.first_part is statistics:  # one E step serves twice
         found = Information.of(statistics, axes)
-        totals, on_mean = found.totals, found.on_mean()
+        sums, on_mean = found.sums, found.on_mean()
     else:
-        totals = expectation(statistics, axes, objective.law).totals
+        sums = expectation(statistics, axes, objective.law)
         if integrated:
             on_mean = mean_information(statistics, axes)
-    diagonal = [pair(a, a) for a in range(axes.n_components + 1)]
-    information = statistics.grams(totals[diagonal]) / parameters.noise_variance
+    diagonal = pair_positions(axes.n_components + 1).diagonal()
+    information = statistics.grams(sums.totals[diagonal]) / parameters.noise_variance
     if on_mean is not None:
         information[0] = on_mean
     functions = axes.coefficients.copy()
     functions[:, 0] += objective.penalty.pilot
-    return _modes(basis, information, functions)
+    return _Regressions(axes, sums, information, functions)
 
 
 def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
     """``information`` is (k, p, p), and ``functions`` (p, k)."""
     size = np.trace(information, axis1=1, axis2=2)[:, None, None]
     balance = 1e-3 * size / np.trace(basis.roughness)  # keeps the pencil definite across a gap
-    root = np.linalg.cholesky(information + balance * basis.roughness + 1e-13 * size * np.eye(basis.size))
+    rough = balance * basis.roughness
+    root = np.linalg.cholesky(information + rough + 1e-13 * size * np.eye(basis.size))
     inverse = np.linalg.inv(root)
-    shares, vectors = np.linalg.eigh(inverse @ (balance * basis.roughness) @ inverse.transpose(0, 2, 1))
+    shares, vectors = np.linalg.eigh(inverse @ rough @ inverse.transpose(0, 2, 1))
     shares = shares.clip(1e-300, 1 - 1e-15)
     coordinates = (functions.T[:, None] @ root @ vectors)[:, 0]
     modes = (shares / (1 - shares), shares * coordinates**2)
@@ -99,12 +114,13 @@ def learn_smoothing(
     """``earlier`` are the strengths of another fit; ``formed`` says that ``start`` is that fit."""
     d = start.n_components
     groups = [slice(0, 1), slice(1, None)] if d else [slice(0, 1)]
-    strengths = earlier if formed and earlier is not None else _first_strengths(basis, objective, start, earlier)
-    parameters, n_iter = start, 0
+    found, n_iter = _regressions(objective, start), 0
+    strengths = earlier if formed and earlier is not None else _first_strengths(basis, found, earlier)
     for _ in range(_ROUNDS):
-        solution = solve(objective.with_strengths(strengths, parameters.noise_variance), parameters)
-        parameters, n_iter, objective = solution.parameters, n_iter + solution.n_iter, objective.nearby()
-        modes = find_modes(basis, objective, parameters)
+        solution = solve(objective.with_strengths(strengths, found.axes.noise_variance), found.axes, found.sums)
+        n_iter, objective = n_iter + solution.n_iter, objective.nearby()
+        found = _regressions(objective, solution.parameters)
+        modes = _modes(basis, found.information, found.functions)
         alphas, strengths = solution.strengths, solution.strengths.copy()
         for group in groups:
             strengths[group] = _likeliest(
@@ -139,11 +155,11 @@ def learn_effect_smoothing(
     return solution, alphas, float(np.sum(modes.free(alphas) - modes.free(first)))
 
 
-def _first_strengths(basis: Basis, objective: Objective, start: Parameters, earlier: Array | None) -> Array:
-    spectrum = find_modes(basis, objective, start).spectrum
+def _first_strengths(basis: Basis, start: _Regressions, earlier: Array | None) -> Array:
+    spectrum = _modes(basis, start.information[:2], start.functions[:, :2]).spectrum  # the mean, the first component
     informed = int(np.sum(spectrum[0] < 1e12 * spectrum[0, 0]))  # with few distinct times, some modes have no data
     supple = 0.5 / spectrum[:, max(min(_STARTING_MODES, informed - 2), 0)]
-    strengths = np.append(supple[0], np.full(start.n_components, supple[1:2]))
+    strengths = np.append(supple[0], np.full(start.axes.n_components, supple[1:2]))
     strengths[0] = min(strengths[0], _STIFFEST_MEAN)
     if earlier is not None:
         strengths[0] = min(strengths[0], earlier[0])
@@ -156,8 +172,4 @@ def _likeliest(spectrum: Array, roughness: Array, alpha: float) -> float:
     informed = alpha * spectrum < 1e6  # the rest are flat, and undoing their shrinkage would magnify rounding
     stiffest = 50 / spectrum.min()  # by then the smoothest mode is 99% flattened
     candidates = np.minimum(alpha * _FACTORS, stiffest)
-    if not informed.any():
-        return candidates[0]
-    odds = 2 * candidates[:, None] * spectrum[informed]
-    shrinkage = odds / (1 + odds)
-    return candidates[np.argmax(np.sum(np.log(shrinkage) - squares[informed] * shrinkage, axis=1))]
+    return candidates[marginal_likelihoods(candidates, spectrum[informed], squares[informed]).argmax()]

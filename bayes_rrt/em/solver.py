@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, linalg, optimize
-from ..core.likelihood import expectation, expectation_at, value_and_gradient
+from ..core.likelihood import expectation, expectation_at, pair_positions, value_and_gradient
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates, to_axes
 from ..core.statistics import Statistics
@@ -19,7 +19,6 @@ from ..kernels.expectation import Expectation
 from ..kernels.maximisation import Rules, maximisation
 from ..kernels.mixture import JOINT, WeightLaw
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
-from ..kernels.projection import pair
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
 _DIFFERENCES = np.array([[-1.0, 1.0, 0.0], [1.0, -2.0, 1.0]])  # the first and the second
@@ -105,8 +104,7 @@ class Objective:
         """The complete-data information about the flattened coefficients."""
         totals = expectation(self.statistics, parameters, self.law).totals
         (p, width), grams = parameters.columns.shape, self.statistics.grams(totals)
-        pairs = np.array([[pair(a, b) for b in range(width)] for a in range(width)])
-        return grams[pairs].transpose(2, 0, 3, 1).reshape(p * width, -1) / parameters.noise_variance
+        return grams[pair_positions(width)].transpose(2, 0, 3, 1).reshape(p * width, -1) / parameters.noise_variance
 
     def stiffness(self, parameters: Parameters) -> Array:
         """The penalty's second derivative in the flattened coefficients."""
@@ -138,12 +136,13 @@ class _Steps:
         self.objective, self.start, self.statistics = objective, start, objective.statistics
         counts = (self.statistics.n_counted, self.statistics.n_observations)
         joint, ties = objective.law is JOINT, objective.tied(start)
-        self.rules = Rules(*counts, start.nu, joint, *ties, objective.anchor, objective.noise_fixed)
+        rules = Rules(*counts, start.nu, joint, *ties, objective.anchor, objective.noise_fixed)
+        self.fixed = (objective.penalty[:], rules[:])
 
     def parameters(self, state: _State) -> Parameters:
         return self.start.with_columns(state.columns, state.variance)
 
-    def first(self) -> _State:
+    def first(self, sums: Expectation | None) -> _State:
         columns, cost = self.start.columns, 0.0
         if self.objective.is_penalised:
             penalty = self.objective.penalty_at(self.start)
@@ -151,7 +150,9 @@ class _Steps:
             whole[:, 0] += penalty.pilot
             roughness = (whole * (penalty.roughness @ whole)).sum(axis=0)
             cost = float(np.concatenate([penalty.strengths, penalty.effects]) @ roughness)
-        return self.evaluate(columns, self.start.noise_variance, cost)
+        if sums is None:
+            return self.evaluate(columns, self.start.noise_variance, cost)
+        return _State(columns, self.start.noise_variance, sums, sums.log_likelihood - cost)
 
     def evaluate(self, columns: Array, variance: float, cost: float) -> _State:
         sums = expectation_at(self.statistics, columns, variance, self.start.nu, self.objective.law)
@@ -159,9 +160,8 @@ class _Steps:
 
     def update(self, state: _State) -> tuple[Array, float, float]:
         """The new columns and σ², and their penalty."""
-        packed, (columns, variance, sums, _) = self.statistics.packed, state
-        totals = (sums.totals, sums.score_totals, sums.noise_weight)
-        return maximisation(packed.left, packed.right, *totals, columns, variance, self.objective.penalty, self.rules)
+        packed, (columns, variance, (_, _, weight, totals, score_totals), _) = self.statistics.packed, state
+        return maximisation(packed.left, packed.right, totals, score_totals, weight, columns, variance, *self.fixed)
 
     def advance(self, state: _State) -> _State:
         columns, variance, cost = self.update(state)
@@ -194,11 +194,12 @@ class _Steps:
         return states[2]
 
 
-def solve(objective: Objective, start: Parameters) -> Solution:
+def solve(objective: Objective, start: Parameters, sums: Expectation | None = None) -> Solution:
+    """``sums`` is the E step at ``start``, for a caller that has it."""
     if not objective.penalty.is_uniform:
         return _solve_uneven(objective, start)
     steps = _Steps(objective, start)
-    states = [steps.first()]
+    states = [steps.first(sums)]
     trace, converged = [states[0].value], False
     tolerance = objective.tol * objective.statistics.n_counted
     slowest = 0.0  # extrapolation hides the slow mode from the next few gains, so remember its rate

@@ -76,7 +76,7 @@ def _degrees_of_freedom(problem: Problem, objective: Objective, solution: Soluti
     basis, parameters = problem.space.basis, solution.parameters
     free = np.full(parameters.n_components + 1, float(basis.size))
     if solution.strengths.any() and basis.size > basis.n_unpenalised:
-        modes = modes or find_modes(basis, objective, parameters, learned=False)
+        modes = modes or find_modes(basis, objective, parameters)
         free = basis.n_unpenalised + modes.free(solution.strengths)
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
     shapes = free[0] + sum(max(count - k, 1.0) for k, count in enumerate(free[1:]))

@@ -82,7 +82,7 @@ def normal_reference(basis: Basis, objective: Objective, kept: Array, parameters
     found = latents(statistics, parameters, JOINT)
     free = basis.size * (d + 1)
     if objective.penalty.strengths.any() and basis.size > basis.n_unpenalised:
-        modes = find_modes(basis, objective.counting(kept), parameters, learned=False)
+        modes = find_modes(basis, objective.counting(kept), parameters)
         free = basis.n_unpenalised * (d + 1) + modes.free(objective.penalty.strengths).sum()
     of_residuals = max(free - d * (d + 1), 0) / max(found.spare[kept].sum(), 1)
     used = np.clip([(d + 1) / n, (d + 1) / n, of_residuals], 0, 0.5)  # shares of the degrees of freedom

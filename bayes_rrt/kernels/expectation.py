@@ -10,12 +10,13 @@ import numpy as np
 from .._support import Array, frozen
 from .covariates import fold, unfold
 from .features import LANES, Packed
-from .jit import helper, kernel
+from .jit import Fields, helper, kernel
 from .joint import DENSITY, SLOPE, joint_moments
 from .mixture import GIVEN, NOISE, SCORE, WeightLaw, constants, load_curve, new_scratch, node_moments, place_nodes
 from .projection import accumulate, feature_map, pair, project, residual_sum
 
 NO_WEIGHTS = frozen(np.empty((2, 0)))
+_STRIDE = 16  # lanes in one pass of a vectorised loop
 
 
 class Expectation(NamedTuple):
@@ -46,7 +47,7 @@ NO_RECORD = Record(np.empty(0), np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
 
 @kernel
 def expectation_kernel(
-    packed: Packed,
+    packed_fields: Fields,
     counts: Array,
     first_block: int | np.int64,
     last_block: int,
@@ -55,14 +56,15 @@ def expectation_kernel(
     nu: float,
     law: WeightLaw,
     weights: Array,
-    record: Record,
+    record_fields: Fields,
 ) -> tuple[float, float, float, Array, Array]:
     """The fields of an :class:`Expectation`, which Numba is slow to hand back whole, summed over
     the blocks from the first up to the last.
 
     ``coefficients`` has the mean, the loadings and then any effects. ``weights`` (2, curves) holds the noise and
-    score weights under the law GIVEN. Unless it is empty, ``record`` is filled in.
+    score weights under the law GIVEN. Unless it is empty, the record is filled in.
     """
+    packed, record = Packed(*packed_fields), Record(*record_fields)
     d = coefficients.shape[1] - 1 - len(packed.covariates)
     mapping = feature_map(packed.left, packed.right, coefficients, noise_variance)
     table = constants(packed.distinct_sizes, noise_variance, nu, law)
@@ -73,9 +75,12 @@ def expectation_kernel(
     totals, score_totals = np.zeros((pairs, mapping.shape[1])), np.zeros(pairs)
     log_likelihood = nu_slope = noise_weight = 0.0
     for block in range(first_block, last_block):
-        first = block * LANES
-        sizes, times = packed.sizes[first : first + LANES], counts[first : first + LANES]
-        project(features, block, mapping, inner)
+        first, lanes = block * LANES, LANES
+        while lanes and counts[first + lanes - 1] == 0 and not len(record.slope):  # the last block is seldom full
+            lanes -= 1
+        lanes += -lanes % _STRIDE
+        sizes, times = packed.sizes[first : first + lanes], counts[first : first + lanes]
+        project(features, block, lanes, mapping, inner)
         fold(inner, packed.covariates, first, d)
         if law is None:
             joint_moments(inner, sizes, nu, d, work, moments, terms)
@@ -84,7 +89,7 @@ def expectation_kernel(
             unfold(score_moments, packed.covariates, first, d)
         unfold(moments, packed.covariates, first, d)
         density = 0.0
-        for lane in range(LANES):
+        for lane in range(lanes):
             code = packed.size_codes[first + lane]
             terms[DENSITY, lane] += table[DENSITY, code]
             terms[SLOPE, lane] += table[SLOPE, code]
@@ -92,7 +97,7 @@ def expectation_kernel(
             nu_slope += times[lane] * terms[SLOPE, lane]
             noise_weight += times[lane] * moments[0, lane]
         log_likelihood += density
-        for lane in range(min(LANES, len(record.slope) - first)):
+        for lane in range(min(lanes, len(record.slope) - first)):
             record.log_density[first + lane] = terms[DENSITY, lane]
             record.slope[first + lane] = terms[SLOPE, lane]
             for row in range(pairs):
@@ -100,12 +105,12 @@ def expectation_kernel(
                 record.swept[row, first + lane] = inner[row, lane]
         for row in range(pairs):
             total = 0.0
-            for lane in range(len(times)):
+            for lane in range(lanes):
                 total += times[lane] * score_moments[row, lane]
             score_totals[row] += total
-            for lane in range(len(times)):
+            for lane in range(lanes):
                 moments[row, lane] *= times[lane]
-        accumulate(features, block, moments, totals)
+        accumulate(features, block, lanes, moments, totals)
     return log_likelihood, nu_slope, noise_weight, totals, score_totals
 
 
@@ -123,7 +128,7 @@ def _each_curve(
     terms: Array,
 ) -> None:
     scratch = new_scratch(d)
-    for lane in range(LANES):
+    for lane in range(len(sizes)):
         if sizes[lane] > 0:
             residual = load_curve(inner, lane, sizes[lane], scratch)
             noise, score = (weights[NOISE, first + lane], weights[SCORE, first + lane]) if weights.size else (1.0, 1.0)
@@ -187,7 +192,7 @@ def density_and_pullback(
         n_observations += cotangent[i] * packed.sizes[i]
     record = new_record(n, coefficients.shape[1] - 1)
     first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
-    found = expectation_kernel(packed, counts, first, last, coefficients, variance, nu, law, weights, record)
+    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, law, weights, record[:])
     sums = Expectation(*found)
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     weight_slopes = np.zeros(weights.shape)

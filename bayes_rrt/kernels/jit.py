@@ -13,6 +13,8 @@ import numba
 from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
+# A named tuple's ``[:]``. Numba reads the names at each call, which would take a fifth of a small EM step.
+Fields = tuple[Any, ...]
 
 # Sums may be reordered, which lets them vectorise; infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
@@ -38,6 +40,13 @@ def kernel(function: F) -> F:
             return cast(F, compiled)
     _NOTICE.cached = False
     return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def entry_point(function: F, *arguments: Any) -> F:
+    """A kernel for arguments of just these types. It spares each call their check, so no others may be passed."""
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
 
 
 @cache

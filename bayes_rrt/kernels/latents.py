@@ -80,7 +80,7 @@ def latents_kernel(
     uniform, gamma, normal = random
     for i in range(blocks[0] * LANES, min(n, blocks[1] * LANES)):
         if i % LANES == 0:
-            project(packed.features, i // LANES, mapping, inner)
+            project(packed.features, i // LANES, inner.shape[1], mapping, inner)
             fold(inner, packed.covariates, i, d)
         residual = load_curve(inner, i % LANES, packed.sizes[i], scratch)
         noise, score = (weights[NOISE, i], weights[SCORE, i]) if law == GIVEN else (1.0, 1.0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .jit import helper, kernel
+from .jit import Fields, helper, kernel
 from .penalty import Penalty, with_pilot
 from .projection import normal_matrix, pair, residual_sum
 from .small_matrices import diagonalise, from_spectrum, inner_products, product, solve_in_place, square_root
@@ -40,10 +40,11 @@ def maximisation(
     noise_total: float,
     coefficients: Array,
     variance: float,
-    penalty: Penalty,
-    rules: Rules,
+    penalty_fields: Fields,
+    rule_fields: Fields,
 ) -> tuple[Array, float, float]:
     """New coefficients and σ², and the penalty there. The three totals are the E step's."""
+    penalty, rules = Penalty(*penalty_fields), Rules(*rule_fields)
     (p, width), columns, n = coefficients.shape, len(penalty.strengths), rules.n
     alphas = np.empty(width)  # of each column, at the present σ²
     _set_alphas(alphas, penalty, rules, variance)
@@ -128,7 +129,8 @@ def _least_squares(
             step[row] = pull[j, a] - stiffness * rough[j, a]
             matrix[row, row] += damping
             for k in range(p if stiffness > 0 else 0):
-                matrix[row, k * columns + a] += stiffness * roughness[j, k]
+                if roughness[j, k] != 0.0:
+                    matrix[row, k * columns + a] += stiffness * roughness[j, k]
     for a in range(shapes, columns):
         if constant[a - shapes]:
             _merge(matrix, step, a, columns)

@@ -139,7 +139,7 @@ def log_posterior(
     p, columns = modal.shape
     variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
     first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
-    found = expectation_kernel(packed, counts, first, last, coefficients, variance, nu, law, weights, record)
+    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, law, weights, record[:])
     sums = Expectation(*found)
     value, slope, cost = sums.log_likelihood, np.zeros(len(point)), 0.0
     pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)

@@ -45,7 +45,7 @@ def feature_map(left: Array, right: Array, coefficients: Array, noise_variance: 
 
 
 @helper
-def project(features: Array, block: int, mapping: Array, inner: Array) -> None:
+def project(features: Array, block: int, lanes: int, mapping: Array, inner: Array) -> None:
     """inner = mapping @ features[block], for three rows and four features at a time, which stay in registers."""
     inner.fill(0.0)
     for triple in range(len(mapping) // 3):
@@ -55,7 +55,7 @@ def project(features: Array, block: int, mapping: Array, inner: Array) -> None:
             r0, r1, r2, r3 = mapping[r, f], mapping[r, f + 1], mapping[r, f + 2], mapping[r, f + 3]
             s0, s1, s2, s3 = mapping[s, f], mapping[s, f + 1], mapping[s, f + 2], mapping[s, f + 3]
             t0, t1, t2, t3 = mapping[t, f], mapping[t, f + 1], mapping[t, f + 2], mapping[t, f + 3]
-            for lane in range(inner.shape[1]):
+            for lane in range(lanes):
                 w, x = features[block, f, lane], features[block, f + 1, lane]
                 y, z = features[block, f + 2, lane], features[block, f + 3, lane]
                 inner[r, lane] += r0 * w + r1 * x + r2 * y + r3 * z
@@ -64,13 +64,13 @@ def project(features: Array, block: int, mapping: Array, inner: Array) -> None:
 
 
 @helper
-def accumulate(features: Array, block: int, moments: Array, totals: Array) -> None:
+def accumulate(features: Array, block: int, lanes: int, moments: Array, totals: Array) -> None:
     """totals += moments @ features[block]ᵀ."""
     for quad in range(totals.shape[1] // 4):
         f = 4 * quad
         for row in range(len(totals)):
             w = x = y = z = 0.0
-            for lane in range(moments.shape[1]):
+            for lane in range(lanes):
                 moment = moments[row, lane]
                 w += moment * features[block, f, lane]
                 x += moment * features[block, f + 1, lane]
@@ -88,16 +88,19 @@ def residual_sum(left: Array, right: Array, totals: Array, coefficients: Array) 
     augmented, (p, columns) = _augmented(coefficients), coefficients.shape
     pulled = np.zeros((p + 1, columns))
     for f in range(len(left)):
-        j, k = left[f], right[f]
+        j, k = np.uintp(left[f]), np.uintp(right[f])  # unsigned, to spare the test for a negative index
         for a in range(columns):
+            on_left = on_right = 0.0
             for b in range(columns):
-                total = totals[pair(a, b), f]
-                pulled[j, a] += total * augmented[k, b]
-                pulled[k, a] += total * augmented[j, b]
+                total = totals[np.uintp(pair(a, b)), f]
+                on_left += total * augmented[k, b]
+                on_right += total * augmented[j, b]
+            pulled[j, a] += on_left
+            pulled[k, a] += on_right
     value = 0.0
-    for j in range(p + 1):
+    for row in range(p + 1):
         for a in range(columns):
-            value += pulled[j, a] * augmented[j, a]
+            value += pulled[row, a] * augmented[row, a]
     return value, pulled[:p]
 
 
@@ -109,7 +112,9 @@ def normal_matrix(left: Array, right: Array, totals: Array, p: int, columns: int
         j, k = left[f], right[f]
         if k < p:
             for a in range(columns):
+                row = np.uintp(j * columns + a)
                 for b in range(columns):
-                    matrix[j * columns + a, k * columns + b] += totals[pair(a, b), f]
-                    matrix[k * columns + b, j * columns + a] += totals[pair(a, b), f]
+                    column, total = np.uintp(k * columns + b), totals[np.uintp(pair(a, b)), f]
+                    matrix[row, column] += total
+                    matrix[column, row] += total
     return matrix

@@ -96,7 +96,7 @@ def solve_in_place(matrix: Array, vector: Array) -> None:
     first = np.zeros(size, np.int64)
     for i in range(size):
         start = 0
-        while start < i and matrix[i, start] == 0.0:
+        while start < i and matrix[i, np.uint64(start)] == 0.0:
             start += 1
         first[i], value = start, vector[i]
         for j in range(start, i + 1):
@@ -111,7 +111,7 @@ def solve_in_place(matrix: Array, vector: Array) -> None:
         vector[i] = value * matrix[i, i]
     for i in range(size - 1, -1, -1):
         vector[i] = value = vector[i] * matrix[i, i]
-        for j in range(first[i], i):
+        for j in range(np.uint64(first[i]), np.uint64(i)):
             vector[j] -= matrix[i, j] * value
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import bayes_rrt as brt
 from bayes_rrt import _progress
 from bayes_rrt.core.information import mean_information
-from bayes_rrt.core.probe import residuals
+from bayes_rrt.core.probe import held_out_errors, residuals
 from bayes_rrt.core.problem import prepare
 from bayes_rrt.em.sequence import Options, Search, finish, make_objective, search
 from bayes_rrt.em.solver import Ties, solve
@@ -166,6 +166,7 @@ def test_held_out_errors_and_information_match_dense_formulas(fit, curves):
         for j, rest in enumerate(~np.eye(len(r), dtype=bool)):
             errors.append(r[j] - sigma[j, rest] @ np.linalg.solve(sigma[np.ix_(rest, rest)], r[rest]))
     assert_allclose(scale * residuals(fit._problem.probe, fit._parameters).held_out, errors, atol=1e-8)
+    assert_allclose(scale * held_out_errors(fit._problem.probe, fit._parameters), errors, atol=1e-8)
     assert_allclose(mean_information(fit._problem.statistics, fit._parameters) / scale**2, information, atol=1e-7)
 
 

@@ -12,7 +12,7 @@ from bayes_rrt.core.parameters import Parameters
 from bayes_rrt.core.penalty import make_penalty
 from bayes_rrt.core.problem import prepare
 from bayes_rrt.kernels.mixture import JOINT, SEPARATE
-from bayes_rrt.kernels.penalty import penalty_and_gradient
+from bayes_rrt.kernels.penalty import marginal_likelihoods, penalty_and_gradient
 from bayes_rrt.outliers.calibration import log_tail, q_values
 from tests import dense
 from tests.helpers import as_lists, differences
@@ -68,6 +68,24 @@ def test_gradients_match_differences(problem, law, nu):
     if nu < math.inf:
         by_nu = differences(lambda x: expectation(statistics, parameters._replace(nu=x[0]), law)[0], np.array([nu]))
         assert_allclose(expectation(statistics, parameters, law).nu_slope, by_nu[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("law", [JOINT, SEPARATE])
+@pytest.mark.parametrize("counted", [[0], [16], [3, 47], [63], [64], [0, 69], list(range(17, 33))])
+def test_the_e_step_skips_only_curves_that_do_not_count(problem, law, counted):
+    statistics, (parameters, _) = problem.statistics, arbitrary(problem, 2, 1.0)
+    part = statistics.counting(np.isin(np.arange(70), counted))
+    value, gradient = value_and_gradient(part, parameters, law)
+    assert_allclose(value, latents(statistics, parameters, law).log_density[counted].sum())
+    assert_allclose(gradient, curve_gradients(statistics, parameters, law)[counted].sum(axis=0), atol=1e-8)
+
+
+def test_the_marginal_likelihood_of_the_smoothing_matches_scipy():
+    rng = np.random.default_rng(0)
+    alphas, spectrum, modes = np.logspace(-6, 3, 10), 10 ** rng.uniform(-8, 3, 500), rng.normal(0, 3, 500)
+    spreads = np.sqrt(1 + 1 / (2 * alphas[:, None] * spectrum))
+    expected = 2 * (stats.norm.logpdf(modes, scale=spreads) - stats.norm.logpdf(0)).sum(axis=1)
+    assert_allclose(marginal_likelihoods(alphas, spectrum, modes**2), expected)
 
 
 def test_unequal_penalties_belong_to_principal_axes(problem):
