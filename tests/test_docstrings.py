@@ -26,6 +26,7 @@ def public_calls():
     exported = [thing for thing in exported if callable(thing)]
     classes = [thing for thing in [*exported, Plots] if inspect.isclass(thing) and not issubclass(thing, Exception)]
     members = [getattr(cls, name) for cls in [*classes, Comparison] for name in dir(cls) if not name.startswith("_")]
+    members = [thing for thing in members if callable(thing)]  # inspect takes a cached property for a routine
     routines = [thing for thing in [*exported, *members] if inspect.isroutine(thing) and is_ours(thing)]
     return {call.__qualname__: call for call in [*classes, *routines]}
 
