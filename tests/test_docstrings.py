@@ -23,11 +23,10 @@ def is_ours(thing):
 def public_calls():
     """By qualified name, so that a method that two classes inherit comes once."""
     exported = [getattr(m, name) for m in (brt, brt.datasets, bayes, sklearn, studies) for name in m.__all__]
-    exported = [thing for thing in exported if callable(thing)]
     classes = [thing for thing in [*exported, Plots] if inspect.isclass(thing) and not issubclass(thing, Exception)]
     members = [getattr(cls, name) for cls in [*classes, Comparison] for name in dir(cls) if not name.startswith("_")]
-    members = [thing for thing in members if callable(thing)]  # inspect takes a cached property for a routine
-    routines = [thing for thing in [*exported, *members] if inspect.isroutine(thing) and is_ours(thing)]
+    callables = filter(callable, [*exported, *members])  # inspect takes a cached property for a routine
+    routines = [thing for thing in callables if inspect.isroutine(thing) and is_ours(thing)]
     return {call.__qualname__: call for call in [*classes, *routines]}
 
 
