@@ -3,10 +3,13 @@
 A release is pinned by running this module with that release installed, and is never pinned again:
 
     python -m tests.release.surface tests/fixtures/release-COMMIT.json
+
+Entries are only ever added here, so that each earlier record is a part of today's.
 """
 
 import argparse
 import contextlib
+import functools
 import importlib
 import inspect
 import io
@@ -25,7 +28,7 @@ import bayes_rrt as brt
 from bayes_rrt.cli import main
 from bayes_rrt.cli.arguments import parser
 
-MODULES = ("bayes_rrt", "bayes_rrt.datasets", "bayes_rrt.studies", "bayes_rrt.bayes")
+MODULES = ("bayes_rrt", "bayes_rrt.datasets", "bayes_rrt.studies", "bayes_rrt.bayes", "bayes_rrt.sklearn")
 EXPLICIT_FITS = {  # data, settings
     "cauchy": ("elnino", {"n_components": 3, "knots": 4}),
     "normal": ("pbc", {"n_components": 2, "knots": 3, "nu": math.inf, "smoothing": 0}),
@@ -35,7 +38,13 @@ EXPLICIT_FITS = {  # data, settings
     "unequal penalties": ("elnino", {"n_components": 2, "knots": 6, "smoothing": [0.1, 1.0, 3.0]}),
     "separate": ("elnino", {"n_components": 2, "knots": 3, "tails": "separate", "nu": 3}),
     "periodic": ("elnino", {"n_components": 2, "knots": 5, "periodic": True, "domain": (1, 13)}),
+    "covariates": ("growth", {"n_components": 2, "knots": 4, "mean": "sex + constant(ga)"}),
+    "penalised covariates": ("growth", {"n_components": 2, "knots": 6, "smoothing": 0.01, "mean": "sex * ga"}),
+    "errors": ("growth with errors", {"n_components": 2, "knots": 4}),
+    "varying noise": ("pbc", {"n_components": 2, "knots": 3, "noise": "varying"}),
+    "robust points": ("growth with slips", {"n_components": 2, "knots": 4, "robust_points": True}),
 }
+EVERY_OPTION = {"mean": "sex + constant(ga)", "noise": "varying", "robust_points": True}
 BUILT_MODELS = {
     "default": {},
     "given knots": {"n_components": 2, "knots": 3},
@@ -43,9 +52,25 @@ BUILT_MODELS = {
     "no components": {"n_components": 0, "nu": math.inf},
     "all learned": {"n_components": 2, "knots": 5, "nu": "auto", "smoothing": "auto", "tails": "separate"},
     "unequal penalties": {"n_components": 2, "knots": 5, "smoothing": [0.1, 1.0, 3.0]},
+    "covariates": {"n_components": 1, "knots": 2, "mean": "sex + constant(ga)"},
+    "every option": {"n_components": 1, "knots": 2, **EVERY_OPTION},
 }
 
 
+def example(name, infants=200):
+    """A shipped data set. The growth data may have known errors, or some heights in inches."""
+    if not name.startswith("growth"):
+        return getattr(brt.datasets, name)()
+    visits = brt.datasets.growth_frame().dropna(subset="hgt")
+    visits = visits[visits["id"].isin(visits["id"].unique()[:infants])].reset_index(drop=True)
+    visits["se"] = 0.2 + 0.1 * (visits.index % 7)
+    if "slips" in name:
+        visits.loc[20::97, "hgt"] /= 2.54
+    error = "se" if "errors" in name else None
+    return brt.Curves.from_frame(visits, "id", "age", "hgt", error=error, covariates=["sex", "ga"])
+
+
+@functools.cache
 def _results():
     curves, model = brt.datasets.elnino(), brt.ReducedRankT(2, knots=3)
     separate, quick = model.replace(tails="separate"), {"seed": 0, "tune": 30, "progressbar": False}
@@ -55,6 +80,8 @@ def _results():
         "reweighted": model.fit(curves, reweight=True),
         "separate": separate.fit(curves),
         "separate reweighted": separate.fit(curves, reweight=True),
+        "automatic": brt.ReducedRankT().fit(curves),
+        "every option": model.replace(**EVERY_OPTION).fit(example("growth with errors and slips", 40)),
         "posterior": model.sample(curves, 30, 2, **quick),
         "learned posterior": separate.replace(nu="auto", smoothing="auto").sample(curves, 30, 2, **quick),
     }
@@ -79,12 +106,13 @@ def names():
     found, results = {}, _results()
     fit, posterior = results["fit"], results["posterior"]
     kinds = {"plot": fit.plot, "comparison": brt.compare(fit, posterior), "diagnostics": posterior.diagnostics()}
-    kinds = {name: type(example) for name, example in kinds.items()}
+    kinds["findings"] = fit.diagnostics()
+    kinds = {name: type(instance) for name, instance in kinds.items()}
     for module in MODULES:
         imported = brt.datasets if module.endswith("datasets") else importlib.import_module(module)
         for name in imported.__all__:
             item, path = getattr(imported, name), f"{module}.{name}"
-            made_by_users = inspect.isfunction(item) or name in ("ReducedRankT", "Priors", "Study")
+            made_by_users = inspect.isfunction(item) or name in ("ReducedRankT", "Priors", "Study", "RobustFPCA")
             found[path] = _arguments(item) if made_by_users else None
             if inspect.isclass(item):
                 kinds[path] = item
@@ -109,6 +137,9 @@ def output_files():
         brt.datasets.elnino().to_frame().to_csv("years.csv", index=False)
         assert main(["fit", "--example", "elnino", "--components", "2", "--knots", "3", "--out", "fit"]) == 0
         assert main(["score", "fit", "years.csv", "--out", "score"]) == 0
+        example("growth", 40).to_frame().to_csv("infants.csv", index=False)
+        columns = ["--id", "id", "--time", "age", "--value", "hgt", "--mean", "sex", "--robust-points"]
+        assert main(["fit", "infants.csv", *columns, "--components", "1", "--knots", "2", "--out", "groups"]) == 0
         assert main(["study", "table1", "--replicates", "2", "--jobs", "1", "--out", "study"]) == 0
         return {
             path.as_posix(): pd.read_csv(path).columns.tolist() if path.suffix == ".csv" else []
@@ -129,7 +160,12 @@ def columns():
             "variances": result.variances(),
             "mean_band": result.mean_band(grid),
             "component_band": result.component_band(0, grid),
+            "point_outliers": result.point_outliers(),
+            "to_frame": result.curves.to_frame(),
         }
+        if name == "every option":
+            tables |= {"effect_band": result.effect_band("sex", grid), "test": result.test()}
+            tables["findings"] = result.diagnostics().table
         if isinstance(result, brt.Posterior):
             tables |= {"loo": result.loo(), "diagnostics": result.diagnostics().table}
             for group in ("posterior", "sample_stats", "log_likelihood"):
@@ -143,8 +179,9 @@ def columns():
 
 
 def variables():
-    found, curves = {}, brt.simulate(30, points=10, seed=0).curves
+    found, simulated = {}, brt.simulate(30, points=10, seed=0).curves
     for name, settings in BUILT_MODELS.items():
+        curves = example("growth with errors and slips", 30) if "mean" in settings else simulated
         for latent in ("none", "weights", "all"):
             graph = brt.ReducedRankT(**settings).build(curves, latent)
             for role in ("free_RVs", "observed_RVs", "deterministics", "potentials"):
@@ -156,10 +193,9 @@ def variables():
 
 def numbers(name):
     data, settings = EXPLICIT_FITS[name]
-    fit = brt.ReducedRankT(**settings).fit(getattr(brt.datasets, data)())
+    fit = brt.ReducedRankT(**settings).fit(example(data))
     grid, first = fit.grid(5), fit.curves.select(fit.curves.ids[:3])
-    released = {"reference": "normal"} if "reference" in inspect.signature(fit.outliers).parameters else {}
-    table = fit.outliers(first, **released).sort_index()
+    table = fit.outliers(first, reference="normal").sort_index()
     found = {
         "criteria": [fit.log_likelihood, fit.aic, fit.bic],
         "scatter": [*fit.eigenvalues, fit.noise_variance, fit.variance_factor],
@@ -171,7 +207,14 @@ def numbers(name):
         "mean band": fit.mean_band(grid),
         "variances": fit.variances(),
         "prediction": fit.predict(first, grid)[["estimate", "lower", "upper"]],
+        "noise sd": fit.noise_sd(grid),
+        "new observation": fit.predict(first, grid, noise=True)[["lower", "upper"]],
+        "points": fit.point_outliers(first).sort_index()[["expected", "z"]],
     }
+    if "mean" in settings:
+        found |= {"effect band": fit.effect_band("sex", grid), "tests": fit.test()}
+    if "robust_points" in settings:
+        found["discounted"] = fit.point_outliers().query("discounted").index.sort_values()
     return {what: np.ravel(values).tolist() for what, values in found.items()}
 
 

@@ -6,19 +6,22 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.release import surface
+import bayes_rrt as brt
+from tests.release import files, surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/release-bc826c3.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASES = {commit: json.loads((FIXTURES / f"release-{commit}.json").read_text()) for commit in ("bc826c3", "2bcd64c")}
 LEFT_TO_US = ("n_components", "smoothing")  # defaults that are automatic choices, which may improve
 FLAGS_LEFT_TO_US = ("fit --components", "fit --n-components", "fit --smoothing")
 
 
 def pairs(part):
-    """Each released entry, with today's."""
+    """Each entry of each release, with today's."""
     today = json.loads(json.dumps(getattr(surface, part)()))
-    assert not RELEASED[part].keys() - today.keys()
-    return [(key, released, today[key]) for key, released in RELEASED[part].items()]
+    entries = [entry for release in RELEASES.values() for entry in release[part].items()]
+    assert not {key for key, _ in entries} - today.keys()
+    return [(key, released, today[key]) for key, released in entries]
 
 
 def positional(arguments):
@@ -57,10 +60,23 @@ def test_built_models_keep_their_variables():
         assert today == released or (variable.endswith("observed") and today == [*released, "point"]), variable
 
 
-@pytest.mark.parametrize("name", RELEASED["numbers"])
+@pytest.mark.parametrize("name", RELEASES["2bcd64c"]["numbers"])
 def test_explicit_settings_keep_their_numbers(name):
     today = surface.numbers(name)
-    for what, released in RELEASED["numbers"][name].items():
-        # Another processor or BLAS can stop EM one iteration sooner or later.
-        assert_allclose(today[what], released, rtol=1e-4, atol=1e-5, err_msg=what)
-    assert_allclose(today["criteria"], RELEASED["numbers"][name]["criteria"], rtol=1e-8)
+    for pinned in (release["numbers"][name] for release in RELEASES.values() if name in release["numbers"]):
+        for what, released in pinned.items():
+            # Another processor or BLAS can stop EM one iteration sooner or later.
+            assert_allclose(today[what], released, rtol=1e-4, atol=1e-5, err_msg=what)
+        assert_allclose(today["criteria"], pinned["criteria"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", files.RESULTS)
+def test_files_of_format_2_open_whole_and_save_again(name, tmp_path):
+    result = brt.load(FIXTURES / f"release-2bcd64c-{name}.nc")
+    result.save(tmp_path / "again.nc")
+    pinned = json.loads((FIXTURES / "release-2bcd64c-files.json").read_text())[name]
+    for opened in (result, brt.load(tmp_path / "again.nc")):
+        today = files.answers(opened)
+        assert today.pop("flagged") == pinned["flagged"]
+        for what, values in today.items():
+            assert_allclose(values, pinned[what], rtol=1e-6, atol=1e-9, err_msg=what)
