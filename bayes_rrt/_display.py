@@ -55,6 +55,13 @@ def _escape(text: Any) -> str:
     return html.escape(printable(text))
 
 
+def either(*cures: str | bool) -> str:
+    """One sentence from the cures that apply, each given as ``condition and "do this"``."""
+    *first, last = (cure for cure in cures if isinstance(cure, str))
+    sentence = f"{', '.join(first)}, or {last}" if first else last
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

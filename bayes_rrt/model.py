@@ -357,7 +357,7 @@ class ReducedRankT(Settings):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
         ours, theirs = problem.space, start._problem.space
         if self.knots == "auto":
-            problem = problem.with_knots(theirs.basis.interior)
+            problem = problem.with_basis(theirs.basis)
             ours = problem.space
         same_splines = (ours.basis, ours.start, ours.stop) == (theirs.basis, theirs.start, theirs.stop)
         same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._display import Overview, listing, plural
+from .._display import Overview, either, listing, plural
 from .._support import Array, pd
 from ..checks.finding import Findings
 
@@ -48,7 +48,7 @@ class Diagnostics:
         return self._overview()._repr_html_()
 
 
-def diagnose(tree: Any, *, thorough: bool) -> Diagnostics:
+def diagnose(tree: Any, *, thorough: bool, separate: bool = False) -> Diagnostics:
     """The quick form, for the end of every run, takes every fourth time and leaves out per-curve values."""
     rows = {}
     for name, variable in tree["posterior"].data_vars.items():
@@ -64,7 +64,7 @@ def diagnose(tree: Any, *, thorough: bool) -> Diagnostics:
     if "energy" in tree.children.get("sample_stats", ()):
         energy = tree["sample_stats"]["energy"].values
         bfmi = np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1).clip(1e-300)
-    advice = _advice(table, divergences or 0, bfmi, _in_different_modes(tree, table))
+    advice = _advice(table, divergences or 0, bfmi, _in_different_modes(tree, table), separate)
     if divergences is None and tree["posterior"].sizes["chain"] == 1:
         advice.append(
             "These draws are one chain with no record of divergences. If they are from pm.fit, R-hat and ESS cannot "
@@ -105,12 +105,17 @@ def _in_different_modes(tree: Any, table: pd.DataFrame) -> bool:
     return False
 
 
-def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool) -> list[str]:
+def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool, separate: bool) -> list[str]:
     advice = []
     if split:
         advice.append(
             "The chains sit in different modes, which more draws will not mend. Outliers often form a mode of "
-            "their own: try tails='separate', another number of components, or start=model.fit(curves, reweight=True)."
+            "their own. "
+            + either(
+                not separate and "try tails='separate'",
+                "change the number of components",
+                "leave out the curves that model.fit(curves, reweight=True) sets aside",
+            )
         )
     elif table.empty or len(unmixed := table.index[~(table["r_hat"] < MAX_RHAT)]):
         names = "every quantity" if table.empty else listing(unmixed.tolist())
@@ -120,11 +125,11 @@ def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool) -> 
     if divergences:
         advice.append(
             f"{plural(divergences, 'draw')} diverged, so part of the posterior may be missed. "
-            "Set target_accept=0.99; if that does not help, use fewer components or knots."
+            "Raise target_accept toward 1; if that does not help, use fewer components or knots."
         )
     if not (bfmi > MIN_BFMI).all():
         advice.append(
             f"BFMI is {bfmi.min():.2f}, under {MIN_BFMI}: the chains explore the tails slowly. "
-            "Use latent='none', or tighter priors."
+            "Tighten the priors, and integrate out any latent variables that were sampled, with latent=."
         )
     return advice

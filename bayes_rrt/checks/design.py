@@ -9,7 +9,8 @@ import numpy as np
 from .._display import listing, plural
 from ..core.problem import Problem
 from ..core.terms import leverages
-from ..data.curves import curve_of_rows
+from ..data.curves import curve_of_rows, id_of_row
+from ..em.guard import wild_values
 from .finding import Finding
 
 _BINS = 100
@@ -63,7 +64,25 @@ def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterat
             "splines and on those few.",
             "Read it with its band, or leave those times out.",
         )
-    if (left_out := ~problem.statistics.counted).any():
+    yield from _left_out(problem)
+
+
+def _left_out(problem: Problem) -> Iterator[Finding]:
+    left_out, curves = ~problem.statistics.counted, problem.fitted
+    if not left_out.any():
+        return
+    rows = wild_values(curves) & np.repeat(left_out, curves.n_obs)
+    if (wild := np.logical_or.reduceat(rows, curves.offsets[:-1])).any():
+        row = int(rows.argmax())
+        example = f"{curves.values[row]:g} at time {problem.space.describe(curves.times[row])}"
+        yield Finding(
+            "wild values",
+            f"The fit leaves out {plural(int(wild.sum()), 'curve')} ({listing(curves.ids[wild].tolist())}) for values "
+            f"out of all proportion, such as {example} in curve {id_of_row(curves, row)!r}. They are still scored and "
+            "predicted.",
+            "Correct such a value, or set it to NaN if it is a code for missing.",
+        )
+    if (left_out := left_out & ~wild).any():
         yield Finding(
             "noise-free curves",
             f"The fit leaves out {plural(int(left_out.sum()), 'flat or exactly fitted curve')} "

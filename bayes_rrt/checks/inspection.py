@@ -11,22 +11,29 @@ from ..core.parameters import Parameters
 from ..core.probe import residuals
 from ..core.problem import Problem
 from ..core.settings import is_automatic
+from ..data.faults import faults
+from ..em.estimate import Estimate
 from ..errors import FitWarning, warn
 from .design import design_findings, thin_stretches, wild_covariates
 from .finding import Finding
+from .functions import components_left_out, mean_off_centre, stray_mean
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings
 from .tails import contradicted_nu
-from .values import discrete_values, stray_mean
+from .values import discrete_values
 
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
     problem: Problem
-    parameters: Parameters
+    estimate: Estimate
     typical: Callable[[], Array]  # marks the curves to judge by; a plain fit is spared the work
     flagged_points: Callable[[], Array]
     trusts_nu: bool = False  # as a posterior does
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.estimate.parameters
 
     @cached_property
     def thin(self) -> list[tuple[float, float]]:
@@ -36,9 +43,11 @@ class Inspection:
     def findings(self) -> tuple[Finding, ...]:
         in_residuals = residual_findings(self.problem, self.parameters, self.typical())
         in_points = [*wild_points(self.problem, self.flagged_points), *unequal_curves(self.problem, self.parameters)]
-        return (*self._quick(), *in_residuals, *in_points, *design_findings(self.problem, self.thin))
+        in_rows = [Finding(*fault) for fault in faults(self.problem.curves, self.problem.settings.periodic)]
+        return (*in_rows, *self._quick(), *in_residuals, *in_points, *design_findings(self.problem, self.thin))
 
     def warn_of_serious(self) -> None:
+        """But for faults in the rows, which were warned of before the fit."""
         findings = self._quick()
         if is_automatic(self.problem.settings):
             probe = self.problem.probe
@@ -49,6 +58,8 @@ class Inspection:
 
     def _quick(self) -> list[Finding]:
         findings = [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]
+        findings += mean_off_centre(self.problem, self.estimate)
+        findings += components_left_out(self.problem, self.estimate)
         findings += wild_covariates(self.problem)
         if self.trusts_nu:
             findings += contradicted_nu(self.problem, self.parameters)

@@ -50,7 +50,7 @@ def unequal_curves(problem: Problem, parameters: Parameters) -> Iterator[Finding
     """Told from the quiet curves, which outliers cannot mimic."""
     if problem.curves.errors is not None:
         return
-    part = problem.statistics.first_part
+    part = problem.statistics.subsample
     found = latents(part, parameters, JOINT)
     usable = part.counted & (found.spare >= 3)
     if usable.sum() < 10:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._display import either
 from .._support import Array, special
 from ..core.misfit import missed_shapes, serial_correlation
 from ..core.parameters import Parameters
 from ..core.probe import Probe, Residuals, residuals
 from ..core.problem import Problem
-from ..core.settings import is_automatic
+from ..core.settings import is_automatic, is_smoothed
 from .finding import Finding
 
 _CLEAR = 3.0  # standard errors
@@ -80,7 +81,9 @@ def missed_structure(problem: Problem, found: Residuals, counted: Array) -> Iter
     if automatic:
         cure = "Give knots= around sharp features, align the curves in time, or fit shorter stretches."
     else:
-        cure = "Use more knots or less smoothing, or leave both automatic."
+        settings = problem.settings
+        given = is_smoothed(settings) and not is_automatic(settings)
+        cure = either("use more knots", given and "use less smoothing", "leave knots and smoothing automatic")
     if mean.z > _CLEAR and mean.size > _MISSED:
         evidence = f"The mean misses a shape that the curves share, {mean.size:.0%} of the residual variance."
         yield Finding("mean misses structure", evidence, cure, automatic and mean.size > _BADLY_MISSED)
@@ -93,8 +96,14 @@ def missed_structure(problem: Problem, found: Residuals, counted: Array) -> Iter
             "components miss structure",
             f"Neighbouring residuals of a curve are correlated ({serial.size:.2f}), so part of what counts as noise "
             "is smooth variation.",
-            "Use more components (n_components, or max_components for a search) or more knots.",
+            f"Use more components ({_more_components(problem, found)}) or more knots.",
         )
+
+
+def _more_components(problem: Problem, found: Residuals) -> str:
+    d = found.loadings.shape[1]
+    at_cap = not isinstance(problem.settings.n_components, int) and d == problem.settings.max_components
+    return f"max_components above {d}" if at_cap else f"n_components above {d}"
 
 
 class _Spread(NamedTuple):

@@ -24,7 +24,7 @@ def contradicted_nu(problem: Problem, parameters: Parameters) -> Iterator[Findin
     """Under the right ν, the variance of an estimating equation equals its slope. This compares the two."""
     if problem.settings.nu == "auto":
         return
-    part, nu = problem.statistics.first_part, parameters.nu
+    part, nu = problem.statistics.subsample, parameters.nu
     found = latents(part, parameters, JOINT)
     m, s, weight = (column[part.counted] for column in (found.sizes, found.distance, found.noise_weight))
     damping, pull = 1 / (nu + s), weight * s / m

@@ -6,10 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.misfit import mean_excursion
-from ..core.parameters import Parameters
-from ..core.problem import Problem
-from ..core.space import spread_picks
+from ..core.subsample import spread_picks
 from ..data.curves import Curves
 from .finding import Finding
 
@@ -50,19 +47,3 @@ def discrete_values(curves: Curves) -> Iterator[Finding]:
             "in the project's repository does with pm.Censored. If the value is a code for missing, drop it.",
             serious=bool(share >= _BADLY_PILED),
         )
-
-
-def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
-    """Beyond the observed times it is only a finding: a wider domain asks for extrapolation."""
-    inside = mean_excursion(problem, parameters)
-    worst = inside if inside.strays else mean_excursion(problem, parameters, observed_only=False)
-    if not worst.strays:
-        return
-    values = problem.curves.values
-    yield Finding(
-        "stray mean",
-        f"The mean reaches {worst.value:.4g} at time {problem.space.describe(worst.time)}, but the values lie "
-        f"between {values.min():.4g} and {values.max():.4g}.",
-        "Leave knots and smoothing automatic, use fewer components, or leave out the times that few curves reach.",
-        serious=inside.strays,
-    )

@@ -66,6 +66,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--serial-dates", action="store_true", default=None, help="times are a spreadsheet's day numbers"
     )
+    group.add_argument("--drop-duplicates", action="store_true", help="count rows with one id, time and value once")
     group.add_argument("--period", metavar="D|W", help="cut one long series (--time, --value) into days or weeks")
 
 

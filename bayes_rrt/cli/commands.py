@@ -36,7 +36,8 @@ _EFFECT_FILES = ("effects.csv", "tests.csv")
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
     options += ("columns", "header_rows", "year", "serial_dates", "period", "error", "covariates")
-    return read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
+    curves = read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
+    return curves.drop_duplicates() if arguments.drop_duplicates else curves
 
 
 @contextmanager

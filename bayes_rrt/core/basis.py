@@ -16,6 +16,7 @@ class Basis:
     interior: tuple[float, ...]
     degree: int
     periodic: bool
+    stiffness: tuple[float, ...] = ()  # multiplies each span's roughness, where gaps are bridged
 
     @property
     def size(self) -> int:
@@ -88,8 +89,10 @@ class Basis:
         half = np.diff(self.breaks)[:, None] / 2
         return (self.breaks[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
 
-    def _integrated_products(self, derivative: int) -> Array:
+    def _integrated_products(self, derivative: int, by_span: tuple[float, ...] = ()) -> Array:
         nodes, weights = self.quadrature
+        if by_span:
+            weights = weights * np.repeat(by_span, self.degree + 1)
         design = self.design(nodes, derivative)
         return design.T @ (weights[:, None] * design)
 
@@ -106,7 +109,7 @@ class Basis:
     @cached_property
     def roughness(self) -> Array:
         """Ω = ∫ b'' b''ᵀ."""
-        return self._integrated_products(2)
+        return self._integrated_products(2, self.stiffness)
 
     @property
     def n_unpenalised(self) -> int:

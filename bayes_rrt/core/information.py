@@ -46,6 +46,6 @@ class Information(NamedTuple):
 
 
 def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
-    """From the first few thousand curves."""
-    part = statistics.first_part
+    """From a few thousand curves."""
+    part = statistics.subsample
     return Information.of(part, parameters).on_mean() * (statistics.n_counted / part.n_counted)

@@ -80,6 +80,10 @@ def value_and_gradient(statistics: Statistics, parameters: Parameters, law: Weig
 
 
 def curve_gradients(statistics: Statistics, parameters: Parameters, law: WeightLaw) -> Array:
-    """(curves, parameters): each curve's term of the estimating equations, the paper's ψ."""
+    """(curves, parameters): each curve's term of the estimating equations, the paper's ψ.
+
+    It is 0 for a curve that does not count, whose values may be too large to multiply.
+    """
     moments = _record(statistics, parameters, law).moments
+    moments[:, ~statistics.counted] = 0.0
     return curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)

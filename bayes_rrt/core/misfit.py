@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .parameters import Parameters
 from .probe import Probe, Residuals
-from .problem import Problem
 
 
 class Evidence(NamedTuple):
@@ -17,14 +15,23 @@ class Evidence(NamedTuple):
     z: float  # the size in standard errors
 
 
+def _stretches(positions: Array, count: int) -> Array:
+    """Codes of about ``count`` stretches with equally many distinct times, counted outward from the middle."""
+    distinct, codes = np.unique(positions, return_inverse=True)
+    size, count = len(distinct), min(count, len(distinct))
+    from_middle = 2 * np.arange(size) + 1 - size
+    outward = np.sign(from_middle) * ((np.abs(from_middle) * count + size) // (2 * size))
+    return np.unique(outward, return_inverse=True)[1][codes]
+
+
 def missed_shapes(probe: Probe, found: Residuals, n_bins: int, counted: Array) -> tuple[Evidence, Evidence]:
     """The shares of the residual variance that a finer mean, and finer components, would explain.
 
     The residuals are regressed on 1 and on each score within short stretches of time.
     """
-    distinct, codes = np.unique(probe.positions, return_inverse=True)
-    n_bins, n = min(n_bins, len(distinct)), len(probe.chosen)
-    cell = probe.curve * n_bins + codes * n_bins // len(distinct)
+    stretch, n = _stretches(probe.positions, n_bins), len(probe.chosen)
+    n_bins = stretch.max() + 1
+    cell = probe.curve * n_bins + stretch
     in_use, scores = counted[probe.curve], found.curves.scores[probe.curve]
     weight = in_use * found.curves.noise_weight[probe.curve]
     regressors = np.column_stack([np.ones(len(weight)), scores]) * probe.root_weights[:, None]
@@ -32,7 +39,10 @@ def missed_shapes(probe: Probe, found: Residuals, n_bins: int, counted: Array) -
     # The terms of the estimating equations: a residual agrees with its own curve's scores by construction.
     pulls[:, 1:] -= in_use[:, None] * found.noise_variance * found.gains * probe.root_weights[:, None]
     sums = np.array([np.bincount(cell, column, n * n_bins).reshape(n, n_bins) for column in pulls.T])
-    information = np.array([np.bincount(cell % n_bins, weight * column**2, n_bins) for column in regressors.T])
+    squares = weight[:, None] * regressors**2
+    doubt = np.einsum("iaa->ia", found.curves.score_scatter)[probe.curve]  # most of a weak component's E[z²]
+    squares[:, 1:] += (in_use * probe.root_weights**2)[:, None] * doubt
+    information = np.array([np.bincount(stretch, column, n_bins) for column in squares.T])
     information = information.clip(1e-300)
     by_chance = np.sum(sums**2, axis=1) / information
     excess = sums.sum(axis=1) ** 2 / information - by_chance
@@ -51,28 +61,17 @@ def serial_correlation(probe: Probe, found: Residuals, counted: Array) -> Eviden
     freedom = probe.by_curve(1 - found.leverage)
     variance = (probe.by_curve(found.residual**2) / freedom).clip(1e-300)
 
-    def over_neighbours(products: Array) -> Array:
-        return probe.by_curve(np.append(products * (np.diff(probe.curve) == 0), 0.0))
+    # Replicates are averaged: that they agree is no sign of smooth variation.
+    firsts = np.flatnonzero((np.diff(probe.curve, prepend=-1) != 0) | (np.diff(probe.times, prepend=np.nan) != 0))
+    curve, replicates = probe.curve[firsts], np.diff(firsts, append=len(probe.curve))[:, None]
 
-    observed = over_neighbours(found.residual[:-1] * found.residual[1:]) / variance
-    expected = -over_neighbours(np.einsum("ra,ra->r", found.gains[:-1], found.loadings[1:]))
+    def over_neighbours(earlier: Array, later: Array) -> Array:
+        if len(firsts) < len(earlier):
+            earlier, later = (np.add.reduceat(rows, firsts) / replicates for rows in (earlier, later))
+        products = np.einsum("ra,ra->r", earlier[:-1], later[1:]) * (np.diff(curve) == 0)
+        return np.bincount(curve[1:], products, len(variance))
+
+    observed = over_neighbours(found.residual[:, None], found.residual[:, None]) / variance
+    expected = -over_neighbours(found.gains, found.loadings)
     terms = (observed - expected)[counted]
     return Evidence(terms.sum() / max(freedom[counted].sum(), 1e-300), terms.sum() / max(np.linalg.norm(terms), 1e-300))
-
-
-class Excursion(NamedTuple):
-    time: float
-    value: float
-    strays: bool  # it leaves the range of the values by over a tenth of that range
-
-
-def mean_excursion(problem: Problem, parameters: Parameters, observed_only: bool = True) -> Excursion:
-    """Where the mean is furthest out. Extreme scores let a few curves fit while the mean runs away from them."""
-    space, ((first, last), (low, high)) = problem.space, problem.extent
-    positions, design = space.basis.checkpoints
-    times, mean = space.start + space.width * positions, space.values(design, parameters.coefficients[:, 0])
-    excess = np.maximum(mean - high, low - mean)
-    if observed_only and not space.basis.periodic:
-        excess[(times < first) | (times > last + 1e-9 * space.width)] = -np.inf
-    worst = int(excess.argmax())
-    return Excursion(times[worst], mean[worst], bool(excess[worst] > 0.1 * (high - low)))

@@ -16,8 +16,9 @@ from ..kernels.small_matrices import times_by_curve
 from .latents import latents
 from .likelihood import scores_and_scatter
 from .parameters import Parameters
-from .space import Space, at_most
+from .space import Space
 from .statistics import Statistics, reduce_curves
+from .subsample import stratified
 
 _MOST_POINTS = 30_000
 _MOST_POINTS_A_CURVE = 1000
@@ -65,7 +66,7 @@ class Residuals(NamedTuple):
 
 def make_probe(curves: Curves, space: Space, statistics: Statistics) -> Probe:
     count = int(_MOST_POINTS / np.minimum(curves.n_obs, _MOST_POINTS_A_CURVE).mean())
-    return probe_of(curves, space, statistics, at_most(count, np.arange(len(curves))))
+    return probe_of(curves, space, statistics, stratified(count, statistics.sums_of_squares()))
 
 
 def probes_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array) -> Iterator[Probe]:
@@ -76,13 +77,7 @@ def probes_of(curves: Curves, space: Space, statistics: Statistics, chosen: Arra
 
 
 def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array) -> Probe:
-    sizes = np.minimum(curves.n_obs[chosen], _MOST_POINTS_A_CURVE)
-    offsets = np.append(0, np.cumsum(sizes))
-    within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)
-    rows = np.repeat(curves.offsets[chosen], sizes) + (within * np.repeat(curves.n_obs[chosen] / sizes, sizes)).astype(
-        int
-    )
-    rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, sizes)))]
+    rows, offsets = _thinned_rows(curves, chosen)
     sample = replace(with_rows(curves, rows, offsets), _covariates=covariates_of(curves, chosen))
     sample = replace(sample, times=space.axis.convert(sample.times, curves.axis), axis=space.axis, _ids=None)
     if len(rows) < len(curves.times):
@@ -93,6 +88,19 @@ def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array
     roots, curve = space.relative_noise(sample.times, sample.errors) ** -0.5, curve_of_rows(sample)
     design *= roots[:, None]
     return Probe(chosen, statistics, curve, sample.times, positions, design, sample.values, values * roots, roots)
+
+
+def _thinned_rows(curves: Curves, chosen: Array) -> tuple[Array, Array]:
+    """The chosen curves' rows in order of time, and their offsets. Long curves are thinned evenly, from end to end."""
+    whole = curves.n_obs[chosen]
+    firsts = np.cumsum(whole) - whole
+    rows = np.arange(whole.sum()) + np.repeat(curves.offsets[chosen] - firsts, whole)
+    rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, whole)))]
+    sizes = np.minimum(whole, _MOST_POINTS_A_CURVE)
+    offsets = np.append(0, np.cumsum(sizes))
+    within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)
+    steps = np.repeat((whole - 1) / np.maximum(sizes - 1, 1), sizes)
+    return rows[np.repeat(firsts, sizes) + np.rint(within * steps).astype(int)], offsets
 
 
 def residuals(probe: Probe, parameters: Parameters) -> Residuals:

@@ -8,17 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
+from .._display import either
 from .._support import Array
 from ..data.curves import Curves, check_curves, keep_rows
+from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, warn
 from ..kernels.features import LANES
 from ..limits import MAX_COEFFICIENTS, check_size
-from .basis import equispaced, shared_basis
+from .basis import Basis, equispaced, shared_basis
 from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count
 from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
 from .penalty import free_coordinates
 from .probe import Probe, make_probe
-from .settings import Settings, is_smoothed
+from .settings import Settings, is_automatic, is_smoothed
 from .space import Space, standardise, unit_positions
 from .statistics import Statistics, reduce_curves
 from .terms import Terms
@@ -52,10 +54,15 @@ class Problem:
         """The least and the greatest time, then value."""
         return [(column.min(), column.max()) for column in (self.curves.times, self.fitted.values)]
 
-    def with_knots(self, interior: tuple[float, ...]) -> Problem:
+    @cached_property
+    def positions(self) -> Array:
+        """The distinct times, on [0, 1]."""
+        return distinct_positions(self.curves, (self.space.start, self.space.stop), self.settings.periodic)
+
+    def with_basis(self, basis: Basis) -> Problem:
         space, statistics = self.space, self.statistics
         domain = (space.start, space.stop)
-        other = _reduce(self.settings, self.fitted, domain, interior, statistics.threads, space.noise, space.terms)
+        other = _reduce(self.settings, self.fitted, domain, basis, statistics.threads, space.noise, space.terms)
         return replace(other, curves=self.curves, sound=self.sound).counting(statistics.counted)
 
     def with_points(self, noise: Noise | None, sound: Array | None) -> Problem:
@@ -79,20 +86,25 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
             "or cut a long series into curves with Curves.from_series."
         )
     domain = _domain(settings, curves)
-
+    suspect = faults(curves, settings.periodic)
+    for fault in suspect:
+        if fault.serious:
+            warn(f"{fault.evidence} {fault.cure}", DataWarning)
     noise = _first_noise(settings, curves, domain)
     terms = None if settings.mean is None else Terms.of(settings.mean, curves)
 
     def attempt(interior: tuple[float, ...]) -> Problem:
-        return _reduce(settings, curves, domain, interior, threads, noise, terms)
+        basis = shared_basis(interior, settings.degree, settings.periodic)
+        return _reduce(settings, curves, domain, basis, threads, noise, terms)
 
     if settings.knots == "auto":
         positions = distinct_positions(curves, domain, settings.periodic)
         if is_smoothed(settings):
-            problem = attempt(at_quantiles(positions, smoothed_count(curves)))
+            problem = attempt(at_quantiles(positions, smoothed_count(curves, len(positions))))
         else:
             problem = _unsmoothed(attempt, positions, unsmoothed_count(settings, curves, len(positions)))
-        _check_gaps(problem)
+        if not any(fault.name == STRAY_TIME for fault in suspect):
+            _check_gaps(problem)
     elif isinstance(settings.knots, int):
         problem = attempt(equispaced(settings.knots))
     else:
@@ -127,12 +139,11 @@ def _reduce(
     settings: Settings,
     curves: Curves,
     domain: tuple[float, float],
-    interior: tuple[float, ...],
+    basis: Basis,
     threads: int | None,
     noise: Noise | None,
     terms: Terms | None,
 ) -> Problem:
-    basis = shared_basis(interior, settings.degree, settings.periodic)
     columns = 1 + (settings.n_components if isinstance(settings.n_components, int) else 0)
     columns += 0 if terms is None else len(terms.labels)
     check_size(basis.size * columns, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
@@ -203,6 +214,13 @@ def _mean_variance(problem: Problem) -> Array:
     return (problem.space.basis.checkpoints[1] @ vectors) ** 2 @ inverse
 
 
+def _smoothing_cure(settings: Settings) -> str:
+    """For a fit that is not smoothed."""
+    if settings.degree > 1:
+        return "set smoothing='auto'"
+    return "set degree=3, which can be smoothed" if is_automatic(settings) else "set degree=3 and smoothing='auto'"
+
+
 def _check_design(problem: Problem) -> None:
     variance = _mean_variance(problem)
     if variance.max() <= _POORLY_DETERMINED:
@@ -214,12 +232,13 @@ def _check_design(problem: Problem) -> None:
     if is_smoothed(problem.settings):
         return
     undetermined = variance.max() > _UNDETERMINED
-    cure = "Use fewer knots, place them where the data are, or set smoothing='auto'."
+    fewer, smooth = bool(basis.interior) and "use fewer knots", _smoothing_cure(problem.settings)
+    cure = either(fewer, bool(fewer) and "place them where the data are", smooth)
     if distinct < basis.size:
         raise DataError(
             f"There are {distinct} distinct times, fewer than the {basis.size} basis functions "
-            f"({len(basis.interior)} knots, degree {basis.degree}). Use fewer knots or a lower degree, "
-            "or set smoothing='auto'."
+            f"({len(basis.interior)} knots, degree {basis.degree}). "
+            + either(fewer, basis.degree > 1 and "use a lower degree", smooth)
         )
     thin = basis.checkpoints[0][variance > (_UNDETERMINED if undetermined else _POORLY_DETERMINED)]
     first, last = (space.describe(space.start + space.width * thin[i]) for i in (0, -1))
@@ -246,8 +265,8 @@ def _check_effects(problem: Problem, terms: Terms) -> None:
         time = problem.space.start + problem.space.width * positions[np.argmax(design @ lost.sum(axis=1))]
         raise DataError(
             f"The term {terms.terms[terms.owners[lost.sum(axis=0).argmax()]].name!r} cannot be determined near time "
-            f"{problem.space.describe(time)}, where some of its groups have no data. Set smoothing='auto', use fewer "
-            "knots, or put the term in constant(…)."
+            f"{problem.space.describe(time)}, where some of its groups have no data. "
+            + either(_smoothing_cure(problem.settings), "use fewer knots", "put the term in constant(…)")
         )
 
 

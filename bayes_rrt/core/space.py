@@ -15,6 +15,7 @@ from ..errors import DataError
 from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size
 from .basis import Basis
 from .noise import Noise
+from .subsample import pilot_rows
 from .terms import Terms
 
 MAD_TO_SD = 1.4826
@@ -133,11 +134,8 @@ def unit_positions(times: Array, domain: tuple[float, float], periodic: bool) ->
 
 def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Space:
     """Find a robust level, pilot mean and scale from a spread of the observations."""
-    count = max(1000, 20 * basis.size)
-    times, values = curves.times, curves.values
-    if len(values) > count:
-        picks = spread_picks(count, len(values))
-        times, values = times[picks], values[picks]
+    rows = pilot_rows(max(1000, 20 * basis.size), curves, start, stop)
+    times, values = curves.times[rows], curves.values[rows]
     level = _middle(values)
     spread = MAD_TO_SD * _middle(np.abs(values - level))
     if spread == 0:
@@ -152,18 +150,10 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Spac
     return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
 
 
-def spread_picks(count: int, among: int) -> Array:
-    """Evenly spread positions. A fixed stride could fall in step with a regular grid; the golden ratio cannot."""
-    return (np.arange(count) * 0.6180339887498949 % 1.0 * among).astype(int)
-
-
-def at_most(count: int, positions: Array) -> Array:
-    """All of ``positions``, or an even spread of about ``count`` of them."""
-    return positions if len(positions) <= count else positions[np.unique(spread_picks(count, len(positions)))]
-
-
 def _middle(values: Array) -> float:
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    """The median, without the overhead of NumPy's."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2)
 
 
 def _pilot(design: Array, values: Array) -> tuple[Array, float]:

@@ -19,6 +19,7 @@ from ..kernels.features import LANES, Packed, new_features, reduce_kernel
 from ..limits import MAX_STATISTICS, check_size
 from .basis import Basis
 from .space import Space
+from .subsample import stratified
 
 PART = 4096  # curves in a part: few enough to bound memory, and enough to stand for the whole
 SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
@@ -93,9 +94,18 @@ class Statistics:
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self._log_weights_of(rows)))
         return parts
 
+    def at_most(self, count: int) -> Statistics:
+        """These curves or, if they are more than ``count``, a stratified subsample."""
+        return self if self.n_curves <= count else self.subset(stratified(count, self.sums_of_squares()))
+
+    @cached_property
+    def _subsample(self) -> Statistics:
+        return self.at_most(PART)
+
     @property
-    def first_part(self) -> Statistics:
-        return self if self.n_curves <= PART else self.parts()[0]
+    def subsample(self) -> Statistics:
+        """Enough curves to stand for them all."""
+        return self if self.n_curves <= PART else self._subsample
 
     def subset(self, positions: Array) -> Statistics:
         """Only these curves, each counted as it is here."""

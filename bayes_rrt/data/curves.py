@@ -356,6 +356,20 @@ class Curves:
                 names.append(str(name))
         return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
+    def drop_duplicates(self) -> Curves:
+        """A copy without the rows that repeat another's id, time and value. Replicates that differ stay.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> brt.Curves.from_lists([[0, 0, 1, 1]], [[5.1, 5.1, 4.8, 4.9]]).drop_duplicates().values
+        array([5.1, 4.8, 4.9])
+        """
+        return keep_rows(self, ~repeated_rows(self))
+
     def select(self, which: Any) -> Curves:
         """Some of the curves.
 
@@ -472,6 +486,18 @@ def _from_rows(
 def keep_rows(curves: Curves, kept: Array) -> Curves:
     """Curves that lose all their rows stay, empty."""
     return with_rows(curves, kept, np.concatenate([[0], np.cumsum(kept)])[curves.offsets])
+
+
+def repeated_rows(curves: Curves) -> Array:
+    """Marks each row that has the time, value and error of an earlier one in its curve."""
+    repeated, rising = np.zeros(len(curves.times), bool), curves.times[1:] > curves.times[:-1]
+    rising[curves.offsets[1:-1] - 1] = True
+    if rising.all():
+        return repeated
+    keys = [key for key in (curves.errors, curves.values, curves.times, curve_of_rows(curves)) if key is not None]
+    order = np.lexsort(keys)
+    repeated[order[1:]] = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
+    return repeated
 
 
 def _check_errors(curves: Curves, complete: Array) -> None:

@@ -1,4 +1,4 @@
-"""The search, repeated while it shows that the problem itself should change: more knots, or fewer curves."""
+"""The search, repeated while it shows that the problem should change: more knots, bridges over gaps, fewer curves."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..core.knots import at_quantiles, distinct_positions
+from ..core.basis import shared_basis
+from ..core.gaps import bridged, find_gaps
+from ..core.knots import at_quantiles
 from ..core.misfit import missed_shapes, serial_correlation
 from ..core.probe import residuals
 from ..core.problem import Problem, is_determined
-from ..core.settings import is_automatic, is_smoothed
+from ..core.settings import is_automatic, is_smoothed, learns_smoothing
 from ..limits import MAX_COEFFICIENTS
-from .guard import exactly_fitted, flat_curves
+from .guard import exactly_fitted, flat_curves, wild_values
 from .sequence import Options, Search, make_objective, search
 from .solver import Collapse
 
@@ -33,7 +35,15 @@ def adapts(problem: Problem) -> bool:
 
 def adapted_search(problem: Problem, options: Options) -> Adapted:
     if is_automatic(problem.settings):
-        problem = _without(problem, flat_curves(problem.fitted)) or problem
+        wild = np.logical_or.reduceat(wild_values(problem.fitted), problem.fitted.offsets[:-1])
+        wild &= problem.settings.nu != math.inf  # the Normal fit is the average, wild values and all
+        problem = _without(problem, flat_curves(problem.fitted) | wild) or problem
+    found = _with_enough_knots(problem, options)
+    with_bridges = _with_bridges(found)
+    return found if with_bridges is None else _guarded_search(with_bridges, options)
+
+
+def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
     best = latest = _guarded_search(problem, options)
     while _may_add_knots(problem):
         probe = latest.problem.probe
@@ -84,15 +94,32 @@ def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROU
 
 def _with_more_knots(adapted: Adapted, missed: float) -> Problem | None:
     problem, space = adapted.problem, adapted.problem.space
-    positions = distinct_positions(problem.curves, (space.start, space.stop), space.basis.periodic)
     room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
     spans = len(space.basis.interior) + 1
     far_off = missed > 0.5 and np.median(problem.statistics.sizes) > 6 * spans  # and long curves can show it
-    knots = at_quantiles(positions, min(spans * (4 if far_off else 2) - 1, MOST_KNOTS, room))
-    if len(knots) <= 1.2 * len(space.basis.interior):
+    knots = at_quantiles(problem.positions, min(spans * (4 if far_off else 2) - 1, MOST_KNOTS, room))
+    if len(knots) <= len(space.basis.interior):
         return None
-    finer = problem.with_knots(knots)
+    finer = problem.with_basis(shared_basis(knots, space.basis.degree, space.basis.periodic))
     return finer if is_smoothed(problem.settings) or is_determined(finer) else None
+
+
+def _with_bridges(adapted: Adapted) -> Problem | None:
+    """Over the gaps in which the penalty lets a function bow further than the observed curves spread."""
+    problem, solution = adapted.problem, adapted.search.best.solution
+    basis, positions = problem.space.basis, problem.positions
+    if problem.settings.knots != "auto" or not learns_smoothing(problem.settings) or basis.stiffness:
+        return None
+    if not len(gaps := find_gaps(positions, basis.periodic)):
+        return None
+    design, coefficients = basis.design(problem.probe.positions), solution.parameters.coefficients
+    variance = np.var(design @ (problem.space.pilot + coefficients[:, 0])) + solution.parameters.noise_variance
+    variance += np.sum((design @ coefficients[:, 1:]) ** 2) / len(design)
+    # A parabola that bows by h over a length L has the roughness 64 h²/L³, and the penalty is a Normal prior on h.
+    bow_variance = (gaps[:, 1] - gaps[:, 0]) ** 3 / (128 * solution.strengths.min())
+    stiffness = bow_variance / variance
+    long = stiffness > 1
+    return problem.with_basis(bridged(basis, gaps[long], stiffness[long])) if long.any() else None
 
 
 def _bic_a_point(adapted: Adapted) -> float:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._support import Array
-from ..core.parameters import Parameters, aligned
+from ..core.likelihood import expectation
+from ..core.parameters import Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem, prepare
 from ..core.settings import is_automatic, learns_smoothing, weight_law
@@ -22,8 +23,8 @@ from ..outliers.trimming import NoTrimming, Trimming
 from .adaptation import adapted_search, adapts
 from .points import settle_points, weigh_points
 from .reweighting import reference_for_plain_fit, reference_of, reweighted_search
-from .sequence import Options, Search, finish, make_objective
-from .smoothing import has_smoothing_to_learn, learn_effect_smoothing
+from .sequence import Options, Search, finish, make_objective, most_components
+from .smoothing import has_smoothing_to_learn, learn_effect_smoothing, unshrinking
 from .solver import Collapse, Objective, Solution, Ties
 
 _MANY_SLIPS = 0.08
@@ -37,14 +38,23 @@ class Estimate:
     trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
     trimming: Trimming | NoTrimming
     ties: Ties
+    unshrinking: Array | None = None  # (d, d): took the loadings at the maximum to these, under a learned penalty
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
         """The objective that this estimate maximises, and the point where it does."""
         point = self.trimming.uncorrected(self.parameters)
+        if self.unshrinking is not None:
+            point = point.with_loadings(point.coefficients[:, 1:] @ np.linalg.inv(self.unshrinking))
         penalty = make_penalty(problem.space, self.strengths)
         law = JOINT if self.parameters.nu == math.inf else weight_law(problem.settings)
         counted = self.trimming.counted(problem.statistics)
         return Objective(counted, law, penalty, ties=self.ties, anchor=point.noise_variance), point
+
+    def departures(self, of_maximum: Array) -> Array:
+        """From errors in the maximum's coefficients, (..., p, 1 + d), to those in this estimate's."""
+        if self.unshrinking is None:
+            return of_maximum
+        return np.concatenate([of_maximum[..., :1], of_maximum[..., 1:] @ self.unshrinking], axis=-1)
 
     def reference(self, problem: Problem, insist: bool) -> TypicalReference | None:
         """What this estimate's curves are judged by. None if they are too few, or too exact, to be trimmed."""
@@ -76,13 +86,16 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
-    plain = None
+    plain, settings = None, problem.settings
+    if reweight and settings.nu == math.inf and is_automatic(settings):  # the search for knots must resist outliers too
+        problem = replace(problem, settings=replace(settings, nu=1.0))
     if problem.weighs_points:
         problem = weigh_points(problem, options)
     if adapts(problem) or not reweight:
         problem, plain = adapted_search(problem, options)
         if problem.space.terms is not None and has_smoothing_to_learn(problem):
             problem, plain = _with_smoothed_effects(problem, problem.space.terms, plain, options)
+    problem = replace(problem, settings=settings)
     objective = make_objective(problem, options)
     if reweight or plain is None:
         found, trimming = reweighted_search(problem, objective, options, plain)
@@ -90,11 +103,17 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
         found = finish(problem, objective, plain)
         if problem.weighs_points:
             problem, found = _with_settled_points(problem, objective, found)
+    correction = None
+    if has_smoothing_to_learn(problem) and found.chosen:
+        law = JOINT if reweight else objective.law
+        found, correction = _unshrunk(
+            problem, replace(objective, statistics=trimming.counted(problem.statistics), law=law), found
+        )
     solution = found.best.solution
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
     jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)
     selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
-    result = Estimate(parameters, solution.strengths, selection, trace, trimming, objective.ties)
+    result = Estimate(parameters, solution.strengths, selection, trace, trimming, objective.ties, correction)
     _warn_of_doubts(problem, found, result)
     return problem, result
 
@@ -109,6 +128,17 @@ def _with_smoothed_effects(problem: Problem, terms: Terms, found: Search, option
 def _with_settled_points(problem: Problem, objective: Objective, found: Search) -> tuple[Problem, Search]:
     problem, solution = settle_points(problem, objective, found.best.solution)
     return problem, _with_best(found, solution, 0.0 if problem.space.noise is None else problem.space.noise.df)
+
+
+def _unshrunk(problem: Problem, objective: Objective, found: Search) -> tuple[Search, Array]:
+    """Also the correction, for loadings on their principal axes."""
+    solution = found.best.solution
+    correction = unshrinking(objective.smoothed_like(solution), solution.parameters)
+    parameters = solution.parameters.with_loadings(solution.parameters.coefficients[:, 1:] @ correction)
+    log_likelihood = expectation(objective.statistics, parameters, objective.law).log_likelihood
+    rotation = principal_axes(problem.space.basis, parameters.coefficients[:, 1:]).rotation
+    moved = solution._replace(parameters=parameters, log_likelihood=log_likelihood)
+    return _with_best(found, moved, 0.0), rotation.T @ correction @ rotation
 
 
 def _with_best(found: Search, solution: Solution, more_df: float) -> Search:
@@ -169,6 +199,9 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             "Look for constant, copied or noise-free curves.",
             FitWarning,
         )
+    if searched and len(found.stages) == 1 and found.collapse is None and problem.settings.max_components:
+        reason = most_components(problem, result.maximum(problem)[0])[1]
+        warn(f"The fit has a mean but no components: {reason}. Set n_components=0 if that is all you need.", FitWarning)
     if not found.stages[d].supported:
         warn(
             f"The data do not support {d} components: the last eigenvalue is next to zero, so its component "

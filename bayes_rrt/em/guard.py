@@ -1,7 +1,8 @@
-"""Curves with next to no noise, which an automatic fit leaves out.
+"""Curves that an automatic fit leaves out, because a t model cannot bound their influence.
 
-A t model rewards fitting them without bound: each gains m·log(1/σ) as σ falls, while an ordinary curve pays only
-ν·log(1/σ). So a few flat curves would take over the fit, or collapse it.
+It rewards fitting a noise-free curve without bound: that gains m·log(1/σ) as σ falls, while an ordinary curve pays only
+ν·log(1/σ). So a few flat curves would take over the fit, or collapse it. And one wild value would drag an estimated ν
+to its floor, where any quiet curve does the same.
 """
 
 from __future__ import annotations
@@ -15,9 +16,16 @@ from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..kernels.mixture import JOINT
 
-_TOO_QUIET = 0.05  # of the median curve's residual variance
+_TOO_QUIET = 0.05  # of other curves' residual variance
 _ROUNDING = 1e-9  # a standardised variance below which all curves are as good as exact
 _CHANCE = 1e-3  # of taking any ordinary curve for such a one
+
+
+def wild_values(curves: Curves) -> Array:
+    """Observations too far out even for Cauchy curves, such as 1e20 for a missing value. A pile counts once."""
+    distinct = np.unique(curves.values)
+    middle = np.median(distinct)
+    return np.abs(curves.values - middle) > np.median(np.abs(distinct - middle)) * len(curves) / _CHANCE
 
 
 def flat_curves(curves: Curves) -> Array:
@@ -31,13 +39,18 @@ def flat_curves(curves: Curves) -> Array:
 
 
 def exactly_fitted(statistics: Statistics, parameters: Parameters) -> Array:
-    """None, if they are so few that the functions may simply have bent to pass through them."""
+    """A group far quieter than the median curve, with a wide gap between it and all the rest.
+
+    Where noise grows with the level, low curves are quiet too, but they shade into the others. No curve is marked
+    if the functions have enough coefficients to have bent to pass through the whole group.
+    """
     found = latents(statistics, parameters, JOINT)
     tested = statistics.counted & (found.spare > 0)
     exact = np.zeros(statistics.n_curves, bool)
-    spare = found.spare[tested]
-    variances = parameters.noise_variance * found.residual_distance[tested] / spare
-    if tested.any() and (usual := np.median(variances)) > _ROUNDING:
-        unlikely = special.gammainc(spare / 2, variances / usual * spare / 2) < _CHANCE / len(spare)
-        exact[tested] = unlikely & (variances < _TOO_QUIET * usual)
-    return exact & (exact.sum() > parameters.n_components + 1)
+    squares, spare = parameters.noise_variance * found.residual_distance[tested], found.spare[tested]
+    if tested.any() and (usual := np.median(squares / spare)) > _ROUNDING:
+        at_most = squares / (2 * special.gammaincinv(spare / 2, _CHANCE / len(spare)))  # bounds on their variances
+        rising = np.sort(at_most)
+        below_a_gap = rising[:-1] < _TOO_QUIET * np.minimum(rising[1:], usual)
+        exact[tested] = at_most <= rising[:-1][below_a_gap].max(initial=-1.0)
+    return exact & (found.spare[exact].sum() > parameters.coefficients.size)

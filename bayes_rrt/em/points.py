@@ -11,8 +11,9 @@ from ..core.rows import Rows
 from ..outliers.points import PointLaw, sound_points
 from .adaptation import adapted_search
 from .noise import fit_noise
-from .sequence import Options, first_start, make_objective
+from .sequence import Options, make_objective
 from .solver import Objective, Solution, solve
+from .starts import first_start
 
 _SEARCHES = 2  # before the last; slips and unequal noise can earn components, which the next search drops
 _ROUNDS = 8

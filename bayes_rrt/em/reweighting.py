@@ -27,7 +27,6 @@ from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.settings import working_nu
-from ..core.space import at_most
 from ..core.statistics import PART
 from ..errors import DataError
 from ..kernels.mixture import JOINT
@@ -99,7 +98,7 @@ def reference_for_plain_fit(
     basis: Basis, objective: Objective, parameters: Parameters, insist: bool
 ) -> TypicalReference:
     """A plain fit hides outliers in its components, so it judges curves by a reweighted one with its own d and α."""
-    sample = objective.statistics.subset(at_most(2 * PART, np.arange(objective.statistics.n_curves)))
+    sample = objective.statistics.at_most(2 * PART)
     rough, nu = replace(objective.roughly(1e-5), statistics=sample, law=JOINT), _heavy(parameters.nu)
     location = parameters._replace(coefficients=parameters.coefficients[:, :1].copy(), nu=nu)
     mean_only = rough.with_strengths(rough.penalty.strengths[:1], rough.anchor).roughly(1e-3)

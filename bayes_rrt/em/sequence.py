@@ -14,16 +14,16 @@ from .._parallel import run_jobs
 from .._progress import Progress
 from .._support import Array
 from ..core.likelihood import expectation
-from ..core.misfit import mean_excursion
 from ..core.parameters import Parameters, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem
-from ..core.settings import criterion, is_automatic, is_smoothed, weight_law, working_nu
+from ..core.settings import criterion, is_automatic, is_smoothed, weight_law
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
 from .prediction_error import Errors
 from .smoothing import ties
 from .solver import Collapse, Objective, Solution, solve
+from .starts import constant_start, first_start, last_eigenvalue, way_off_saddle
 from .tuning import polish, solve_stage
 
 _PATIENCE = 2  # a search ends after this many components in a row that do not help
@@ -58,7 +58,7 @@ class Stage(NamedTuple):
     def beats(self, other: Stage, by: str) -> bool:
         if self.errors is None or other.errors is None:
             return self.cv > other.cv if by == "cv" else getattr(self, by) < getattr(other, by)
-        return self.errors.improves_on(other.errors, liked_by_bic=self.bic < other.bic)
+        return self.aic < other.aic and self.errors.improves_on(other.errors)
 
 
 class Search(NamedTuple):
@@ -80,32 +80,9 @@ def make_objective(problem: Problem, options: Options) -> Objective:
     return Objective(problem.statistics, law, penalty, *limits, ties(problem), effects_follow=follow)
 
 
-def first_start(problem: Problem) -> Parameters:
-    """The pilot mean and scale."""
-    p, q = problem.space.basis.size, len(problem.space.constant_effects)
-    return Parameters(np.zeros((p, 1)), 1.0, working_nu(problem.settings), np.zeros((p, q)) if q else np.empty((0, 0)))
-
-
-def add_component(parameters: Parameters, gram: Array) -> Parameters:
-    """Start a new component as a constant with half the last eigenvalue, or half of σ² for the first.
-
-    The likelihood can have several maxima, and the highest may follow the outliers: this start is part of
-    the estimator.
-    """
-    last = max(_last_eigenvalue(parameters, gram), 1e-4 * parameters.noise_variance)
-    constant = np.full((len(gram), 1), math.sqrt(last / 2))
-    return parameters._replace(coefficients=np.hstack([parameters.coefficients, constant]))
-
-
-def _last_eigenvalue(parameters: Parameters, gram: Array) -> float:
-    """σ² stands in when there is no component."""
-    loadings = parameters.coefficients[:, 1:]
-    return np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
-
-
 def _is_supported(problem: Problem, objective: Objective, solution: Solution) -> bool:
     """Whether the last component has more signal in the whole data set than there is noise in one observation."""
-    last = _last_eigenvalue(solution.parameters, problem.space.basis.gram)
+    last = last_eigenvalue(solution.parameters, problem.space.basis.gram)
     return bool(last * objective.statistics.n_observations >= solution.parameters.noise_variance)
 
 
@@ -130,12 +107,16 @@ def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
 
 
 def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterator[Stage]:
-    start, strengths = first_start(problem), None
+    knots, gram = plural(len(problem.space.basis.interior), "knot"), problem.space.basis.gram
+    progress.step(f"{knots}, 0 components")
+    solution, df = solve_stage(problem, objective, first_start(problem), None)
     while True:
-        progress.step(f"{plural(len(problem.space.basis.interior), 'knot')}, {plural(start.n_components, 'component')}")
-        solution, df = solve_stage(problem, objective, start, strengths)
         yield Stage(solution, df, objective.statistics.n_counted, _is_supported(problem, objective, solution))
-        start, strengths = add_component(solution.parameters, problem.space.basis.gram), solution.strengths
+        before = solution
+        progress.step(f"{knots}, {plural(before.parameters.n_components + 1, 'component')}")
+        solution, df = solve_stage(problem, objective, constant_start(before.parameters, gram), before.strengths)
+        if (start := way_off_saddle(objective, before, solution)) is not None:
+            solution, df = solve_stage(problem, objective, start, before.strengths)
 
 
 def search(problem: Problem, objective: Objective, options: Options) -> Search:
@@ -150,15 +131,15 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
     if by == "cv":
         sequence = _cross_validated(problem, objective, sequence, options)
     elif by == "prediction":
-        sequence = (s._replace(errors=Errors(problem.probe, objective, s.solution, s.df)) for s in sequence)
+        counted = objective.statistics.counted
+        sequence = (s._replace(errors=Errors.of(problem.probe, s.solution.parameters, counted)) for s in sequence)
     done, best = [next(sequence)], 0
     while len(done) <= min(most, problem.settings.max_components, best + _PATIENCE):
         try:
             done.append(next(sequence))
         except Collapse as collapse:
             return Search(done, best, collapse=collapse)
-        strays = is_automatic(problem.settings) and mean_excursion(problem, done[-1].solution.parameters).strays
-        if done[-1].supported and not strays and done[-1].beats(done[best], by):
+        if done[-1].supported and done[-1].beats(done[best], by):
             best = len(done) - 1
     return Search(done, best, at_cap=best == problem.settings.max_components < most)
 
@@ -190,19 +171,25 @@ def _cross_validated(
     """
     counted = np.flatnonzero(objective.statistics.counts)
     folds = np.array_split(np.random.default_rng(options.seed).permutation(counted), min(options.folds, len(counted)))
-    starts = [first_start(problem)] * len(folds)
+    fitted: tuple[Solution | None, ...] = (None,) * len(folds)
     for stage in sequence:
         tuned = objective.smoothed_like(stage.solution).roughly(1e-5 if is_automatic(problem.settings) else 1e-8)
-        nu = stage.solution.parameters.nu
-        jobs = [(tuned, fold, start._replace(nu=nu)) for fold, start in zip(folds, starts, strict=True)]
+        first = first_start(problem)._replace(nu=stage.solution.parameters.nu)
+        jobs = [(tuned, fold, first, before) for fold, before in zip(folds, fitted, strict=True)]
         fitted, scores = zip(*run_jobs(_hold_out, jobs, options.n_jobs), strict=True)
         yield stage._replace(cv=math.fsum(scores))
-        starts = [add_component(parameters, problem.space.basis.gram) for parameters in fitted]
 
 
-def _hold_out(objective: Objective, fold: Array, start: Parameters) -> tuple[Parameters, float]:
+def _hold_out(objective: Objective, fold: Array, first: Parameters, before: Solution | None) -> tuple[Solution, float]:
+    """The next fit of the sequence without ``fold``, at the ν of ``first``, and the fold's log-likelihood."""
     statistics = objective.statistics
     held = np.zeros(statistics.n_curves)
     held[fold] = 1.0
-    parameters = solve(objective.counting(statistics.counts[: len(held)] - held), start).parameters
-    return parameters, expectation(statistics.counting(held), parameters, objective.law).log_likelihood
+    rest = objective.counting(statistics.counts[: len(held)] - held)
+    if before is None:
+        solution = solve(rest, first)
+    else:
+        solution = solve(rest, constant_start(before.parameters, rest.penalty.gram)._replace(nu=first.nu))
+        if (start := way_off_saddle(rest, before, solution)) is not None:
+            solution = solve(rest, start._replace(nu=first.nu))
+    return solution, expectation(statistics.counting(held), solution.parameters, objective.law).log_likelihood

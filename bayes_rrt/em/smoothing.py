@@ -31,9 +31,6 @@ from .solver import Objective, Solution, Ties, solve
 _FACTORS = np.exp(np.linspace(-4, 4, 65))  # by which one round may move α
 _STARTING_MODES = 8  # supple enough not to flatten a function before it has formed
 _ROUNDS = 30
-# A mean that bends along a component is hard to tell from chance in the scores, and marginal likelihood
-# would often straighten it, leaving its band too narrow. This α lets it bend by about the curves' own spread.
-_STIFFEST_MEAN = 0.02
 
 
 class Modes(NamedTuple):
@@ -78,7 +75,7 @@ def _regressions(objective: Objective, parameters: Parameters, learned: bool = T
     axes = parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
     statistics, integrated = objective.statistics, learned and axes.n_components > 0
     on_mean = None
-    if integrated and objective.law is JOINT and statistics.first_part is statistics:  # one E step serves twice
+    if integrated and objective.law is JOINT and statistics.subsample is statistics:  # one E step serves twice
         found = Information.of(statistics, axes)
         sums, on_mean = found.sums, found.on_mean()
     else:
@@ -126,9 +123,11 @@ def learn_smoothing(
             strengths[group] = _likeliest(
                 modes.spectrum[group].ravel(), modes.roughness[group].ravel(), alphas[group][0]
             )
-        strengths[0] = min(strengths[0], _STIFFEST_MEAN)
+        stiffest = _stiffest_mean(basis, found.axes)
+        strengths[0] = min(strengths[0], stiffest)
         free = modes.free(alphas)
-        if (np.abs(modes.free(strengths) - free) < 0.05 + 0.01 * free).all() or n_iter >= objective.max_iter:
+        settled = (np.abs(modes.free(strengths) - free) < 0.05 + 0.01 * free).all() and alphas[0] < 2 * stiffest
+        if settled or n_iter >= objective.max_iter:
             break
     return solution._replace(n_iter=n_iter), modes
 
@@ -146,7 +145,7 @@ def learn_effect_smoothing(
         for term in np.unique(owners[varying]):
             own = owners == term
             likeliest = _likeliest(modes.spectrum[own].ravel(), modes.roughness[own].ravel(), alphas[own][0])
-            strengths[own] = min(likeliest, _STIFFEST_MEAN)
+            strengths[own] = min(likeliest, _stiffest_mean(basis, solution.parameters))
         if (np.abs(modes.free(strengths) - modes.free(alphas)) < 0.1).all():
             break
         objective = replace(objective, penalty=objective.penalty._replace(effects=strengths))
@@ -155,12 +154,33 @@ def learn_effect_smoothing(
     return solution, alphas, float(np.sum(modes.free(alphas) - modes.free(first)))
 
 
+def _stiffest_mean(basis: Basis, parameters: Parameters) -> float:
+    """The α at which bending the mean by one sd of any score costs as much as such a score costs one curve.
+
+    Along a component the data say little about the mean, since the scores can make up for any shift. A stiffer
+    penalty would slide the mean along the components to where it is smoothest. This one moves it by at most 1/n of
+    the way.
+    """
+    loadings = parameters.coefficients[:, 1:]
+    return 0.5 / max(np.linalg.eigvalsh(loadings.T @ basis.roughness @ loadings).max(initial=0.0), 1e-300)
+
+
+def unshrinking(objective: Objective, parameters: Parameters) -> Array:
+    """(d, d): takes the loadings at a maximum to those whose scores have unit variance.
+
+    A penalty on √λ φ also shrinks λ, by about the component's degrees of freedom over the number of curves. The
+    paper's penalty, on φ alone, does not.
+    """
+    loadings, penalty = parameters.coefficients[:, 1:], objective.penalty_at(parameters)
+    costs, axes = np.linalg.eigh(penalty.strengths[-1] * loadings.T @ penalty.roughness @ loadings)
+    return axes * np.sqrt(1 + 2 * costs.clip(0) / objective.statistics.n_counted) @ axes.T
+
+
 def _first_strengths(basis: Basis, start: _Regressions, earlier: Array | None) -> Array:
     spectrum = _modes(basis, start.information[:2], start.functions[:, :2]).spectrum  # the mean, the first component
     informed = int(np.sum(spectrum[0] < 1e12 * spectrum[0, 0]))  # with few distinct times, some modes have no data
     supple = 0.5 / spectrum[:, max(min(_STARTING_MODES, informed - 2), 0)]
     strengths = np.append(supple[0], np.full(start.axes.n_components, supple[1:2]))
-    strengths[0] = min(strengths[0], _STIFFEST_MEAN)
     if earlier is not None:
         strengths[0] = min(strengths[0], earlier[0])
         strengths[1:] = np.minimum(strengths[1:], earlier[1:].min(initial=np.inf))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._display import either
 from .._support import Array, linalg, optimize
 from ..core.likelihood import expectation, expectation_at, pair_positions, value_and_gradient
 from ..core.parameters import Parameters
@@ -169,8 +170,13 @@ class _Steps:
             collapse = Collapse(
                 f"The noise variance collapses to zero with {self.start.n_components} components: too many curves "
                 "are fitted exactly, so the likelihood has no maximum. This happens with constant, copied or "
-                "noise-free curves, and with more components or knots than the points can support. Remove "
-                "constant and copied curves, use fewer components or knots, or use a larger nu."
+                "noise-free curves, and with more components or knots than the points can support. "
+                + either(
+                    "remove constant and copied curves",
+                    self.start.n_components > 0 and "use fewer components",
+                    "use fewer knots",
+                    self.start.nu < math.inf and "use a larger nu",
+                )
             )
             collapse.last = self.parameters(state)
             raise collapse

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, special
-from ..core.space import at_most
 from ..core.statistics import PART
+from ..core.subsample import stratified
 from .calibration import log_tail
 
 _NUS = np.array([1.5, 2, 3, 4, 6, 9, 13, 20, 30, 45, 70, 110, 200, 400])
@@ -97,7 +97,8 @@ def fit_law(
 
     Among ``uneven`` curves, which differ widely in scale, a crowd just past the tail is part of the law.
     """
-    usable = at_most(PART, np.flatnonzero(degrees > 0))
+    usable = np.flatnonzero(degrees > 0)
+    usable = usable[stratified(PART, distances[usable] / degrees[usable])]
     if not len(usable):
         return Law()
     scales, likelihoods = _fit_candidates(distances[usable], degrees[usable], most_scale, uneven)

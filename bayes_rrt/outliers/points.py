@@ -12,8 +12,9 @@ from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.rows import Rows
-from ..core.space import Space, at_most
+from ..core.space import Space
 from ..core.statistics import PART
+from ..core.subsample import stratified
 from ..data.curves import Curves
 from ..kernels.mixture import JOINT
 from ..kernels.slips import Points, slips_kernel
@@ -36,9 +37,9 @@ class PointLaw(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, parameters: Parameters) -> PointLaw:
-        statistics = problem.statistics
-        if statistics.n_curves > PART or not statistics.counted.all():
-            statistics = statistics.subset(at_most(PART, np.flatnonzero(statistics.counted)))
+        statistics = problem.statistics.subsample
+        if not statistics.counted.all():
+            statistics = statistics.subset(np.flatnonzero(statistics.counted))
         found = latents(statistics, parameters, JOINT)
         if problem.settings.tails == "separate":
             reference = NormalReference.of(found, by_parts=True)
@@ -114,7 +115,7 @@ class PointTails(NamedTuple):
     def of(cls, tested: Tested) -> PointTails:
         """The likeliest on a grid, beside a broad law of slips. That takes some of the true tail, so of the laws
         that come close, the widest is taken."""
-        rows = at_most(2 * PART, np.arange(len(tested.z)))
+        rows = stratified(2 * PART, np.abs(tested.z))
         z, degrees = tested.z[rows], tested.degrees[rows]
         broad, tried = 1 / (math.pi * _BROAD * (1 + (z / _BROAD) ** 2)), []
         for excess in _EXCESSES:

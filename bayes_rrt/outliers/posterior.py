@@ -27,7 +27,7 @@ def references_by_draw(
 
     A few thousand curves show how they move from those of ``reference``, which holds at ``center``.
     """
-    part = training.first_part
+    part = training.subsample
     central = NormalReference.of(latents(part, center, JOINT), reference.by_parts)
     drawn = (NormalReference.of(latents(part, draws.one(i), JOINT), reference.by_parts) for i in range(draws.size))
     return [

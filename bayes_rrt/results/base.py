@@ -362,4 +362,4 @@ class Result(Estimates, ABC):
 
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._parameters, self._typical, self._flagged_points)
+        return Inspection(self._problem, self._estimate, self._typical, self._flagged_points)

@@ -379,10 +379,10 @@ class Fit(Result):
         times, (curves, statistics) = space.read_times(t), self._reduced(curves)
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
         rows = self._trimming.inflation * self._sandwich.inverse[: -1 : parameters.columns.shape[1]]
-        shifts = np.vstack([curve_gradients(part, parameters, objective.law) @ rows.T for part in statistics.parts()])
         training = statistics is self._problem.statistics
         kept = self._trimming.keeps(len(curves), None if training else partial(self._trimmers_verdict, statistics))
-        shifts *= (kept & statistics.counted)[:, None]
+        parts = statistics.counting(kept).parts()
+        shifts = np.vstack([curve_gradients(part, parameters, objective.law) @ rows.T for part in parts])
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 
@@ -425,14 +425,21 @@ class Fit(Result):
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
     def _normal_draws(self, covariance: Array) -> Draws:
-        draws = normal_draws(self._parameters, self._trimming.inflation**2 * covariance)
+        draws, centre = (
+            normal_draws(self._parameters, self._trimming.inflation**2 * covariance),
+            self._parameters.coefficients,
+        )
+        if self._estimate.unshrinking is not None:
+            draws = draws._replace(coefficients=centre + self._estimate.departures(draws.coefficients - centre))
         return draws.aligned(self._problem.space.basis, self._axes[1])
 
     def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
         objective, start = self._estimate.maximum(self._problem)
         refits = bootstrap(objective, start, size, seed, n_jobs)
         inflation = self._trimming.inflation
-        coefficients = self._parameters.coefficients + inflation * (refits.coefficients - start.coefficients)
+        coefficients = self._parameters.coefficients + inflation * self._estimate.departures(
+            refits.coefficients - start.coefficients
+        )
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
         effects = start.effects + inflation * (refits.effects - start.effects)
         return Draws(coefficients, variances, refits.nu, effects).aligned(self._problem.space.basis, self._axes[1])

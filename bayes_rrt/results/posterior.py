@@ -334,14 +334,15 @@ class Posterior(Result):
 
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._parameters, self._typical, self._flagged_points, trusts_nu=True)
+        return Inspection(self._problem, self._estimate, self._typical, self._flagged_points, trusts_nu=True)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return replace(diagnose(self._tree, thorough=True), findings=Findings(self._inspection.findings))
+        sampler = diagnose(self._tree, thorough=True, separate=self._separate)
+        return replace(sampler, findings=Findings(self._inspection.findings))
 
     def _warn_of_doubts(self) -> None:
-        if advice := diagnose(self._tree, thorough=False).advice:
+        if advice := diagnose(self._tree, thorough=False, separate=self._separate).advice:
             warn(" ".join(advice) + " See posterior.diagnostics().", SamplingWarning)
         if tied := self._tied(self._draws):
             warn(

@@ -46,7 +46,7 @@ def corrections(typical: Statistics, center: Parameters, draws: Draws) -> tuple[
     observed, expected = _moments(typical, center, factors)
     normal_theory = 2 * np.append((expected[:, :-1] ** 2).sum(axis=0), expected[:, -1].sum())
     errors = np.sqrt(np.maximum(((observed - expected) ** 2).sum(axis=0), normal_theory)) / (1 + expected.sum(axis=0))
-    part = typical.first_part  # enough to show how the factors move from draw to draw
+    part = typical.subsample  # enough to show how the factors move from draw to draw
     drawn = np.array([_ratios(*_moments(part, draws.one(i), factors)) for i in range(draws.size)])
     normal = special.ndtri(stratified_uniforms(len(factors), draws.size)).T
     return factors, factors * drawn / np.median(drawn, axis=0) * np.exp(np.minimum(errors, 10) * normal)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support import Array, pd
 from ..bayes.stacks import curve_coordinate, time_coordinate
-from ..core.basis import shared_basis
+from ..core.basis import Basis, shared_basis
 from ..core.noise import NOISE_DEGREE, Noise
 from ..core.parameters import Draws, Parameters
 from ..core.priors import Priors, SavedLaw, describe, given_laws
@@ -49,6 +49,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         "axis": asdict(curves.axis),
         "period": curves.period,
         "interior_knots": space.basis.interior,
+        "stiffness": space.basis.stiffness,
         "space": {name: getattr(space, name) for name in ("start", "stop", "level", "scale")},
         "noise_variance": parameters.noise_variance,
         "nu": parameters.nu,
@@ -67,6 +68,8 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if space.terms is not None:
         arrays["effects"] = parameters.effects
         header["effect_strengths"] = None if space.terms.strengths is None else space.terms.strengths.tolist()
+    if estimate.unshrinking is not None:
+        arrays["unshrinking"] = estimate.unshrinking
     if problem.sound is not None:
         arrays["sound"] = problem.sound
     if (noise := space.noise) is not None:
@@ -99,8 +102,10 @@ def problem_of(record: Record) -> Problem:
     ids = None if header["ids"] is None else labels.decode_index(header["ids"])
     names = Names(*header["names"])
     curves = Curves(arrays["times"], arrays["values"], arrays["offsets"], ids, names, axis, header["period"])
-    basis = shared_basis(tuple(header["interior_knots"]), settings.degree, settings.periodic)
-    _check_shapes(arrays, basis.size, header["interior_knots"])
+    basis = Basis(
+        tuple(header["interior_knots"]), settings.degree, settings.periodic, tuple(header.get("stiffness", ()))
+    )
+    _check_shapes(arrays, basis)
     curves = replace(curves, errors=arrays.get("errors"), error_name=header.get("error_name", "error"))
     if "covariates" in header:
         table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
@@ -139,7 +144,8 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
     selection = {name: np.array(column) for name, column in header["selection"].items()}
     d, ties = parameters.n_components, Ties(*header.get("ties", ()))
     strengths = arrays["strengths"] if "strengths" in arrays else _version_1_strengths(record, problem, d)
-    return Estimate(parameters, strengths, selection, arrays.get("trace", np.empty(0)), _trimming_of(record, d), ties)
+    trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record, d)
+    return Estimate(parameters, strengths, selection, trace, trimming, ties, arrays.get("unshrinking"))
 
 
 def _version_1_strengths(record: Record, problem: Problem, d: int) -> Array:
@@ -183,18 +189,21 @@ def tree_of(record: Record, problem: Problem) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _check_shapes(arrays: dict[str, Array], p: int, knots: list[float]) -> None:
+def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
     """The kernels do not check their indices, so nothing inconsistent may reach them."""
     offsets, times, (rows, columns) = arrays["offsets"], arrays["times"], arrays["coefficients"].shape
+    p = basis.size
     sound = (
         offsets[0] == 0 and offsets[-1] == len(times) == len(arrays["values"]) and (np.diff(offsets) > 0).all(),
-        np.isfinite(times).all() and (np.diff([0.0, *knots, 1.0]) > 0).all(),
+        np.isfinite(times).all() and (np.diff(basis.breaks) > 0).all(),
+        len(basis.stiffness) in (0, len(basis.interior) + 1),
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
         all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept", "inner") if name in arrays),
         all(len(arrays[name]) == len(times) for name in ("errors", "sound") if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "inner" not in arrays or arrays["inner_coefficients"].shape == (p, len(arrays["inner_strengths"])),
+        "unshrinking" not in arrays or arrays["unshrinking"].shape == (columns - 1, columns - 1),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),
     )
     if not all(sound):

@@ -1,0 +1,86 @@
+"""Whether the mean lies among the curves, and whether components were left out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._display import either, plural
+from ..core.likelihood import scores_and_scatter
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.settings import criterion, is_automatic
+from ..em.estimate import Estimate
+from ..outliers.trimming import NoTrimming
+from .finding import Finding
+
+_STRAYS = 0.1  # of the range of the values
+_ONE_SIDED = 0.75  # of the curves; the mean is then outside their quartiles
+_CLEAR = 3.0  # standard errors
+
+
+def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
+    """Beyond the observed times it is only a finding: a wider domain asks for extrapolation."""
+    space, settings, ((first, last), (low, high)) = problem.space, problem.settings, problem.extent
+    positions, design = space.basis.checkpoints
+    times, mean = space.start + space.width * positions, space.values(design, parameters.coefficients[:, 0])
+    excess = np.maximum(mean - high, low - mean) - _STRAYS * (high - low)
+    if excess.max() <= 0:
+        return
+    observed = space.basis.periodic | ((first <= times) & (times <= last + 1e-9 * space.width))
+    serious = bool((excess[observed] > 0).any())
+    worst = np.argmax(excess * observed if serious else excess)
+    yield Finding(
+        "stray mean",
+        f"The mean reaches {mean[worst]:.4g} at time {space.describe(times[worst])}, but the values lie between "
+        f"{low:.4g} and {high:.4g}.",
+        either(
+            not (is_automatic(settings) and settings.knots == "auto") and "leave knots and smoothing automatic",
+            settings.degree == 1 and "use degree=3, which can be smoothed",
+            parameters.n_components > 0 and "use fewer components",
+            "leave out the times that few curves reach" if serious else "use a narrower domain",
+        ),
+        serious,
+    )
+
+
+def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
+    """A t fit weights quiet curves most. Where low curves are the quiet ones, its mean sinks to them.
+
+    The Normal fit to all curves is their average, which is right however skewed they are.
+    """
+    parameters, curves = estimate.parameters, problem.statistics.subsample
+    is_average = parameters.nu == math.inf and isinstance(estimate.trimming, NoTrimming)
+    if is_average or not parameters.n_components:
+        return
+    scores = scores_and_scatter(curves, parameters)[0][curves.counted, 0]
+    share = max(np.mean(scores > 0), np.mean(scores < 0))
+    if share <= max(_ONE_SIDED, 0.5 + _CLEAR * 0.5 / math.sqrt(len(scores))):
+        return
+    transform = "Transform the values, as by their logarithm" if problem.extent[1][0] > 0 else "Transform the values"
+    yield Finding(
+        "mean off centre",
+        f"The mean is not among the typical curves: {share:.0%} of them lie to one side of it. A robust fit follows "
+        "the quietest curves, and these lie at one end, as when noise grows with the level.",
+        f"{transform}, so that the curves are about equally noisy. For their plain average, "
+        + ("use nu=math.inf." if parameters.nu < math.inf else "fit the Normal model without reweighting."),
+        serious=True,
+    )
+
+
+def components_left_out(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
+    """Those that the likelihood asks for, but that do not predict."""
+    settings, d = problem.settings, estimate.parameters.n_components
+    if settings.n_components != "auto" or criterion(settings) != "prediction":
+        return
+    bic = estimate.selection["bic"]
+    if (preferred := int(np.argmin(bic))) > d and bic[d] - bic[preferred] > 10:  # "very strong", by Kass and Raftery
+        yield Finding(
+            "components left out",
+            f"The fit has {plural(d, 'component')}. BIC prefers {preferred}, but the others do not clearly help to "
+            "predict a curve's points. They may follow a few curves, or noise that changes with time.",
+            f"Compare with n_components={preferred}, and read the selection table.",
+            serious=d == 0,
+        )

@@ -1,0 +1,43 @@
+"""Subsamples that depend on what was observed, and not on the ids, row order, units, sign or direction of time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._support import Array
+from ..data.curves import Curves
+
+_GOLDEN = 0.6180339887498949  # its multiples fill [0, 1) evenly, and cannot fall in step with a regular grid
+_PILOT_CURVES = 250
+
+
+def spread_picks(count: int, among: int) -> Array:
+    """Evenly spread positions, for checks that do not steer the fit."""
+    return (np.arange(count) * _GOLDEN % 1.0 * among).astype(int)
+
+
+def _at_even_ranks(count: int, marks: Array) -> Array:
+    order = np.argsort(marks)
+    return order if len(order) <= count else order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
+
+
+def stratified(count: int, marks: Array) -> Array:
+    """Rising positions of at most ``count`` items, at evenly spaced quantiles of ``marks``."""
+    return np.arange(len(marks)) if len(marks) <= count else np.sort(_at_even_ranks(count, marks))
+
+
+def pilot_rows(count: int, curves: Curves, start: float, stop: float) -> Array:
+    """About ``count`` observations, from curves at every distance from the middle of the values."""
+    if len(curves.values) <= count:
+        return np.arange(len(curves.values))
+    starts, sizes = curves.offsets[:-1], curves.n_obs
+    middle = np.median(np.add.reduceat(curves.values, starts) / sizes)
+    from_centre = np.abs(curves.times - (start + stop) / 2) / (stop - start)
+    # The root and the weight by time keep rounded or standardised curves from tying.
+    marks = np.add.reduceat(np.sqrt(np.abs(curves.values - middle) * (1 + from_centre)), starts)
+    chosen = _at_even_ranks(max(_PILOT_CURVES, int(count / sizes.mean())), marks)
+    sizes = sizes[chosen]
+    rank = np.repeat(np.arange(1, len(chosen) + 1), sizes)
+    rows = np.arange(len(rank)) + np.repeat(starts[chosen] + sizes - np.cumsum(sizes), sizes)
+    keys = _GOLDEN * (rank + 1000 * from_centre[rows])
+    return rows[keys - np.floor(keys) < count / len(rows)]

@@ -1,0 +1,71 @@
+"""Where each climb starts. The likelihood can have several maxima, so the starts are part of the estimator."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._support import Array
+from ..core.information import Information
+from ..core.likelihood import curve_gradients, expectation
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.settings import working_nu
+from ..kernels.mixture import JOINT
+from .solver import Objective, Solution
+
+
+def first_start(problem: Problem) -> Parameters:
+    """The pilot mean and scale."""
+    p, q = problem.space.basis.size, len(problem.space.constant_effects)
+    return Parameters(np.zeros((p, 1)), 1.0, working_nu(problem.settings), np.zeros((p, q)) if q else np.empty((0, 0)))
+
+
+def last_eigenvalue(parameters: Parameters, gram: Array) -> float:
+    """σ² stands in when there is no component."""
+    loadings = parameters.coefficients[:, 1:]
+    return np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
+
+
+def constant_start(parameters: Parameters, gram: Array) -> Parameters:
+    """A new component that is constant, with half the last eigenvalue, or half of σ² for the first.
+
+    The highest maximum may be one that follows the outliers, and this start does not seek it out.
+    """
+    last = max(last_eigenvalue(parameters, gram), 1e-4 * parameters.noise_variance)
+    return _with_loading(parameters, np.full(len(gram), math.sqrt(last / 2)))
+
+
+def way_off_saddle(objective: Objective, before: Solution, after: Solution) -> Parameters | None:
+    """A better start, if the climb from ``before`` and a constant stalled at ``after``.
+
+    A constant is a saddle point if no curve varies in level, or if the level is already a component. Then the new
+    component gains less than fitting noise would, and less than a single step in the steepest direction.
+    """
+    if after.log_likelihood - before.log_likelihood > len(before.parameters.coefficients) / 2:
+        return None
+    strength = before.strengths[-1]
+    loading = _steepest_loading(objective, before.parameters, strength)
+    start = _with_loading(before.parameters, loading)
+    cost = strength * loading @ objective.penalty.roughness @ loading
+    gain = expectation(objective.statistics, start, objective.law).log_likelihood - cost - after.log_likelihood
+    return start if gain > 1.0 else None
+
+
+def _steepest_loading(objective: Objective, parameters: Parameters, strength: float) -> Array:
+    """The function along which the residuals vary most, relative to what the model expects, at about its best size."""
+    curves, width = objective.statistics.subsample, parameters.columns.shape[1]
+    found = Information.of(curves, parameters)
+    weights = found.weights[: curves.n_curves]
+    gradients = curve_gradients(curves, parameters, JOINT)[:, :-1:width]  # weight · BᵀΣ⁻¹r
+    observed = gradients.T @ (gradients * (curves.counts[: curves.n_curves] / weights)[:, None])
+    expected = found.weighted(1 / weights) + 2 * strength * objective.penalty.roughness
+    values, vectors = np.linalg.eigh(expected)
+    whiten = vectors / np.sqrt(values.clip(1e-12 * values[-1]))
+    ratios, directions = np.linalg.eigh(whiten.T @ observed @ whiten)
+    return whiten @ directions[:, -1] * math.sqrt(max(ratios[-1] - 1, 0.0) * curves.n_counted)
+
+
+def _with_loading(parameters: Parameters, loading: Array) -> Parameters:
+    return parameters._replace(coefficients=np.column_stack([parameters.coefficients, loading]))
