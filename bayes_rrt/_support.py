@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+GOLDEN = 0.6180339887498949  # its multiples fill [0, 1) evenly, and cannot fall in step with a regular grid
 
 
 class _LazyModule:
@@ -30,6 +31,17 @@ else:
     special = _LazyModule("scipy.special")
 
 
+def median(values: Array) -> float:
+    """Without the overhead of NumPy's, which shows in a small fit."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2)
+
+
+def spread_picks(count: int, among: int) -> Array:
+    """Evenly spread positions. They depend on the order of the rows, so they must not steer a fit."""
+    return (np.arange(count) * GOLDEN % 1.0 * among).astype(int)
+
+
 def frozen(array: Any) -> Array:
     """A contiguous read-only view."""
     view = np.ascontiguousarray(array).view()
@@ -37,4 +49,4 @@ def frozen(array: Any) -> Array:
     return view
 
 
-__all__ = ["Array", "frozen", "linalg", "optimize", "pd", "special"]
+__all__ = ["GOLDEN", "Array", "frozen", "linalg", "median", "optimize", "pd", "special", "spread_picks"]

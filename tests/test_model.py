@@ -22,7 +22,8 @@ def assert_sound(fit):
 
 def test_curves_of_one_point():
     curves = brt.simulate(200, points=1, seed=0).curves
-    fit = brt.ReducedRankT().fit(curves)
+    with pytest.warns(brt.FitWarning, match="no components: every curve has one point"):
+        fit = brt.ReducedRankT().fit(curves)
     assert fit.n_components == 0
     assert_sound(fit)
     with pytest.raises(brt.DataError, match="every curve has one point"):

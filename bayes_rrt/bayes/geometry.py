@@ -21,23 +21,24 @@ def starting_geometry(objective: Objective, start: Parameters, strengths: Array,
     information = objective.information(start)
     width = start.columns.shape[1]
     blocks = [modes.T @ information[a::width, a::width] @ modes for a in (0, min(1, columns - 1))]
+    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, strengths)]
+    diagonal = np.column_stack([np.diag(block) for block in blocks])
+    reference = diagonal + prior_precision(np.array(scalars), prior)[0]
     loadings = modes.T @ start.coefficients[:, 1:]
     loadings = loadings @ np.linalg.eigh(loadings.T @ blocks[1] @ loadings)[1][:, ::-1]
-    frame = np.ascontiguousarray(np.linalg.qr(blocks[1] @ loadings, mode="complete")[0])
+    # The diagonal is on a log scale. If it moved a mode that the prior pins down, the posterior would be a bent ridge.
+    informed = diagonal[:, 1:] / reference[:, 1:].clip(1e-300)
+    frame = np.ascontiguousarray(np.linalg.qr(informed * (blocks[1] @ loadings), mode="complete")[0])
     triangle = np.tril(frame.T @ loadings)
     triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
     for k in range(columns - 2):
         triangle[k, k] = math.log(max(triangle[k, k], 1e-2 * math.sqrt(start.noise_variance)))
     raw = np.column_stack([modes.T @ (start.coefficients[:, 0] - prior.center), triangle])
-    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, strengths)]
     origin = np.concatenate([raw.ravel(), start.effects.ravel(), scalars])
     free = np.column_stack([np.ones(p, bool), np.tri(p, columns - 1, dtype=bool)])
     free_scalars = [True, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1]
     effects = [free_coordinates(p, prior.extra.constant)] if start.effects.size else []
     steps = linalg.block_diag(np.eye(free.size)[:, free.ravel()], *effects, np.eye(len(scalars))[:, free_scalars])
-    diagonal = np.column_stack([np.diag(block) for block in blocks])
-    precision, _ = prior_precision(origin, prior)
-    reference = diagonal + precision
     return Geometry(origin, np.ascontiguousarray(steps), frame, diagonal, reference, start.nu)
 
 

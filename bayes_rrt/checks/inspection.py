@@ -41,7 +41,7 @@ class Inspection:
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        in_residuals = residual_findings(self.problem, self.parameters, self.typical())
+        in_residuals = residual_findings(self.problem, self.parameters, self._fitted, self.typical())
         in_points = [*wild_points(self.problem, self.flagged_points), *unequal_curves(self.problem, self.parameters)]
         in_rows = [Finding(*fault) for fault in faults(self.problem.curves, self.problem.settings.periodic)]
         return (*in_rows, *self._quick(), *in_residuals, *in_points, *design_findings(self.problem, self.thin))
@@ -50,11 +50,15 @@ class Inspection:
         """But for faults in the rows, which were warned of before the fit."""
         findings = self._quick()
         if is_automatic(self.problem.settings):
-            probe = self.problem.probe
-            findings += missed_structure(self.problem, residuals(probe, self.parameters), self.typical()[probe.chosen])
+            found = residuals(self.problem.probe, self.parameters)
+            findings += missed_structure(self.problem, found, self._fitted, self.typical())
         for finding in findings:
             if finding.serious:
                 warn(finding.advice, FitWarning)
+
+    @property
+    def _fitted(self) -> Array:
+        return self.estimate.trimming.counted(self.problem.statistics).counted
 
     def _quick(self) -> list[Finding]:
         findings = [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]

@@ -44,13 +44,13 @@ def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
     return Scatter(*(column[rows] for column in columns))
 
 
-def residual_findings(problem: Problem, parameters: Parameters, typical: Array) -> Iterator[Finding]:
+def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, typical: Array) -> Iterator[Finding]:
     """``typical`` marks the curves to judge by, so that outliers are not blamed on the model."""
     probe = problem.probe
     found, counted = residuals(probe, parameters), typical[probe.chosen]
     if counted.sum() < 2:
         return
-    yield from missed_structure(problem, found, counted)
+    yield from missed_structure(problem, found, fitted, typical)
     points = scatter(problem, found, typical)
     positive = bool(probe.observed.min() > 0)
     by_time, by_level = _spread(points, points.time), _spread(points, points.level)
@@ -75,9 +75,10 @@ def residual_findings(problem: Problem, parameters: Parameters, typical: Array) 
         yield from _skew(probe, counted)
 
 
-def missed_structure(problem: Problem, found: Residuals, counted: Array) -> Iterator[Finding]:
+def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array) -> Iterator[Finding]:
+    """Shapes are sought in all the ``fitted`` curves, since the residuals of only some need not sum to zero."""
     probe, automatic = problem.probe, is_automatic(problem.settings) and problem.settings.knots == "auto"
-    mean, components = missed_shapes(probe, found, 4 * problem.space.basis.size, counted)
+    mean, components = missed_shapes(probe, found, 4 * problem.space.basis.size, fitted[probe.chosen])
     if automatic:
         cure = "Give knots= around sharp features, align the curves in time, or fit shorter stretches."
     else:
@@ -87,7 +88,7 @@ def missed_structure(problem: Problem, found: Residuals, counted: Array) -> Iter
     if mean.z > _CLEAR and mean.size > _MISSED:
         evidence = f"The mean misses a shape that the curves share, {mean.size:.0%} of the residual variance."
         yield Finding("mean misses structure", evidence, cure, automatic and mean.size > _BADLY_MISSED)
-    serial = serial_correlation(probe, found, counted)
+    serial = serial_correlation(probe, found, typical[probe.chosen])
     if components.z > _CLEAR and components.size > _MISSED:
         evidence = f"The components are too smooth: they miss {components.size:.0%} of the residual variance."
         yield Finding("components miss structure", evidence, cure, automatic and components.size > _BADLY_MISSED)

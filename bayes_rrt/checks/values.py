@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.subsample import spread_picks
+from .._support import spread_picks
 from ..data.curves import Curves
 from .finding import Finding
 

@@ -85,5 +85,6 @@ def curve_gradients(statistics: Statistics, parameters: Parameters, law: WeightL
     It is 0 for a curve that does not count, whose values may be too large to multiply.
     """
     moments = _record(statistics, parameters, law).moments
-    moments[:, ~statistics.counted] = 0.0
-    return curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)
+    gradients = curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)
+    gradients[~statistics.counted] = 0.0
+    return gradients

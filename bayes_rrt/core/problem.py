@@ -20,7 +20,7 @@ from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_
 from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
 from .penalty import free_coordinates
 from .probe import Probe, make_probe
-from .settings import Settings, is_automatic, is_smoothed
+from .settings import Settings, is_smoothed
 from .space import Space, standardise, unit_positions
 from .statistics import Statistics, reduce_curves
 from .terms import Terms
@@ -216,9 +216,7 @@ def _mean_variance(problem: Problem) -> Array:
 
 def _smoothing_cure(settings: Settings) -> str:
     """For a fit that is not smoothed."""
-    if settings.degree > 1:
-        return "set smoothing='auto'"
-    return "set degree=3, which can be smoothed" if is_automatic(settings) else "set degree=3 and smoothing='auto'"
+    return "set smoothing='auto'" if settings.degree > 1 else "set degree=3 and smoothing='auto'"
 
 
 def _check_design(problem: Problem) -> None:

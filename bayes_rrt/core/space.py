@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, median
 from ..data.curves import Curves, id_of_row
 from ..data.timeaxis import TimeAxis
 from ..errors import DataError
@@ -136,24 +136,18 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Spac
     """Find a robust level, pilot mean and scale from a spread of the observations."""
     rows = pilot_rows(max(1000, 20 * basis.size), curves, start, stop)
     times, values = curves.times[rows], curves.values[rows]
-    level = _middle(values)
-    spread = MAD_TO_SD * _middle(np.abs(values - level))
+    level = median(values)
+    spread = MAD_TO_SD * median(np.abs(values - level))
     if spread == 0:
         departures = np.abs(curves.values[curves.values != level] - level)
         if not len(departures):
             raise DataError(f"Every value is {level:g}: the curves are constant. Check the value column.")
-        spread = _middle(departures)
+        spread = median(departures)
     if not 1e-100 < spread < 1e100:
         raise DataError(f"The values vary on a scale of {spread:.3g}, too extreme to square. Rescale them.")
     blank = Space(basis, curves.axis, start, stop, level, 1.0, np.zeros(basis.size))
     pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50))
     return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
-
-
-def _middle(values: Array) -> float:
-    """The median, without the overhead of NumPy's."""
-    ordered = np.sort(values)
-    return float(ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2)
 
 
 def _pilot(design: Array, values: Array) -> tuple[Array, float]:
@@ -167,7 +161,7 @@ def _pilot(design: Array, values: Array) -> tuple[Array, float]:
         pilot = pilot + np.linalg.solve(weighted @ design + damping, weighted @ residuals)
         residuals = values - design @ pilot
         # The floor keeps rounding error from passing for noise.
-        previous, scale = scale, max(MAD_TO_SD * _middle(np.abs(residuals)), 1e-9)
+        previous, scale = scale, max(MAD_TO_SD * median(np.abs(residuals)), 1e-9)
         if scale > 0.9 * previous:
             break
     return pilot, scale

@@ -4,16 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._support import Array
+from .._support import GOLDEN, Array, median
 from ..data.curves import Curves
 
-_GOLDEN = 0.6180339887498949  # its multiples fill [0, 1) evenly, and cannot fall in step with a regular grid
 _PILOT_CURVES = 250
-
-
-def spread_picks(count: int, among: int) -> Array:
-    """Evenly spread positions, for checks that do not steer the fit."""
-    return (np.arange(count) * _GOLDEN % 1.0 * among).astype(int)
 
 
 def _at_even_ranks(count: int, marks: Array) -> Array:
@@ -31,13 +25,16 @@ def pilot_rows(count: int, curves: Curves, start: float, stop: float) -> Array:
     if len(curves.values) <= count:
         return np.arange(len(curves.values))
     starts, sizes = curves.offsets[:-1], curves.n_obs
-    middle = np.median(np.add.reduceat(curves.values, starts) / sizes)
-    from_centre = np.abs(curves.times - (start + stop) / 2) / (stop - start)
-    # The root and the weight by time keep rounded or standardised curves from tying.
-    marks = np.add.reduceat(np.sqrt(np.abs(curves.values - middle) * (1 + from_centre)), starts)
+    # The root and the weight by time keep rounded or standardised curves from tying. All is done in place.
+    terms = curves.values - median(np.add.reduceat(curves.values, starts) / sizes)
+    weights = curves.times - (start + stop) / 2
+    np.abs(weights, out=weights)
+    weights += stop - start
+    terms *= weights
+    marks = np.add.reduceat(np.sqrt(np.abs(terms, out=terms), out=terms), starts)
     chosen = _at_even_ranks(max(_PILOT_CURVES, int(count / sizes.mean())), marks)
     sizes = sizes[chosen]
     rank = np.repeat(np.arange(1, len(chosen) + 1), sizes)
     rows = np.arange(len(rank)) + np.repeat(starts[chosen] + sizes - np.cumsum(sizes), sizes)
-    keys = _GOLDEN * (rank + 1000 * from_centre[rows])
+    keys = GOLDEN * (rank + 1000 * weights[rows] / (stop - start))
     return rows[keys - np.floor(keys) < count / len(rows)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._display import plural
-from .._support import Array, special
+from .._support import Array, special, spread_picks
 from .curves import Curves, curve_of_rows, id_of_row, repeated_rows
 
 STRAY_TIME = "stray time"
@@ -15,7 +15,7 @@ _CHANCE = 1e-3  # of taking rounded replicates for repeated rows
 _MANY = 0.01  # of the rows
 _TRIMMED = 0.05  # of the times at each end, to leave their usual range
 _FAR = 3.0  # such ranges
-_ENOUGH = 2000  # times to find it from
+_ENOUGH = 1000  # times to find it from
 
 
 class Fault(NamedTuple):
@@ -80,7 +80,7 @@ def _stray_times(curves: Curves) -> Fault | None:
 
 
 def _usual_range(times: Array) -> tuple[float, float]:
-    picks = np.random.default_rng(0).integers(len(times), size=_ENOUGH) if len(times) > _ENOUGH else slice(None)
+    picks = spread_picks(_ENOUGH, len(times)) if len(times) > _ENOUGH else slice(None)
     rising = np.sort(times[picks])
     trimmed = min(int(_TRIMMED * len(rising)) + 1, (len(rising) - 1) // 2)
     return rising[trimmed], rising[-1 - trimmed]

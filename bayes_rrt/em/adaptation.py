@@ -12,6 +12,7 @@ from ..core.basis import shared_basis
 from ..core.gaps import bridged, find_gaps
 from ..core.knots import at_quantiles
 from ..core.misfit import missed_shapes, serial_correlation
+from ..core.parameters import Parameters
 from ..core.probe import residuals
 from ..core.problem import Problem, is_determined
 from ..core.settings import is_automatic, is_smoothed, learns_smoothing
@@ -107,19 +108,25 @@ def _with_more_knots(adapted: Adapted, missed: float) -> Problem | None:
 def _with_bridges(adapted: Adapted) -> Problem | None:
     """Over the gaps in which the penalty lets a function bow further than the observed curves spread."""
     problem, solution = adapted.problem, adapted.search.best.solution
-    basis, positions = problem.space.basis, problem.positions
+    basis = problem.space.basis
     if problem.settings.knots != "auto" or not learns_smoothing(problem.settings) or basis.stiffness:
         return None
-    if not len(gaps := find_gaps(positions, basis.periodic)):
+    if not len(gaps := find_gaps(problem.positions, basis.periodic)):
         return None
-    design, coefficients = basis.design(problem.probe.positions), solution.parameters.coefficients
-    variance = np.var(design @ (problem.space.pilot + coefficients[:, 0])) + solution.parameters.noise_variance
-    variance += np.sum((design @ coefficients[:, 1:]) ** 2) / len(design)
     # A parabola that bows by h over a length L has the roughness 64 h²/L³, and the penalty is a Normal prior on h.
     bow_variance = (gaps[:, 1] - gaps[:, 0]) ** 3 / (128 * solution.strengths.min())
-    stiffness = bow_variance / variance
+    stiffness = bow_variance / _variance_of_values(problem, solution.parameters)
     long = stiffness > 1
     return problem.with_basis(bridged(basis, gaps[long], stiffness[long])) if long.any() else None
+
+
+def _variance_of_values(problem: Problem, parameters: Parameters) -> float:
+    """As the fit has it, over the observed times, so that outliers have no say."""
+    functions = parameters.coefficients.copy()
+    functions[:, 0] += problem.space.pilot
+    gram = problem.statistics.pooled_gram() / problem.statistics.n_observations
+    functions[:, 0] -= gram.sum(axis=0) @ functions[:, 0] / gram.sum()  # B-splines add up to 1
+    return float(np.trace(functions.T @ gram @ functions)) + parameters.noise_variance
 
 
 def _bic_a_point(adapted: Adapted) -> float:

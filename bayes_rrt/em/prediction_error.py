@@ -11,10 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from ..core.likelihood import curve_moments
 from ..core.parameters import Parameters
 from ..core.probe import Probe, held_out_errors
+from ..core.statistics import Statistics
+from ..kernels.mixture import JOINT
 
 _WILD = 3.0  # times the median curve's error; no curve counts for more
+_MOST_LEVERAGE = 0.9  # keeps the error finite for a curve that has a component to itself
 
 
 class Errors(NamedTuple):
@@ -22,20 +26,24 @@ class Errors(NamedTuple):
     sizes: Array
 
     @classmethod
-    def of(cls, probe: Probe, parameters: Parameters, counted: Array) -> Errors:
-        """Of those of the probe's curves that are ``counted``."""
-        totals, included = probe.by_curve(np.abs(held_out_errors(probe, parameters))), counted[probe.chosen]
+    def of(cls, probe: Probe, fitted: Statistics, parameters: Parameters, df: float) -> Errors:
+        """Of those of the probe's curves that count in ``fitted``.
+
+        A curve draws the functions toward itself, the more so the larger its weight and scores. As in a regression's
+        PRESS, its error is divided by one less its leverage, and the leverages of all points add up to ``df``.
+        """
+        included = fitted.counted[probe.chosen]
         sizes = probe.statistics.sizes[included]
-        return cls(totals[included] / sizes, sizes)
+        totals = probe.by_curve(np.abs(held_out_errors(probe, parameters)))[included]
+        shares = np.einsum("iaa->i", curve_moments(probe.statistics, parameters, JOINT))[included]  # E[u (1 + zᵀz)]
+        leverage = df / fitted.n_observations * shares / np.average(shares, weights=sizes)
+        return cls(totals / sizes / (1 - leverage.clip(0, _MOST_LEVERAGE)), sizes)
 
     @property
     def overall(self) -> float:
         return float(np.average(self.by_curve, weights=self.sizes))
 
     def improves_on(self, before: Errors) -> bool:
-        """Whether the error falls by more than one standard error, with each curve as one unit of evidence."""
         level = ((before.by_curve + self.by_curve) / 2).clip(1e-300)
         weights = self.sizes * np.minimum(1.0, _WILD * np.median(level) / level)
-        gains = weights * (before.by_curve - self.by_curve)
-        share = gains.sum() / (weights @ level)
-        return bool(gains.sum() > np.linalg.norm(gains - share * weights * level))
+        return bool(weights @ (before.by_curve - self.by_curve) > 0)

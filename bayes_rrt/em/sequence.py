@@ -131,8 +131,8 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
     if by == "cv":
         sequence = _cross_validated(problem, objective, sequence, options)
     elif by == "prediction":
-        counted = objective.statistics.counted
-        sequence = (s._replace(errors=Errors.of(problem.probe, s.solution.parameters, counted)) for s in sequence)
+        probe, fitted = problem.probe, objective.statistics
+        sequence = (s._replace(errors=Errors.of(probe, fitted, s.solution.parameters, s.df)) for s in sequence)
     done, best = [next(sequence)], 0
     while len(done) <= min(most, problem.settings.max_components, best + _PATIENCE):
         try:

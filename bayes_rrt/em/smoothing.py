@@ -126,7 +126,7 @@ def learn_smoothing(
         stiffest = _stiffest_mean(basis, found.axes)
         strengths[0] = min(strengths[0], stiffest)
         free = modes.free(alphas)
-        settled = (np.abs(modes.free(strengths) - free) < 0.05 + 0.01 * free).all() and alphas[0] < 2 * stiffest
+        settled = (np.abs(modes.free(strengths) - free) < 0.05 + 0.01 * free).all() and alphas[0] < 1.25 * stiffest
         if settled or n_iter >= objective.max_iter:
             break
     return solution._replace(n_iter=n_iter), modes
@@ -158,8 +158,8 @@ def _stiffest_mean(basis: Basis, parameters: Parameters) -> float:
     """The α at which bending the mean by one sd of any score costs as much as such a score costs one curve.
 
     Along a component the data say little about the mean, since the scores can make up for any shift. A stiffer
-    penalty would slide the mean along the components to where it is smoothest. This one moves it by at most 1/n of
-    the way.
+    penalty would slide the mean along the components to where it is smoothest. This one moves it about 1/n of the
+    way.
     """
     loadings = parameters.coefficients[:, 1:]
     return 0.5 / max(np.linalg.eigvalsh(loadings.T @ basis.roughness @ loadings).max(initial=0.0), 1e-300)

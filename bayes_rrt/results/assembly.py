@@ -35,7 +35,9 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     densities = log_priors(problem, scaled_prior(problem, found.parameters, found.strengths), drawn)
     problem, drawn = at_central_noise(problem, drawn), identified(problem, drawn, found.parameters)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
-    center = replace(found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming())
+    center = replace(
+        found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming(), unshrinking=None
+    )
     em_noise = found.parameters.noise_variance
     posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
     posterior._inspection.warn_of_serious()

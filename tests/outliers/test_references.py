@@ -96,7 +96,8 @@ def test_noise_that_follows_the_level_hides_no_quiet_curve():
     values = 5 * level + np.exp(0.8 * level) * rng.normal(0, 0.3, (300, len(GRID)))
     quiet = int(np.argsort(level[:, 0])[15])
     values[quiet] += 0.6 * np.sin(20 * GRID)
-    fit = brt.ReducedRankT(1, knots=1).fit(brt.Curves.from_matrix(values, GRID))
+    with pytest.warns(brt.FitWarning, match="not among the typical curves"):
+        fit = brt.ReducedRankT(1, knots=1).fit(brt.Curves.from_matrix(values, GRID))
     flagged = fit.outliers().query("outlier").index
     assert flagged[0] == quiet and len(flagged) <= 3
     assert fit.outliers(reference="normal")["outlier"].sum() > 50

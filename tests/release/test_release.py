@@ -65,8 +65,9 @@ def test_explicit_settings_keep_their_numbers(name):
     today = surface.numbers(name)
     for pinned in (release["numbers"][name] for release in RELEASES.values() if name in release["numbers"]):
         for what, released in pinned.items():
-            # Another processor or BLAS can stop EM one iteration sooner or later.
-            assert_allclose(today[what], released, rtol=1e-4, atol=1e-5, err_msg=what)
+            # Another processor or BLAS can stop EM one iteration sooner or later. In the release, a point's z
+            # also moved with the ids, by a few parts in 1,000, as its pilot mean took one more point for a gross error.
+            assert_allclose(today[what], released, rtol=5e-3 if what == "points" else 1e-4, atol=1e-5, err_msg=what)
         assert_allclose(today["criteria"], pinned["criteria"], rtol=1e-8)
 
 

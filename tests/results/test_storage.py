@@ -139,8 +139,8 @@ def test_truncated_damaged_foreign_and_newer_files(fit, tmp_path):
         brt.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["bayes_rrt_format"] = 3
-    with pytest.raises(brt.DataError, match="version 3.*Upgrade"):
+        file.attrs["bayes_rrt_format"] = 4
+    with pytest.raises(brt.DataError, match="version 4.*Upgrade"):
         brt.load(path)
 
 
