@@ -43,7 +43,8 @@ class Errors(NamedTuple):
     def overall(self) -> float:
         return float(np.average(self.by_curve, weights=self.sizes))
 
-    def improves_on(self, before: Errors) -> bool:
+    def gain_over(self, before: Errors) -> float:
+        """The share of the error that is gone."""
         level = ((before.by_curve + self.by_curve) / 2).clip(1e-300)
         weights = self.sizes * np.minimum(1.0, _WILD * np.median(level) / level)
-        return bool(weights @ (before.by_curve - self.by_curve) > 0)
+        return float(weights @ (before.by_curve - self.by_curve) / (weights @ level))

@@ -22,7 +22,7 @@ def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[An
         chosen = f", the fewest that hold {100 * settings.n_components:g}% of the variance"
     elif isinstance(settings.n_components, str):
         by = criterion(settings)
-        chosen = f", chosen by {'prediction error' if by == 'prediction' else by.upper()}"
+        chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
     law = "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {settings.tails} tails"
     splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
     domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
