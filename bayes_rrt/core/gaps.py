@@ -9,10 +9,40 @@ from __future__ import annotations
 import numpy as np
 
 from .._support import Array
+from ..data.curves import Curves
+from ..data.faults import Fault
+from ..errors import DataError, DataWarning, warn
 from .basis import Basis
 from .knots import crowds
+from .space import Space
 
+_LEAST_OBSERVED = 1e-3  # share of the domain
 _LONG = 5.0  # times the median step between distinct times; the steps of a regular schedule are no gaps
+
+
+def warn_of_a_gap(space: Space, curves: Curves) -> None:
+    """Automatic knots adapt to a gap and so hide it; the user should still know."""
+    filled = np.flatnonzero(np.bincount((space.positions(curves.times) * 200).astype(int)))
+    gaps = np.diff(filled)
+    if len(gaps) > 8 and gaps.max() > max(40, _LONG * np.median(gaps)):
+        edges = filled[gaps.argmax() : gaps.argmax() + 2] + np.array([1, 0])
+        first, last = (space.describe(space.start + space.width * edge / 200) for edge in edges)
+        warn(f"There are no data between times {first} and {last}: the fit there is interpolated.", DataWarning)
+
+
+def check_not_all_gap(
+    curves: Curves, positions: Array, step: float, domain: tuple[float, float], stray: Fault | None
+) -> None:
+    """Splines fine enough for such data would have a roughness that is mostly rounding error."""
+    if step > _LEAST_OBSERVED or (gaps := np.diff(positions)).max(initial=0) < 1 - _LEAST_OBSERVED:
+        return
+    if stray is not None:
+        raise DataError(stray.advice)
+    first, last = map(curves.axis.describe, domain[0] + (domain[1] - domain[0]) * positions[gaps.argmax() :][:2])
+    raise DataError(
+        f"There are no data between times {first} and {last}, which is over {1 - _LEAST_OBSERVED:.1%} of the domain. "
+        "Shift the later times to shorten the gap, or fit the two parts apart."
+    )
 
 
 def find_gaps(positions: Array, periodic: bool) -> Array:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves
+from ..data.curves import Curves, curve_of_rows
 from .settings import Settings
 from .space import unit_positions
 
 _FEWEST, _MOST = 12, 25  # knots that a smoothed fit starts with
+_FINEST = 1e-6  # share of the domain; between closer knots, the roughness is lost in rounding error
 _CLOSEST = 0.05  # two knots, as a share of what equal spacing would give
 
 
@@ -19,12 +22,25 @@ def distinct_positions(curves: Curves, domain: tuple[float, float], periodic: bo
     return positions[np.diff(positions, prepend=-1.0) > 1e-12]
 
 
-def at_quantiles(positions: Array, count: int) -> tuple[float, ...]:
-    """Up to ``count`` interior knots, with equally many distinct times between them; at most one for each time."""
+def usual_step(curves: Curves, domain: tuple[float, float]) -> float:
+    """The median time from one point of a curve to the next, on [0, 1]. Infinite if no curve has two times."""
+    curve = curve_of_rows(curves)
+    steps, within = np.diff(curves.times), np.diff(curve) == 0
+    if (steps[within] < 0).any():
+        steps = np.diff(curves.times[np.lexsort((curves.times, curve))])
+    steps = steps[within & (steps > 0)]
+    return float(np.median(steps)) / (domain[1] - domain[0]) if len(steps) else math.inf
+
+
+def at_quantiles(positions: Array, count: int, step: float = math.inf) -> tuple[float, ...]:
+    """Up to ``count`` interior knots, with equally many distinct times between them; at most one for each time.
+
+    Knots that would crowd into the scatter about one visit are thinned. ``step``, the usual time between a curve's
+    points, tells that from a short stretch of many visits, as next to a long gap.
+    """
     count, ranks = min(count, max(len(positions) - 2, 0)), np.arange(len(positions))
     candidates = np.interp(np.linspace(0, ranks[-1], count + 2), ranks, positions)
-    low, high = np.interp([0.05 * ranks[-1], 0.95 * ranks[-1]], ranks, positions)  # a stray time has no say
-    closest = max(_CLOSEST * (high - low) / (count + 1), 1e-6)
+    closest = max(min(_CLOSEST * (positions[-1] - positions[0]) / (count + 1), step / 4), _FINEST)
     knots: list[float] = []
     for crowd in crowds(candidates, closest):
         room = int((crowd[-1] - crowd[0]) / closest)

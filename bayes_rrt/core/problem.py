@@ -16,7 +16,8 @@ from ..errors import DataError, DataWarning, warn
 from ..kernels.features import LANES
 from ..limits import MAX_COEFFICIENTS, check_size
 from .basis import Basis, equispaced, shared_basis
-from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count
+from .gaps import check_not_all_gap, warn_of_a_gap
+from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count, usual_step
 from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
 from .penalty import free_coordinates
 from .probe import Probe, make_probe
@@ -87,9 +88,10 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
         )
     domain = _domain(settings, curves)
     suspect = faults(curves, settings.periodic)
+    stray = next((fault for fault in suspect if fault.name == STRAY_TIME), None)
     for fault in suspect:
         if fault.serious:
-            warn(f"{fault.evidence} {fault.cure}", DataWarning)
+            warn(fault.advice, DataWarning)
     noise = _first_noise(settings, curves, domain)
     terms = None if settings.mean is None else Terms.of(settings.mean, curves)
 
@@ -100,11 +102,13 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     if settings.knots == "auto":
         positions = distinct_positions(curves, domain, settings.periodic)
         if is_smoothed(settings):
-            problem = attempt(at_quantiles(positions, smoothed_count(curves, len(positions))))
+            step = usual_step(curves, domain)
+            check_not_all_gap(curves, positions, step, domain, stray)
+            problem = attempt(at_quantiles(positions, smoothed_count(curves, len(positions)), step))
         else:
             problem = _unsmoothed(attempt, positions, unsmoothed_count(settings, curves, len(positions)))
-        if not any(fault.name == STRAY_TIME for fault in suspect):
-            _check_gaps(problem)
+        if stray is None:
+            warn_of_a_gap(problem.space, curves)
     elif isinstance(settings.knots, int):
         problem = attempt(equispaced(settings.knots))
     else:
@@ -209,7 +213,7 @@ def _positions(settings: Settings, curves: Curves, start: float, stop: float) ->
 
 
 def _mean_variance(problem: Problem) -> Array:
-    values, vectors = np.linalg.eigh(problem.statistics.pooled_gram())
+    values, vectors = np.linalg.eigh(problem.statistics.gram)
     inverse = np.where(values > 1e-13 * values[-1], 1 / np.maximum(values, 1e-300), 1e20)
     return (problem.space.basis.checkpoints[1] @ vectors) ** 2 @ inverse
 
@@ -278,14 +282,3 @@ def _check_copies(statistics: Statistics) -> None:
             "narrow. Remove them, unless they are real repeats.",
             DataWarning,
         )
-
-
-def _check_gaps(problem: Problem) -> None:
-    """Automatic knots adapt to a gap and so hide it; the user should still know."""
-    space = problem.space
-    filled = np.flatnonzero(np.bincount((space.positions(problem.curves.times) * 200).astype(int)))
-    gaps = np.diff(filled)
-    if len(gaps) > 8 and gaps.max() > max(40, 5 * np.median(gaps)):
-        edges = filled[gaps.argmax() : gaps.argmax() + 2] + np.array([1, 0])
-        first, last = (space.describe(space.start + space.width * edge / 200) for edge in edges)
-        warn(f"There are no data between times {first} and {last}: the fit there is interpolated.", DataWarning)

@@ -135,12 +135,16 @@ class Statistics:
             result[:, k] += entries * matrix[j]
         return result[: self.n_curves]
 
-    def pooled_gram(self, weights: Array | None = None) -> Array:
+    def pooled_gram(self, weights: Array) -> Array:
         """Σ weight_i B_iᵀB_i."""
-        counts = (self if weights is None else self.counting(weights)).counts.reshape(-1, LANES)
-        packed = self.packed
+        return self.counting(weights).gram
+
+    @cached_property
+    def gram(self) -> Array:
+        """Σ B_iᵀB_i."""
+        counts, packed = self.counts.reshape(-1, LANES), self.packed
         totals = self.over_shards(lambda a, b: np.einsum("bfl,bl->f", packed.features[a:b], counts[a:b]))
-        return self.grams(np.sum(totals, axis=0, keepdims=True))[0]
+        return frozen(self.grams(np.sum(totals, axis=0, keepdims=True))[0])
 
     def grams(self, totals: Array) -> Array:
         """From sums of features, (rows, features), to the sums of BᵀB that they hold: (rows, p, p)."""

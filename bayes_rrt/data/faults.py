@@ -24,6 +24,10 @@ class Fault(NamedTuple):
     cure: str
     serious: bool
 
+    @property
+    def advice(self) -> str:
+        return f"{self.evidence} {self.cure}"
+
 
 def faults(curves: Curves, cyclic: bool) -> list[Fault]:
     """On a ``cyclic`` domain no time is far away."""

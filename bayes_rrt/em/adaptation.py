@@ -10,7 +10,7 @@ import numpy as np
 from .._support import Array
 from ..core.basis import shared_basis
 from ..core.gaps import bridged, find_gaps
-from ..core.knots import at_quantiles
+from ..core.knots import at_quantiles, usual_step
 from ..core.misfit import missed_shapes, serial_correlation
 from ..core.parameters import Parameters
 from ..core.probe import residuals
@@ -98,7 +98,8 @@ def _with_more_knots(adapted: Adapted, missed: float) -> Problem | None:
     room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
     spans = len(space.basis.interior) + 1
     far_off = missed > 0.5 and np.median(problem.statistics.sizes) > 6 * spans  # and long curves can show it
-    knots = at_quantiles(problem.positions, min(spans * (4 if far_off else 2) - 1, MOST_KNOTS, room))
+    count = min(spans * (4 if far_off else 2) - 1, MOST_KNOTS, room)
+    knots = at_quantiles(problem.positions, count, usual_step(problem.curves, (space.start, space.stop)))
     if len(knots) <= len(space.basis.interior):
         return None
     finer = problem.with_basis(shared_basis(knots, space.basis.degree, space.basis.periodic))
@@ -124,7 +125,7 @@ def _variance_of_values(problem: Problem, parameters: Parameters) -> float:
     """As the fit has it, over the observed times, so that outliers have no say."""
     functions = parameters.coefficients.copy()
     functions[:, 0] += problem.space.pilot
-    gram = problem.statistics.pooled_gram() / problem.statistics.n_observations
+    gram = problem.statistics.gram / problem.statistics.n_observations
     functions[:, 0] -= gram.sum(axis=0) @ functions[:, 0] / gram.sum()  # B-splines add up to 1
     return float(np.trace(functions.T @ gram @ functions)) + parameters.noise_variance
 

@@ -81,10 +81,9 @@ def make_objective(problem: Problem, options: Options) -> Objective:
     return Objective(problem.statistics, law, penalty, *limits, ties(problem), effects_follow=follow)
 
 
-def _is_supported(problem: Problem, objective: Objective, solution: Solution) -> bool:
-    """Whether the last component has more signal in the whole data set than there is noise in one observation."""
-    last = last_eigenvalue(solution.parameters, problem.space.basis.gram)
-    return bool(last * objective.statistics.n_observations >= solution.parameters.noise_variance)
+def _is_supported(objective: Objective, solution: Solution) -> bool:
+    """Whether the weakest component has more signal in the whole data set than there is noise in one observation."""
+    return bool(last_eigenvalue(solution.parameters, objective.statistics.gram) >= solution.parameters.noise_variance)
 
 
 def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
@@ -112,7 +111,7 @@ def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterat
     progress.step(f"{knots}, 0 components")
     solution, df = solve_stage(problem, objective, first_start(problem), None)
     while True:
-        yield Stage(solution, df, objective.statistics.n_counted, _is_supported(problem, objective, solution))
+        yield Stage(solution, df, objective.statistics.n_counted, _is_supported(objective, solution))
         before = solution
         progress.step(f"{knots}, {plural(before.parameters.n_components + 1, 'component')}")
         solution, df = solve_stage(problem, objective, constant_start(before.parameters, gram), before.strengths)
@@ -157,7 +156,7 @@ def finish(problem: Problem, objective: Objective, found: Search) -> Search:
     done, searched = list(found.stages), not isinstance(problem.settings.n_components, int)
     for d in range(found.chosen, -1, -1):  # a component can dwindle to nothing on the way up
         solution = polish(problem, objective, done[d].solution)
-        done[d] = done[d]._replace(solution=solution, supported=_is_supported(problem, objective, solution))
+        done[d] = done[d]._replace(solution=solution, supported=_is_supported(objective, solution))
         if done[d].supported or not searched:
             break
     return found._replace(stages=done, chosen=d, at_cap=found.at_cap and d == found.chosen)

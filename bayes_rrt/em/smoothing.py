@@ -99,7 +99,7 @@ def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
     root = np.linalg.cholesky(information + rough + 1e-13 * size * np.eye(basis.size))
     inverse = np.linalg.inv(root)
     shares, vectors = np.linalg.eigh(inverse @ rough @ inverse.transpose(0, 2, 1))
-    shares = shares.clip(1e-300, 1 - 1e-15)
+    shares = shares.clip(1e-16, 1 - 1e-15)  # anything beyond is rounding error
     coordinates = (functions.T[:, None] @ root @ vectors)[:, 0]
     modes = (shares / (1 - shares), shares * coordinates**2)
     return Modes(*((field / balance[:, 0])[:, basis.n_unpenalised :] for field in modes))

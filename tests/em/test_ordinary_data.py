@@ -106,8 +106,8 @@ def test_curves_that_the_functions_bend_to_are_not_left_out():
 
 
 @has_gap
-@pytest.mark.parametrize(("apart", "jitter"), [(40, 0.02), (168, 0.0), (24, 0.02)])
-@pytest.mark.parametrize("changes", [{}, {"degree": 2}, {"periodic": True, "domain": (0, 200)}], ids=str)
+@pytest.mark.parametrize(("apart", "jitter"), [(40, 0.02), (168, 0.0), (672, 0.02), (24, 0.02)])
+@pytest.mark.parametrize("changes", [{}, {"degree": 2}, {"periodic": True, "domain": (0, 700)}], ids=str)
 def test_a_gap_between_visits_is_bridged(rng, apart, jitter, changes):
     curves = shapes.two_visits(rng, apart, jitter)
     fit = DEFAULT.replace(**changes).fit(curves)
@@ -127,7 +127,7 @@ def test_a_bridged_fit_is_saved_and_sampled(rng, tmp_path):
         result.mean_band([4, 24]) for result in (fit, DEFAULT.sample(curves, seed=0, start=fit, progressbar=False))
     ]
     assert_allclose(bands[1]["estimate"], bands[0]["estimate"], atol=0.05)
-    assert_allclose(*(band.eval("upper - lower") for band in bands), rtol=0.35)
+    assert_allclose(*(band.eval("upper - lower")[24] for band in bands), rtol=0.2)
 
 
 @has_gap
@@ -181,6 +181,15 @@ def test_a_stray_time_is_named(rng, stray):
     assert fit.diagnostics().table.loc["stray time", "serious"]
     with pytest.warns(brt.DataWarning, match=named), pytest.raises(brt.DataError, match="no data"):
         brt.ReducedRankT(2, knots=8).fit(curves)
+
+
+def test_a_domain_that_is_all_but_empty_is_refused(rng):
+    frame = shapes.weights(rng)
+    frame.loc[12, "time"] = 20190101
+    with pytest.warns(brt.DataWarning), pytest.raises(brt.DataError, match="Curve 2 has the time 20190101"):
+        DEFAULT.fit(brt.Curves.from_frame(frame))
+    with pytest.raises(brt.DataError, match="between times 8 and 100000.*Shift the later times"):
+        DEFAULT.fit(shapes.two_visits(rng, 1e5, 0.0))
 
 
 @pytest.mark.parametrize("wild", [1e20, -1e90])
