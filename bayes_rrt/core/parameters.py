@@ -41,9 +41,6 @@ class Parameters(NamedTuple):
         columns = flat[:-1].reshape(len(self.coefficients), -1).copy()
         return self.with_columns(columns, float(np.exp(np.clip(flat[-1], -600, 600))))
 
-    def with_loadings(self, loadings: Array) -> "Parameters":
-        return self._replace(coefficients=np.column_stack([self.coefficients[:, 0], loadings]))
-
     def rescaled(self, loadings: float | Array, noise: float) -> "Parameters":
         """With the eigenvalues and σ² multiplied by these factors."""
         coefficients = self.coefficients.copy()

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._support import Array
+from ..core.basis import Basis
 from ..core.likelihood import expectation
-from ..core.parameters import Parameters, aligned, principal_axes
+from ..core.parameters import Draws, Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
 from ..core.problem import Problem, prepare
 from ..core.settings import is_automatic, learns_smoothing, weight_law
@@ -24,7 +25,7 @@ from .adaptation import adapted_search, adapts
 from .points import settle_points, weigh_points
 from .reweighting import reference_for_plain_fit, reference_of, reweighted_search
 from .sequence import Options, Search, finish, make_objective, most_components
-from .smoothing import has_smoothing_to_learn, learn_effect_smoothing, unshrinking
+from .smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
 from .solver import Collapse, Objective, Solution, Ties
 
 _MANY_SLIPS = 0.08
@@ -38,23 +39,27 @@ class Estimate:
     trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
     trimming: Trimming | NoTrimming
     ties: Ties
-    unshrinking: Array | None = None  # (d, d): took the loadings at the maximum to these, under a learned penalty
+    shrinkage: Array | float = 1.0  # (d,): a learned penalty divided the eigenvalues by this, which is undone here
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
         """The objective that this estimate maximises, and the point where it does."""
-        point = self.trimming.uncorrected(self.parameters)
-        if self.unshrinking is not None:
-            point = point.with_loadings(point.coefficients[:, 1:] @ np.linalg.inv(self.unshrinking))
+        point = self.trimming.uncorrected(self.shrunk)
         penalty = make_penalty(problem.space, self.strengths)
         law = JOINT if self.parameters.nu == math.inf else weight_law(problem.settings)
         counted = self.trimming.counted(problem.statistics)
         return Objective(counted, law, penalty, ties=self.ties, anchor=point.noise_variance), point
 
-    def departures(self, of_maximum: Array) -> Array:
-        """From errors in the maximum's coefficients, (..., p, 1 + d), to those in this estimate's."""
-        if self.unshrinking is None:
-            return of_maximum
-        return np.concatenate([of_maximum[..., :1], of_maximum[..., 1:] @ self.unshrinking], axis=-1)
+    def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
+        """Each draw on its own axes, then corrected for shrinkage as the estimate was."""
+        shrunk = self.shrunk.coefficients[:, 1:]
+        order = np.argsort(-np.linalg.norm(basis.gram_root @ shrunk, axis=0))  # the correction can swap two
+        draws = around_shrunk.aligned(basis, shrunk[:, order])
+        draws.coefficients[..., 1:] = draws.coefficients[..., 1 + np.argsort(order)] * np.sqrt(self.shrinkage)
+        return draws
+
+    @property
+    def shrunk(self) -> Parameters:
+        return self.parameters.rescaled(1 / self.shrinkage, 1.0)
 
     def reference(self, problem: Problem, insist: bool) -> TypicalReference | None:
         """What this estimate's curves are judged by. None if they are too few, or too exact, to be trimmed."""
@@ -103,7 +108,7 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
         found = finish(problem, objective, plain)
         if problem.weighs_points:
             problem, found = _with_settled_points(problem, objective, found)
-    correction = None
+    correction: Array | float = 1.0
     if has_smoothing_to_learn(problem) and found.chosen:
         law = JOINT if reweight else objective.law
         found, correction = _unshrunk(
@@ -131,14 +136,14 @@ def _with_settled_points(problem: Problem, objective: Objective, found: Search) 
 
 
 def _unshrunk(problem: Problem, objective: Objective, found: Search) -> tuple[Search, Array]:
-    """Also the correction, for loadings on their principal axes."""
-    solution = found.best.solution
-    correction = unshrinking(objective.smoothed_like(solution), solution.parameters)
-    parameters = solution.parameters.with_loadings(solution.parameters.coefficients[:, 1:] @ correction)
+    """Also the factors by which the eigenvalues grew, in their new order."""
+    basis, solution = problem.space.basis, found.best.solution
+    axes = aligned(basis, solution.parameters)
+    factors = shrinkage(objective.smoothed_like(solution), axes, objective.statistics.n_counted)
+    parameters = axes.rescaled(factors, 1.0)
     log_likelihood = expectation(objective.statistics, parameters, objective.law).log_likelihood
-    rotation = principal_axes(problem.space.basis, parameters.coefficients[:, 1:]).rotation
     moved = solution._replace(parameters=parameters, log_likelihood=log_likelihood)
-    return _with_best(found, moved, 0.0), rotation.T @ correction @ rotation
+    return _with_best(found, moved, 0.0), factors @ principal_axes(basis, parameters.coefficients[:, 1:]).rotation ** 2
 
 
 def _with_best(found: Search, solution: Solution, more_df: float) -> Search:

@@ -26,7 +26,7 @@ from .solver import Collapse, Objective, Solution, solve
 from .starts import constant_start, first_start, last_eigenvalue, way_off_saddle
 from .tuning import polish, solve_stage
 
-_WORTHWHILE = 0.005  # the share of the prediction error that a component must remove, unless BIC also wants it
+_WORTHWHILE = 0.005  # of the prediction error; AIC alone would take about every second component of pure noise
 _PATIENCE = 2  # a search ends after this many components in a row that do not help
 
 
@@ -59,7 +59,8 @@ class Stage(NamedTuple):
     def beats(self, other: Stage, by: str) -> bool:
         if self.errors is None or other.errors is None:
             return self.cv > other.cv if by == "cv" else getattr(self, by) < getattr(other, by)
-        return self.errors.gain_over(other.errors) > (0.0 if self.bic < other.bic else _WORTHWHILE)
+        gain = self.errors.gain_over(other.errors)
+        return (gain > 0 and self.bic < other.bic) or (gain > _WORTHWHILE and self.aic < other.aic)
 
 
 class Search(NamedTuple):

@@ -165,15 +165,15 @@ def _stiffest_mean(basis: Basis, parameters: Parameters) -> float:
     return 0.5 / max(np.linalg.eigvalsh(loadings.T @ basis.roughness @ loadings).max(initial=0.0), 1e-300)
 
 
-def unshrinking(objective: Objective, parameters: Parameters) -> Array:
-    """(d, d): takes the loadings at a maximum to those whose scores have unit variance.
+def shrinkage(objective: Objective, axes: Parameters, n_curves: float) -> Array:
+    """(d,): the variance of each score at a maximum, whose loadings are on their principal ``axes``.
 
-    A penalty on √λ φ also shrinks λ, by about the component's degrees of freedom over the number of curves. The
-    paper's penalty, on φ alone, does not.
+    It exceeds 1, as a penalty on √λ φ also shrinks λ, by about the component's degrees of freedom over the number of
+    curves. The paper's penalty, on φ alone, does not.
     """
-    loadings, penalty = parameters.coefficients[:, 1:], objective.penalty_at(parameters)
-    costs, axes = np.linalg.eigh(penalty.strengths[-1] * loadings.T @ penalty.roughness @ loadings)
-    return axes * np.sqrt(1 + 2 * costs.clip(0) / objective.statistics.n_counted) @ axes.T
+    loadings, penalty = axes.coefficients[:, 1:], objective.penalty_at(axes)
+    costs = penalty.strengths[1:] * np.einsum("ja,jk,ka->a", loadings, penalty.roughness, loadings)
+    return 1 + 2 * costs / n_curves
 
 
 def _first_strengths(basis: Basis, start: _Regressions, earlier: Array | None) -> Array:

@@ -23,7 +23,7 @@ from ..outliers.laws import Law
 from ..outliers.level import find_level_effect
 from ..outliers.parts import RESIDUAL, Parts, learn_emphasis, split
 from ..outliers.reference import HeldOut, TypicalReference, Verdict
-from .smoothing import find_modes
+from .smoothing import find_modes, shrinkage
 from .solver import Collapse, Objective, solve
 
 _MANY = 300  # curves for each function, beyond which a fit does not favour its own
@@ -31,14 +31,9 @@ _SHORT = 25  # residual degrees of freedom, below which the minor scores are tes
 
 
 def on_axes(objective: Objective, parameters: Parameters, n_curves: float) -> Parameters:
-    """Loadings in falling order, and as large as the scores of the ``n_curves`` in the fit call for.
-
-    A penalty shrinks them, by the share 2·cost/n, and would make every curve's scores look large.
-    """
-    coefficients = to_axes(objective.penalty, parameters.coefficients)
-    strengths, roughness, *_ = objective.penalty_at(parameters)
-    costs = strengths[1:] * np.einsum("ja,jk,ka->a", coefficients[:, 1:], roughness, coefficients[:, 1:])
-    return parameters._replace(coefficients=coefficients).rescaled(1 + 2 * costs / n_curves, 1.0)
+    """Loadings in falling order, and as large as the scores of the ``n_curves`` in the fit call for."""
+    axes = parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
+    return axes.rescaled(shrinkage(objective, axes, n_curves), 1.0)
 
 
 class Learned(NamedTuple):

@@ -36,7 +36,7 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     problem, drawn = at_central_noise(problem, drawn), identified(problem, drawn, found.parameters)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
     center = replace(
-        found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming(), unshrinking=None
+        found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming(), shrinkage=1.0
     )
     em_noise = found.parameters.noise_variance
     posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)

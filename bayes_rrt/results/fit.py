@@ -425,24 +425,19 @@ class Fit(Result):
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
     def _normal_draws(self, covariance: Array) -> Draws:
-        draws, centre = (
-            normal_draws(self._parameters, self._trimming.inflation**2 * covariance),
-            self._parameters.coefficients,
-        )
-        if self._estimate.unshrinking is not None:
-            draws = draws._replace(coefficients=centre + self._estimate.departures(draws.coefficients - centre))
-        return draws.aligned(self._problem.space.basis, self._axes[1])
+        draws = normal_draws(self._estimate.shrunk, self._trimming.inflation**2 * covariance)
+        return self._estimate.aligned_draws(self._problem.space.basis, draws)
 
     def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
         objective, start = self._estimate.maximum(self._problem)
         refits = bootstrap(objective, start, size, seed, n_jobs)
         inflation = self._trimming.inflation
-        coefficients = self._parameters.coefficients + inflation * self._estimate.departures(
-            refits.coefficients - start.coefficients
-        )
+        coefficients = self._estimate.shrunk.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
         effects = start.effects + inflation * (refits.effects - start.effects)
-        return Draws(coefficients, variances, refits.nu, effects).aligned(self._problem.space.basis, self._axes[1])
+        return self._estimate.aligned_draws(
+            self._problem.space.basis, Draws(coefficients, variances, refits.nu, effects)
+        )
 
     def _uncertainty(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
         check_choice(method, "method", ("sandwich", "bootstrap"))

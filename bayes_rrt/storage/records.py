@@ -68,8 +68,8 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if space.terms is not None:
         arrays["effects"] = parameters.effects
         header["effect_strengths"] = None if space.terms.strengths is None else space.terms.strengths.tolist()
-    if estimate.unshrinking is not None:
-        arrays["unshrinking"] = estimate.unshrinking
+    if isinstance(estimate.shrinkage, np.ndarray):
+        arrays["shrinkage"] = estimate.shrinkage
     if problem.sound is not None:
         arrays["sound"] = problem.sound
     if (noise := space.noise) is not None:
@@ -145,7 +145,7 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
     d, ties = parameters.n_components, Ties(*header.get("ties", ()))
     strengths = arrays["strengths"] if "strengths" in arrays else _version_1_strengths(record, problem, d)
     trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record, d)
-    return Estimate(parameters, strengths, selection, trace, trimming, ties, arrays.get("unshrinking"))
+    return Estimate(parameters, strengths, selection, trace, trimming, ties, arrays.get("shrinkage", 1.0))
 
 
 def _version_1_strengths(record: Record, problem: Problem, d: int) -> Array:
@@ -203,7 +203,7 @@ def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
         all(len(arrays[name]) == len(times) for name in ("errors", "sound") if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "inner" not in arrays or arrays["inner_coefficients"].shape == (p, len(arrays["inner_strengths"])),
-        "unshrinking" not in arrays or arrays["unshrinking"].shape == (columns - 1, columns - 1),
+        "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),
     )
     if not all(sound):

@@ -232,7 +232,7 @@ def test_the_reported_loadings_give_scores_of_unit_variance(rng):
     curves = brt.Curves.from_matrix(*shapes.centred(rng, 30, 24))
     fit = NORMAL.fit(curves)
     scores = fit.scores().to_numpy() / np.sqrt(fit.eigenvalues)
-    assert_allclose(scores.T @ scores / 30, np.eye(2), atol=0.01)
+    assert_allclose(np.mean(scores**2, axis=0), 1, atol=0.01)
     assert fit.log_likelihood == pytest.approx(dense.Model.of(fit).log_densities(curves).sum())
     objective, maximum = fit._estimate.maximum(fit._problem)
     assert_allclose(objective.value_and_gradient(maximum)[1], 0, atol=1e-2)
