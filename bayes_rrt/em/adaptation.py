@@ -22,6 +22,8 @@ from .sequence import Options, Search, make_objective, search
 from .solver import Collapse
 
 MOST_KNOTS = 120
+_MISSED, _BADLY_MISSED = 0.01, 0.1  # shares of the residual variance
+_CORRELATED = 0.3  # of neighbouring residuals; less is usual in real noise
 _GUARD_ROUNDS = 4
 
 
@@ -47,13 +49,8 @@ def adapted_search(problem: Problem, options: Options) -> Adapted:
 def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
     best = latest = _guarded_search(problem, options)
     while _may_add_knots(problem):
-        probe = latest.problem.probe
-        found, counted = residuals(probe, latest.search.best.solution.parameters), probe.statistics.counted
-        shapes = missed_shapes(probe, found, 4 * latest.problem.space.basis.size, counted)
-        missed = sum(evidence.size for evidence in shapes if evidence.z > 3)
-        # A component too fine for the knots is not found at all, and shows only within single curves.
-        wavy = not latest.search.at_cap and serial_correlation(probe, found, counted).size > 0.3
-        if not (missed > 0.01 or wavy) or not (finer := _with_more_knots(latest, missed)):
+        missed = _missed(latest)
+        if missed < _MISSED or not (finer := _with_more_knots(latest)):
             break
         try:
             latest = _guarded_search(finer, options)
@@ -61,9 +58,20 @@ def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
             break
         if _bic_a_point(latest) < _bic_a_point(best):
             best = latest
-        elif missed < 0.1:  # a fast wave can defeat several doublings before one follows it
+        elif missed < _BADLY_MISSED:  # a fast wave can defeat several doublings before one follows it
             break
     return best
+
+
+def _missed(adapted: Adapted) -> float:
+    """The share of the residual variance that finer splines might explain."""
+    probe, search = adapted.problem.probe, adapted.search
+    found, counted = residuals(probe, search.best.solution.parameters), probe.statistics.counted
+    shapes = missed_shapes(probe, found, 4 * adapted.problem.space.basis.size, counted)
+    shared = sum(evidence.size for evidence in shapes if evidence.z > 3)
+    # A component too fine for the knots is not found at all, and shows only within single curves.
+    within = 0.0 if search.at_cap else serial_correlation(probe, found, counted).size
+    return max(shared, within if within > _CORRELATED else 0.0)
 
 
 def _may_add_knots(problem: Problem) -> bool:
@@ -93,12 +101,10 @@ def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROU
     return Adapted(problem, found)
 
 
-def _with_more_knots(adapted: Adapted, missed: float) -> Problem | None:
+def _with_more_knots(adapted: Adapted) -> Problem | None:
     problem, space = adapted.problem, adapted.problem.space
     room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
-    spans = len(space.basis.interior) + 1
-    far_off = missed > 0.5 and np.median(problem.statistics.sizes) > 6 * spans  # and long curves can show it
-    count = min(spans * (4 if far_off else 2) - 1, MOST_KNOTS, room)
+    count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, room)
     knots = at_quantiles(problem.positions, count, usual_step(problem.curves, (space.start, space.stop)))
     if len(knots) <= len(space.basis.interior):
         return None
