@@ -110,10 +110,8 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
             problem, found = _with_settled_points(problem, objective, found)
     correction: Array | float = 1.0
     if has_smoothing_to_learn(problem) and found.chosen:
-        law = JOINT if reweight else objective.law
-        found, correction = _unshrunk(
-            problem, replace(objective, statistics=trimming.counted(problem.statistics), law=law), found
-        )
+        kept = replace(objective, statistics=trimming.counted(problem.statistics))
+        found, correction = _unshrunk(problem, replace(kept, law=JOINT) if reweight else kept, found)
     solution = found.best.solution
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
     jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)

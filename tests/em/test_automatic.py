@@ -196,3 +196,27 @@ def test_a_chosen_component_that_dwindles_in_the_last_climb_is_dropped():
     assert (cut.chosen, cut.best.supported, cut.at_cap) == (2, True, False)
     given = finish(replace(problem, settings=DEFAULT.replace(n_components=3)), objective, rough)
     assert (given.chosen, given.best.supported) == (3, False)
+
+
+def test_knots_keep_doubling_while_much_is_missed():
+    curves = brt.simulate(200, points=6, seed=1).curves
+    fit = DEFAULT.fit(with_values(curves, curves.values + 2 * np.sin(40 * np.pi * curves.times)))
+    t = np.linspace(0.01, 0.99, 200)
+    assert rms(fit.mean(t) - 2 * np.sin(40 * np.pi * t)) < 0.5
+
+
+def test_knots_grow_for_a_component_that_shows_only_within_curves():
+    t, noise = np.linspace(0, 1, 150), []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        values = 2 * rng.normal(size=(60, 1)) + rng.normal(size=(60, 1)) * np.sin(30 * np.pi * t)
+        fit = DEFAULT.fit(brt.Curves.from_matrix(values + rng.normal(0, 0.2, values.shape), t))
+        noise.append(fit.noise_variance * fit.variance_factor)
+    assert np.median(noise) == pytest.approx(0.04, rel=0.1)
+
+
+def test_a_fit_that_cannot_be_smoothed_falls_back_and_says_so():
+    with pytest.warns(brt.BayesRRTWarning) as caught:
+        fits = [DEFAULT.fit(brt.simulate(10, points=2, design="sparse", seed=seed).curves) for seed in range(6)]
+    unsmoothed = sum(not any(fit.smoothing) for fit in fits)
+    assert unsmoothed == sum("could not be learned" in str(warning.message) for warning in caught) > 0
