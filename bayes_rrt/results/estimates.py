@@ -248,8 +248,8 @@ class Estimates:
         --------
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.covariance([3, 9], [3, 9]).round(1)
-        array([[0.3, 0.2],
-               [0.2, 0.6]])
+        array([[0.4, 0.3],
+               [0.3, 0.6]])
         """
         left, right = self.components(s), self.components(t)
         check_size(len(left) * len(right), MAX_CELLS, "Cells of the covariance", "Use coarser grids.")

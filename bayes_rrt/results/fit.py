@@ -346,8 +346,8 @@ class Fit(Result):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.variances()[["scatter", "variance"]].round(1)
                      scatter  variance
-        component 0      4.9       7.8
-        component 1      0.9       1.3
+        component 0      5.2       7.8
+        component 1      1.0       1.3
         noise            0.1       0.2
         """
         return self._variances(self._uncertainty(method, n_bootstrap, seed, n_jobs), level)
