@@ -10,6 +10,7 @@ the scatter parameters share. With few curves the mean's is tied too, or the mea
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -142,10 +143,12 @@ def learn_effect_smoothing(
         alphas, information = objective.penalty.effects, mean_information(objective.statistics, solution.parameters)
         modes = _modes(basis, np.tile(information, (len(alphas), 1, 1)), solution.parameters.effects)
         strengths = alphas.copy()
+        # Unlike the mean, an effect is seldom over one sd of the scores, so 1/√n of the way is within its own error.
+        stiffest = _stiffest_mean(basis, solution.parameters) * math.sqrt(objective.statistics.n_counted)
         for term in np.unique(owners[varying]):
             own = owners == term
             likeliest = _likeliest(modes.spectrum[own].ravel(), modes.roughness[own].ravel(), alphas[own][0])
-            strengths[own] = min(likeliest, _stiffest_mean(basis, solution.parameters))
+            strengths[own] = min(likeliest, stiffest)
         if (np.abs(modes.free(strengths) - modes.free(alphas)) < 0.1).all():
             break
         objective = replace(objective, penalty=objective.penalty._replace(effects=strengths))
