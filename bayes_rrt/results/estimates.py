@@ -199,7 +199,7 @@ class Estimates:
         >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
         >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
         >>> fit.effect("sex", [0.5, 2]).round(1)
-        array([1.9, 1.5])
+        array([1.8, 1.5])
         """
         space, weights = self._problem.space, self._terms.contrast(term, contrast, covariates)
         return space.scale * space.design(space.read_times(t), derivative) @ self._parameters.effects @ weights

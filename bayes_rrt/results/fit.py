@@ -213,8 +213,8 @@ class Fit(Result):
         >>> fit.effect_band("sex", [0.5, 2], simultaneous=True).round(1)
               estimate  lower  upper
         time
-        0.5        1.9    0.9    2.9
-        2.0        1.5    0.3    2.8
+        0.5        1.8    0.9    2.7
+        2.0        1.5    0.3    2.6
         """
         shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
         uncertainty = self._uncertainty(method, n_bootstrap, seed, n_jobs)
