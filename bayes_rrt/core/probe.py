@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves, covariates_of, curve_of_rows, with_rows
+from ..data.curves import Curves, covariates_of, curve_of_rows, rows_of, with_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
@@ -92,9 +92,8 @@ def probe_of(curves: Curves, space: Space, statistics: Statistics, chosen: Array
 
 def _thinned_rows(curves: Curves, chosen: Array) -> tuple[Array, Array]:
     """The chosen curves' rows in order of time, and their offsets. Long curves are thinned evenly, from end to end."""
-    whole = curves.n_obs[chosen]
-    firsts = np.cumsum(whole) - whole
-    rows = np.arange(whole.sum()) + np.repeat(curves.offsets[chosen] - firsts, whole)
+    rows, bounds = rows_of(curves, chosen)
+    firsts, whole = bounds[:-1], curves.n_obs[chosen]
     rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, whole)))]
     sizes = np.minimum(whole, _MOST_POINTS_A_CURVE)
     offsets = np.append(0, np.cumsum(sizes))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._support import GOLDEN, Array, median
-from ..data.curves import Curves
+from ..data.curves import Curves, rows_of
 
 _PILOT_CURVES = 250
 
@@ -33,8 +33,7 @@ def pilot_rows(count: int, curves: Curves, start: float, stop: float) -> Array:
     terms *= weights
     marks = np.add.reduceat(np.sqrt(np.abs(terms, out=terms), out=terms), starts)
     chosen = _at_even_ranks(max(_PILOT_CURVES, int(count / sizes.mean())), marks)
-    sizes = sizes[chosen]
-    rank = np.repeat(np.arange(1, len(chosen) + 1), sizes)
-    rows = np.arange(len(rank)) + np.repeat(starts[chosen] + sizes - np.cumsum(sizes), sizes)
+    rows, _ = rows_of(curves, chosen)
+    rank = np.repeat(np.arange(1, len(chosen) + 1), sizes[chosen])
     keys = GOLDEN * (rank + 1000 * weights[rows] / (stop - start))
     return rows[keys - np.floor(keys) < count / len(rows)]

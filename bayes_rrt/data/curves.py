@@ -447,12 +447,17 @@ def curve_of_rows(curves: Curves) -> Array:
     return np.repeat(np.arange(len(curves)), curves.n_obs)
 
 
+def rows_of(curves: Curves, positions: Array) -> tuple[Array, Array]:
+    """The rows of the curves at ``positions``, end to end, and their offsets."""
+    sizes = curves.n_obs[positions]
+    offsets = np.concatenate([[0], np.cumsum(sizes)])
+    return np.arange(offsets[-1]) + np.repeat(curves.offsets[positions] - offsets[:-1], sizes), offsets
+
+
 def take(curves: Curves, positions: Array) -> Curves:
     if not len(positions):
         raise DataError("The selection holds no curve. Select at least one.")
-    sizes = curves.n_obs[positions]
-    offsets = np.concatenate([[0], np.cumsum(sizes)])
-    rows = np.arange(offsets[-1]) + np.repeat(curves.offsets[positions] - offsets[:-1], sizes)
+    rows, offsets = rows_of(curves, positions)
     return replace(
         with_rows(curves, rows, offsets), _ids=curves.ids[positions], _covariates=covariates_of(curves, positions)
     )
