@@ -53,6 +53,17 @@ def spliced_found(frame: pd.DataFrame, outer: float) -> float:
     return 100 * float(np.mean(found))
 
 
+def sure_flags_kept(curves: brt.Curves, reweight: bool) -> float:
+    """Percent of the flags with q under 0.005 that remain when 5% of the unflagged curves go, ten times over."""
+    table = DEFAULT.fit(curves, reweight=reweight, progressbar=False).outliers()
+    sure, unflagged = table.index[table["q_value"] < 0.005], table.index[~table["outlier"]]
+    rng, kept = np.random.default_rng(0), []
+    for _ in range(10 if len(sure) else 0):
+        rest = curves.select(~curves.ids.isin(rng.permutation(unflagged)[: round(0.05 * len(unflagged))]))
+        kept += DEFAULT.fit(rest, reweight=reweight, progressbar=False).outliers()["outlier"][sure].tolist()
+    return 100 * float(np.mean(kept)) if kept else np.nan
+
+
 def flags(frame: pd.DataFrame, fit: brt.Fit) -> dict[str, float]:
     robust = DEFAULT.fit(fit.curves, reweight=True, progressbar=False).outliers()
     return {
@@ -60,6 +71,8 @@ def flags(frame: pd.DataFrame, fit: brt.Fit) -> dict[str, float]:
         "flagged %": 100 * fit.outliers()["outlier"].mean(),
         "reweighted": 100 * robust["outlier"].mean(),
         "set aside %": 100 * robust["set_aside"].mean(),
+        "sure flags kept %": sure_flags_kept(fit.curves, reweight=False),
+        "kept, reweighted": sure_flags_kept(fit.curves, reweight=True),
         **{f"spliced, {outer:.0%}": spliced_found(frame, outer) for outer in (0.05, 0.2) if len(robust) >= 40},
     }
 

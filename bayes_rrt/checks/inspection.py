@@ -17,6 +17,7 @@ from ..errors import FitWarning, warn
 from .design import design_findings, thin_stretches, wild_covariates
 from .finding import Finding
 from .functions import components_left_out, mean_off_centre, stray_mean
+from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings
 from .tails import contradicted_nu
@@ -44,7 +45,12 @@ class Inspection:
         in_residuals = residual_findings(self.problem, self.parameters, self._fitted, self.typical())
         in_points = [*wild_points(self.problem, self.flagged_points), *unequal_curves(self.problem, self.parameters)]
         in_rows = [Finding(*fault) for fault in faults(self.problem.curves, self.problem.settings.periodic)]
-        return (*in_rows, *self._quick(), *in_residuals, *in_points, *design_findings(self.problem, self.thin))
+        in_curves = [
+            *large_second_group(self.problem, self.estimate),
+            *differences_in_timing(self.problem, self.estimate),
+        ]
+        in_design = design_findings(self.problem, self.thin)
+        return (*in_rows, *self._quick(), *in_curves, *in_residuals, *in_points, *in_design)
 
     def warn_of_serious(self) -> None:
         """But for faults in the rows, which were warned of before the fit."""

@@ -143,7 +143,7 @@ def parser() -> argparse.ArgumentParser:
             "--reference",
             choices=["auto", "normal", "fitted"],
             default="auto",
-            help="what p-values take typical curves to be like (default auto: Normal, unless the data reject that)",
+            help="what p-values take typical curves to be like (default auto: as the training curves show)",
         )
         command.add_argument("--fdr", type=float, default=0.05, help="false-discovery rate of the flag (default 0.05)")
     for command in (fit, study):

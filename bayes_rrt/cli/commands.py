@@ -22,7 +22,7 @@ from ..data.reader import read_curves
 from ..errors import DataError
 from ..limits import check_probability
 from ..model import ReducedRankT
-from ..outliers.rules import MIN_CURVES
+from ..outliers.reference import MIN_CURVES
 from ..results.fit import Fit
 from ..results.loading import load
 from ..results.posterior import Posterior

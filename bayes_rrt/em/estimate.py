@@ -18,12 +18,10 @@ from ..core.terms import Terms
 from ..data.curves import id_of_row
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
-from ..outliers.reference import TypicalReference
-from ..outliers.rules import CORE, MIN_CURVES
-from ..outliers.trimming import NoTrimming, Trimming
+from ..outliers.trimming import CORE, NoTrimming, Trimming
 from .adaptation import adapted_search, adapts
 from .points import settle_points, weigh_points
-from .reweighting import reference_for_plain_fit, reference_of, reweighted_search
+from .reweighting import reweighted_search
 from .sequence import Options, Search, finish, make_objective, most_components
 from .smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
 from .solver import Collapse, Objective, Solution, Ties
@@ -60,19 +58,6 @@ class Estimate:
     @property
     def shrunk(self) -> Parameters:
         return self.parameters.rescaled(1 / self.shrinkage, 1.0)
-
-    def reference(self, problem: Problem, insist: bool) -> TypicalReference | None:
-        """What this estimate's curves are judged by. None if they are too few, or too exact, to be trimmed."""
-        objective, point = self.maximum(problem)
-        objective = replace(objective, statistics=problem.statistics)
-        if isinstance(self.trimming, Trimming):
-            return reference_of(problem.space.basis, objective, self.trimming, point, insist)
-        if problem.statistics.n_counted < max(MIN_CURVES, 2 * point.n_components + 2):
-            return None
-        try:
-            return reference_for_plain_fit(problem.space.basis, objective, point, insist)
-        except Collapse:
-            return None
 
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:

@@ -41,6 +41,21 @@ def q_values(p_values: Array) -> Array:
     return adjusted
 
 
+def discovery_level(log_p: Array, fdr: float) -> float:
+    """Benjamini and Hochberg's threshold for the p-values; its first step where nothing is found."""
+    steps = fdr * np.arange(1, len(log_p) + 1) / len(log_p)
+    return float(steps[np.flatnonzero(np.sort(log_p) <= np.log(steps)).max(initial=0)])
+
+
+def consistency_factor(level: float, degrees: Array) -> float:
+    """How much the mean of χ² exceeds that of χ² cut off at this upper tail."""
+    distinct, counts = np.unique(degrees[degrees > 0], return_counts=True)
+    if not len(distinct) or not level:
+        return 1.0
+    below = special.gammainc(distinct / 2 + 1, special.gammainccinv(distinct / 2, level))
+    return float((1 - level) * (counts @ distinct) / (counts @ (distinct * below)))
+
+
 def distance_law(distances: Array, degrees: Array) -> tuple[float, float]:
     """Maximum-likelihood (ν, factor) of distance / (factor · m) ~ F(m, ν): the tails that the data do have.
 

@@ -1,23 +1,61 @@
-"""What posterior draws add to the outlier table: intervals for the weights, and a probability."""
+"""What posterior draws add to the outlier table: the verdict itself, a probability, and intervals for the weights."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, linalg
 from ..core.latents import latent_draws, latents
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, NOISE, SCORE, WeightLaw
-from .parts import RESIDUAL, shares
-from .reference import NormalReference, TypicalReference
+from .distances import Distances
+from .null import log_ratio
+from .reference import FittedReference, NormalReference, Verdict
 
-UNUSUAL = 0.01  # the share of typical curves that `outlier_probability` counts as outlying
-Unusual = Callable[[int, Latents], Array]  # from a draw's number and latents, to which curves are outlying in it
+_UNUSUAL = 0.01  # the share of Normal curves that `outlier_probability` counts as outlying, by that reference
+_VERDICT_DRAWS = 201
+
+
+def posterior_verdict(
+    reference: FittedReference,
+    training: Statistics,
+    draws: Draws,
+    statistics: Statistics,
+    judge_of: Callable[[Statistics], Callable[[Distances], Verdict]],
+) -> Verdict:
+    """Each curve's verdict under the draw that gives its median p-value. ``reference`` holds at the draws' centre."""
+    by_draw, verdicts = list(_by_draw(reference, training.subsample, draws.thinned(_VERDICT_DRAWS))), []
+    for part in statistics.parts():
+        judge, each = judge_of(part), []
+        for drawn, factors in by_draw:
+            values, degrees = drawn.measure(part)
+            each.append(judge(Distances(values / factors[:, None], degrees))[:3])
+        by_test, degrees, log_p = map(np.array, zip(*each, strict=True))
+        middle, curve = np.argsort(log_p, axis=0)[len(each) // 2], np.arange(part.n_curves)
+        verdicts.append((by_test[middle, :, curve].T, degrees[middle, :, curve].T, log_p[middle, curve], log_p))
+    return Verdict(*(np.concatenate(field, axis=-1) for field in zip(*verdicts, strict=True)))
+
+
+def _by_draw(reference: FittedReference, training: Statistics, draws: Draws) -> Iterator[tuple[FittedReference, Array]]:
+    """The reference at each draw, and the factors that cancel the scale common to its σ² and eigenvalues."""
+
+    def medians(distances: Distances) -> Array:
+        taken = training.counted & (distances.degrees > 0)
+        logs = log_ratio(*distances)
+        return np.array([np.median(row[used]) if used.any() else 0.0 for row, used in zip(logs, taken, strict=True)])
+
+    central, loadings = medians(reference.measure(training)), reference.parameters.coefficients[:, 1:]
+    for index in range(draws.size):
+        drawn = draws.one(index)
+        turned = drawn.coefficients.copy()
+        if loadings.size:  # the scatter belongs to the centre's axes, and nearly tied ones turn from draw to draw
+            turned[:, 1:] = turned[:, 1:] @ linalg.polar(turned[:, 1:].T @ reference.gram @ loadings)[0]
+        moved = reference._replace(parameters=drawn._replace(coefficients=turned))
+        yield moved, np.exp(medians(moved.measure(training)) - central)
 
 
 def references_by_draw(
@@ -39,47 +77,23 @@ def references_by_draw(
     ]
 
 
-def unusual_if_normal(by_draw: list[NormalReference], part: Statistics) -> Unusual:
-    """The weight's conditional mean falls as the distance grows, so it is under the 1% point for typical curves of
-    its length exactly when the draw's p-value is under 1%."""
-    return lambda index, drawn: by_draw[index].log_p(drawn) < math.log(UNUSUAL)
+def probability_if_normal(statistics: Statistics, draws: Draws, by_draw: list[NormalReference]) -> Array:
+    """That a curve's weight is under the 1% point for Normal curves of its length."""
+    unusual = np.zeros(statistics.n_curves)
+    for index, reference in enumerate(by_draw):
+        unusual += reference.log_p(latents(statistics, draws.one(index), JOINT)) < math.log(_UNUSUAL)
+    return unusual / draws.size
 
 
-def unusual_if_typical(
-    by_draw: list[NormalReference],
-    center: Parameters,
-    normal: NormalReference,
-    typical: TypicalReference,
-    part: Statistics,
-) -> Unusual:
-    """Each draw moves a curve's root distances from the typical fit as far as it moves those from the posterior."""
-    distances, degrees = typical.judge(part).parts
-    levels = 1 - (1 - UNUSUAL) ** shares(degrees, typical.emphasis).clip(1e-3)
-    critical = np.array([law.critical(*part) for law, *part in zip(typical.laws, degrees, levels, strict=True)])
-    room = np.sqrt(critical) - np.sqrt(distances)
-    room = np.stack([room[:RESIDUAL].min(axis=0), room[RESIDUAL]])
-
-    def roots(found: Latents, factors: NormalReference) -> Array:
-        return np.sqrt([found.score_distance / factors.score_factor, found.residual_distance / factors.noise_factor])
-
-    central = roots(latents(part, center, JOINT), normal)
-    return lambda index, drawn: np.max(roots(drawn, by_draw[index]) - central - room, axis=0) > 0
-
-
-def posterior_columns(
-    statistics: Statistics, draws: Draws, law: WeightLaw, separate: bool, unusual: Callable[[Statistics], Unusual]
-) -> dict[str, Array]:
+def weight_columns(statistics: Statistics, draws: Draws, law: WeightLaw, separate: bool) -> dict[str, Array]:
     parts = []
     for part in statistics.parts():
-        weights, probability, is_unusual = [], np.zeros(part.n_curves), unusual(part)
-        for index, drawn in enumerate(latent_draws(part, draws, law)):
-            weights.append((drawn.noise_weight, drawn.score_weight))
-            probability += is_unusual(index, drawn)
+        weights = [(drawn.noise_weight, drawn.score_weight) for drawn in latent_draws(part, draws, law)]
         lower, upper = np.quantile(weights, [0.025, 0.975], axis=0)
         noise, score = np.mean(weights, axis=0)
         columns = {"weight": noise, "weight_lower": lower[NOISE], "weight_upper": upper[NOISE]}
         if separate:
             columns |= {"score_weight": score, "score_weight_lower": lower[SCORE], "score_weight_upper": upper[SCORE]}
             columns["noise_weight"] = noise
-        parts.append(columns | {"outlier_probability": probability / draws.size})
+        parts.append(columns)
     return {name: np.concatenate([columns[name] for columns in parts]) for name in parts[0]}

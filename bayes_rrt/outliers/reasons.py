@@ -5,26 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from .._support import Array
+from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.probe import Probe, residuals
-from .parts import LEADING, N_LEADING, RESIDUAL
+from ..core.statistics import Statistics
+from ..kernels.mixture import JOINT
 from .reference import Verdict
 
+_N_LEADING, _MOSTLY = 2, 2 / 3  # a departure is one of magnitude if so many components hold so much of it
 _SPIKE = 0.6  # the share of the residual distance that goes with one point
 _ROUGH_POINTS, _ROUGH_CORRELATION = 30, 0.3
 
 
-def reasons(verdict: Verdict, flagged: Array) -> Array:
+def reasons(statistics: Statistics, parameters: Parameters, gram: Array, verdict: Verdict, flagged: Array) -> Array:
     """Magnitude is too much of a leading pattern, and shape a departure of another kind."""
-    words = np.where(verdict.log_p_by_part.argmin(axis=0) == LEADING, "magnitude", "shape").astype(object)
-    words[~flagged] = ""
+    words = np.where(flagged, "shape", "").astype(object)
+    if len(in_scores := np.flatnonzero(flagged & ~_worst_in_residuals(verdict))):
+        loadings = parameters.coefficients[:, 1:]
+        squares = latents(statistics.subset(in_scores), parameters, JOINT).scores ** 2
+        squares *= np.diag(loadings.T @ gram @ loadings)
+        words[in_scores[squares[:, :_N_LEADING].sum(axis=1) > _MOSTLY * squares.sum(axis=1)]] = "magnitude"
     return words
 
 
 def in_residuals(verdict: Verdict, flagged: Array) -> Array:
     """The positions of the flagged curves whose residuals may tell more."""
-    worst = verdict.log_p_by_part.argmin(axis=0) == RESIDUAL
-    return np.flatnonzero(flagged & worst & (verdict.parts.degrees[RESIDUAL] >= 3))
+    return np.flatnonzero(flagged & _worst_in_residuals(verdict) & (verdict.degrees[-1] >= 3))
+
+
+def _worst_in_residuals(verdict: Verdict) -> Array:
+    return verdict.log_p_by_test[-1] < verdict.log_p_by_test[:-1].min(axis=0)
 
 
 def residual_reasons(probe: Probe, parameters: Parameters) -> Array:
@@ -45,8 +55,8 @@ def departing_points(probe: Probe, parameters: Parameters, reason: str) -> Array
         spread = np.sqrt(np.sum(found.loadings**2, axis=1) + parameters.noise_variance)
         sizes = np.abs(probe.departures(parameters)) / spread
     elif reason == "shape":  # against the leading patterns alone, as the minor ones may be what is extreme
-        leading = parameters.coefficients[:, : 1 + N_LEADING].copy()
-        minor = np.sum(found.loadings[:, N_LEADING:] ** 2, axis=1)
+        leading = parameters.coefficients[:, : 1 + _N_LEADING].copy()
+        minor = np.sum(found.loadings[:, _N_LEADING:] ** 2, axis=1)
         variance = parameters.noise_variance + minor
         rest = residuals(probe, parameters._replace(coefficients=leading, noise_variance=float(variance.mean())))
         sizes = np.abs(rest.residual) / np.sqrt(variance * (1 - rest.leverage))

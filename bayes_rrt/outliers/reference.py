@@ -1,4 +1,4 @@
-"""The law of typical curves' distances, against which a curve gets its p-value."""
+"""What typical curves are taken to be like, and the p-values that follow."""
 
 from __future__ import annotations
 
@@ -6,26 +6,54 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
-from ..core.latents import latents
+from .._support import Array, special
 from ..core.parameters import Parameters
+from ..core.space import Space
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
-from ..kernels.mixture import JOINT
-from .calibration import log_tail, median_factor
-from .laws import Law
-from .level import LevelEffect
-from .parts import EVEN, N_LEADING, Parts, combined, split
+from .calibration import discovery_level, log_tail, median_factor
+from .distances import SCORES, Distances, measure
+from .null import Null, fit_null
+from .scatter import Scatter, typical_scatter
+from .timing import spread_in_timing
+
+MIN_CURVES = 10
+_SLACK = 2.0  # how many times the residuals' τ² the scores may have
+_LOWEST_Z = -3.0  # on a plot, where a test that was not taken stands too
 
 
 class Verdict(NamedTuple):
-    parts: Parts
-    log_p_by_part: Array  # (3, curves)
+    log_p_by_test: Array  # (tests, curves), the residuals last
+    degrees: Array  # likewise; 0 where a curve does not take the test
     log_p: Array
+    log_p_by_draw: Array | None = None  # (draws, curves)
+
+    @classmethod
+    def of(cls, log_p_by_test: Array, degrees: Array) -> Verdict:
+        """The least of a curve's p-values, corrected for being one of several (Šidák)."""
+        by_test = np.where(degrees > 0, log_p_by_test, 0.0)
+        least, n_tests = by_test.min(axis=0), np.maximum(np.count_nonzero(degrees, axis=0), 1)
+        with np.errstate(divide="ignore"):
+            exact = np.log(-np.expm1(n_tests * np.log1p(-np.exp(least))))
+        return cls(by_test, degrees, np.where(least < -40, least + np.log(n_tests), exact))
+
+    def level_by_test(self, level: float) -> Array:
+        """(curves,): the p-value of a single test that gives a curve the p-value ``level``."""
+        return 1 - (1 - level) ** (1 / np.maximum(np.count_nonzero(self.degrees, axis=0), 1))
+
+    def outlier_map(self, fdr: float) -> tuple[Array, Array, float]:
+        """Each curve's largest z within the components, its z in the residuals, and the z beyond which it is flagged.
+
+        A curve that takes fewer tests has a nearer boundary, and is moved out by the difference.
+        """
+        boundaries = -special.ndtri(self.level_by_test(discovery_level(self.log_p, fdr)))
+        z = np.where(self.degrees > 0, -special.ndtri_exp(self.log_p_by_test), _LOWEST_Z)
+        z = (z + boundaries.max() - boundaries).clip(_LOWEST_Z)
+        return z[:-1].max(axis=0), z[-1], float(boundaries.max())
 
 
 class NormalReference(NamedTuple):
-    """χ² laws, times Theorem 1's factor."""
+    """χ² distributions, times Theorem 1's factor."""
 
     by_parts: bool  # whether scores and residuals are tested apart, or summed as in the paper
     score_factor: float = 1.0
@@ -39,85 +67,58 @@ class NormalReference(NamedTuple):
         score_factor = median_factor(found.score_distance, found.rank)
         return cls(by_parts, score_factor, median_factor(found.residual_distance, found.spare))
 
-    def judge(self, statistics: Statistics, found: Latents) -> Verdict:
-        parts = split(found, n_leading=found.scores.shape[1])
-        factors = np.array([[self.score_factor], [self.score_factor], [self.noise_factor]])
-        by_part = log_tail(parts.distances / factors, parts.degrees)
-        return Verdict(parts, by_part, combined(by_part, parts.degrees) if self.by_parts else self.log_p(found))
-
-    def log_p(self, found: Latents) -> Array:
-        if not self.by_parts:
-            return log_tail(found.distance / self.score_factor, found.sizes)
+    def judge(self, found: Latents) -> Verdict:
         degrees = np.stack([found.rank, found.spare])
         distances = np.stack([found.score_distance / self.score_factor, found.residual_distance / self.noise_factor])
-        return combined(log_tail(distances, degrees), degrees)
+        verdict = Verdict.of(log_tail(distances, degrees), degrees)
+        return verdict if self.by_parts else verdict._replace(log_p=self.log_p(found))
 
-    def describe(self) -> str:
-        return "Normal: χ² laws at this fit's own estimate"
-
-
-class HeldOut(NamedTuple):
-    """Training curves' distances from fits that were made without them."""
-
-    marks: Array  # each curve's xᵀx, rising, by which it is known wherever it turns up
-    own: Array  # its distance from the whole fit, as a second mark
-    parts: Parts
-
-    def substitute(self, statistics: Statistics, found: Latents, parts: Parts) -> Parts:
-        marks, distance, known = statistics.sums_of_squares(), found.distance, np.zeros(statistics.n_curves, bool)
-        place = np.searchsorted(self.marks, marks * (1 - 1e-9))
-        distances, degrees = parts.distances.copy(), parts.degrees.copy()
-        while len(open_ := np.flatnonzero(~known & (place < len(self.marks)))):
-            at = place[open_]
-            same_mark = self.marks[at] <= marks[open_] * (1 + 1e-9)
-            same = same_mark & np.isclose(self.own[at], distance[open_], rtol=1e-7, atol=0)
-            distances[:, open_[same]] = self.parts.distances[:, at[same]]
-            degrees[:, open_[same]] = self.parts.degrees[:, at[same]]
-            known[open_[same | ~same_mark]] = True
-            place += 1
-        return Parts(distances, degrees)
+    def log_p(self, found: Latents) -> Array:
+        return self.judge(found).log_p if self.by_parts else log_tail(found.distance / self.score_factor, found.sizes)
 
 
-class TypicalReference(NamedTuple):
-    """A Normal fit to the typical curves, and a law for each part of the distance from it."""
+class Nulls(NamedTuple):
+    """One for each distance."""
 
-    parameters: Parameters  # loadings in falling order
-    laws: tuple[Law, ...] = (Law(), Law(), Law())
-    fitted: bool = False  # whether the laws were learned, or are χ² as they stand
-    held_out: HeldOut | None = None
-    n_leading: int = N_LEADING
-    emphasis: tuple[float, ...] = EVEN
-    pooled: bool = False  # whether the minor scores count among the residuals
-    level: LevelEffect | None = None
+    by_test: tuple[Null, ...]
 
-    def judge(self, statistics: Statistics, found: Latents | None = None) -> Verdict:
-        """``found`` belongs to the user's own fit, and is not needed here."""
-        curves = latents(statistics, self.parameters, JOINT)
-        parts = split(curves, self.n_leading)
-        if self.held_out is not None:
-            parts = self.held_out.substitute(statistics, curves, parts)
-        return self.verdict(self.as_tested(parts, curves.scores))
+    @classmethod
+    def fit(cls, distances: Distances, included: Array) -> Nulls:
+        """Heavy tails show in a curve's residuals too, so scores that spread much further than those are outliers.
 
-    def as_tested(self, parts: Parts, scores: Array) -> Parts:
-        parts = parts.pooled() if self.pooled else parts
-        return parts if self.level is None else self.level.remove(parts, scores)
+        A test that hardly any curve takes borrows another's null, since the weights are the same.
+        """
+        *within, outside = zip(*distances, strict=True)
+        residuals = fit_null(*outside, included)
+        bound = () if residuals is None else (_SLACK * max(residuals.excess, 0.0) + residuals.error,)
+        found = [*(fit_null(*test, included, *bound) for test in within), residuals]
+        spare = found[SCORES] or residuals or Null(0.0, 0.0)
+        return cls(tuple(null or spare for null in found))
 
-    def verdict(self, parts: Parts) -> Verdict:
-        by_part = np.array([law.log_tail(*part) for law, *part in zip(self.laws, *parts, strict=True)])
-        return Verdict(parts, by_part, combined(by_part, parts.degrees, self.emphasis))
+    def z(self, distances: Distances) -> Array:
+        return np.array([null.z(*test) for null, *test in zip(self.by_test, *distances, strict=True)])
 
-    def describe(self) -> str:
-        if not self.fitted:
-            return "Normal, which the data do not reject: χ² laws about a fit to the typical curves"
-        names = ("leading scores", "minor scores", "residuals")
-        notes = [
-            f"{'wider' if law.is_wider else 'narrower'} than χ² for the {name}"
-            for name, law in zip(names, self.laws, strict=True)
-            if not law.is_chi_square
-        ]
-        if self.level is not None:
-            notes.append("noise follows each curve's level")
-        return f"fitted to the typical curves: {'; '.join(notes) or 'χ² laws, rescaled'}"
+    def judge(self, distances: Distances) -> Verdict:
+        return Verdict.of(special.log_ndtr(-self.z(distances)), distances.degrees)
 
 
-Reference = NormalReference | TypicalReference
+class FittedReference(NamedTuple):
+    """A fit, the scatter of its typical curves' scores, and the distributions of their distances."""
+
+    parameters: Parameters
+    scatter: Scatter
+    gram: Array
+    differ_in_timing: bool
+    nulls: Nulls
+
+    @classmethod
+    def learn(cls, space: Space, included: Statistics, compared: Statistics, parameters: Parameters) -> FittedReference:
+        """The scatter is that of the curves that count in ``included``, and the nulls of those in ``compared``."""
+        sample, gram = included.subsample, space.basis.gram
+        differ_in_timing = spread_in_timing(space, sample, parameters) > 0
+        unlearned = cls(parameters, typical_scatter(sample, parameters, gram), gram, differ_in_timing, Nulls(()))
+        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(compared.subsample), compared.subsample.counted))
+
+    def measure(self, statistics: Statistics) -> Distances:
+        typical = self.scatter.apply(self.parameters)
+        return measure(statistics, typical, self.gram, test_scores=not self.differ_in_timing)

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
+from ..core.space import Space
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
-from .parts import LEADING, MINOR, N_LEADING, RESIDUAL
-from .reference import NormalReference, TypicalReference, Verdict
+from .calibration import consistency_factor, discovery_level
+from .distances import RESIDUALS, Distances
+from .groups import DISCOVERY_RATE, find_minority
+from .null import log_ratio
+from .reference import MIN_CURVES, FittedReference, NormalReference, Verdict
 
-Judge = Callable[[], Verdict]  # on some curves, by the reference that the trimming used
+CORE = 0.6  # the least share of the curves that is kept
+_CURVES_A_PAIR = 4  # for each pair of functions
+_UNLIKE = 10.0  # the ratio of the quartiles of their noise variances
+Judge = Callable[[], Verdict]  # on some curves, by the default reference
 
 
 class NoTrimming:
@@ -25,6 +31,9 @@ class NoTrimming:
     inflation = 1.0
 
     def counted(self, statistics: Statistics) -> Statistics:
+        return statistics
+
+    def compared(self, statistics: Statistics, d: int) -> Statistics:
         return statistics
 
     def corrected(self, maximum: Parameters) -> Parameters:
@@ -46,25 +55,14 @@ class NoTrimming:
         return []
 
 
-class Inner(NamedTuple):
-    """All that it takes to learn a trimming's laws again, so that flags agree with what was set aside."""
-
-    curves: Array
-    start: Parameters
-    strengths: Array
-    learned: TypicalReference | None = None  # not saved
-
-
 @dataclass(frozen=True, eq=False)
 class Trimming:
-    """A Normal fit to the curves that passed a test of each part of their distance."""
+    """A Normal fit to the curves that a robust one found typical."""
 
     kept: Array
-    levels: tuple[float, float, float]  # by part; a p-value below its level sets a curve aside
+    level: float  # a p-value below this sets a curve aside
     factors: tuple[float, float]  # consistency corrections of the eigenvalues and of σ²
-    inner: Inner | None = None  # None if the p-values were from χ² laws
-    n_leading: int = N_LEADING
-    at_limit: bool = False  # more curves failed than may be set aside
+    at_limit: bool = False  # the curves are not alike enough to trim
 
     @property
     def inflation(self) -> float:
@@ -73,6 +71,10 @@ class Trimming:
 
     def counted(self, statistics: Statistics) -> Statistics:
         return statistics.counting(self.kept)
+
+    def compared(self, statistics: Statistics, d: int) -> Statistics:
+        """The curves that the nulls come from. A tail that was cut at its own quantile must not be cut again."""
+        return self.counted(statistics) if _are_enough(statistics, d) else statistics
 
     def corrected(self, maximum: Parameters) -> Parameters:
         return maximum.rescaled(*self.factors)
@@ -83,7 +85,7 @@ class Trimming:
 
     def keeps(self, n_curves: int, judge: Judge | None) -> Array:
         """With no ``judge``, of the training curves."""
-        return self.kept if judge is None else np.logical_and.reduce(self._passes(judge))
+        return self.kept if judge is None else judge().log_p > np.log(self.level)
 
     def reference(self, training: Latents, separate: bool) -> NormalReference:
         # The estimate is already consistent, and a median over all curves would include the outliers.
@@ -93,12 +95,49 @@ class Trimming:
         kept = self.keeps(len(found.sizes), None if training else judge)
         columns = {"weight": kept.astype(float), "set_aside": ~kept}
         if separate:
-            passes = self._passes(judge).astype(float)
-            columns |= {"score_weight": passes[LEADING] * passes[MINOR], "noise_weight": passes[RESIDUAL]}
+            verdict = judge()
+            passes = (verdict.log_p_by_test > np.log(verdict.level_by_test(self.level))).astype(float)
+            columns |= {"score_weight": passes[:-1].min(axis=0), "noise_weight": passes[-1]}
         return columns
 
     def facts(self) -> list[tuple[str, str]]:
         return [("reweighted", f"{(~self.kept).sum():,} of the curves set aside")]
 
-    def _passes(self, judge: Judge) -> Array:
-        return judge().log_p_by_part > np.log(self.levels)[:, None]
+
+def trim(space: Space, statistics: Statistics, robust: Parameters) -> Trimming:
+    """Set aside the discoveries among the curves, as judged from a ``robust`` fit."""
+    counted, d = statistics.counted, robust.n_components
+    minority = find_minority(statistics, robust, space.basis.gram)
+    majority = statistics.counting(~minority.beyond_a_valley)
+    reference = FittedReference.learn(space, majority, majority, robust)
+    distances = reference.measure(statistics)
+    if _are_enough(statistics, d) and not reference.differ_in_timing:
+        levels = np.array([_local_level(test[counted]) for test in minority.log_p])
+        margin = np.min(minority.log_p - np.log(levels)[:, None], axis=0)
+    else:
+        log_p = reference.nulls.judge(distances).log_p
+        levels = np.full(2, discovery_level(log_p[counted], DISCOVERY_RATE) / 2)
+        margin = log_p - np.log(levels.sum())
+    kept = margin >= min(0, np.quantile(margin[counted], 1 - CORE))
+    rank = np.minimum(statistics.sizes[kept], d)
+    factors = (consistency_factor(levels[0], rank), consistency_factor(levels[1], statistics.sizes[kept] - rank))
+    at_limit = bool((margin[kept] < 0).any()) or _are_unlike(distances, kept & counted)
+    return Trimming(kept, float(levels.sum()), factors, at_limit)
+
+
+def _are_enough(statistics: Statistics, d: int) -> bool:
+    """For χ² to hold in a majority of the curves. With fewer, a flexible fit favours its own curves too much."""
+    return statistics.n_counted >= _CURVES_A_PAIR * (d + 1) ** 2
+
+
+def _are_unlike(distances: Distances, kept: Array) -> bool:
+    """Whether the kept curves differ so much in noise that no Normal fit describes them."""
+    long = kept & (distances.degrees[RESIDUALS] >= 3)
+    logs = log_ratio(distances.values[RESIDUALS, long], distances.degrees[RESIDUALS, long])
+    return len(logs) >= MIN_CURVES and bool(np.ptp(np.quantile(logs, [0.25, 0.75])) > np.log(_UNLIKE))
+
+
+def _local_level(log_p: Array) -> float:
+    """Where the p-values stop being ten times as dense as those of clean curves would be."""
+    p_values, step = np.append(0.0, np.sort(np.exp(log_p))), DISCOVERY_RATE / len(log_p)
+    return float(p_values[np.argmax(step * np.arange(len(p_values)) - p_values)] + step)

@@ -80,6 +80,11 @@ def fan(ax: Axes, x: Array, bands: dict[float, pd.DataFrame]) -> None:
     ax.plot(x, band["estimate"].to_numpy(), color=COLOURS[2], linewidth=1.8, label=f"forecast of a value: {levels}")
 
 
+def boundary(ax: Axes, start: float, limit: float, label: str) -> None:
+    """Around the points that are under ``limit`` on both axes."""
+    ax.plot([start, limit, limit], [limit, limit, start], color=MUTED, linestyle="--", linewidth=1, label=label)
+
+
 def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], corner: str = "best") -> None:
     crowd = len(x) > 1000
     for chosen, colour, label in ((~flagged, MAIN, "typical"), (flagged, ALERT, "flagged")):

@@ -20,6 +20,7 @@ from ..data.curves import Curves, check_curves, keep_rows, take
 from ..errors import DataError, DataWarning, warn
 from ..kernels.latents import Latents
 from ..limits import check_probability
+from ..outliers.reference import Verdict
 from ..outliers.table import outlier_columns
 from ..storage import netcdf
 from ..storage.records import Record, make_record
@@ -107,9 +108,8 @@ class Result(Estimates, ABC):
         fdr : float
             The false-discovery rate at which to flag.
         reference : {"auto", "normal", "fitted"}
-            What the p-values take typical curves to be like. ``"normal"``: Normal, about this very fit. ``"fitted"``:
-            as the training curves show. ``"auto"``: Normal unless the data clearly reject that. The last two measure
-            from a fit without the outliers, and :meth:`summary` says what was done.
+            What the p-values take typical curves to be like. ``"fitted"``: as the training curves show. ``"normal"``:
+            Normal. ``"auto"``: the first, but the second with under 10 curves.
 
         Returns
         -------
@@ -129,12 +129,13 @@ class Result(Estimates, ABC):
         curves, statistics = self._reduced(curves)
         found = self._latents_of(statistics)
         verdict = self._judge.verdict(reference, statistics, found)
-        columns = outlier_columns(found, verdict.log_p, fdr) | self._weight_columns(statistics, found, reference)
+        columns = outlier_columns(found, verdict.log_p, fdr) | self._weight_columns(statistics, found)
+        columns |= self._probability_column(statistics, verdict, fdr)
         sound = self._points.without_slips(curves)
         columns["reason"] = self._judge.reasons(reference, sound, statistics, verdict, columns["outlier"])
         if self._problem.settings.robust_points:
             columns |= {"n_obs": curves.n_obs, "n_discounted": curves.n_obs - sound.n_obs}
-        return pd.DataFrame(columns, index=curves.ids).iloc[np.argsort(verdict.log_p, kind="stable")]
+        return pd.DataFrame(columns, index=curves.ids).iloc[np.lexsort((-found.distance, verdict.log_p))]
 
     def point_outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
         """A row for each observation, most outlying first.
@@ -300,7 +301,10 @@ class Result(Estimates, ABC):
     def _interval(self, level: float) -> Interval: ...
 
     @abstractmethod
-    def _weight_columns(self, statistics: Statistics, found: Latents, reference: str) -> dict[str, Array]: ...
+    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]: ...
+
+    def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
+        return {}
 
     def _record(self) -> Record:
         return make_record(type(self).__name__, self._problem, self._estimate, self.run_time, self._auto_is_normal)
@@ -354,7 +358,7 @@ class Result(Estimates, ABC):
     def _flag_facts(self, table: pd.DataFrame, fdr: float, reference: str) -> list[tuple[str, str]]:
         return [
             ("outliers", f"{table['outlier'].sum():,} flagged at a false-discovery rate of {100 * fdr:g}%"),
-            ("reference", self._judge.reference(reference).describe()),
+            ("reference", self._judge.describe(reference)),
         ]
 
     def _flagged_points(self) -> Array:

@@ -402,11 +402,9 @@ class Fit(Result):
         return self._estimate.trimming
 
     def _trimmers_verdict(self, statistics: Statistics) -> Verdict:
-        reference = self._judge.typical()
-        assert reference is not None  # a trimmed fit always has one
-        return reference.judge(statistics)
+        return self._judge.verdict("auto", statistics, self._latents_of(statistics))
 
-    def _weight_columns(self, statistics: Statistics, found: Latents, reference: str) -> dict[str, Array]:
+    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
         judge = partial(self._trimmers_verdict, statistics)
         return self._trimming.columns(found, judge, statistics is self._problem.statistics, self._separate)
 

@@ -1,28 +1,32 @@
-"""``result.outliers``: which reference a result judges curves by, and the table that follows."""
+"""``result.outliers``: which reference a result judges curves by, and the verdict that follows."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, special
 from ..core.latents import latents
-from ..core.parameters import Parameters
+from ..core.parameters import Draws, Parameters, aligned
 from ..core.probe import probe_of, probes_of
 from ..core.problem import Problem
 from ..core.statistics import Statistics, reduce_curves
 from ..data.curves import Curves
 from ..em.estimate import Estimate
-from ..errors import DataError
+from ..em.held_out import held_out_nulls
+from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
-from ..outliers.posterior import UNUSUAL
+from ..outliers.distances import RESIDUALS, SCORES, Distances
+from ..outliers.null import FEW_CURVES, allowing_for_few
+from ..outliers.posterior import posterior_verdict
 from ..outliers.reasons import departing_points, in_residuals, reasons, residual_reasons
-from ..outliers.reference import NormalReference, Reference, TypicalReference, Verdict
-from ..outliers.rules import MIN_CURVES
+from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Nulls, Verdict
 
 REFERENCES = ("auto", "normal", "fitted")
 
@@ -32,74 +36,130 @@ class Departure(NamedTuple):
     spread: Array  # and their sd
     times: Array  # of the points at which an outlying curve departs
     values: Array
-    reason: str
 
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """Learns each reference when it is first asked for, and remembers its verdict on the training curves."""
+    """Learns the reference when it is first asked for, and remembers its verdict on the training curves."""
 
     problem: Problem
     estimate: Estimate
     normal: NormalReference
     auto_is_normal: bool  # as it was when files of version 1 were saved
-    _references: dict[bool, TypicalReference | None] = field(default_factory=dict)
-    _verdicts: dict[str, Verdict] = field(default_factory=dict)
+    draws: Draws | None = None
+    _verdicts: dict[bool, Verdict] = field(default_factory=dict)
 
-    def typical(self, insist: bool = False) -> TypicalReference | None:
-        if insist not in self._references:
-            self._references[insist] = self.estimate.reference(self.problem, insist)
-        return self._references[insist]
+    @cached_property
+    def included(self) -> Statistics:
+        """The training curves, of which only those in the fit count."""
+        return self.estimate.trimming.counted(self.problem.statistics)
 
-    def reference(self, name: str) -> Reference:
+    @cached_property
+    def _compared(self) -> Statistics:
+        return self.estimate.trimming.compared(self.problem.statistics, self.estimate.parameters.n_components)
+
+    @property
+    def too_few(self) -> bool:
+        return self.problem.statistics.n_counted < MIN_CURVES
+
+    @cached_property
+    def fitted(self) -> FittedReference:
+        return FittedReference.learn(self.problem.space, self.included, self._compared, self.estimate.parameters)
+
+    def is_normal(self, name: str) -> bool:
         check_choice(name, "reference", REFERENCES)
-        if name == "normal" or (name == "auto" and self.auto_is_normal):
-            return self.normal
-        if (typical := self.typical(insist=name == "fitted")) is not None:
-            return typical
-        if name == "fitted":
-            raise DataError(
-                f"reference='fitted' needs at least {MIN_CURVES} noisy curves, and over twice as many as there are "
-                "components. Use reference='normal'."
-            )
-        return self.normal
+        if name == "fitted" and self.too_few:
+            raise DataError(f"reference='fitted' needs at least {MIN_CURVES} noisy curves. Use reference='normal'.")
+        return name == "normal" or (name == "auto" and (self.auto_is_normal or self.too_few))
+
+    def describe(self, name: str) -> str:
+        if not self.is_normal(name):
+            n = self._compared.n_counted
+            few = ", which are so few that a new curve must lie far out to be flagged" if n < FEW_CURVES else ""
+            timing = "; they differ in timing, so the score distance is not tested"
+            return f"learned from the distances of {n:,.0f} curves{few}{timing if self.fitted.differ_in_timing else ''}"
+        if name == "auto" and self.too_few:
+            return f"Normal, unchecked: under {MIN_CURVES} curves cannot show what is typical, so flags are no verdict"
+        return "Normal: χ² distributions at this fit's own estimate"
 
     def verdict(self, name: str, statistics: Statistics, found: Latents) -> Verdict:
-        reference = self.reference(name)
+        normal = self.is_normal(name)
+        if name == "auto" and self.too_few:
+            warn(
+                f"Under {MIN_CURVES} curves cannot show what a typical one is like, so these flags are no verdict: "
+                "they take the curves to be Normal and the fit to be exact. Pass reference='normal' to accept that.",
+                FitWarning,
+            )
         if statistics is not self.problem.statistics:
-            return reference.judge(statistics, found)
-        if name not in self._verdicts:
-            self._verdicts[name] = reference.judge(statistics, found)
-        return self._verdicts[name]
+            return self._verdict(normal, statistics, found)
+        if normal not in self._verdicts:
+            self._verdicts[normal] = self._verdict(normal, statistics, found)
+        return self._verdicts[normal]
+
+    def _verdict(self, normal: bool, statistics: Statistics, found: Latents) -> Verdict:
+        if normal:
+            return self.normal.judge(found)
+        if self.draws is None:
+            return self._judge_of(statistics)(self.fitted.measure(statistics))
+        return posterior_verdict(self.fitted, self.included, self.draws, statistics, self._judge_of)
+
+    def _judge_of(self, statistics: Statistics) -> Callable[[Distances], Verdict]:
+        """Curves in the fit are compared with each other, and all others with curves that were held out."""
+        position = self._training_positions(statistics)
+        is_new, in_fit = position < 0, (position >= 0) & self.included.counted[position]
+
+        def judge(distances: Distances) -> Verdict:
+            z = self.fitted.nulls.z(distances)
+            if not in_fit.all():
+                z = np.where(in_fit, z, self._held_out.z(distances))
+                z = np.where(is_new, allowing_for_few(z, self.included.n_counted), z)
+            return Verdict.of(special.log_ndtr(-z), distances.degrees)
+
+        return judge
+
+    @cached_property
+    def _held_out(self) -> Nulls:
+        return held_out_nulls(*self.estimate.maximum(self.problem), self.fitted, self._compared.counted)
+
+    def _training_positions(self, statistics: Statistics) -> Array:
+        """−1 for a new curve. A training curve is known by its mark, so it keeps its p-value when scored again."""
+        if statistics is self.problem.statistics:
+            return np.arange(statistics.n_curves)
+        (order, rising), marks = self._training_marks, self._marks(statistics)
+        place = np.searchsorted(rising, marks * (1 - 1e-9)).clip(max=len(order) - 1)
+        return np.where(np.isclose(rising[place], marks, rtol=1e-9, atol=0), order[place], -1)
+
+    @cached_property
+    def _training_marks(self) -> tuple[Array, Array]:
+        marks = self._marks(self.problem.statistics)
+        return np.argsort(marks), np.sort(marks)
+
+    def _marks(self, statistics: Statistics) -> Array:
+        return statistics.sums_of_squares() + latents(statistics, self.estimate.parameters, JOINT).distance
 
     def parameters(self, name: str) -> Parameters:
-        """The fit from which this reference measures, as variances."""
-        reference = self.reference(name)
-        if isinstance(reference, TypicalReference):
-            return reference.parameters
-        return self.estimate.parameters.rescaled(reference.score_factor, reference.noise_factor)
+        """The fit from which this reference measures, as variances, on its principal axes."""
+        if self.is_normal(name):
+            return self.estimate.parameters.rescaled(self.normal.score_factor, self.normal.noise_factor)
+        scores, noise = (np.exp(self.fitted.nulls.by_test[test].centre) for test in (SCORES, RESIDUALS))
+        typical = self.fitted.scatter.apply(self.estimate.parameters)
+        return aligned(self.problem.space.basis, typical).rescaled(scores, noise)
 
     def reasons(self, name: str, curves: Curves, statistics: Statistics, verdict: Verdict, flagged: Array) -> Array:
-        words = reasons(verdict, flagged)
-        for probe in probes_of(curves, self.problem.space, statistics, in_residuals(verdict, flagged)):
-            words[probe.chosen] = residual_reasons(probe, self.parameters(name))
+        parameters, space = self.parameters(name), self.problem.space
+        words = reasons(statistics, parameters, space.basis.gram, verdict, flagged)
+        for probe in probes_of(curves, space, statistics, in_residuals(verdict, flagged)):
+            words[probe.chosen] = residual_reasons(probe, parameters)
         return words
 
-    def departure(self, one: Curves, grid: Array) -> Departure:
+    def departure(self, one: Curves, grid: Array, reason: str) -> Departure:
         space, parameters = self.problem.space, self.parameters("auto")
         statistics = reduce_curves(one, space)
-        verdict = self.verdict("auto", statistics, latents(statistics, self.estimate.parameters, JOINT))
-        (reason,) = self.reasons("auto", one, statistics, verdict, verdict.log_p < np.log(UNUSUAL))
         probe = probe_of(one, space, statistics, np.arange(1))
         rows = departing_points(probe, parameters, reason)
         design = space.design(grid)
         errors = None if one.errors is None else np.median(one.errors, keepdims=True)
         noise = parameters.noise_variance * space.relative_noise(grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
-        return Departure(
-            space.values(design, parameters.means(statistics.covariates[0])),
-            spread,
-            probe.times[rows],
-            probe.observed[rows],
-            reason,
-        )
+        center = space.values(design, parameters.means(statistics.covariates[0]))
+        return Departure(center, spread, probe.times[rows], probe.observed[rows])

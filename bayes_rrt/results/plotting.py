@@ -66,7 +66,7 @@ class Plots(EstimatePlots):
         """One curve, from the training set or from ``curves``, over the centiles of typical curves.
 
         Its trajectory has a band up to its last visit, and then a fan for a new observation. Outlying points are
-        crossed. If the curve's own p-value is under 1%, the points that make it so are ringed.
+        crossed. If the curve is flagged, the points that make it so are ringed.
 
         Parameters
         ----------
@@ -91,7 +91,8 @@ class Plots(EstimatePlots):
         result, grid = self._result, self._space.grid(GRID)
         one = (result.curves if curves is None else curves).select([id])
         band, times = result.predict(one, self._grid, level), self._space.axis.convert(one.times, one.axis)
-        departure = result._judge.departure(result._points.without_slips(one), grid)
+        reason = result.outliers(curves)["reason"].loc[one.ids].iloc[0]
+        departure = result._judge.departure(result._points.without_slips(one), grid, reason)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
         charts.centiles(ax, x, departure.center, departure.spread)
         cut = GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
@@ -101,7 +102,7 @@ class Plots(EstimatePlots):
             fan = {share: result.predict(one, later, share, noise=True) for share in sorted({0.5, 0.8, level})}
             charts.fan(ax, x[cut - 1 :], fan)
         if len(departure.times):
-            label = f"departs: {departure.reason}"
+            label = f"departs: {reason}"
             ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
         ax.errorbar(times + offset, one.values, one.errors, fmt="o", color="black", markersize=4, label="observed")
         everyone = result.curves if curves is None else curves
@@ -181,7 +182,7 @@ class Plots(EstimatePlots):
         return ax
 
     def distances(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
-        """Score distance against residual distance, each as a multiple of what a typical curve has.
+        """How far each curve lies out within the components and outside them, with the boundary of the flags.
 
         Parameters
         ----------
@@ -201,19 +202,19 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.distances(label=4)
         """
-        result, found = self._result, self._result._latents
+        result = self._result
+        verdict = result._judge.verdict("auto", result._problem.statistics, result._latents)
+        within, outside, boundary = verdict.outlier_map(fdr)
         ax = canvas(
-            ax,
-            "Kinds of outlyingness",
-            "score distance (too much of an ordinary pattern)",
-            "residual distance (an unusual shape)",
+            ax, "Kinds of outlyingness", "z within the components (extreme scores)", "z of the residuals (an odd shape)"
         )
-        x = np.sqrt(found.score_distance / found.rank.clip(1) / result._reference.score_factor)
-        y = np.sqrt(found.residual_distance / found.spare.clip(1) / result._reference.noise_factor)
-        for values, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+        for values, set_scale in ((within, ax.set_xscale), (outside, ax.set_yscale)):
             if values.max() > 30:
-                set_scale("symlog", linthresh=3)
-        charts.dots(ax, x, y, *self._outliers(label, fdr)[1:])
+                set_scale("symlog", linthresh=5, linscale=2)
+        if not result._judge.is_normal("auto"):  # a test of the summed distance has no boundary on these axes
+            corner = min(within.min(), outside.min())
+            charts.boundary(ax, corner, boundary, f"false-discovery rate {100 * fdr:g}%")
+        charts.dots(ax, within, outside, *self._outliers(label, fdr)[1:])
         return ax
 
     def scores(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,13 @@ from ..data.curves import Curves
 from ..errors import DataError, SamplingWarning, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..limits import check_choice, check_count
-from ..outliers.posterior import posterior_columns, references_by_draw, unusual_if_normal, unusual_if_typical
-from ..outliers.reference import NormalReference, TypicalReference
+from ..outliers.calibration import discovery_level
+from ..outliers.posterior import probability_if_normal, references_by_draw, weight_columns
+from ..outliers.reference import NormalReference, Verdict
 from ..storage.records import Record, with_draws
 from .bands import Shape, Uncertainty
 from .base import Result
+from .flags import Judge
 from .prediction import Interval, posterior_interval
 
 _CURVE_DRAWS = 1000  # behind each curve's intervals
@@ -40,8 +42,8 @@ _LOO_DRAWS = 30  # with fewer, there is no tail to smooth
 class Posterior(Result):
     """Posterior draws, from ``ReducedRankT.sample`` or ``ReducedRankT.posterior``.
 
-    Numbers are posterior medians and functions are posterior means. Scores, distances and p-values are taken
-    at those values; bands, weights and outlier probabilities use the draws.
+    Numbers are posterior medians and functions are posterior means. Scores and distances are taken at those
+    values; bands, weights, p-values and outlier probabilities use the draws.
 
     Attributes
     ----------
@@ -58,7 +60,6 @@ class Posterior(Result):
     _draws: Draws
     _tree: Any
     _em_noise_variance: float  # the default priors are scaled by it
-    _training_columns: dict[str, dict[str, Array]] = field(default_factory=dict)  # by reference
 
     @cached_property
     def idata(self) -> Any:
@@ -365,19 +366,25 @@ class Posterior(Result):
         draws = self._draws.thinned(_CURVE_DRAWS)
         return references_by_draw(self._problem.statistics, draws, self._parameters, self._reference)
 
-    def _weight_columns(self, statistics: Statistics, found: Latents, reference: str) -> dict[str, Array]:
-        if statistics is not self._problem.statistics:
-            return self._summarise_weights(statistics, reference)
-        if reference not in self._training_columns:
-            self._training_columns[reference] = self._summarise_weights(statistics, reference)
-        return self._training_columns[reference]
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self._problem, self._estimate, self._reference, self._auto_is_normal, self._draws)
 
-    def _summarise_weights(self, statistics: Statistics, name: str) -> dict[str, Array]:
-        reference, by_draw = self._judge.reference(name), self._references_by_draw
-        unusual = partial(unusual_if_normal, by_draw)
-        if isinstance(reference, TypicalReference):
-            unusual = partial(unusual_if_typical, by_draw, self._parameters, self._reference, reference)
-        return posterior_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate, unusual)
+    @cached_property
+    def _training_weights(self) -> dict[str, Array]:
+        return weight_columns(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate)
+
+    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
+        if statistics is self._problem.statistics:
+            return self._training_weights
+        return weight_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate)
+
+    def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
+        if verdict.log_p_by_draw is None:
+            share = probability_if_normal(statistics, self._draws.thinned(_CURVE_DRAWS), self._references_by_draw)
+        else:
+            share = np.mean(verdict.log_p_by_draw <= np.log(discovery_level(verdict.log_p, fdr)), axis=0)
+        return {"outlier_probability": share}
 
     def _record(self) -> Record:
         groups = {name: node.to_dataset() for name, node in self._tree.children.items()}

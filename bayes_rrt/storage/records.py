@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict, fields, replace
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from ..data.curves import Curves, Names, keep_rows
 from ..data.timeaxis import TimeAxis
 from ..em.estimate import Estimate
 from ..em.solver import Ties
-from ..outliers.trimming import Inner, NoTrimming, Trimming
+from ..outliers.trimming import NoTrimming, Trimming
 from . import labels
 
 _NO_EFFECTS = np.empty((0, 0))
@@ -77,13 +76,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         header["noise"] |= {"basis": noise.basis.interior, "modes": noise.modes.tolist(), "shape": noise.shape.tolist()}
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
-        header["trimming"] = {name: getattr(trimming, name) for name in ("levels", "factors", "n_leading")}
-        if (inner := trimming.inner) is not None:
-            arrays |= {"inner": inner.curves, "inner_strengths": inner.strengths}
-            arrays["inner_coefficients"] = inner.start.coefficients
-            if space.terms is not None:
-                arrays["inner_effects"] = inner.start.effects
-            header["inner_noise_variance"] = inner.start.noise_variance
+        header["trimming"] = {"level": trimming.level, "factors": trimming.factors}
     return Record(header, arrays, {})
 
 
@@ -144,7 +137,7 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
     selection = {name: np.array(column) for name, column in header["selection"].items()}
     d, ties = parameters.n_components, Ties(*header.get("ties", ()))
     strengths = arrays["strengths"] if "strengths" in arrays else _version_1_strengths(record, problem, d)
-    trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record, d)
+    trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record)
     return Estimate(parameters, strengths, selection, trace, trimming, ties, arrays.get("shrinkage", 1.0))
 
 
@@ -156,21 +149,12 @@ def _version_1_strengths(record: Record, problem: Problem, d: int) -> Array:
     return np.array([np.median(record.groups["posterior"][name]) for name in names]) * problem.space.penalty_unit
 
 
-def _trimming_of(record: Record, d: int) -> Trimming | NoTrimming:
+def _trimming_of(record: Record) -> Trimming | NoTrimming:
     if not (stored := record.header.get("trimming")):
         return NoTrimming()
-    # Version 1 has one level for all the scores, which it tested together.
-    levels, factors = (stored["levels"][0], *stored["levels"][-2:]), tuple(stored["factors"])
-    return Trimming(record.arrays["kept"], levels, factors, _inner_of(record), stored.get("n_leading", d))
-
-
-def _inner_of(record: Record) -> Inner | None:
-    arrays = record.arrays
-    if "inner" not in arrays:
-        return None
-    start = Parameters(arrays["inner_coefficients"], record.header["inner_noise_variance"], math.inf)
-    start = start._replace(effects=arrays.get("inner_effects", _NO_EFFECTS))
-    return Inner(arrays["inner"], start, arrays["inner_strengths"])
+    # Versions 1 and 2 have a level for each part of the distance.
+    level = stored["level"] if "level" in stored else sum(stored["levels"])
+    return Trimming(record.arrays["kept"], level, tuple(stored["factors"]))
 
 
 def draws_of(record: Record) -> Draws:
@@ -199,10 +183,9 @@ def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
         len(basis.stiffness) in (0, len(basis.interior) + 1),
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
-        all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept", "inner") if name in arrays),
+        all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept") if name in arrays),
         all(len(arrays[name]) == len(times) for name in ("errors", "sound") if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
-        "inner" not in arrays or arrays["inner_coefficients"].shape == (p, len(arrays["inner_strengths"])),
         "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),
     )

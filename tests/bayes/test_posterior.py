@@ -70,8 +70,9 @@ def test_outlier_probability_is_comparable_between_lengths():
     # With 500 draws, R-hat at one of the mean's 101 times passes 1.01 by chance in about one run of seven.
     posterior = brt.ReducedRankT(2, knots=5, domain=(0, 1)).sample(brt.simulate(400, seed=2).curves, 1000, **QUIET)
     for points in (1, 4, 40):
-        table = posterior.outliers(brt.simulate(2500, points=points, seed=points).curves)
-        assert 0.003 < table["outlier_probability"].mean() < 0.03
+        new = brt.simulate(2500, points=points, seed=points).curves
+        assert 0.003 < posterior.outliers(new, reference="normal")["outlier_probability"].mean() < 0.03
+        assert 0.02 < (posterior.outliers(new)["p_value"] < 0.05).mean() < 0.08
 
 
 def test_trajectory_bands_match_the_stored_draws(posterior):

@@ -24,11 +24,6 @@ NORMAL = DEFAULT.replace(nu=math.inf)
 has_gap = pytest.mark.filterwarnings("ignore:There are no data between")
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 @pytest.mark.parametrize("shape", [shapes.centred, shapes.shares])
 @pytest.mark.parametrize(
     ("changes", "reweight"),
@@ -205,7 +200,12 @@ def test_a_wild_value_costs_only_its_own_curve(rng, wild, changes, reweight):
     assert fit.n_components == rest.n_components == 2
     assert 1 / fit.nu == pytest.approx(1 / rest.nu, abs=0.02)
     assert_allclose(fit.mean_band(6 * GRID), rest.mean_band(6 * GRID), atol=0.1)
-    assert fit.outliers().query("outlier").index.tolist() == [2, *rest.outliers().query("outlier").index]
+    table = fit.outliers()
+    assert table.index[0] == 2 and table["outlier"][2]
+    # One more discovery relaxes the threshold of the flags, so the others are compared by their p-values.
+    assert_allclose(
+        table["p_value"].drop(2).sort_index(), rest.outliers()["p_value"].sort_index(), rtol=0.5, atol=0.005
+    )
     assert np.isfinite(fit.influence([3.0]).to_numpy()).all()
     if "knots" not in changes:
         assert f"{wild:g} at time" in fit.diagnostics().table.loc["wild values", "evidence"]

@@ -42,7 +42,7 @@ def test_corrections_make_it_consistent(points):
     fit = PAPER_MODEL.fit(sample.curves, reweight=True)
     assert fit.nu == math.inf
     assert_allclose([*fit.eigenvalues, fit.noise_variance], [1, 0.5, 0.25], rtol=0.05)
-    assert 0.007 < (fit.outliers()["p_value"] < 0.01).mean() < 0.013
+    assert 0.007 < (fit.outliers(reference="normal")["p_value"] < 0.01).mean() < 0.013
 
 
 def test_it_is_deterministic_and_works_with_smoothing_bands_and_prediction():

@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import bayes_rrt as brt
 from bayes_rrt.cli import main
 from bayes_rrt.studies.detection import MODELS, contaminated, measures
-from tests.helpers import GRID, as_lists, with_values
+from tests.helpers import as_lists, with_values
 
 EL_NINO = [1982, 1983, 1997, 1998]
 at_cap = pytest.mark.filterwarnings("ignore:The search for n_components ended at its cap")
@@ -49,20 +50,14 @@ def test_p_values_hold_their_size_for_training_and_new_curves(model, how, refere
         assert 0.03 < (pd.concat(tables)["p_value"] < 0.05).mean() < 0.08
 
 
-def test_heavy_tails_are_neither_flagged_nor_trimmed(model, heavy):
+def test_heavy_tails_are_seldom_flagged_or_trimmed(model, heavy):
     plain, robust = model.fit(heavy), model.fit(heavy, reweight=True)
     assert plain.outliers(reference="normal")["outlier"].mean() > 0.15
-    assert plain.outliers()["outlier"].mean() < 0.02
+    assert plain.outliers()["outlier"].mean() < 0.04  # the far tail of t₃ is heavier than log-normal weights give
     assert robust.outliers()["set_aside"].mean() < 0.03
-    assert "wider than χ² for the residuals" in plain.summary()
+    assert "learned from the distances of 300 curves" in plain.summary()
     same = ["n_obs", "weight", "distance", "score_distance", "residual_distance"]
     pd.testing.assert_frame_equal(*(plain.outliers(reference=name)[same].sort_index() for name in ("auto", "normal")))
-
-
-def test_normal_data_keep_the_normal_reference(model):
-    fit = model.replace(knots=5).fit(brt.simulate(seed=0).curves, reweight=True)
-    assert "Normal, which the data do not reject" in fit.summary()
-    assert_allclose(fit.outliers()["p_value"], fit.outliers(reference="normal")["p_value"])
 
 
 def test_a_plain_fit_finds_outliers_that_hide_in_its_components(model):
@@ -72,15 +67,16 @@ def test_a_plain_fit_finds_outliers_that_hide_in_its_components(model):
     assert (table["reason"][~table["outlier"]] == "").all()
 
 
-@pytest.mark.parametrize("reweight", [False, True])
-@pytest.mark.parametrize("settings", [{}, {"n_components": 4, "knots": 4}], ids=str)
+@pytest.mark.parametrize(
+    ("settings", "reweight"), [({}, False), ({}, True), ({"n_components": 4, "knots": 4}, True)], ids=str
+)
 def test_the_el_nino_years(settings, reweight):
     table = brt.ReducedRankT(**settings).fit(brt.datasets.elnino(), reweight=reweight).outliers()
     assert sorted(table.index[table["outlier"]]) == EL_NINO
 
 
 @pytest.mark.parametrize("reweight", [False, True])
-def test_learned_laws_survive_saving_and_any_company(model, heavy, tmp_path, reweight):
+def test_p_values_survive_saving_and_any_company(model, heavy, tmp_path, reweight):
     fit = model.fit(heavy, reweight=reweight)
     fit.save(tmp_path / "fit.nc")
     table = fit.outliers()
@@ -90,26 +86,52 @@ def test_learned_laws_survive_saving_and_any_company(model, heavy, tmp_path, rew
     assert_allclose(fit.outliers(again)["p_value"].sort_index(), table["p_value"].sort_index()[:9])
 
 
-def test_noise_that_follows_the_level_hides_no_quiet_curve():
-    rng = np.random.default_rng(0)
-    level = rng.normal(size=(300, 1))
-    values = 5 * level + np.exp(0.8 * level) * rng.normal(0, 0.3, (300, len(GRID)))
-    quiet = int(np.argsort(level[:, 0])[15])
-    values[quiet] += 0.6 * np.sin(20 * GRID)
-    with pytest.warns(brt.FitWarning, match="not among the typical curves"):
-        fit = brt.ReducedRankT(1, knots=1).fit(brt.Curves.from_matrix(values, GRID))
-    flagged = fit.outliers().query("outlier").index
-    assert flagged[0] == quiet and len(flagged) <= 3
-    assert fit.outliers(reference="normal")["outlier"].sum() > 50
-    assert "noise follows each curve's level" in fit.summary()
+@at_cap
+def test_a_fit_to_few_curves_flags_new_ones_only_if_they_are_far_out():
+    curves, planted = contaminated("spike", [1])
+    clean = np.flatnonzero(~planted)
+    table = brt.ReducedRankT().fit(curves.select(clean[:20])).outliers(curves).sort_index()
+    assert table["outlier"][clean[20:]].mean() < 0.02
+    assert table["outlier"][planted].all()
 
 
-def test_a_posteriors_probabilities_follow_its_reference(model, heavy):
-    posterior = model.sample(heavy, 500, seed=0, progressbar=False)
-    assert posterior.outliers(reference="normal")["outlier_probability"].mean() > 0.15
-    table = posterior.outliers(brt.simulate(2000, points=15, nu=3, seed=1).curves)
-    assert 0.003 < table["outlier_probability"].mean() < 0.025
-    assert (table["outlier_probability"][table["p_value"] < 0.002] > 0.5).all()
+@at_cap
+def test_flags_stay_when_ordinary_curves_go():
+    curves, _ = contaminated("wave", [2])
+    table = brt.ReducedRankT().fit(curves).outliers()
+    rest = curves.select(table.index.difference(table.index[~table["outlier"]][::20]))
+    sure = table.index[table["q_value"] < 0.005]
+    assert len(sure) >= 15 and brt.ReducedRankT().fit(rest).outliers()["outlier"][sure].all()
+
+
+@pytest.fixture(scope="module")
+def heavy_posterior(model, heavy):
+    return model.sample(heavy, 500, seed=0, progressbar=False)
+
+
+@pytest.mark.parametrize("fdr", [0.05, 0.3])
+def test_a_posteriors_probabilities_agree_with_its_flags(heavy_posterior, fdr):
+    for curves in (None, brt.simulate(500, points=15, nu=3, contamination="exogenous", seed=1).curves):
+        table = heavy_posterior.outliers(curves, fdr)
+        assert table["outlier"].any() and table["outlier"].equals(table["outlier_probability"] > 0.5)
+        assert table["outlier_probability"].between(0.01, 0.99).any()
+    assert heavy_posterior.outliers(reference="normal")["outlier_probability"].mean() > 0.15
+
+
+def test_a_posterior_judges_as_the_fit_does(model, heavy, heavy_posterior):
+    z = [stats.norm.isf(result.outliers()["p_value"].sort_index()) for result in (model.fit(heavy), heavy_posterior)]
+    assert np.median(np.abs(z[0] - z[1])) < 0.1
+
+
+@pytest.mark.parametrize("fdr", [0.05, 0.5])
+def test_the_plots_boundary_parts_the_flagged_curves_from_the_rest(model, heavy_posterior, fdr):
+    mixed = brt.simulate(200, design="sparse", points=4, contamination="exogenous", seed=0).curves
+    for result in (model.fit(mixed), model.fit(mixed, reweight=True), heavy_posterior):
+        ax = result.plot.distances(fdr=fdr, label=0)
+        (boundary,) = ax.lines
+        typical, flagged = (dots.get_offsets().max(axis=1) for dots in ax.collections if len(dots.get_offsets()))
+        assert typical.max() < boundary.get_xydata().max() < flagged.min()
+        assert len(flagged) == result.outliers(fdr=fdr)["outlier"].sum()
 
 
 def test_the_plot_rings_the_point_that_departs(model):
@@ -123,7 +145,8 @@ def test_the_plot_rings_the_point_that_departs(model):
 
 def test_too_few_curves_to_learn_from(model):
     fit = model.replace(n_components=1).fit(brt.simulate(6, seed=0).curves)
-    assert fit.outliers().equals(fit.outliers(reference="normal"))
+    with pytest.warns(brt.FitWarning, match="no verdict"):
+        assert fit.outliers().equals(fit.outliers(reference="normal"))
     with pytest.raises(brt.DataError, match="at least 10"):
         fit.outliers(reference="fitted")
     with pytest.raises(brt.DataError, match="'auto', 'normal', 'fitted'"):

@@ -59,9 +59,12 @@ def test_outlier_table(result, sample):
 
 
 def test_order_survives_underflow(fit):
-    table = fit.outliers(brt.Curves.from_matrix(np.outer([1e3, 1e9, 1e6], np.cos(20 * GRID)), GRID))
-    assert table["p_value"].tolist() == [0, 0, 0]
-    assert table.index.tolist() == [1, 2, 0]
+    curves = brt.Curves.from_matrix(np.outer([1e40, 1e46, 1e43], np.cos(20 * GRID)), GRID)
+    for reference in ("auto", "normal"):
+        table = fit.outliers(curves, reference=reference)
+        assert table["p_value"].tolist() == [0, 0, 0]
+        assert table.index.tolist() == [1, 2, 0]
+        assert table["log_p_value"].is_unique
 
 
 def test_p_values_have_their_size_for_curves_of_any_length():

@@ -1,0 +1,74 @@
+"""Outliers so many and so alike that they do not stand out against all the curves, but only against the majority."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, special
+from ..core.latents import latents
+from ..core.parameters import Parameters
+from ..core.statistics import Statistics
+from ..kernels.mixture import JOINT
+from .calibration import consistency_factor, discovery_level
+from .null import Null, fit_null
+from .scatter import concentrated
+
+DISCOVERY_RATE = 0.1
+_MAJORITY = 0.55
+_MOST_ROUNDS = 20
+_HEAVY_TAILS = 0.35  # τ², as in a t distribution with ν = 6.7; below it, the noise alone may be to blame
+_CLEAR = 2.0  # standard errors
+
+
+class Minority(NamedTuple):
+    log_p: Array  # (2, curves): of the score and residual distances, against the majority
+    beyond_a_valley: Array  # marks the curves that form a group, whatever the majority's distribution
+
+
+def find_minority(statistics: Statistics, parameters: Parameters, gram: Array) -> Minority:
+    """Grow the majority outward from its core, leaving out the discoveries of each test, until it settles.
+
+    The majority's scores are taken to be Normal, unless its residuals show that whole curves differ in scale.
+    """
+    counted, d, normal = statistics.counted, parameters.n_components, parameters._replace(nu=np.inf)
+    scatter, majority = concentrated(statistics, parameters, gram, _MAJORITY)
+    levels = np.zeros(2)  # the core passes for a whole sample, so that the search stops at the tightest solution
+    for _ in range(_MOST_ROUNDS):
+        found, size = latents(statistics, scatter.apply(normal), JOINT), majority.sum()
+        null = fit_null(found.residual_distance, found.spare, majority)
+        excess = 0.0 if null is None else max(null.excess, 0.0)
+        # A curve that had no part in the scatter lies further from it, and would otherwise stay out for that alone.
+        scores = found.score_distance * np.where(majority, 1.0, max(size - d - 1, 1) / (size + d + 1))
+        log_p = np.array(
+            [
+                _log_p(scores, found.rank, majority, levels[0], excess if excess > _HEAVY_TAILS else 0.0),
+                _log_p(found.residual_distance, found.spare, majority, levels[1], excess),
+            ]
+        )
+        levels = np.array([discovery_level(test[counted], DISCOVERY_RATE) for test in log_p])
+        margin = np.min(log_p - np.log(levels)[:, None], axis=0)
+        before, majority = majority, counted & (margin >= min(0, np.median(margin[counted])))
+        if np.array_equal(before, majority):
+            break
+        scatter = scatter.updated(found, majority)
+    outside, depths = counted & ~majority, np.log(1 - log_p.min(axis=0))  # about the log of the distance
+    valley = _valley(np.sort(depths[counted]), depths[outside]) if outside.any() else np.inf
+    return Minority(log_p, outside & (depths > valley))
+
+
+def _log_p(values: Array, degrees: Array, majority: Array, level: float, excess: float) -> Array:
+    """Against a majority that was cut off at ``level``."""
+    scale = max(values[majority].sum(), 1e-100) / max(degrees[majority].sum(), 1)
+    null = Null(np.log(scale * consistency_factor(level, degrees[majority])), excess)
+    return np.where(degrees > 0, special.log_ndtr(-null.z(values, degrees)), 0.0)
+
+
+def _valley(depths: Array, candidates: Array) -> float:
+    """The emptiest depth between the median curve and the median candidate; infinite if a tail could be so thin."""
+    quartiles = np.quantile(candidates, [0.25, 0.5, 0.75])
+    centres, reach = np.linspace(quartiles[1], np.median(depths), 50), 2 * np.diff(quartiles).min()
+    counts = np.searchsorted(depths, centres + reach, "right") - np.searchsorted(depths, centres - reach)
+    peak, trough = counts[0], counts.min()
+    return float(centres[counts.argmin()]) if peak - trough > _CLEAR * np.sqrt(peak + trough) else np.inf

@@ -1,0 +1,102 @@
+"""The distribution of one distance among typical curves: an empirical null, in Efron's sense.
+
+A distance is χ² over the curve's latent weight. The weights are taken to be log-normal, with a median and a
+variance that the curves themselves show, so long and short curves come out on one scale.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, median, optimize, special
+from ..core.statistics import PART
+from ..core.subsample import stratified
+
+RARE = 0.15  # the largest share of curves that are screened out as outliers; more are a group
+_SCREEN = 3.0  # standard deviations, by the median and the MAD
+_UPPER = 0.9  # the tail is matched from the median up to this quantile
+_NARROWEST = 0.3  # of the variance under χ²; bounded scores spread less than Normal ones
+FEW_CURVES = 60  # so few cannot show that
+_WIDEST = 1e3
+_LEAST_CURVES = 5
+_EFFICIENCY = 0.25  # of the upper slope, against a standard deviation
+
+
+def log_ratio(values: Array, degrees: Array) -> Array:
+    """The log of each distance over the median of its χ², which is Wilson and Hilferty's."""
+    degrees = np.maximum(degrees, 1)
+    return np.log((values / degrees).clip(1e-300)) - 3 * np.log1p(-2 / (9 * degrees))
+
+
+def _log_variance(degrees: Array) -> Array:
+    """Of log χ², by the delta method at its median."""
+    degrees = np.maximum(degrees, 1)
+    return 2 / degrees / (1 - 2 / (9 * degrees)) ** 2
+
+
+def _normal_scores(centred: Array, variance: Array, excess: float) -> Array:
+    """By the Box–Cox power that cancels the skewness: a cube root for χ² alone, a logarithm if the weights dominate."""
+    total = np.maximum(variance + excess, _NARROWEST * variance)
+    power = np.minimum(variance / total, 1) ** 2 / 3
+    return np.expm1(power * centred) / power / np.sqrt(total)
+
+
+class Null(NamedTuple):
+    centre: float  # the median of log_ratio
+    excess: float  # τ², by which its variance exceeds that under χ²
+    error: float = 0.0  # about the standard error of that, were it 0
+
+    def z(self, values: Array, degrees: Array) -> Array:
+        """Standard Normal for typical curves."""
+        return _normal_scores(log_ratio(values, degrees) - self.centre, _log_variance(degrees), self.excess)
+
+
+def allowing_for_few(z: Array, n_curves: float) -> Array:
+    """For curves that had no part in the null, z is Student's t. Wallace's formula makes it Normal again."""
+    degrees = _EFFICIENCY * n_curves
+    return np.sign(z) * np.sqrt((degrees - 0.5) * np.log1p(z**2 / degrees))
+
+
+def fit_null(values: Array, degrees: Array, included: Array, most_excess: float = _WIDEST) -> Null | None:
+    """From the ``included`` curves, once the gross ones are screened out. None if hardly any take this test."""
+    taken = np.flatnonzero(included & (degrees > 0))
+    if len(taken) < _LEAST_CURVES:
+        return None
+    chosen = taken[stratified(PART, values[taken] / degrees[taken])]
+    logs, variance = log_ratio(values[chosen], degrees[chosen]), _log_variance(degrees[chosen])
+    rough = _matched(logs, variance, _mad, most_excess)
+    z = _normal_scores(logs - rough.centre, variance, rough.excess)
+    ordinary = z <= max(_SCREEN, np.quantile(z, 1 - RARE))
+    null = _matched(logs[ordinary], variance[ordinary], _upper_slope, most_excess)
+    return null._replace(error=median(variance) / math.sqrt(_EFFICIENCY * len(logs)))
+
+
+def _matched(logs: Array, variance: Array, spread: Callable[[Array], float], most_excess: float) -> Null:
+    """The null under which z has median 0 and ``spread`` 1, as nearly as the bounds on the excess allow."""
+    centre, least = median(logs), float(variance.min())
+
+    def log_spread(log_total: float) -> float:
+        return math.log(max(spread(_normal_scores(logs - centre, variance, math.exp(log_total) - least)), 1e-9))
+
+    narrowest = min(max(_NARROWEST, FEW_CURVES / len(logs)), 1.0)
+    low, high = math.log(narrowest * least), math.log(least + most_excess)
+    if log_spread(low) <= 0:
+        return Null(centre, math.exp(low) - least)
+    log_total = high if log_spread(high) >= 0 else optimize.brentq(log_spread, low, high, xtol=1e-8)
+    return Null(centre, math.exp(log_total) - least)
+
+
+def _mad(z: Array) -> float:
+    return 1.4826 * median(np.abs(z))
+
+
+def _upper_slope(z: Array) -> float:
+    """Of the Normal quantile plot, through the origin. Only the upper tail matters, and it may be the longer one."""
+    levels = (np.arange(len(z)) + 0.5) / len(z)
+    upper = (levels > 0.5) & (levels < _UPPER)
+    expected = special.ndtri(levels[upper])
+    return float(np.sort(z)[upper] @ expected / (expected @ expected))
