@@ -20,10 +20,10 @@ RARE = 0.15  # the largest share of curves that are screened out as outliers; mo
 _SCREEN = 3.0  # standard deviations, by the median and the MAD
 _UPPER = 0.9  # the tail is matched from the median up to this quantile
 _NARROWEST = 0.3  # of the variance under χ²; bounded scores spread less than Normal ones
-FEW_CURVES = 60  # so few cannot show that
-_WIDEST = 1e3
-_LEAST_CURVES = 5
-_EFFICIENCY = 0.25  # of the upper slope, against a standard deviation
+FEW_CURVES = 60  # too few to show a spread narrower than χ²
+WIDEST = 1e3  # τ², in effect without a bound
+_LEAST_CURVES = 5  # for a null of their own
+_EFFICIENCY = 0.25  # of the upper slope against a standard deviation, by simulation
 
 
 def log_ratio(values: Array, degrees: Array) -> Array:
@@ -61,7 +61,7 @@ def allowing_for_few(z: Array, n_curves: float) -> Array:
     return np.sign(z) * np.sqrt((degrees - 0.5) * np.log1p(z**2 / degrees))
 
 
-def fit_null(values: Array, degrees: Array, included: Array, most_excess: float = _WIDEST) -> Null | None:
+def fit_null(values: Array, degrees: Array, included: Array, most_excess: float = WIDEST) -> Null | None:
     """From the ``included`` curves, once the gross ones are screened out. None if hardly any take this test."""
     taken = np.flatnonzero(included & (degrees > 0))
     if len(taken) < _LEAST_CURVES:

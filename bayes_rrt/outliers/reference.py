@@ -13,7 +13,7 @@ from ..core.statistics import Statistics
 from ..kernels.latents import Latents
 from .calibration import discovery_level, log_tail, median_factor
 from .distances import SCORES, Distances, measure
-from .null import Null, fit_null
+from .null import WIDEST, Null, fit_null
 from .scatter import Scatter, typical_scatter
 from .timing import spread_in_timing
 
@@ -47,8 +47,8 @@ class Verdict(NamedTuple):
         A curve that takes fewer tests has a nearer boundary, and is moved out by the difference.
         """
         boundaries = -special.ndtri(self.level_by_test(discovery_level(self.log_p, fdr)))
-        z = np.where(self.degrees > 0, -special.ndtri_exp(self.log_p_by_test), _LOWEST_Z)
-        z = (z + boundaries.max() - boundaries).clip(_LOWEST_Z)
+        z = -special.ndtri_exp(self.log_p_by_test) + boundaries.max() - boundaries
+        z = np.where(self.degrees > 0, z.clip(_LOWEST_Z), _LOWEST_Z)
         return z[:-1].max(axis=0), z[-1], float(boundaries.max())
 
 
@@ -71,10 +71,14 @@ class NormalReference(NamedTuple):
         degrees = np.stack([found.rank, found.spare])
         distances = np.stack([found.score_distance / self.score_factor, found.residual_distance / self.noise_factor])
         verdict = Verdict.of(log_tail(distances, degrees), degrees)
-        return verdict if self.by_parts else verdict._replace(log_p=self.log_p(found))
+        if self.by_parts:
+            return verdict
+        return verdict._replace(log_p=self.log_p(found))
 
     def log_p(self, found: Latents) -> Array:
-        return self.judge(found).log_p if self.by_parts else log_tail(found.distance / self.score_factor, found.sizes)
+        if self.by_parts:
+            return self.judge(found).log_p
+        return log_tail(found.distance / self.score_factor, found.sizes)
 
 
 class Nulls(NamedTuple):
@@ -90,10 +94,10 @@ class Nulls(NamedTuple):
         """
         *within, outside = zip(*distances, strict=True)
         residuals = fit_null(*outside, included)
-        bound = () if residuals is None else (_SLACK * max(residuals.excess, 0.0) + residuals.error,)
-        found = [*(fit_null(*test, included, *bound) for test in within), residuals]
-        spare = found[SCORES] or residuals or Null(0.0, 0.0)
-        return cls(tuple(null or spare for null in found))
+        most_excess = WIDEST if residuals is None else _SLACK * max(residuals.excess, 0.0) + residuals.error
+        found = [*(fit_null(*test, included, most_excess) for test in within), residuals]
+        borrowed = found[SCORES] or residuals or Null(0.0, 0.0)
+        return cls(tuple(null or borrowed for null in found))
 
     def z(self, distances: Distances) -> Array:
         return np.array([null.z(*test) for null, *test in zip(self.by_test, *distances, strict=True)])

@@ -184,6 +184,8 @@ class Plots(EstimatePlots):
     def distances(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
         """How far each curve lies out within the components and outside them, with the boundary of the flags.
 
+        Both are Normal scores. A curve too short to have residuals stands at −3.
+
         Parameters
         ----------
         label : int
