@@ -19,6 +19,7 @@ DISCOVERY_RATE = 0.1
 _MAJORITY = 0.55
 _MOST_ROUNDS = 20
 _HEAVY_TAILS = 0.35  # τ², as in a t distribution with ν = 6.7; below it, the noise alone may be to blame
+_REACHES = np.array([[2], [4], [8], [16]])  # of the windows in which curves are counted, in quartile deviations
 _CLEAR = 2.0  # standard errors
 
 
@@ -68,7 +69,8 @@ def _log_p(values: Array, degrees: Array, majority: Array, level: float, excess:
 def _valley(depths: Array, candidates: Array) -> float:
     """The emptiest depth between the median curve and the median candidate; infinite if a tail could be so thin."""
     quartiles = np.quantile(candidates, [0.25, 0.5, 0.75])
-    centres, reach = np.linspace(quartiles[1], np.median(depths), 50), 2 * np.diff(quartiles).min()
+    centres, reach = np.linspace(quartiles[1], np.median(depths), 50), _REACHES * np.diff(quartiles).min()
     counts = np.searchsorted(depths, centres + reach, "right") - np.searchsorted(depths, centres - reach)
-    peak, trough = counts[0], counts.min()
-    return float(centres[counts.argmin()]) if peak - trough > _CLEAR * np.sqrt(peak + trough) else np.inf
+    roots = np.sqrt(2 * counts + 0.5)  # a difference of two then has the variance 1
+    dips = np.max(roots[:, :1] - roots, axis=0)
+    return float(centres[dips.argmax()]) if dips.max() > _CLEAR else np.inf
