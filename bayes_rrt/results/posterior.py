@@ -380,11 +380,21 @@ class Posterior(Result):
         return weight_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate)
 
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
-        if verdict.log_p_by_draw is None:
-            share = probability_if_normal(statistics, self._draws.thinned(_CURVE_DRAWS), self._references_by_draw)
-        else:
+        if verdict.log_p_by_draw is not None:
             share = np.mean(verdict.log_p_by_draw <= np.log(discovery_level(verdict.log_p, fdr)), axis=0)
+        elif statistics is self._problem.statistics:
+            share = self._training_probability_if_normal
+        else:
+            share = self._probability_if_normal(statistics)
         return {"outlier_probability": share}
+
+    @cached_property
+    def _training_probability_if_normal(self) -> Array:
+        return self._probability_if_normal(self._problem.statistics)
+
+    def _probability_if_normal(self, statistics: Statistics) -> Array:
+        draws, by_draw = self._draws.thinned(_CURVE_DRAWS), self._references_by_draw
+        return np.concatenate([probability_if_normal(part, draws, by_draw) for part in statistics.parts()])
 
     def _record(self) -> Record:
         groups = {name: node.to_dataset() for name, node in self._tree.children.items()}
