@@ -1,6 +1,6 @@
 """What every layer shares: array types, and libraries that load on first use.
 
-A plain fit needs neither pandas nor SciPy's special functions, and importing them would double its start-up.
+A fit with fixed settings needs neither pandas nor SciPy's special functions, whose import would double its start-up.
 """
 
 import importlib
@@ -18,7 +18,8 @@ class _LazyModule:
         self._name = name
 
     def __getattr__(self, attribute: str) -> Any:
-        return getattr(importlib.import_module(self._name), attribute)
+        self.__dict__[attribute] = found = getattr(importlib.import_module(self._name), attribute)
+        return found
 
 
 if TYPE_CHECKING:

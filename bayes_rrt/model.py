@@ -5,6 +5,7 @@ from __future__ import annotations
 import secrets
 import time
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,16 +18,17 @@ from .bayes.predictive import replicate
 from .bayes.prior import prior_draws, scaled_prior
 from .bayes.sampling import Run, sample
 from .bayes.stacks import quiet_import
-from .core.problem import Problem, prepare
 from .core.settings import Settings, is_automatic, working_nu
-from .data.curves import Curves
-from .em.estimate import Estimate, estimate
+from .data.curves import Curves, check_curves
+from .em.preparation import prepare
 from .em.sequence import Options
 from .errors import DataError
 from .limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_probability, check_seed, check_size
+from .observation.problem import NOISES, Problem
 from .results.assembly import kept_draws, make_posterior
 from .results.fit import Fit
 from .results.posterior import Posterior
+from .robust.estimate import Estimate, estimate
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -55,8 +57,8 @@ class ReducedRankT(Settings):
     periodic : bool
         Whether time is a cycle.
     smoothing : float, sequence or "auto", optional
-        The roughness penalty α: 0 for the paper's plain estimator, one number for all functions, or a list with the
-        mean's and then each component's. Left out, it is automatic with automatic knots, and 0 with given ones.
+        The roughness penalty α: 0 for the paper's unpenalised estimator, one number for all functions, or a list with
+        the mean's and then each component's. Left out, it is automatic with automatic knots, and 0 with given ones.
     tails : {"joint", "separate"}
         The paper's one weight a curve, or one for its scores and one for its noise.
     max_components : int
@@ -64,9 +66,9 @@ class ReducedRankT(Settings):
     priors : Priors
         For :meth:`sample` and :meth:`build`.
     noise : {"constant", "varying"}
-        Whether σ² is level, or a smooth function of time.
+        Whether σ² is constant, or a smooth function of time.
     robust_points : bool
-        Whether single observations may be slips, which are discounted while their curves still count.
+        Whether single observations may be gross errors, which are discounted while their curves are still used.
     mean : str, optional
         A formula in the curves' covariates, such as ``"sex + diet * dose + constant(weeks)"``. Each term's effect is a
         function of time, unless it stands in ``constant(…)``.
@@ -77,6 +79,10 @@ class ReducedRankT(Settings):
     >>> sorted(fit.outliers().index[:4].tolist())
     [1982, 1983, 1997, 1998]
     """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice(self.noise, "noise", list(NOISES))
 
     def fit(
         self,
@@ -234,7 +240,8 @@ class ReducedRankT(Settings):
         """
         check_choice(latent, "latent", _LATENT_FORMS)
         check_choice(ops, "ops", ("compiled", "pytensor"))
-        problem, found = self._starting_point(curves, None)
+        check_curves(curves)
+        problem, found = _built(self, curves)
         with quiet_import():
             from .bayes.graph import build
 
@@ -270,7 +277,8 @@ class ReducedRankT(Settings):
         array([24., 21.])
         """
         began, groups = time.perf_counter(), groups_of(idata)
-        problem, found = self._starting_point(curves, None)
+        check_curves(curves)
+        problem, found = _built(self, curves)
         check_origin(problem, groups)
         drawn = read_sample(problem, found.parameters, groups)
         kept = kept_draws(problem, found, drawn.chains, drawn.parameters.size // drawn.chains, curve_draws, False)
@@ -327,7 +335,7 @@ class ReducedRankT(Settings):
         check_count(draws, "draws", 1, MAX_DRAWS)
         (problem, found), rng = self._starting_point(curves, None), np.random.default_rng(seed)
         check_size(draws * len(curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
-        prior, d = scaled_prior(problem, found.parameters, found.strengths), found.parameters.n_components
+        prior, d = scaled_prior(problem, found.parameters, found.smoothing), found.parameters.n_components
         return replicate(problem, prior_draws(problem, prior, d, draws, rng).parameters, rng, own_weights=False)
 
     def replace(self, **changes: Any) -> ReducedRankT:
@@ -373,9 +381,9 @@ class ReducedRankT(Settings):
             options = [(settings.noise, settings.robust_points) for settings in (self, start._problem.settings)]
             if options[0] != options[1] or not np.array_equal(curves.errors, start.curves.errors):  # type: ignore[arg-type]
                 raise DataError("start must be a fit with this model's noise and robust_points, and the same errors.")
-            problem = replace(problem, space=theirs).with_points(theirs.noise, start._problem.sound)
+            problem = problem.refreshed(space=theirs, noise=start._problem.noise, points=start._problem.points)
         if is_automatic(self):
-            problem = problem.counting(start._problem.statistics.counted)
+            problem = problem.including(start._problem.statistics.included)
         nu = start.nu if self.nu == "auto" else working_nu(self)
         return problem, replace(start._estimate, parameters=start._parameters._replace(nu=nu))
 
@@ -388,6 +396,12 @@ class ReducedRankT(Settings):
 
     def _repr_html_(self) -> str:
         facts = [(f.name, repr(getattr(self, f.name))) for f in fields(self) if f.name != "priors"]
-        heading, *laws = str(self.priors).split("\n")
-        facts += [("priors", heading), *(("", law) for law in laws)]
+        heading, *lines = str(self.priors).split("\n")
+        facts += [("priors", heading), *(("", line) for line in lines)]
         return Overview.of("ReducedRankT", facts)._repr_html_()
+
+
+@lru_cache(maxsize=1)
+def _built(model: ReducedRankT, curves: Curves) -> tuple[Problem, Estimate]:
+    """The fit behind the last graph, which ``posterior`` needs again."""
+    return model._starting_point(curves, None)

@@ -41,9 +41,9 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     smoothing : float, sequence or "auto"
         Automatic by default, with given knots too, since a training fold may lack some of the times.
     noise : {"constant", "varying"}
-        Whether σ² is level, or a smooth function of time.
+        Whether σ² is constant, or a smooth function of time.
     robust_points : bool
-        Whether single observations may be slips.
+        Whether single observations may be gross errors.
     reweight : bool
         As for :meth:`bayes_rrt.ReducedRankT.fit`.
 
@@ -228,7 +228,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         True
         """
         check_is_fitted(self)
-        _, statistics = self.fit_._reduced(self._curves(self._checked(X, reset=False)))
+        statistics = self.fit_._on(self._curves(self._checked(X, reset=False))).statistics
         jacobian = statistics.sizes * np.log(self.fit_._problem.space.scale)
         return float(np.mean(self.fit_._latents_of(statistics).log_density - jacobian))
 

@@ -50,8 +50,8 @@ def with_overview(curves: brt.Curves) -> Job:
 
 
 def with_slips(curves: brt.Curves) -> Job:
-    slips = np.random.default_rng(0).random(len(curves.values)) < 0.01
-    fit = fitting(replace(curves, values=curves.values + 8 * slips), robust_points=True)
+    gross = np.random.default_rng(0).random(len(curves.values)) < 0.01
+    fit = fitting(replace(curves, values=curves.values + 8 * gross), robust_points=True)
     return lambda: fit().point_outliers()
 
 

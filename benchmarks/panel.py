@@ -109,7 +109,7 @@ def main(folder: Path, figure_path: str | None = None) -> None:
         fit.plot.curves(ax=ax).set_title(str(name), loc="left")
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(table.round(3).to_string())
-    print(f"geometric mean of the ratios: {np.exp(np.log(table['ratio']).mean()):.3f}; a plain fit: {plain:.4f} s")
+    print(f"geometric mean of the ratios: {np.exp(np.log(table['ratio']).mean()):.3f}; fixed settings: {plain:.4f} s")
     if figure_path:
         figure.savefig(figure_path, dpi=80)
 

@@ -1,4 +1,4 @@
-"""Slips, unequal noise and forecasts, on real and on simulated data.
+"""Gross errors, unequal noise and forecasts, on real and on simulated data.
 
 Run: python benchmarks/points.py FOLDER [section ...]
 
@@ -53,7 +53,7 @@ def simulated(folder: Path) -> None:
         clean = brt.simulate(seed=seed).curves
         fits = [model.fit(curves) for curves in (clean, with_slips(clean, seed)) for model in (PAPER_MODEL, robust)]
         rows.append([(np.mean(fit.mean(GRID) ** 2), component_error(fit)) for fit in fits])
-    cases = ["clean", "clean, robust_points", "5% slips", "5% slips, robust_points"]
+    cases = ["clean", "clean, robust_points", "5% gross errors", "5% gross errors, robust_points"]
     print(pd.DataFrame(np.sqrt(np.mean(rows, axis=0)), cases, ["mean", "first component"]).round(3))
 
 

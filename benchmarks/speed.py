@@ -74,7 +74,7 @@ def reweighting() -> None:
     separate = MODEL.replace(tails="separate")
     jobs = [(partial(MODEL.fit, c), partial(MODEL.fit, c, reweight=True), partial(separate.fit, c)) for c in samples]
     plain, robust, two = np.median([medians(*three, repeats=3) for three in jobs], axis=0)
-    report("reweight=True against a plain fit", f"{1e3 * robust:.1f} ms, {1e3 * plain:.1f} ms", robust / plain, "≤20")
+    report("reweight=True against False", f"{1e3 * robust:.1f} ms, {1e3 * plain:.1f} ms", robust / plain, "≤20")
     print(f"  tails='separate': {1e3 * two:.1f} ms")
 
 

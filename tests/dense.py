@@ -67,9 +67,9 @@ class Model:
         first, S, fourth = 0.0, 0.0, 0.0
         for B, r, sigma, _, w in self.each(curves):
             inverse = np.linalg.inv(sigma)
-            pull = B.T @ inverse @ r
-            first = first + w * pull
-            S = S - B.T @ inverse @ B + w * np.outer(pull, pull)
+            gradient = B.T @ inverse @ r
+            first = first + w * gradient
+            S = S - B.T @ inverse @ B + w * np.outer(gradient, gradient)
             fourth += -np.trace(inverse) / 2 + w * r @ inverse @ inverse @ r / 2
         H = self.axes()[1]
         second = (np.eye(len(H)) - self.splines.products() @ H @ H.T) @ S @ H
@@ -77,16 +77,22 @@ class Model:
 
     def em_step(self, curves):
         p, d = self.xi.shape
-        left, right, kron, pull, squares = np.zeros((p, p)), np.zeros(p), np.zeros((p * d, p * d)), np.zeros(p * d), 0
+        left, right, kron, gradient, squares = (
+            np.zeros((p, p)),
+            np.zeros(p),
+            np.zeros((p * d, p * d)),
+            np.zeros(p * d),
+            0,
+        )
         for B, r, sigma, _, w in self.each(curves):
             z = self.xi.T @ B.T @ np.linalg.solve(sigma, r)
             spread = np.linalg.inv(np.eye(d) + self.xi.T @ B.T @ B @ self.xi / self.sigma2)
             left += w * B.T @ B
             right += w * B.T @ (r + B @ self.theta - B @ self.xi @ z)
             kron += np.kron(spread + w * np.outer(z, z), B.T @ B)
-            pull += w * np.kron(z, B.T @ r)
+            gradient += w * np.kron(z, B.T @ r)
             squares += w * np.sum((r - B @ self.xi @ z) ** 2) + np.trace(B @ self.xi @ spread @ self.xi.T @ B.T)
-        xi = np.linalg.solve(kron, pull).reshape(d, p).T
+        xi = np.linalg.solve(kron, gradient).reshape(d, p).T
         return Model(self.splines, np.linalg.solve(left, right), xi, squares / len(curves.values), self.nu)
 
     def sandwich(self, curves):

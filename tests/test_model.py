@@ -13,7 +13,7 @@ from tests.helpers import GRID, as_lists, rms, with_values
 BASE = brt.simulate(60, points=12, seed=7).curves
 
 
-def assert_sound(fit):
+def assert_finite(fit):
     grid = fit.grid(9)
     for table in (fit.outliers(), fit.scores(), fit.predict(times=grid), fit.mean_band(grid), fit.variances()):
         assert np.isfinite(table.drop(columns="reason", errors="ignore").to_numpy(dtype=float)).all()
@@ -25,10 +25,10 @@ def test_curves_of_one_point():
     with pytest.warns(brt.FitWarning, match="no components: every curve has one point"):
         fit = brt.ReducedRankT().fit(curves)
     assert fit.n_components == 0
-    assert_sound(fit)
+    assert_finite(fit)
     with pytest.raises(brt.DataError, match="every curve has one point"):
         brt.ReducedRankT(1).fit(curves)
-    assert_sound(brt.ReducedRankT(2).fit(brt.simulate(300, design="sparse", points=2, seed=0).curves))
+    assert_finite(brt.ReducedRankT(2).fit(brt.simulate(300, design="sparse", points=2, seed=0).curves))
 
 
 def test_a_stretch_with_no_data():
@@ -36,9 +36,9 @@ def test_a_stretch_with_no_data():
     curves = brt.Curves.from_frame(frame[~frame["time"].between(0.3, 0.7)])
     with pytest.raises(brt.DataError, match=r"between times 0\.\d+ and 0\.\d+ has no data.*smoothing"):
         brt.ReducedRankT(2, knots=15).fit(curves)
-    assert_sound(brt.ReducedRankT(2, knots=15, smoothing="auto").fit(curves))
+    assert_finite(brt.ReducedRankT(2, knots=15, smoothing="auto").fit(curves))
     with pytest.warns(brt.DataWarning, match="no data between times 0.3"):
-        assert_sound(brt.ReducedRankT(2).fit(curves))
+        assert_finite(brt.ReducedRankT(2).fit(curves))
 
 
 @pytest.mark.parametrize("points", [2, 4])
@@ -47,8 +47,8 @@ def test_fewer_distinct_times_than_basis_functions(points):
     curves = brt.Curves.from_matrix(rng.normal(size=(80, points)) + 2 * rng.normal(size=(80, 1)), range(points))
     with pytest.raises(brt.DataError, match=f"{points} distinct times, fewer than the 9"):
         brt.ReducedRankT(1, knots=5).fit(curves)
-    assert_sound(brt.ReducedRankT(1, knots=5, smoothing=1.0).fit(curves))
-    assert_sound(brt.ReducedRankT(1, degree=min(3, points - 1)).fit(curves))
+    assert_finite(brt.ReducedRankT(1, knots=5, smoothing=1.0).fit(curves))
+    assert_finite(brt.ReducedRankT(1, degree=min(3, points - 1)).fit(curves))
 
 
 def test_few_long_curves():
@@ -61,7 +61,7 @@ def test_few_long_curves():
 def test_one_huge_value(model, changes, reweight):
     model = model.replace(**changes)
     fit = model.fit(with_values(BASE, [1e12, *BASE.values[1:]]), reweight=reweight)
-    assert_sound(fit)
+    assert_finite(fit)
     assert fit.outliers().index[0] == 0
     assert rms(fit.mean(GRID) - model.fit(BASE.select(range(1, 60)), reweight=reweight).mean(GRID)) < 0.03
 
@@ -75,7 +75,7 @@ def test_one_huge_value_in_a_normal_fit_warns(model):
 
 def test_more_components_than_the_data_support(model):
     with pytest.warns(brt.FitWarning) as caught:
-        assert_sound(model.replace(n_components=7).fit(BASE))
+        assert_finite(model.replace(n_components=7).fit(BASE))
     assert any("do not support 7" in str(warning.message) for warning in caught)
     with pytest.raises(brt.DataError, match="7 basis functions"):
         model.replace(n_components=8).fit(BASE)

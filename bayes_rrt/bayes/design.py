@@ -11,8 +11,10 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters, principal_axes
-from ..core.problem import Problem
-from ..data.curves import curve_of_rows
+from ..limits import MAX_CELLS, check_size
+from ..observation.divisions import Divisions
+from ..observation.problem import Problem
+from ..observation.rows import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,20 +34,25 @@ class Design:
     _start: Parameters
 
     @cached_property
+    def _rows(self) -> Rows:
+        space, size = self._problem.space, len(self._problem.curves.times)
+        check_size(size * space.basis.size, MAX_CELLS, "Times x basis functions", "Use fewer times.")
+        return Rows.of(self._problem.curves, space, dense=True)
+
+    @property
     def matrix(self) -> Array:
         """(observations, p): the spline basis at each observation."""
-        return self._problem.space.design(self._problem.curves.times)
+        return self._rows.design
 
-    @cached_property
+    @property
     def values(self) -> Array:
         """(observations,): the standardised values."""
-        space = self._problem.space
-        return (self._problem.curves.values - space.level) / space.scale - self.matrix @ space.pilot
+        return self._rows.values
 
-    @cached_property
+    @property
     def curve(self) -> Array:
         """(observations,): the position of each observation's curve."""
-        return curve_of_rows(self._problem.curves)
+        return self._rows.curve
 
     @property
     def errors(self) -> Array | None:
@@ -68,7 +75,7 @@ class Design:
     def start(self) -> dict[str, Any]:
         """The EM estimate, for initial values: ``mean`` (p,), ``loadings`` (p, d) and ``noise_sd``."""
         coefficients = self._start.coefficients.copy()
-        noise_sd = math.sqrt(self._start.noise_variance * self._problem.space.noise_unit / self.scale**2)
+        noise_sd = math.sqrt(self._start.noise_variance * self._problem.noise_unit / self.scale**2)
         return {"mean": coefficients[:, 0], "loadings": coefficients[:, 1:], "noise_sd": noise_sd}
 
     def mean(self, coefficients: Any, t: Any) -> Array:
@@ -186,8 +193,7 @@ class Design:
         from .observed import observe_densities
 
         sizes, d = self._problem.curves.n_obs.astype(float), self._start.n_components
-        noise_sd = noise_sd * pt.ones(len(self.curve))
-        rows = pt.concatenate([pt.as_tensor(self.values - mean)[:, None], pt.dot(self.matrix, loadings)], axis=1)
-        inner = plain.inner_from_rows(rows / noise_sd[:, None], d + 1, self.curve)
-        jacobian = pt.zeros(len(sizes))[self.curve].inc(pt.log(noise_sd * self.scale))
-        return observe_densities(name, plain.log_density(inner, d, sizes, nu, None) - jacobian, sizes)
+        rows = self._rows._replace(values=pt.as_tensor(self.values - mean), covariates=np.empty((0, 0)))
+        columns = pt.concatenate([np.zeros((self.matrix.shape[1], 1)), loadings], axis=1)
+        density = plain.log_density_of_rows(rows, columns, d, noise_sd, Divisions.whole(rows), nu, None)
+        return observe_densities(name, density - sizes * math.log(self.scale), sizes)

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._display import Overview, either, listing, plural
 from .._support import Array, pd
-from ..checks.finding import Findings
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -25,7 +24,7 @@ class Diagnostics:
     divergences: int
     bfmi: Array  # for each chain; empty unless the sampler was Hamiltonian
     advice: tuple[str, ...]
-    findings: Findings = Findings()  # about the model, where the rest is about the sampler
+    findings: Any = None  # as from Fit.diagnostics: about the model, where the rest is about the sampler
 
     @property
     def ok(self) -> bool:

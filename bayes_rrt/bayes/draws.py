@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support import Array
-from ..core.noise import Noise
 from ..core.parameters import Draws, Parameters
-from ..core.problem import Problem
 from ..core.settings import working_nu
 from ..errors import DataError, DataWarning, warn
+from ..observation.noise import Noise
+from ..observation.problem import Problem
 from .fingerprint import PARTS, fingerprint
 from .stacks import GRID_SIZE
 
@@ -40,7 +39,12 @@ class Sample(NamedTuple):
     weights: Array | None = None  # (draws, 2, curves), where the sampler drew them
     scores: Array | None = None  # (draws, curves, d), likewise
     library: str = "nutpie"
-    noises: list[Noise] | None = None  # by draw, where the noise differs between observations
+    noises: Sequence[Noise] = ()  # by draw, unless it is the same in all
+
+    def by_noise(self, named: Callable[[Noise], dict[str, Any]]) -> dict[str, Array]:
+        """Whatever each draw's noise names, stacked."""
+        each = [named(noise) for noise in self.noises]
+        return {name: np.array([one[name] for one in each]) for name in (each[0] if each else ())}
 
 
 def groups_of(idata: Any) -> dict[str, Any]:
@@ -136,11 +140,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         weights = np.stack([weights, weights if score_weights is None else score_weights], axis=1)
     else:
         weights = None
-    variances, noises = required("noise_sd") ** 2, None
-    if (noise := space.noise) is not None:
-        shapes = required("noise_shape", len(noise.shape)) if len(noise.shape) else np.empty((size, 0))
-        noises = _noises(problem, noise, variances * space.scale**2, shapes)
-        variances = np.array([drawn.typical for drawn in noises]) / space.scale**2
+    variances, noises = problem.noise.drawn(required("noise_sd") ** 2, required, space, problem.curves)
     return Sample(
         chains,
         Draws(coefficients, variances, nu, required("effect_coefficients", p, q) if q else np.empty((size, p, 0))),
@@ -153,24 +153,6 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
     )
 
 
-def _noises(problem: Problem, noise: Noise, variances: Array, shapes: Array) -> list[Noise]:
-    positions, errors = problem.space.positions(problem.curves.times), problem.curves.errors
-    drawn = (replace(noise, variance=float(v), shape=shape) for v, shape in zip(variances, shapes, strict=True))
-    return [one.centred(positions, errors) for one in drawn]
-
-
 def own_variances(problem: Problem, sample: Sample) -> Array:
     """Each draw's σ², standardised, and beyond any known errors."""
-    if sample.noises is not None:
-        return np.array([noise.variance for noise in sample.noises]) / problem.space.scale**2
-    return sample.parameters.noise_variance * problem.space.noise_unit / problem.space.scale**2
-
-
-def at_central_noise(problem: Problem, sample: Sample) -> Problem:
-    if sample.noises is None:
-        return problem
-    variance, typical = np.median([(noise.variance, noise.typical) for noise in sample.noises], axis=0).tolist()
-    shape = np.mean([noise.shape for noise in sample.noises], axis=0)
-    return problem.with_points(
-        replace(sample.noises[0], variance=variance, shape=shape, typical=typical), problem.sound
-    )
+    return sample.parameters.noise_variance * [noise.share for noise in sample.noises or [problem.noise]]

@@ -11,9 +11,9 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Draws
-from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import tails_of
 from ..limits import MAX_CELLS, check_size
+from ..observation.problem import Problem
 from .draws import Sample
 from .groups import averages, dataset, observed_data
 from .predictive import simulated_values
@@ -41,9 +41,9 @@ def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator,
 
 def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Array]:
     """(chains, draws, curves), for a bounded number of curves at a time."""
-    law = weight_law(problem.settings)
+    tails = tails_of(problem.settings)
     for part in problem.statistics.parts():
-        density = np.array([latents(part, draws.one(index), law).log_density for index in range(draws.size)])
+        density = np.array([latents(part, draws.one(index), tails).log_density for index in range(draws.size)])
         yield (density - part.sizes * math.log(problem.space.scale)).reshape(chains, -1, part.n_curves)
 
 

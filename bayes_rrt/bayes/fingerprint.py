@@ -8,9 +8,9 @@ from dataclasses import fields
 import numpy as np
 
 from .._support import Array
-from ..core.priors import given_laws
-from ..core.problem import Problem
+from ..core.priors import given_distributions
 from ..core.settings import Settings
+from ..observation.problem import Problem
 
 PARTS = ("curves", "settings", "priors")
 
@@ -24,5 +24,5 @@ def fingerprint(problem: Problem) -> Array:
         data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()
     options = [str(getattr(settings, field.name)) for field in fields(Settings) if field.name != "priors"]
     priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
-    priors |= dict.fromkeys(given_laws(settings.priors), "given")
+    priors |= dict.fromkeys(given_distributions(settings.priors), "given")
     return np.array([zlib.crc32(part) for part in (data, repr(options).encode(), repr(priors).encode())], dtype=float)

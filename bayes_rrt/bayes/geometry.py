@@ -15,13 +15,13 @@ from ..kernels.posterior import Geometry, ScaledPrior, prior_precision
 from .prior import starting_log_tau
 
 
-def starting_geometry(objective: Objective, start: Parameters, strengths: Array, prior: ScaledPrior) -> Geometry:
+def starting_geometry(objective: Objective, start: Parameters, smoothing: Array, prior: ScaledPrior) -> Geometry:
     """Centred on ``start``, with steps of 1 in the raw coordinates."""
     (p, columns), modes = start.coefficients.shape, prior.modes
     information = objective.information(start)
     width = start.columns.shape[1]
     blocks = [modes.T @ information[a::width, a::width] @ modes for a in (0, min(1, columns - 1))]
-    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, strengths)]
+    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, smoothing)]
     diagonal = np.column_stack([np.diag(block) for block in blocks])
     reference = diagonal + prior_precision(np.array(scalars), prior)[0]
     loadings = modes.T @ start.coefficients[:, 1:]

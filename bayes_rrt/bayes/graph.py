@@ -13,13 +13,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..core.problem import Problem
 from ..core.settings import working_nu
-from ..em.estimate import Estimate
 from ..errors import DataError
+from ..observation.problem import Problem
+from ..robust.estimate import Estimate
 from .fingerprint import PARTS, fingerprint
 from .observed import Observed, Unknowns
-from .points import noise_sds
 from .prior import scaled_prior
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
 from .variables import Variables, principal_axes
@@ -33,8 +32,8 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
             "With ops='pytensor', known errors, varying noise or robust points, the graph cannot integrate out both "
             "weights of tails='separate'. Use latent='weights'."
         )
-    prior = scaled_prior(problem, start, fitted.strengths)
-    variables = Variables(problem, start, fitted.strengths, prior, textbook=latent == "all")
+    prior = scaled_prior(problem, start, fitted.smoothing)
+    variables = Variables(problem, start, fitted.smoothing, prior, textbook=latent == "all")
     coords = {
         "curve": curve_coordinate(problem.curves),
         "time": time_coordinate(space),
@@ -44,11 +43,8 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
     }
     with pm.Model(coords=coords) as model:
         pm.Data("fingerprint", fingerprint(problem), dims="part")
-        noise_sd = sds = typical_sd = variables.noise_sd()
-        if problem.weighs_points:
-            sds = noise_sds(problem, noise_sd, variables.noise_shape())
-        if problem.curves.errors is not None:
-            typical_sd = pt.exp(pt.mean(pt.log(sds)))
+        noise_sd = variables.noise_sd()
+        sds, typical_sd = problem.noise.term(noise_sd, space, problem.curves, variables.normal)
         coefficients = pt.specify_shape(variables.coefficients(typical_sd), start.coefficients.shape)
         nu, weights = pt.as_tensor(variables.nu(), dtype="float64"), pt.constant(np.empty((2, 0)))
         if latent != "none" and has_tails:

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._support import Array
 from ..core.latents import latents, weight_shape
-from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import tails_of
 from ..data.curves import Curves, curve_of_rows
 from ..kernels.latents import Randomness
+from ..observation.problem import Problem
 from ..version import __version__
 from .draws import Sample, own_variances
 from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
@@ -45,9 +45,8 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
         "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
         "noise_variance": ((), own_variances(problem, sample) * space.scale**2),
     }
-    if sample.noises is not None and problem.settings.noise == "varying":
-        positions = space.positions(space.grid(GRID_SIZE))
-        shared["noise_profile"] = (("time",), np.array([noise.at(positions) for noise in sample.noises]))
+    for name, values in sample.by_noise(lambda noise: noise.functions(space.positions(space.grid(GRID_SIZE)))).items():
+        shared[name] = (("time",), values)
     if space.terms is not None:
         shared["effects"] = (("time", "effect"), space.scale * design @ draws.effects @ space.terms.effects.T)
     if problem.settings.nu == "auto":
@@ -102,27 +101,27 @@ def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array]
 
 def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> tuple[Array, Array, Array]:
     """Marginal log densities, and exact conditional draws of whatever the sampler did not draw itself."""
-    statistics, law, draws = problem.statistics, weight_law(problem.settings), sample.parameters
+    statistics, tails, draws = problem.statistics, tails_of(problem.settings), sample.parameters
     n, d, rng = statistics.n_curves, draws.coefficients.shape[2] - 1, np.random.default_rng([seed, 1])
     density, scores = np.empty((len(chosen), n)), np.empty((len(chosen), n, d))
     weights = np.empty((1 + (problem.settings.tails == "separate"), len(chosen), n))
-    counted = statistics.counted  # of the other curves, the sampler has seen only the prior
+    included = statistics.included  # of the other curves, the sampler has seen only the prior
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
-        if sample.noises is not None:
-            statistics = problem.with_points(sample.noises[index], problem.sound).statistics
-        shape = weight_shape(statistics.sizes, parameters.nu, law)
+        if sample.noises:
+            statistics = problem.refreshed(noise=sample.noises[index]).statistics
+        shape = weight_shape(statistics.sizes, parameters.nu, tails)
         gamma = rng.standard_gamma(shape) / shape if parameters.nu < math.inf else np.ones(n)
         random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))
-        drawn = latents(statistics, parameters, law, randomness=random)
+        drawn = latents(statistics, parameters, tails, randomness=random)
         density[row] = drawn.log_density
         weights[:, row], scores[row] = (drawn.noise_weight, drawn.score_weight)[: len(weights)], drawn.scores
         if sample.weights is not None:
             given = random._replace(gamma=np.ones(n))
-            drawn = latents(statistics, parameters, law, randomness=given, weights=sample.weights[index])
-            weights[:, row, counted] = sample.weights[index, : len(weights)][:, counted]
-            scores[row, counted] = drawn.scores[counted]
+            drawn = latents(statistics, parameters, tails, randomness=given, weights=sample.weights[index])
+            weights[:, row, included] = sample.weights[index, : len(weights)][:, included]
+            scores[row, included] = drawn.scores[included]
         if sample.scores is not None:
-            scores[row, counted] = sample.scores[index, counted]
+            scores[row, included] = sample.scores[index, included]
     density -= statistics.sizes * math.log(problem.space.scale)
     return density, weights, scores

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.parameters import Draws, Parameters, principal_axes
-from ..core.problem import Problem
+from ..observation.problem import Problem
 from .draws import Sample
 
 

@@ -12,24 +12,22 @@ import pytensor.tensor as pt
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.problem import Problem
-from ..core.rows import Rows
-from ..core.settings import weight_law, working_nu
+from ..core.settings import tails_of, working_nu
 from ..data.curves import curve_of_rows
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from ..limits import MAX_CELLS, check_size
-from ..outliers.points import SLIP_SPREAD, PointLaw
+from ..observation.problem import Problem
+from ..observation.rows import Rows
 from . import plain
 from .ops import CurveLogDensity
-from .points import Divisions
 
 
 class Unknowns(NamedTuple):
     """All that the curves depend on, standardised."""
 
     coefficients: Any  # the mean, the loadings, then any effects
-    noise_sd: Any  # one number or, where points have weights, one for each observation
+    noise_sd: Any  # one number or, unless the noise is constant, one for each observation
     nu: Any
     weights: Any  # (2, curves): the noise's and the scores'. With no columns, they are integrated out.
 
@@ -53,16 +51,12 @@ class Observed:
         curves = self.problem.curves
         noise_weight, score_weight = unknowns.given_weights or (np.ones(len(curves)),) * 2
         scores = pm.Normal("z", 0.0, score_weight[:, None] ** -0.5, dims=("curve", "component")) if self.d else None
-        rows = np.flatnonzero(self.problem.statistics.counted[curve_of_rows(curves)])
+        rows = np.flatnonzero(self.problem.statistics.included[curve_of_rows(curves)])
         pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
         expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
-        if self.problem.sound is None:
-            pm.Normal("observed", expected, sd, observed=curves.values[rows], dims="observation")
-            return
-        space, rate = self.problem.space, PointLaw.of(self.problem, self.start).rate
+        space, observed = self.problem.space, {"observed": curves.values[rows], "dims": "observation"}
         pilot = space.values(space.design(curves.times[rows]), np.zeros(space.basis.size))
-        kinds = [pm.Normal.dist(expected, sd), pm.Cauchy.dist(pilot, SLIP_SPREAD * space.scale)]
-        pm.Mixture("observed", [1 - rate, rate], kinds, observed=curves.values[rows], dims="observation")
+        self.problem.points.term(expected, sd, pilot, space.scale, **observed)
 
     def by_curve(self, unknowns: Unknowns) -> None:
         """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""
@@ -95,36 +89,21 @@ class Observed:
         )
 
     def _log_density(self, unknowns: Unknowns) -> Any:
-        statistics, (coefficients, noise_sd, nu, weights) = self.problem.statistics, unknowns
-        if self.problem.weighs_points:
-            density = self._log_density_of_rows(unknowns)
+        problem, statistics, (columns, noise_sd, nu, weights) = self.problem, self.problem.statistics, unknowns
+        fixed_nu, given = nu if self._has_tails else math.inf, unknowns.given_weights
+        if problem.weighs_points:
+            rows = Rows.of(problem.curves, problem.space, dense=True)
+            divisions = problem.points.divisions(rows, problem.noise, problem.inlier_model(self.start))
+            density = plain.log_density_of_rows(rows, columns, self.d, noise_sd, divisions, fixed_nu, given)
         elif self.compiled:
-            law = weight_law(self.problem.settings) if unknowns.given_weights is None else GIVEN
-            density = CurveLogDensity(statistics, law)(coefficients, noise_sd**2, nu, weights)
+            tails = tails_of(problem.settings) if given is None else GIVEN
+            density = CurveLogDensity(statistics, tails)(columns, noise_sd**2, nu, weights)
         else:
-            inner = plain.inner_from_features(statistics, coefficients, noise_sd)
-            nu = nu if self._has_tails else math.inf
-            density = plain.log_density(inner, self.d, statistics.sizes, nu, unknowns.given_weights)
+            inner = plain.inner_from_features(statistics, columns, noise_sd)
+            density = plain.log_density(inner, self.d, statistics.sizes, fixed_nu, given)
             density -= statistics.sizes * pt.log(noise_sd)
-        density -= self.problem.curves.n_obs * math.log(self.problem.space.scale)
-        return density if statistics.counted.all() else density * statistics.counted
-
-    def _log_density_of_rows(self, unknowns: Unknowns) -> Any:
-        """The points' weights move at every step, so per-curve sums cannot be made in advance."""
-        rows, divisions = Rows.of(self.problem.curves, self.problem.space), Divisions.of(self.problem, self.start)
-        functions = pt.dot(rows.design.toarray(), unknowns.coefficients)
-        if rows.covariates.size:
-            functions = functions[:, : self.d + 1][:, 0].inc(
-                pt.sum(functions[:, self.d + 1 :] * rows.covariates, axis=1)
-            )
-        columns = (functions - np.outer(rows.values, np.eye(1, self.d + 1))) / unknowns.noise_sd[:, None]
-        inner = plain.inner_from_rows(columns[divisions.rows], self.d + 1, divisions.division)
-        weights = unknowns.given_weights
-        if weights is not None:
-            weights = weights[0][divisions.curve], weights[1][divisions.curve]
-        sizes, nu = np.bincount(divisions.division).astype(float), unknowns.nu if self._has_tails else math.inf
-        jacobian = pt.zeros(len(sizes))[divisions.division].inc(pt.log(unknowns.noise_sd)[divisions.rows])
-        return divisions.summed(plain.log_density(inner, self.d, sizes, nu, weights) - jacobian)
+        density -= problem.curves.n_obs * math.log(problem.space.scale)
+        return density if statistics.included.all() else density * statistics.included
 
     @property
     def _has_tails(self) -> bool:

@@ -16,7 +16,7 @@ from .._support import Array
 from ..core.statistics import Statistics
 from ..kernels.expectation import density_and_pullback
 from ..kernels.features import Packed
-from ..kernels.mixture import WeightLaw
+from ..kernels.mixture import Tails
 
 _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pytensor')"
 
@@ -24,8 +24,8 @@ _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pyten
 class _KernelOp(Op):
     """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
 
-    def __init__(self, statistics: Statistics, law: WeightLaw) -> None:
-        self.statistics, self.law = statistics, law
+    def __init__(self, statistics: Statistics, tails: Tails) -> None:
+        self.statistics, self.tails = statistics, tails
 
     def __str__(self) -> str:
         """PyTensor quotes this when a backend cannot compile the Op."""
@@ -57,20 +57,20 @@ class CurveLogDensity(_KernelOp):
         return Apply(self, _as_inputs(inputs), [pt.vector(dtype="float64", shape=(self.statistics.n_curves,))])
 
     def function(self) -> Callable[..., Any]:
-        (features, sizes, codes, distinct, left, right, covariates), law = self.statistics.packed, self.law
+        (features, sizes, codes, distinct, left, right, covariates), tails = self.statistics.packed, self.tails
         n = self.statistics.n_curves
 
         def density(coefficients: Array, variance: Array, nu: Array, weights: Array) -> Array:
             packed = Packed(features, sizes, codes, distinct, left, right, covariates)
             found = density_and_pullback(
-                packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n)
+                packed, tails, coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n)
             )
             return found.log_density
 
         return density
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return _Gradient(self.statistics, self.law)(*inputs, cotangents[0])
+        return _Gradient(self.statistics, self.tails)(*inputs, cotangents[0])
 
 
 class _Gradient(_KernelOp):
@@ -79,12 +79,12 @@ class _Gradient(_KernelOp):
         return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
 
     def function(self) -> Callable[..., Any]:
-        (features, sizes, codes, distinct, left, right, covariates), law = self.statistics.packed, self.law
+        (features, sizes, codes, distinct, left, right, covariates), tails = self.statistics.packed, self.tails
 
         def gradient(coefficients: Array, variance: Array, nu: Array, weights: Array, cotangent: Array) -> Any:
             packed = Packed(features, sizes, codes, distinct, left, right, covariates)
             slopes = density_and_pullback(
-                packed, law, coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy()
+                packed, tails, coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy()
             )
             return slopes.coefficients, np.array(slopes.noise_variance), np.array(slopes.nu), slopes.weights
 

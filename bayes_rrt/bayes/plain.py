@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 
 from .._support import Array
 from ..core.statistics import Statistics
+from ..observation.divisions import Divisions
+from ..observation.rows import Rows
 
 
 def inner_from_features(statistics: Statistics, coefficients: Any, noise_sd: Any) -> Any:
@@ -28,11 +30,19 @@ def inner_from_features(statistics: Statistics, coefficients: Any, noise_sd: Any
     return inner[:, : columns - q, : columns - q][:, 0, :].set(edge)[:, :, 0].set(edge)
 
 
-def inner_from_rows(rows: Any, columns: int, curve: Array) -> Any:
-    """The same, from each observation's residual and loadings over its noise sd: (observations, 1 + d)."""
-    products = (rows[:, :, None] * rows[:, None, :]).reshape((len(curve), columns**2))
-    sums = pt.zeros((curve[-1] + 1, columns**2))[curve].inc(products)
-    return sums.reshape((curve[-1] + 1, columns, columns))
+def log_density_of_rows(
+    rows: Rows, columns: Any, d: int, noise_sd: Any, divisions: Divisions, nu: Any, weights: tuple[Any, Any] | None
+) -> Any:
+    """Of each curve's standardised values, where the noise moves at every step and sums cannot be made in advance."""
+    sds, sizes = noise_sd * pt.ones(len(rows.curve)), np.bincount(divisions.division).astype(float)
+    departures, loadings = rows.whitened(columns, sds)
+    whitened = pt.concatenate([departures[:, None], loadings], axis=1)[divisions.rows]
+    products = (whitened[:, :, None] * whitened[:, None, :]).reshape((len(divisions.rows), (d + 1) ** 2))
+    inner = pt.zeros((len(sizes), (d + 1) ** 2))[divisions.division].inc(products).reshape((len(sizes), d + 1, d + 1))
+    if weights is not None:
+        weights = weights[0][divisions.curve], weights[1][divisions.curve]
+    jacobian = pt.zeros(len(sizes))[divisions.division].inc(pt.log(sds)[divisions.rows])
+    return divisions.summed(log_density(inner, d, sizes, nu, weights) - jacobian)
 
 
 def log_density(inner: Any, d: int, sizes: Array, nu: Any, weights: tuple[Any, Any] | None) -> Any:

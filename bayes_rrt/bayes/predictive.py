@@ -11,10 +11,10 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Draws
-from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import tails_of
 from ..data.curves import Curves, curve_of_rows
 from ..limits import MAX_CELLS, check_size
+from ..observation.problem import Problem
 
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> list[Curves]:
@@ -26,12 +26,12 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
     """A data set for each draw, with new scores and noise, and new weights or each curve's own."""
     curves, space, n = problem.curves, problem.space, len(problem.curves)
     design, curve = space.design(curves.times), curve_of_rows(curves)
-    relative = space.relative_noise(curves.times, curves.errors)
+    relative = problem.relative_noise(curves.times, curves.errors)
     for index in range(draws.size):
         parameters = draws.one(index)
         coefficients, variance, nu, effects = parameters
         if own_weights:
-            own = latents(problem.statistics, parameters, weight_law(problem.settings))
+            own = latents(problem.statistics, parameters, tails_of(problem.settings))
             weights = np.stack([own.noise_weight, own.score_weight])
         elif nu < math.inf:
             weights = rng.gamma(nu / 2, 2 / nu, (1 + (problem.settings.tails == "separate"), n)).clip(1e-100)

@@ -17,12 +17,12 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
-from ..core.priors import given_laws
-from ..core.problem import Problem
-from ..core.settings import given_strengths, is_smoothed, learns_smoothing, working_nu
+from ..core.priors import given_distributions
+from ..core.settings import given_smoothing, is_smoothed, learns_smoothing, working_nu
 from ..errors import DataError, FitWarning, warn
 from ..kernels.penalty import penalty_and_gradient
 from ..kernels.posterior import LOADINGS, MEAN, ScaledPrior
+from ..observation.problem import Problem
 from .draws import Sample, own_variances
 
 # EM chooses the loadings' α as if the scores and the rotation were known. As a prior it would be too tight, and
@@ -31,52 +31,55 @@ _LOOSER = 0.7
 
 
 def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPrior:
-    """``fitted`` are EM's strengths, which serve where no smoothing was given."""
+    """``fitted`` are EM's smoothing parameters, which serve where no smoothing was given."""
     settings, space, values = problem.settings, problem.space, problem.curves.values
     priors, basis, d = settings.priors, space.basis, start.n_components
     center = float(np.median(values)) if priors.center is None else priors.center
     unit = (priors.scale or _spread(problem)) / space.scale
     noise = priors.noise_scale / space.scale if priors.noise_scale else math.sqrt(start.noise_variance)
-    laws = given_laws(priors)  # the Normal priors that these replace are flat here
-    sds = [math.inf if "mean" in laws else priors.mean_sd, math.inf if "loadings" in laws else priors.loading_sd]
-    tied = settings.tails == "joint" and working_nu(settings) < math.inf and sds[LOADINGS] < math.inf
+    distributions = given_distributions(priors)  # the Normal priors that these replace are flat here
+    sds = [
+        math.inf if "mean" in distributions else priors.mean_sd,
+        math.inf if "loadings" in distributions else priors.loading_sd,
+    ]
+    scaled = settings.tails == "joint" and working_nu(settings) < math.inf and sds[LOADINGS] < math.inf
     roughness, modes = np.zeros(basis.size), np.eye(basis.size)
     if is_smoothed(settings):
         roughness, modes = np.linalg.eigh(basis.roughness)
         roughness[: basis.n_unpenalised] = 0.0
     free_tau = settings.smoothing == "auto"
-    tau_law = (math.log(unit * priors.roughness_median), priors.roughness_log_sd)
+    tau_prior = (math.log(unit * priors.roughness_median), priors.roughness_log_sd)
     if free_tau:
-        strengths = np.zeros(d + 1)
+        smoothing = np.zeros(d + 1)
     elif learns_smoothing(settings):  # where EM has found a straight line, the posterior may still bend
-        strengths = np.minimum(
-            fitted * np.append(1.0, np.full(d, _LOOSER)), 0.5 * math.exp(-2 * (tau_law[0] - tau_law[1]))
+        smoothing = np.minimum(
+            fitted * np.append(1.0, np.full(d, _LOOSER)), 0.5 * math.exp(-2 * (tau_prior[0] - tau_prior[1]))
         )
     else:
-        strengths = given_strengths(settings, d) * space.penalty_unit
-    common = np.array([strengths[0], strengths[1:].min() if d else 0.0])
+        smoothing = given_smoothing(settings, d) * space.penalty_unit
+    common = np.array([smoothing[0], smoothing[1:].min() if d else 0.0])
     return ScaledPrior(
         center=(center - space.level) / space.scale - space.pilot,
         modes=np.ascontiguousarray(modes),
         roughness=roughness,
         precision=(unit * np.array(sds)) ** -2.0,
         stiffness=2 * common,
-        extra=make_penalty(space, strengths)._replace(strengths=np.append(0.0, strengths[1:] - common[1])),
+        extra=make_penalty(space, smoothing)._replace(smoothing=np.append(0.0, smoothing[1:] - common[1])),
         # A constant effect is one number, though it fills p coefficients.
         effect_precision=(unit * priors.mean_sd) ** -2.0 / np.where(space.constant_effects, basis.size, 1),
-        noise_sd=math.inf if "noise_sd" in laws else noise * priors.noise_sd,
-        tied_variance=noise**2 * tied,
-        nu_law=(priors.nu_shape, priors.nu_rate),
-        tau_law=tau_law,
+        noise_sd=math.inf if "noise_sd" in distributions else noise * priors.noise_sd,
+        anchor_variance=noise**2 * scaled,
+        nu_prior=(priors.nu_shape, priors.nu_rate),
+        tau_prior=tau_prior,
         free_nu=settings.nu == "auto",
         free_tau=free_tau,
     )
 
 
-def starting_log_tau(prior: ScaledPrior, strengths: Array) -> Array:
+def starting_log_tau(prior: ScaledPrior, smoothing: Array) -> Array:
     """EM's choice for the mean and for the loadings, within reach of the prior."""
-    middle, spread = prior.tau_law
-    return (-0.5 * np.log(2 * strengths[[0, -1]].clip(1e-300))).clip(middle - spread, middle + 3 * spread)
+    middle, spread = prior.tau_prior
+    return (-0.5 * np.log(2 * smoothing[[0, -1]].clip(1e-300))).clip(middle - spread, middle + 3 * spread)
 
 
 def _spread(problem: Problem) -> float:
@@ -88,7 +91,7 @@ def _spread(problem: Problem) -> float:
 
 def _base_precision(prior: ScaledPrior, variances: Array) -> Array:
     """(len(variances), 2): 1/sd² at each σ²."""
-    ratios = prior.tied_variance / variances if prior.tied_variance else np.ones(len(variances))
+    ratios = prior.anchor_variance / variances if prior.anchor_variance else np.ones(len(variances))
     return prior.precision * np.column_stack([np.ones(len(variances)), ratios])
 
 
@@ -119,19 +122,22 @@ def _mode_precisions(prior: ScaledPrior, variances: Array, stiffness: Array, d: 
 
 
 def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np.random.Generator) -> Sample:
-    """Of unequal α_k, the smallest serves every component here. A given law is drawn from without any penalty."""
-    space, given = problem.space, given_laws(problem.settings.priors)
+    """The smallest of unequal α_k serves every component. A given distribution is drawn from with no penalty."""
+    space, given = problem.space, given_distributions(problem.settings.priors)
     proper = {"mean": prior.precision[MEAN] > 0, "loadings": prior.precision[LOADINGS] > 0}
     proper["noise_sd"] = prior.noise_sd < math.inf
     if not all(is_proper or name in given for name, is_proper in proper.items()):
         raise DataError("Flat priors cannot be drawn from. Give finite values in Priors.")
     drawn = {}
     if given:
-        from . import laws
+        from . import distributions
 
         shapes = {"mean": (space.basis.size,), "loadings": (space.basis.size, d)}
-        drawn = {name: laws.draw(name, law, shapes.get(name, ()), size, rng) for name, law in given.items()}
-    stiffness = np.exp(-2 * rng.normal(*prior.tau_law, (size, 2))) if prior.free_tau else prior.stiffness[None]
+        drawn = {
+            name: distributions.draw(name, distribution, shapes.get(name, ()), size, rng)
+            for name, distribution in given.items()
+        }
+    stiffness = np.exp(-2 * rng.normal(*prior.tau_prior, (size, 2))) if prior.free_tau else prior.stiffness[None]
     sds = drawn["noise_sd"] / space.scale if "noise_sd" in drawn else rng.normal(0, prior.noise_sd, size)
     precision = _mode_precisions(prior, sds**2, stiffness, d).clip(1e-30)
     coefficients = prior.modes @ (rng.standard_normal((size, len(prior.modes), d + 1)) / np.sqrt(precision))
@@ -140,7 +146,7 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
         coefficients[..., 0] = (drawn["mean"] - space.level) / space.scale - space.pilot
     if "loadings" in drawn:
         coefficients[..., 1:] = drawn["loadings"] / space.scale
-    shape, rate = prior.nu_law
+    shape, rate = prior.nu_prior
     nu = rng.gamma(shape, 1 / rate, size) if prior.free_nu else np.full(size, working_nu(problem.settings))
     taus = {name: stiffness[:, group] ** -0.5 for group, name in enumerate(roughness_names(prior, d))}
     effects = prior.modes @ (rng.standard_normal((size, *effect_sds(prior).shape)) * effect_sds(prior))
@@ -164,36 +170,35 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
     size, d = len(nu), coefficients.shape[2] - 1
     found, stiffness = {}, np.tile(prior.stiffness, (size, 1))
     for group, name in enumerate(roughness_names(prior, d)):
-        log_tau = np.log(sample.roughness[name]) if name in sample.roughness else np.full(size, prior.tau_law[0])
-        found[name] = -log_tau - 0.5 * ((log_tau - prior.tau_law[0]) / prior.tau_law[1]) ** 2
+        log_tau = np.log(sample.roughness[name]) if name in sample.roughness else np.full(size, prior.tau_prior[0])
+        found[name] = -log_tau - 0.5 * ((log_tau - prior.tau_prior[0]) / prior.tau_prior[1]) ** 2
         stiffness[:, group] = np.exp(-2 * log_tau)
     precision = _mode_precisions(prior, variances, stiffness, d)
     modal = prior.modes.T @ (coefficients - np.outer(prior.center, np.eye(1, d + 1)))
     # The loadings are taken in the unit that σ sets for them. Power-scaling that volume would pass for a conflict.
-    volume = _mode_precisions(prior._replace(tied_variance=0.0), variances, stiffness, d)
+    volume = _mode_precisions(prior._replace(anchor_variance=0.0), variances, stiffness, d)
     terms = 0.5 * (np.log(np.where(volume > 0, volume, 1.0)) - precision * modal**2).sum(axis=1)
     own = own_variances(problem, sample)
     found |= {"mean": terms[:, 0], "noise_sd": -0.5 * own / prior.noise_sd**2}
-    if sample.noises is not None and len(sample.noises[0].shape):
-        found["noise_shape"] = np.array([-0.5 * np.sum((one.shape / one.shape_sd) ** 2) for one in sample.noises])
+    found |= sample.by_noise(lambda noise: noise.log_priors())
     if d:
         found["loadings"] = terms[:, 1:].sum(axis=1)
-    if prior.extra.strengths.any():
+    if prior.extra.smoothing.any():
         found["loadings"] -= [penalty_and_gradient(prior.extra, draw.copy())[0] for draw in coefficients]
     if effects.size:
         found["effects"] = -0.5 * np.sum((prior.modes.T @ effects / effect_sds(prior)) ** 2, axis=(1, 2))
     if prior.free_nu:
-        found["nu"] = (prior.nu_law[0] - 1) * np.log(nu) - prior.nu_law[1] * nu
+        found["nu"] = (prior.nu_prior[0] - 1) * np.log(nu) - prior.nu_prior[1] * nu
     values = {
         "mean": space.level + space.scale * (coefficients[..., 0] + space.pilot),
         "loadings": space.scale * coefficients[..., 1:],
         "noise_sd": space.scale * np.sqrt(own),
         "nu": nu,
     }
-    for name, law in given_laws(problem.settings.priors).items():
-        from . import laws
+    for name, distribution in given_distributions(problem.settings.priors).items():
+        from . import distributions
 
         if name in found:
             penalty = 0.0 if name == "nu" else found[name]
-            found[name] = penalty + laws.log_density(law, values[name]).reshape(size, -1).sum(axis=1)
+            found[name] = penalty + distributions.log_density(distribution, values[name]).reshape(size, -1).sum(axis=1)
     return found

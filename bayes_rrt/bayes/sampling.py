@@ -11,16 +11,16 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Draws
 from ..core.penalty import make_penalty
-from ..core.priors import given_laws
-from ..core.problem import Problem
-from ..core.settings import weight_law
-from ..em.estimate import Estimate
+from ..core.priors import given_distributions
+from ..core.settings import tails_of
 from ..em.solver import Objective
 from ..kernels.expectation import NO_RECORD, NO_WEIGHTS
 from ..kernels.jit import entry_point
-from ..kernels.mixture import WeightLaw
+from ..kernels.mixture import Tails
 from ..kernels.penalty import Penalty
 from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Data, Geometry, log_posterior, unpack
+from ..observation.problem import Problem
+from ..robust.estimate import Estimate
 from .draws import Sample, groups_of, read_sample, sampler_statistics
 from .geometry import starting_geometry, whitened
 from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
@@ -41,14 +41,14 @@ class Run:
 
 
 def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
-    start, strengths = fitted.parameters, fitted.strengths
-    prior = scaled_prior(problem, start, strengths)
-    objective = Objective(problem.statistics, weight_law(problem.settings), make_penalty(problem.space, strengths))
+    start, smoothing = fitted.parameters, fitted.smoothing
+    prior = scaled_prior(problem, start, smoothing)
+    objective = Objective(problem.statistics, tails_of(problem.settings), make_penalty(problem.space, smoothing))
     check_prior(prior, start, objective.information(start))
     if latent == "none" and problem.weighs_points and problem.settings.tails == "separate":
         latent = "weights"  # the same posterior, in a form that the graph has
-    if latent == "none" and not (given_laws(problem.settings.priors) or problem.weighs_points):
-        return _sample_marginal(objective, starting_geometry(objective, start, strengths, prior), prior, run)
+    if latent == "none" and not (given_distributions(problem.settings.priors) or problem.weighs_points):
+        return _sample_marginal(objective, starting_geometry(objective, start, smoothing, prior), prior, run)
     return _sample_graph(problem, fitted, latent, run)
 
 
@@ -58,11 +58,11 @@ def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
     return lambda x, geometry: log_posterior(x, geometry, *fixed)
 
 
-def _fixed_arguments(objective: Objective, prior: ScaledPrior) -> tuple[ScaledPrior, Penalty | None, Data, WeightLaw]:
+def _fixed_arguments(objective: Objective, prior: ScaledPrior) -> tuple[ScaledPrior, Penalty | None, Data, Tails]:
     statistics = objective.statistics
     data = Data(statistics.packed, statistics.counts, statistics.n_observations, NO_WEIGHTS, NO_RECORD)
-    extra = prior.extra if prior.extra.strengths.any() or len(prior.effect_precision) else None
-    return prior, extra, data, objective.law
+    extra = prior.extra if prior.extra.smoothing.any() or len(prior.effect_precision) else None
+    return prior, extra, data, objective.tails
 
 
 def _threads_pay(objective: Objective, geometry: Geometry) -> bool:

@@ -121,8 +121,8 @@ def _norm(rows: Any) -> Any:
 class Borrowed(Transform):
     """The transform of a bounded distribution, for a variable that wraps it."""
 
-    def __init__(self, transform: Transform, law: Any) -> None:
-        self.transform, self.inputs, self.name = transform, law.owner.inputs, transform.name
+    def __init__(self, transform: Transform, distribution: Any) -> None:
+        self.transform, self.inputs, self.name = transform, distribution.owner.inputs, transform.name
 
     def forward(self, value: Any, *_: Any) -> Any:
         return self.transform.forward(value, *self.inputs)

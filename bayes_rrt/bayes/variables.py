@@ -16,11 +16,11 @@ from .._support import Array
 from ..core.information import mean_information
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..core.priors import given_laws
-from ..core.problem import Problem
-from ..core.settings import is_smoothed, weight_law, working_nu
+from ..core.priors import given_distributions
+from ..core.settings import is_smoothed, tails_of, working_nu
 from ..kernels.posterior import LOADINGS, MEAN
-from . import laws
+from ..observation.problem import Problem
+from . import distributions
 from .prior import ScaledPrior, effect_sds, starting_log_tau
 from .transforms import Borrowed, LogRatio, Relative, Whitened, WhitenedLoadings, whitening_steps
 
@@ -41,7 +41,7 @@ def _variable(
     """A variable that starts at the EM estimate, since PyMC's default of Ξ = 0 is a saddle.
 
     ``initval=`` would do as much, but then ``pm.compute_log_likelihood`` and ``pm.do`` refuse the model.
-    ``unit`` is for the transform alone. Left to derive ``logp``, PyMC would hand that the inner law's inputs.
+    ``unit`` is for the transform alone. Left to derive ``logp``, PyMC would hand that the inner variable's inputs.
     """
     count, inputs = len(parameters), [*parameters] if unit is None else [*parameters, unit]
     variable = pm.CustomDist.dist(
@@ -63,43 +63,38 @@ class Variables:
 
     problem: Problem
     start: Parameters
-    strengths: Array  # EM's
+    smoothing: Array  # EM's
     prior: ScaledPrior
     textbook: bool
 
     def noise_sd(self) -> Any:
-        scale, start = self.problem.space.scale, math.sqrt(self.start.noise_variance * self.problem.space.noise_unit)
-        if "noise_sd" in self._laws:
+        scale, start = self.problem.space.scale, math.sqrt(self.start.noise_variance * self.problem.noise_unit)
+        if "noise_sd" in self._distributions:
             return pm.Deterministic("noise_sd", self._given("noise_sd", "sigma", np.array(start)) / scale)
         if self.prior.noise_sd == math.inf:
             return pm.HalfFlat("noise_sd")
         return pm.HalfNormal("noise_sd", self.prior.noise_sd)
 
-    def noise_shape(self) -> Any:
-        """The steps of the random walk that log σ²(t) takes along its spline coefficients, if it varies."""
-        noise = self.problem.space.noise
-        if noise is None or not len(noise.shape):
-            return None
-        modes = noise.design(self.problem.space.positions(self.problem.curves.times))
-        precision = modes.T @ modes / 4 + np.eye(len(noise.shape)) / noise.shape_sd**2
-        transform = None if self.textbook else Whitened(noise.shape, whitening_steps(precision, np.empty(0)))
-        pm.modelcontext(None).add_coord("noise_step", np.arange(len(noise.shape)))
-        sd = pt.as_tensor(np.full(len(noise.shape), noise.shape_sd))
-        return _correlated_normal("noise_shape", 0.0, None, sd, noise.shape, ("noise_step",), transform, None)
+    def normal(self, name: str, dimension: str, sd: float, start: Array, precision: Array) -> Any:
+        """For a part of the measurement."""
+        transform = None if self.textbook else Whitened(start, whitening_steps(precision, np.empty(0)))
+        pm.modelcontext(None).add_coord(dimension, np.arange(len(start)))
+        sds = pt.as_tensor(np.full(len(start), sd))
+        return _correlated_normal(name, 0.0, None, sds, start, (dimension,), transform, None)
 
     def nu(self) -> Any:
-        if "nu" in self._laws:
+        if "nu" in self._distributions:
             return self._given("nu", "nu", np.array(min(self.start.nu, 50.0)))
-        return pm.Gamma("nu", *self.prior.nu_law) if self.prior.free_nu else working_nu(self.problem.settings)
+        return pm.Gamma("nu", *self.prior.nu_prior) if self.prior.free_nu else working_nu(self.problem.settings)
 
     def coefficients(self, noise_sd: Any) -> Any:
         """(p, 1 + d): θ, then Ξ."""
         columns = [self._function(MEAN, noise_sd)[:, None]]
         if self.start.n_components:
             columns.append(self._function(LOADINGS, noise_sd))
-        if (extra := self.prior.extra).strengths.any():
+        if (extra := self.prior.extra).smoothing.any():
             axes = columns[1] @ principal_axes(columns[1], extra.gram)[1]
-            pm.Potential("unequal_smoothing", -pt.sum(extra.strengths[1:] * axes * pt.dot(extra.roughness, axes)))
+            pm.Potential("unequal_smoothing", -pt.sum(extra.smoothing[1:] * axes * pt.dot(extra.roughness, axes)))
         return pt.concatenate(columns, axis=1)
 
     def effects(self) -> Any:
@@ -131,7 +126,7 @@ class Variables:
     def weights(self, nu: Any, noise_sd: Any, coefficients: Any) -> tuple[Any, Any]:
         """The noise's weight and the scores'."""
         problem = self.problem
-        found = latents(problem.statistics, self.start, weight_law(problem.settings))
+        found = latents(problem.statistics, self.start, tails_of(problem.settings))
         weight = self._weight("weight", nu, found.noise_weight, noise_sd**2 / self.start.noise_variance)
         if problem.settings.tails == "joint":
             return weight, weight
@@ -141,8 +136,8 @@ class Variables:
         return weight, self._weight("score_weight", nu, found.score_weight, size)
 
     @cached_property
-    def _laws(self) -> dict[str, Any]:
-        return given_laws(self.problem.settings.priors)
+    def _distributions(self) -> dict[str, Any]:
+        return given_distributions(self.problem.settings.priors)
 
     @cached_property
     def _information(self) -> Array:
@@ -159,24 +154,24 @@ class Variables:
         def logp(value: Any, nu: Any) -> Any:
             return pm.logp(dist(nu), value)
 
-        nu, start = pt.as_tensor(nu, dtype="float64"), np.where(self.problem.statistics.counted, start.clip(1e-200), 1)
+        nu, start = pt.as_tensor(nu, dtype="float64"), np.where(self.problem.statistics.included, start.clip(1e-200), 1)
         return _variable(name, "Gamma", dist, logp, [nu], start, ("curve",), LogRatio(), unit)
 
     def _function(self, group: int, noise_sd: Any) -> Any:
         """The mean's coefficients, or the loadings."""
         prior, settings = self.prior, self.problem.settings
         name, short = ("loadings", "loading") if group else ("mean_coefficients", "mean")
-        stiffness = pm.LogNormal(f"{short}_roughness", *prior.tau_law) ** -2 if prior.free_tau else None
+        stiffness = pm.LogNormal(f"{short}_roughness", *prior.tau_prior) ** -2 if prior.free_tau else None
         unit = None
         if group == LOADINGS and settings.tails == "joint":
             unit = noise_sd / math.sqrt(self.start.noise_variance)
-        if ("loadings" if group else "mean") in self._laws:
+        if ("loadings" if group else "mean") in self._distributions:
             return pm.Deterministic(name, self._given_function(group, stiffness, unit), dims=_DIMS[group])
 
         def precision(variance: Any, stiffness: Any) -> Any:
             base = max(prior.precision[group], 1e-30)
-            if group == LOADINGS and prior.tied_variance:
-                base *= prior.tied_variance / variance
+            if group == LOADINGS and prior.anchor_variance:
+                base *= prior.anchor_variance / variance
             return base + stiffness * prior.roughness
 
         by_mode = precision(noise_sd**2, prior.stiffness[group] if stiffness is None else stiffness)
@@ -201,7 +196,7 @@ class Variables:
 
     def _usual_stiffness(self, group: int) -> float:
         if self.prior.free_tau:
-            return math.exp(-2 * starting_log_tau(self.prior, self.strengths)[group])
+            return math.exp(-2 * starting_log_tau(self.prior, self.smoothing)[group])
         return self.prior.stiffness[group]
 
     def _whitened(self, group: int, start: Array, precision: Array, frame: Array, scale: float = 1.0) -> Any:
@@ -215,7 +210,7 @@ class Variables:
         return WhitenedLoadings(scale * steps, np.linalg.svd(np.linalg.solve(steps, loadings), compute_uv=False))
 
     def _given_function(self, group: int, stiffness: Any, unit: Any) -> Any:
-        """Under the user's own law, which the roughness penalty multiplies."""
+        """Under the user's own distribution, which the roughness penalty multiplies."""
         space, basis = self.problem.space, self.problem.space.basis
         offset = 0.0 if group else space.level + space.scale * space.pilot
         start = offset + space.scale * self._start_of(group)
@@ -235,16 +230,16 @@ class Variables:
     def _given(
         self, field: str, name: str, start: Array, dims: tuple[str, ...] = (), unbounded: Any = None, unit: Any = None
     ) -> Any:
-        law, bounds, start = laws.bounds_and_start(field, self._laws[field], start)
+        distribution, bounds, start = distributions.bounds_and_start(field, self._distributions[field], start)
         return _variable(
             name,
-            laws.label(self._laws[field]),
-            lambda: laws.repeated(law, ()),
-            lambda value: pm.logp(law, value),
+            distributions.label(self._distributions[field]),
+            lambda: distributions.repeated(distribution, ()),
+            lambda value: pm.logp(distribution, value),
             [],
             start,
             dims,
-            unbounded if bounds is None else Borrowed(bounds, law),
+            unbounded if bounds is None else Borrowed(bounds, distribution),
             unit if bounds is None and unbounded is not None else None,
         )
 

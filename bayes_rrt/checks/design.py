@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import listing, plural
-from ..core.problem import Problem
 from ..core.terms import leverages
 from ..data.curves import curve_of_rows, id_of_row
 from ..em.guard import wild_values
+from ..observation.problem import Problem
 from .finding import Finding
 
 _BINS = 100
@@ -68,7 +68,7 @@ def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterat
 
 
 def _left_out(problem: Problem) -> Iterator[Finding]:
-    left_out, curves = ~problem.statistics.counted, problem.fitted
+    left_out, curves = ~problem.statistics.included, problem.fitted
     if not left_out.any():
         return
     rows = wild_values(curves) & np.repeat(left_out, curves.n_obs)

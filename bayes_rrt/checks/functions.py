@@ -8,12 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import either, plural
-from ..core.likelihood import scores_and_scatter
+from ..core.likelihood import Moments
 from ..core.parameters import Parameters
-from ..core.problem import Problem
 from ..core.settings import criterion, is_automatic
-from ..em.estimate import Estimate
-from ..outliers.trimming import NoTrimming
+from ..observation.problem import Problem
+from ..robust.estimate import Estimate
+from ..robust.trimming import NoTrimming
 from .finding import Finding
 
 _STRAYS = 0.1  # of the range of the values
@@ -55,7 +55,7 @@ def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     is_average = parameters.nu == math.inf and isinstance(estimate.trimming, NoTrimming)
     if is_average or not parameters.n_components:
         return
-    scores = scores_and_scatter(curves, parameters)[0][curves.counted, 0]
+    scores = Moments.of(curves, parameters).scores_and_scatter[0][curves.included, 0]
     share = max(np.mean(scores > 0), np.mean(scores < 0))
     if share <= max(_ONE_SIDED, 0.5 + _CLEAR * 0.5 / math.sqrt(len(scores))):
         return

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..core.problem import Problem
-from ..em.estimate import Estimate
+from ..observation.problem import Problem
 from ..outliers.groups import find_minority
 from ..outliers.null import RARE
 from ..outliers.reference import MIN_CURVES
 from ..outliers.timing import spread_in_timing
-from ..outliers.trimming import Trimming
+from ..robust.estimate import Estimate
+from ..robust.trimming import Trimming
 from .finding import Finding
 
 
 def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     cure = "Fit each group alone, or name what tells them apart in mean=."
     if isinstance(estimate.trimming, Trimming):
-        apart = ~estimate.trimming.kept[problem.statistics.counted]
+        apart = ~estimate.trimming.kept[problem.statistics.included]
         consequence = "They are set aside, so this fit describes the rest alone."
-    elif problem.statistics.n_counted >= 2 * MIN_CURVES:
+    elif problem.statistics.n_included >= 2 * MIN_CURVES:
         sample = problem.statistics.subsample
-        apart = find_minority(sample, estimate.parameters, problem.space.basis.gram).beyond_a_valley[sample.counted]
+        apart = find_minority(sample, estimate.parameters, problem.space.basis.gram).beyond_a_valley[sample.included]
         consequence = "So many are not rare, and outliers() may not flag them."
         cure += " reweight=True fits the larger group, and lists the other as set aside."
     else:
@@ -31,7 +31,7 @@ def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding
 
 
 def differences_in_timing(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
-    sample = estimate.trimming.counted(problem.statistics).subsample
+    sample = estimate.trimming.included(problem.statistics).subsample
     if spread := spread_in_timing(problem.space, sample, estimate.parameters):
         yield Finding(
             "curves differ in timing",

@@ -8,12 +8,12 @@ from functools import cached_property
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.probe import residuals
-from ..core.problem import Problem
 from ..core.settings import is_automatic
 from ..data.faults import faults
-from ..em.estimate import Estimate
 from ..errors import FitWarning, warn
+from ..observation.problem import Problem
+from ..observation.residuals import residuals
+from ..robust.estimate import Estimate
 from .design import design_findings, thin_stretches, wild_covariates
 from .finding import Finding
 from .functions import components_left_out, mean_off_centre, stray_mean
@@ -28,7 +28,7 @@ from .values import discrete_values
 class Inspection:
     problem: Problem
     estimate: Estimate
-    typical: Callable[[], Array]  # marks the curves to judge by; a plain fit is spared the work
+    typical: Callable[[], Array]  # marks the curves to judge by; a fit with fixed settings is spared the work
     flagged_points: Callable[[], Array]
     trusts_nu: bool = False  # as a posterior does
 
@@ -56,7 +56,7 @@ class Inspection:
         """But for faults in the rows, which were warned of before the fit."""
         findings = self._quick()
         if is_automatic(self.problem.settings):
-            found = residuals(self.problem.probe, self.parameters)
+            found = residuals(self.problem.row_sample, self.parameters)
             findings += missed_structure(self.problem, found, self._fitted, self.typical())
         for finding in findings:
             if finding.serious:
@@ -64,7 +64,7 @@ class Inspection:
 
     @property
     def _fitted(self) -> Array:
-        return self.estimate.trimming.counted(self.problem.statistics).counted
+        return self.estimate.trimming.included(self.problem.statistics).included
 
     def _quick(self) -> list[Finding]:
         findings = [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]

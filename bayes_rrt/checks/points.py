@@ -9,10 +9,10 @@ import numpy as np
 from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..core.problem import Problem
 from ..data.curves import curve_of_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
 from .finding import Finding
 
 _SEVERAL = 3  # curves
@@ -39,10 +39,10 @@ def _is_noise_alone(found: Latents, usable: Array) -> bool:
     usable = usable & (found.rank > 0)
     if usable.sum() < 10:
         return False
-    noise = np.log((found.residual_distance / found.spare.clip(1))[usable].clip(1e-300))
+    noise = np.log((found.residual_distance / found.residual_df.clip(1))[usable].clip(1e-300))
     scores = np.log((found.score_distance / found.rank.clip(1))[usable].clip(1e-300))
     (slope, _), covariance = np.polyfit(noise, scores, 1, cov=True)
-    if_shared = 1 - special.zeta(2, found.spare[usable] / 2).mean() / noise.var()
+    if_shared = 1 - special.zeta(2, found.residual_df[usable] / 2).mean() / noise.var()
     return bool(slope + 2.5 * np.sqrt(covariance[0, 0]) < if_shared)
 
 
@@ -52,10 +52,10 @@ def unequal_curves(problem: Problem, parameters: Parameters) -> Iterator[Finding
         return
     part = problem.statistics.subsample
     found = latents(part, parameters, JOINT)
-    usable = part.counted & (found.spare >= 3)
+    usable = part.included & (found.residual_df >= 3)
     if usable.sum() < 10:
         return
-    half = found.spare[usable] / 2
+    half = found.residual_df[usable] / 2
     variances = found.residual_distance[usable] / special.gammaincinv(half, 0.5)
     low, middle, high = np.quantile(variances, [0.1, 0.5, 0.9]).clip(1e-300)
     quiet = special.gammainc(half, found.residual_distance[usable] / middle) < 0.025

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._display import either
 from .._support import Array, special
-from ..core.misfit import missed_shapes, serial_correlation
 from ..core.parameters import Parameters
-from ..core.probe import Probe, Residuals, residuals
-from ..core.problem import Problem
 from ..core.settings import is_automatic, is_smoothed
+from ..em.misfit import missed_shapes, serial_correlation
+from ..observation.problem import Problem
+from ..observation.residuals import Residuals, RowSample, residuals
 from .finding import Finding
 
 _CLEAR = 3.0  # standard errors
@@ -33,12 +33,12 @@ class Scatter(NamedTuple):
 
 
 def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
-    probe, space = problem.probe, problem.space
-    rows = typical[probe.chosen][probe.curve]
+    sample, space = problem.row_sample, problem.space
+    rows = typical[sample.chosen][sample.curve]
     columns = (
-        probe.curve,
-        space.start + space.width * probe.positions,
-        probe.observed - space.scale * found.held_out / probe.root_weights,
+        sample.curve,
+        space.start + space.width * sample.rows.positions,
+        sample.rows.curves.values - space.scale * found.held_out * sample.noise_sds,
         space.scale * found.residual / np.sqrt(1 - found.leverage),
     )
     return Scatter(*(column[rows] for column in columns))
@@ -46,13 +46,13 @@ def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
 
 def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, typical: Array) -> Iterator[Finding]:
     """``typical`` marks the curves to judge by, so that outliers are not blamed on the model."""
-    probe = problem.probe
-    found, counted = residuals(probe, parameters), typical[probe.chosen]
-    if counted.sum() < 2:
+    sample = problem.row_sample
+    found, included = residuals(sample, parameters), typical[sample.chosen]
+    if included.sum() < 2:
         return
     yield from missed_structure(problem, found, fitted, typical)
     points = scatter(problem, found, typical)
-    positive = bool(probe.observed.min() > 0)
+    positive = bool(sample.rows.curves.values.min() > 0)
     by_time, by_level = _spread(points, points.time), _spread(points, points.level)
     if by_time and problem.settings.noise == "constant":
         low, high = (problem.space.describe(time) for time in (by_time.calm_at, by_time.noisy_at))
@@ -63,7 +63,7 @@ def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, t
             "Set noise='varying'. Transform the values instead if the noise follows their level.",
         )
     if by_level:
-        root = "square root" if probe.observed.min() >= 0 else "inverse hyperbolic sine"
+        root = "square root" if sample.rows.curves.values.min() >= 0 else "inverse hyperbolic sine"
         transform = f"Fit the {'logarithm' if positive else root} of the values."
         yield Finding(
             "noise changes with level",
@@ -72,13 +72,13 @@ def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, t
             transform if by_level.noisy_at > by_level.calm_at else "Fit the values on a scale that evens it out.",
         )
     if positive:
-        yield from _skew(probe, counted)
+        yield from _skew(sample, included)
 
 
 def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array) -> Iterator[Finding]:
     """Shapes are sought in all the ``fitted`` curves, since the residuals of only some need not sum to zero."""
-    probe, automatic = problem.probe, is_automatic(problem.settings) and problem.settings.knots == "auto"
-    mean, components = missed_shapes(probe, found, 4 * problem.space.basis.size, fitted[probe.chosen])
+    sample, automatic = problem.row_sample, is_automatic(problem.settings) and problem.settings.knots == "auto"
+    mean, components = missed_shapes(sample, found, 4 * problem.space.basis.size, fitted[sample.chosen])
     if automatic:
         cure = "Give knots= around sharp features, align the curves in time, or fit shorter stretches."
     else:
@@ -88,7 +88,7 @@ def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical:
     if mean.z > _CLEAR and mean.size > _MISSED:
         evidence = f"The mean misses a shape that the curves share, {mean.size:.0%} of the residual variance."
         yield Finding("mean misses structure", evidence, cure, automatic and mean.size > _BADLY_MISSED)
-    serial = serial_correlation(probe, found, typical[probe.chosen])
+    serial = serial_correlation(sample, found, typical[sample.chosen])
     if components.z > _CLEAR and components.size > _MISSED:
         evidence = f"The components are too smooth: they miss {components.size:.0%} of the residual variance."
         yield Finding("components miss structure", evidence, cure, automatic and components.size > _BADLY_MISSED)
@@ -127,28 +127,30 @@ def _spread(points: Scatter, along: Array) -> _Spread | None:
     sizes = np.minimum(sizes, np.quantile(sizes, 0.98))
     counts = np.bincount(group)
     spread = (np.bincount(group, sizes) / counts).clip(1e-300)
-    # Each curve's pull on the log of each group's spread.
-    pulls = np.bincount(points.curve * n_groups + group, (sizes / spread[group] - 1) / counts[group], n * n_groups)
-    pulls, calm, noisy = pulls.reshape(n, n_groups), spread.argmin(), spread.argmax()
+    # Each curve's contribution to the log of each group's spread.
+    contributions = np.bincount(
+        points.curve * n_groups + group, (sizes / spread[group] - 1) / counts[group], n * n_groups
+    )
+    contributions, calm, noisy = contributions.reshape(n, n_groups), spread.argmin(), spread.argmax()
     independent = np.sqrt(0.57 * (1 / counts[calm] + 1 / counts[noisy]))  # |Normal| has variance 0.57 mean²
-    error = max(np.linalg.norm(pulls[:, noisy] - pulls[:, calm]), independent)
+    error = max(np.linalg.norm(contributions[:, noisy] - contributions[:, calm]), independent)
     ratio = spread[noisy] / max(spread[calm], 1e-6 * spread[noisy])
     if ratio < _UNEQUAL or np.log(ratio) < (_CLEAR + 0.5) * error:  # the half allows for choosing the pair
         return None
     return _Spread(ratio, np.median(along[group == calm]), np.median(along[group == noisy]))
 
 
-def _skew(probe: Probe, counted: Array) -> Iterator[Finding]:
+def _skew(sample: RowSample, included: Array) -> Iterator[Finding]:
     """About the median of each short stretch of time, since the model's own mean could be what is skewed."""
-    group = quantile_groups(probe.positions, int(np.clip(len(probe.positions) // 40, 1, 25)))
+    group = quantile_groups(sample.rows.positions, int(np.clip(len(sample.rows.positions) // 40, 1, 25)))
 
     def skewness(values: Array) -> float:
         medians = np.array([np.median(values[group == code]) for code in range(group.max() + 1)])
         low, high = np.quantile(values - medians[group], [0.05, 0.95])
         return float((high + low) / max(high - low, 1e-300))
 
-    plain, logged = skewness(probe.observed), skewness(np.log(probe.observed))
-    by_chance = special.ndtri(0.99) * 0.7 / np.sqrt(counted.sum())  # were each curve a single Normal value
+    plain, logged = skewness(sample.rows.curves.values), skewness(np.log(sample.rows.curves.values))
+    by_chance = special.ndtri(0.99) * 0.7 / np.sqrt(included.sum())  # were each curve a single Normal value
     if plain > max(_SKEWED, by_chance) and abs(logged) < 0.6 * plain:
         yield Finding(
             "skew",

@@ -1,4 +1,4 @@
-"""Whether the data contradict ν. Credible bands take the t law at its word; EM's sandwich bands do not."""
+"""Whether the data contradict ν. Credible bands rely on the t distribution; EM's sandwich bands do not."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..core.problem import Problem
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
 from .finding import Finding
 
 _CLEAR = 3.0  # standard errors
@@ -26,11 +26,11 @@ def contradicted_nu(problem: Problem, parameters: Parameters) -> Iterator[Findin
         return
     part, nu = problem.statistics.subsample, parameters.nu
     found = latents(part, parameters, JOINT)
-    m, s, weight = (column[part.counted] for column in (found.sizes, found.distance, found.noise_weight))
-    damping, pull = 1 / (nu + s), weight * s / m
-    of_mean = _narrowness(weight * pull, weight - 2 * pull * damping)
-    fourth = pull**2 * m / (m + 2)
-    of_components = math.sqrt(np.mean(fourth) / np.mean(1 - 2 * fourth / (nu + m))) / np.mean(pull)
+    m, s, weight = (column[part.included] for column in (found.sizes, found.distance, found.noise_weight))
+    damping, contribution = 1 / (nu + s), weight * s / m
+    of_mean = _narrowness(weight * contribution, weight - 2 * contribution * damping)
+    fourth = contribution**2 * m / (m + 2)
+    of_components = math.sqrt(np.mean(fourth) / np.mean(1 - 2 * fourth / (nu + m))) / np.mean(contribution)
     cure = "Use nu='auto', or the bands of model.fit, which do not rest on nu."
     if of_mean > _NARROW:
         evidence = f"The curves' tails contradict nu = {nu:g}, and the mean's credible band should be about "

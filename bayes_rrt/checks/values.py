@@ -1,4 +1,4 @@
-"""Values that no continuous law could have given. These checks are cheap, and run with every fit."""
+"""Values that no continuous distribution could have given. These checks are cheap, and run with every fit."""
 
 from __future__ import annotations
 

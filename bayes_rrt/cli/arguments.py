@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ..observation.problem import NOISES
 from ..version import __version__
 
 
@@ -110,8 +111,8 @@ def parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
     model.add_argument("--mean", metavar="FORMULA", help="such as 'sex + constant(age)'")
-    model.add_argument("--noise", choices=["constant", "varying"], default="constant", help="over time")
-    model.add_argument("--robust-points", action="store_true", help="discount single slips, not their whole curves")
+    model.add_argument("--noise", choices=list(NOISES), default="constant", help="over time")
+    model.add_argument("--robust-points", action="store_true", help="discount gross errors, not their whole curves")
     model.add_argument(
         "--reweight",
         action="store_true",

@@ -13,7 +13,7 @@ from ..data.curves import Curves
 from ..data.faults import Fault
 from ..errors import DataError, DataWarning, warn
 from .basis import Basis
-from .knots import crowds
+from .knots import Schedule, crowds
 from .space import Space
 
 _LEAST_OBSERVED = 1e-3  # share of the domain
@@ -30,11 +30,10 @@ def warn_of_a_gap(space: Space, curves: Curves) -> None:
         warn(f"There are no data between times {first} and {last}: the fit there is interpolated.", DataWarning)
 
 
-def check_not_all_gap(
-    curves: Curves, positions: Array, step: float, domain: tuple[float, float], stray: Fault | None
-) -> None:
+def check_not_all_gap(schedule: Schedule, stray: Fault | None) -> None:
     """Splines fine enough for such data would have a roughness that is mostly rounding error."""
-    if step > _LEAST_OBSERVED or (gaps := np.diff(positions)).max(initial=0) < 1 - _LEAST_OBSERVED:
+    curves, positions, domain = schedule.curves, schedule.positions, schedule.domain
+    if schedule.step > _LEAST_OBSERVED or (gaps := np.diff(positions)).max(initial=0) < 1 - _LEAST_OBSERVED:
         return
     if stray is not None:
         raise DataError(stray.advice)

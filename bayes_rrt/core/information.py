@@ -15,7 +15,7 @@ from .statistics import Statistics
 
 
 class Information(NamedTuple):
-    """One E step under the paper's law, kept for what follows from it."""
+    """One E step under the paper's joint tails, kept for what follows from it."""
 
     statistics: Statistics
     parameters: Parameters
@@ -48,4 +48,4 @@ class Information(NamedTuple):
 def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
     """From a few thousand curves."""
     part = statistics.subsample
-    return Information.of(part, parameters).on_mean() * (statistics.n_counted / part.n_counted)
+    return Information.of(part, parameters).on_mean() * (statistics.n_included / part.n_included)

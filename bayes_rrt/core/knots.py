@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,20 +18,29 @@ _FINEST = 1e-6  # share of the domain; between closer knots, the roughness is lo
 _CLOSEST = 0.05  # two knots, as a share of what equal spacing would give
 
 
-def distinct_positions(curves: Curves, domain: tuple[float, float], periodic: bool) -> Array:
-    """The observed times on [0, 1], sorted. Those that differ by rounding error count once."""
-    positions = np.sort(unit_positions(np.unique(curves.times), domain, periodic))
-    return positions[np.diff(positions, prepend=-1.0) > 1e-12]
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """When the curves were observed, on [0, 1]."""
 
+    curves: Curves
+    domain: tuple[float, float]
+    periodic: bool
 
-def usual_step(curves: Curves, domain: tuple[float, float]) -> float:
-    """The median time from one point of a curve to the next, on [0, 1]. Infinite if no curve has two times."""
-    curve = curve_of_rows(curves)
-    steps, within = np.diff(curves.times), np.diff(curve) == 0
-    if (steps[within] < 0).any():
-        steps = np.diff(curves.times[np.lexsort((curves.times, curve))])
-    steps = steps[within & (steps > 0)]
-    return float(np.median(steps)) / (domain[1] - domain[0]) if len(steps) else math.inf
+    @cached_property
+    def positions(self) -> Array:
+        """The distinct times, sorted. Those that differ by rounding error count once."""
+        positions = np.sort(unit_positions(np.unique(self.curves.times), self.domain, self.periodic))
+        return positions[np.diff(positions, prepend=-1.0) > 1e-12]
+
+    @cached_property
+    def step(self) -> float:
+        """The median time from one point of a curve to the next. Infinite if no curve has two times."""
+        times, curve = self.curves.times, curve_of_rows(self.curves)
+        steps, within = np.diff(times), np.diff(curve) == 0
+        if (steps[within] < 0).any():
+            steps = np.diff(times[np.lexsort((times, curve))])
+        steps = steps[within & (steps > 0)]
+        return float(np.median(steps)) / (self.domain[1] - self.domain[0]) if len(steps) else math.inf
 
 
 def at_quantiles(positions: Array, count: int, step: float = math.inf) -> tuple[float, ...]:

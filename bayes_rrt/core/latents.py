@@ -7,20 +7,20 @@ import numpy as np
 
 from .._support import Array, special
 from ..kernels.latents import Latents, Randomness, latents_kernel
-from ..kernels.mixture import GIVEN, SEPARATE, WeightLaw
+from ..kernels.mixture import GIVEN, SEPARATE, Tails
 from .parameters import Draws, Parameters
 from .statistics import Statistics
 
 
-def weight_shape(sizes: Array, nu: float | Array, law: WeightLaw) -> Array:
-    """Shape of the noise weight's conditional Gamma law."""
-    return nu + sizes / 2 if law == SEPARATE else (nu + sizes) / 2
+def weight_shape(sizes: Array, nu: float | Array, tails: Tails) -> Array:
+    """Shape of the noise weight's conditional Gamma distribution."""
+    return nu + sizes / 2 if tails == SEPARATE else (nu + sizes) / 2
 
 
 def latents(
     statistics: Statistics,
     parameters: Parameters,
-    law: WeightLaw,
+    tails: Tails,
     *,
     randomness: Randomness | None = None,
     weights: Array | None = None,
@@ -39,13 +39,12 @@ def latents(
         score_scatter=np.zeros((n if randomness is None else 0, d, d)),
     )
     random = Randomness(*map(np.ascontiguousarray, randomness or (np.empty(0), np.empty(0), np.empty((0, d)))))
-    law, given = (law, np.empty((2, 0))) if weights is None else (GIVEN, np.ascontiguousarray(weights))
+    tails, given = (tails, np.empty((2, 0))) if weights is None else (GIVEN, np.ascontiguousarray(weights))
     point = (parameters.columns, parameters.noise_variance, parameters.nu)
     statistics.over_shards(
-        lambda first, last: latents_kernel(statistics.packed, (first, last), *point, law, given, random, found)
+        lambda first, last: latents_kernel(statistics.packed, (first, last), *point, tails, given, random, found)
     )
-    if statistics.log_weights is not None:
-        found.log_density[:] += 0.5 * statistics.log_weights
+    found.log_density[:] += statistics.log_jacobians
     return found
 
 
@@ -54,7 +53,7 @@ def stratified_uniforms(rows: int, size: int) -> Array:
     return np.random.default_rng(0).permuted(np.tile((np.arange(size) + 0.5) / size, (rows, 1)), axis=1)
 
 
-def latent_draws(statistics: Statistics, draws: Draws, law: WeightLaw) -> Iterator[Latents]:
+def latent_draws(statistics: Statistics, draws: Draws, tails: Tails) -> Iterator[Latents]:
     """The latents under each draw of the parameters.
 
     All curves share one fixed, stratified set of random numbers, so a curve's summary does not depend on
@@ -65,7 +64,7 @@ def latent_draws(statistics: Statistics, draws: Draws, law: WeightLaw) -> Iterat
     sizes, codes = np.unique(statistics.sizes, return_inverse=True)
     for index in range(draws.size):
         parameters, uniform = draws.one(index), uniforms[:, index]
-        shape = weight_shape(sizes, parameters.nu, law)
+        shape = weight_shape(sizes, parameters.nu, tails)
         gamma = special.gammaincinv(shape, uniform[1]) / shape if parameters.nu < math.inf else np.ones(len(sizes))
         random = Randomness(np.full(n, uniform[0]), gamma[codes], np.tile(special.ndtri(uniform[2:]), (n, 1)))
-        yield latents(statistics, parameters, law, randomness=random)
+        yield latents(statistics, parameters, tails, randomness=random)

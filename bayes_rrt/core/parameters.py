@@ -71,7 +71,7 @@ def aligned(basis: Basis, parameters: Parameters) -> Parameters:
 
 
 class Draws(NamedTuple):
-    """Many parameter values: posterior draws, bootstrap fits, or draws from the sandwich's Normal law."""
+    """Many parameter values: posterior draws, bootstrap fits, or draws from the sandwich's Normal distribution."""
 
     coefficients: Array  # (draws, p, 1 + d), with loading k equal to √λ_k φ_k
     noise_variance: Array

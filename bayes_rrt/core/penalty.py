@@ -7,17 +7,17 @@ from ..kernels.penalty import Penalty
 from .space import Space
 
 
-def make_penalty(space: Space, strengths: Array) -> Penalty:
+def make_penalty(space: Space, smoothing: Array) -> Penalty:
     """Effects whose own α has not been learned take the mean's."""
     basis, constant = space.basis, space.constant_effects
-    learned = None if space.terms is None else space.terms.strengths
-    effects = ~constant * (float(strengths[0]) if learned is None else learned)
-    shapes = np.array(strengths, dtype=float)
+    learned = None if space.terms is None else space.terms.smoothing
+    effects = ~constant * (float(smoothing[0]) if learned is None else learned)
+    shapes = np.array(smoothing, dtype=float)
     return Penalty(shapes, basis.roughness.copy(), basis.gram.copy(), space.pilot.copy(), effects, constant)
 
 
 def free_coordinates(p: int, constant: Array) -> Array:
-    """Columns that span the (p, len(constant)) coefficients, flattened, whose ``constant`` columns are level."""
+    """Columns that span the (p, len(constant)) coefficients, flattened, whose ``constant`` columns do not vary."""
     slots = np.arange(p * len(constant)).reshape(p, -1)
     slots[:, constant] = slots[0, constant]
     return (slots.reshape(-1, 1) == np.unique(slots)).astype(float)

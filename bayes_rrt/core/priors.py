@@ -13,7 +13,7 @@ _UNITS = ("center", "scale", "noise_scale")
 REPLACEABLE = ("mean", "loadings", "noise_sd", "nu")
 
 
-class SavedLaw(str):
+class SavedDistribution(str):
     """The description of a PyMC distribution, which is all that a saved file holds of it."""
 
 
@@ -21,7 +21,7 @@ class SavedLaw(str):
 class Priors:
     """Weak, proper priors in units of the data's spread, so that a change of units changes nothing.
 
-    ``print(priors)`` shows the laws. Four fields also take a PyMC distribution, such as ``pm.Exponential.dist(2)``.
+    ``print(priors)`` lists them. Four fields also take a PyMC distribution, such as ``pm.Exponential.dist(2)``.
     **Such a distribution is in the unit of your values**, with no standardising.
 
     Parameters
@@ -31,7 +31,7 @@ class Priors:
     loading_sd : float
         The same for the loadings'.
     noise_sd : float or PyMC distribution
-        The scale of σ's half-Normal prior, in units of ``noise_scale``; or the law of σ.
+        The scale of σ's half-Normal prior, in units of ``noise_scale``; or the prior of σ.
     nu_shape : float
         Of ν's Gamma prior, under ``nu="auto"``.
     nu_rate : float
@@ -47,12 +47,12 @@ class Priors:
     noise_scale : float, optional
         Likewise; the EM estimate of the noise sd by default.
     mean : PyMC distribution, optional
-        The law of the mean's B-spline coefficients, which lie close to the function's own values. It is repeated to the
+        The prior of the mean's B-spline coefficients, which lie close to the function's values. It is repeated to the
         shape (p,).
     loadings : PyMC distribution, optional
         The same for the loadings, (p, d).
     nu : PyMC distribution, optional
-        The law of ν. It needs ``nu="auto"``.
+        The prior of ν. It needs ``nu="auto"``.
 
     Examples
     --------
@@ -78,7 +78,7 @@ class Priors:
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            if (value is None and field.default is None) or (name in REPLACEABLE and _is_law(value)):
+            if (value is None and field.default is None) or (name in REPLACEABLE and _is_distribution(value)):
                 continue
             if name in REPLACEABLE and not (name == "noise_sd" and is_number(value)):
                 raise DataError(
@@ -110,27 +110,27 @@ class Priors:
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         shown = {name: repr(value) for name, value in values.items() if value is not None or name in _UNITS}
-        shown |= {name: describe(law) for name, law in given_laws(self).items()}
+        shown |= {name: describe(distribution) for name, distribution in given_distributions(self).items()}
         return f"Priors({', '.join(f'{name}={text}' for name, text in shown.items())})"
 
     def __str__(self) -> str:
-        def law(text: str, sd: float) -> str:
+        def distribution(text: str, sd: float) -> str:
             return "Flat" if sd == math.inf else text.format(f"{sd:g}")
 
         units = [f"{name} = {getattr(self, name):g}" for name in _UNITS if getattr(self, name) is not None]
         if unset := [name for name in _UNITS if getattr(self, name) is None]:
             units.append(f"{', '.join(unset)} from the data")
         roughness = f"LogNormal(log({self.roughness_median:g} × scale), {self.roughness_log_sd:g})"
-        laws = {name: describe(given) for name, given in given_laws(self).items()}
-        mean = laws.get("mean") or law("Normal(center, {} × scale)", self.mean_sd)
-        loadings = laws.get("loadings") or (
-            law("Normal(0, {} × scale × r)", self.loading_sd)
+        texts = {name: describe(given) for name, given in given_distributions(self).items()}
+        mean = texts.get("mean") or distribution("Normal(center, {} × scale)", self.mean_sd)
+        loadings = texts.get("loadings") or (
+            distribution("Normal(0, {} × scale × r)", self.loading_sd)
             + "\n                      r = noise sd / noise_scale under joint t tails, and otherwise 1"
         )
-        noise_sd = laws.get("noise_sd") or law("HalfNormal({} × noise_scale)", self.noise_sd)
-        nu = laws.get("nu") or f"Gamma({self.nu_shape:g}, rate {self.nu_rate:g})"
-        if laws:
-            units.append(f"{', '.join(laws)} as given, in the unit of the values")
+        noise_sd = texts.get("noise_sd") or distribution("HalfNormal({} × noise_scale)", self.noise_sd)
+        nu = texts.get("nu") or f"Gamma({self.nu_shape:g}, rate {self.nu_rate:g})"
+        if texts:
+            units.append(f"{', '.join(texts)} as given, in the unit of the values")
         return "\n".join(
             [
                 f"Priors ({'; '.join(units)})",
@@ -143,22 +143,22 @@ class Priors:
         )
 
 
-def _is_law(value: Any) -> bool:
+def _is_distribution(value: Any) -> bool:
     """Told without importing PyMC. A variable with a name belongs to some model."""
-    if isinstance(value, SavedLaw):
+    if isinstance(value, SavedDistribution):
         return True
     operation = getattr(getattr(value, "owner", None), "op", None)
     return hasattr(operation, "ndim_supp") and value.name is None
 
 
-def given_laws(priors: Priors) -> dict[str, Any]:
+def given_distributions(priors: Priors) -> dict[str, Any]:
     """The priors that the user replaced with PyMC distributions."""
-    return {name: getattr(priors, name) for name in REPLACEABLE if _is_law(getattr(priors, name))}
+    return {name: getattr(priors, name) for name in REPLACEABLE if _is_distribution(getattr(priors, name))}
 
 
-def describe(law: Any) -> str:
-    if isinstance(law, SavedLaw):
-        return law
+def describe(distribution: Any) -> str:
+    if isinstance(distribution, SavedDistribution):
+        return distribution
     from pymc.printing import str_for_dist
 
-    return str_for_dist(law).split(" ~ ")[-1].replace("<constant>", "…")
+    return str_for_dist(distribution).split(" ~ ")[-1].replace("<constant>", "…")

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._support import Array
 from ..errors import DataError
-from ..kernels.mixture import JOINT, SEPARATE, WeightLaw
+from ..kernels.mixture import JOINT, SEPARATE, Tails
 from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_integer, is_number
 from .formula import parse
 from .priors import Priors
@@ -36,7 +36,6 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice(self.tails, "tails", ("joint", "separate"))
-        check_choice(self.noise, "noise", ("constant", "varying"))
         for name in ("periodic", "robust_points"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
@@ -82,18 +81,18 @@ def criterion(settings: Settings) -> str:
     return "prediction" if is_automatic(settings) else "bic"
 
 
-def weight_law(settings: Settings) -> WeightLaw:
+def tails_of(settings: Settings) -> Tails:
     return SEPARATE if settings.tails == "separate" else JOINT
 
 
 def working_nu(settings: Settings) -> float:
-    """The given ν, or Cauchy as the start of a search. Past 1e8 the t law is Normal to rounding error."""
+    """The given ν, or Cauchy as the start of a search. Past 1e8 the t distribution is Normal to rounding error."""
     if isinstance(settings.nu, str):
         return 1.0
     return math.inf if settings.nu > 1e8 else settings.nu
 
 
-def given_strengths(settings: Settings, d: int) -> Array:
+def given_smoothing(settings: Settings, d: int) -> Array:
     """α for the mean and d components, in the user's units; the last value serves those that remain."""
     given = np.atleast_1d(np.asarray(settings.smoothing or 0.0, dtype=float))
     return given[np.minimum(np.arange(d + 1), len(given) - 1)]

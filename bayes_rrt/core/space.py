@@ -14,7 +14,6 @@ from ..data.timeaxis import TimeAxis
 from ..errors import DataError
 from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size
 from .basis import Basis
-from .noise import Noise
 from .subsample import pilot_rows
 from .terms import Terms
 
@@ -35,7 +34,6 @@ class Space:
     level: float
     scale: float
     pilot: Array
-    noise: Noise | None = None  # None if it is the same for every observation
     terms: Terms | None = None
 
     @property
@@ -102,24 +100,11 @@ class Space:
         """(curves, q), standardised."""
         return np.empty((len(curves), 0)) if self.terms is None else self.terms.columns(curves)
 
-    def relative_noise(self, times: Array, errors: Array | None) -> Array:
-        """Each observation's noise variance, over the σ² that the kernels see."""
-        return np.ones(len(times)) if self.noise is None else self.noise.relative(self.positions(times), errors)
-
-    @property
-    def noise_unit(self) -> float:
-        """Takes that σ² to the user's, which is beyond any known errors."""
-        return self.scale**2 * (1.0 if self.noise is None else self.noise.share)
-
     def observed_times(self, curves: Curves) -> Array:
-        """On this axis, once it is sure that the curves can be scored here."""
+        """On this axis, once it is sure that they lie in the domain."""
         times = self.axis.convert(curves.times, curves.axis)
         if (index := self.first_outside(times)) is not None:
             raise self.outside_error(f"Curve {id_of_row(curves, index)!r} has time", times[index])
-        if curves.errors is None and self.noise is not None and self.noise.has_errors:
-            raise DataError("The fit was made with known errors, and these curves have none. Give them error= too.")
-        if curves.errors is not None and (self.noise is None or not self.noise.has_errors):
-            raise DataError("These curves have known errors, and the fit had none. Leave error= out, or refit with it.")
         return times
 
     def values(self, design: Array, coefficients: Array, derivative: int = 0) -> Array:

@@ -1,4 +1,4 @@
-"""The curves as the kernels take them: reduced to a few sums each, counted, and cut into parts."""
+"""The curves as the kernels take them: reduced to a few sums each, included or not, and cut into parts."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Statistics:
     n_curves: int
     counts: Array  # (blocks * LANES,): how often each curve counts; 0 leaves it out
     threads: int
-    log_weights: Array | None = None  # (n_curves,): Σ log weight over each curve's points, if any differ
+    log_jacobians: Array  # (n_curves,): what the weights of each curve's points add to its log density
 
     @property
     def sizes(self) -> Array:
@@ -44,11 +44,11 @@ class Statistics:
         return self.packed.covariates[:, : self.n_curves].T
 
     @property
-    def counted(self) -> Array:
+    def included(self) -> Array:
         return self.counts[: self.n_curves] > 0
 
     @cached_property
-    def n_counted(self) -> float:
+    def n_included(self) -> float:
         return float(self.counts.sum())
 
     @cached_property
@@ -57,17 +57,13 @@ class Statistics:
 
     @cached_property
     def log_jacobian(self) -> float:
-        """What the points' weights add to the kernels' log-likelihood."""
-        return 0.0 if self.log_weights is None else 0.5 * float(self.counts[: self.n_curves] @ self.log_weights)
+        return float(self.counts[: self.n_curves] @ self.log_jacobians)
 
-    def _log_weights_of(self, which: Array | slice) -> Array | None:
-        return None if self.log_weights is None else self.log_weights[which]
-
-    def counting(self, counts: Array) -> Statistics:
+    def including(self, counts: Array) -> Statistics:
         """A fold, a bootstrap sample or a trimmed set of the curves that count now."""
         padded = np.zeros(len(self.counts))
         padded[: self.n_curves] = counts
-        return Statistics(self.packed, self.n_curves, frozen(padded * self.counts), self.threads, self.log_weights)
+        return Statistics(self.packed, self.n_curves, frozen(padded * self.counts), self.threads, self.log_jacobians)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickling drops the read-only flags, and Numba would compile again for the new types.
@@ -91,7 +87,7 @@ class Statistics:
                 covariates=frozen(self.packed.covariates[:, rows]),
             )
             n_curves = min(step * LANES, self.n_curves - first * LANES)
-            parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self._log_weights_of(rows)))
+            parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self.log_jacobians[rows]))
         return parts
 
     def at_most(self, count: int) -> Statistics:
@@ -108,7 +104,7 @@ class Statistics:
         return self if self.n_curves <= PART else self._subsample
 
     def subset(self, positions: Array) -> Statistics:
-        """Only these curves, each counted as it is here."""
+        """Only these curves, each with the count that it has here."""
         packed, n = self.packed, len(positions)
         padded = np.zeros(-(-n // LANES) * LANES, int)
         padded[:n] = positions
@@ -118,7 +114,7 @@ class Statistics:
         fields = {"features": features, "sizes": packed.sizes[padded] * used, "size_codes": packed.size_codes[padded]}
         fields["covariates"] = packed.covariates[:, padded]
         packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
-        return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads, self._log_weights_of(positions))
+        return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads, self.log_jacobians[positions])
 
     def sums_of_squares(self) -> Array:
         """Each curve's xᵀx."""
@@ -137,7 +133,7 @@ class Statistics:
 
     def pooled_gram(self, weights: Array) -> Array:
         """Σ weight_i B_iᵀB_i."""
-        return self.counting(weights).gram
+        return self.including(weights).gram
 
     @cached_property
     def gram(self) -> Array:
@@ -177,12 +173,10 @@ def _layout(basis: Basis) -> tuple[Array, Array, tuple[int, ...]]:
     return frozen(left), frozen(right), tuple(accumulate(map(len, rows[:-1]), initial=0))
 
 
-def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> Statistics:
-    times, values, offsets = map(frozen, (space.observed_times(curves), curves.values, curves.offsets))
-    root_weights, log_weights = np.empty(0), None
-    if space.noise is not None:
-        root_weights = space.relative_noise(times, curves.errors) ** -0.5
-        log_weights = 2 * np.add.reduceat(np.log(root_weights), offsets[:-1])
+def reduce_curves(curves: Curves, times: Array, root_weights: Array, space: Space, threads: int | None) -> Statistics:
+    """``times`` are on the space's axis, and ``root_weights`` is empty if all are 1."""
+    times, values, offsets = map(frozen, (times, curves.values, curves.offsets))
+    log_jacobians = np.add.reduceat(np.log(root_weights), offsets[:-1]) if len(root_weights) else np.zeros(len(curves))
     basis, n = space.basis, len(curves)
     left, right, starts = _layout(basis)
     n_blocks = -(-n // LANES)
@@ -210,4 +204,4 @@ def reduce_curves(curves: Curves, space: Space, threads: int | None = None) -> S
     covariates = np.zeros((len(space.constant_effects), len(sizes)))
     covariates[:, :n] = space.covariates(curves).T
     packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right, covariates)))
-    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, log_weights)
+    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, log_jacobians)

@@ -31,7 +31,7 @@ class Terms:
     terms: tuple[Term, ...]
     levels: dict[Variable, list[Any]]  # of each factor, the reference first
     training: Table
-    strengths: Array | None = None  # (q,): α of each of our columns, once learned; until then, the mean's
+    smoothing: Array | None = None  # (q,): α of each of our columns, once learned; until then, the mean's
 
     @classmethod
     def of(cls, formula: str, curves: Curves) -> Terms:

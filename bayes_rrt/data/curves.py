@@ -54,7 +54,7 @@ class Curves:
     times: Array
     values: Array
     offsets: Array
-    _ids: Any = field(default=None)  # None numbers the curves, and spares a plain fit the import of pandas
+    _ids: Any = field(default=None)  # None numbers the curves, and spares a fit the import of pandas
     names: Names = Names()
     axis: TimeAxis = TimeAxis()
     period: float | None = None  # length of the cycle, where the curves were cut from a series

@@ -1,1 +1,1 @@
-"""The point estimators: EM, choice of the model, reweighting and the sandwich."""
+"""EM: the solver, the choice of knots, smoothing and components, and the sandwich."""

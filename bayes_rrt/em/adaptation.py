@@ -10,14 +10,15 @@ import numpy as np
 from .._support import Array
 from ..core.basis import shared_basis
 from ..core.gaps import bridged, find_gaps
-from ..core.knots import at_quantiles, usual_step
-from ..core.misfit import missed_shapes, serial_correlation
+from ..core.knots import at_quantiles
 from ..core.parameters import Parameters
-from ..core.probe import residuals
-from ..core.problem import Problem, is_determined
 from ..core.settings import is_automatic, is_smoothed, learns_smoothing
 from ..limits import MAX_COEFFICIENTS
+from ..observation.problem import Problem
+from ..observation.residuals import residuals
 from .guard import exactly_fitted, flat_curves, wild_values
+from .misfit import missed_shapes, serial_correlation
+from .preparation import is_determined
 from .sequence import Options, Search, make_objective, search
 from .solver import Collapse
 
@@ -65,12 +66,12 @@ def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
 
 def _missed(adapted: Adapted) -> float:
     """The share of the residual variance that finer splines might explain."""
-    probe, search = adapted.problem.probe, adapted.search
-    found, counted = residuals(probe, search.best.solution.parameters), probe.statistics.counted
-    shapes = missed_shapes(probe, found, 4 * adapted.problem.space.basis.size, counted)
+    sample, search = adapted.problem.row_sample, adapted.search
+    found, included = residuals(sample, search.best.solution.parameters), sample.statistics.included
+    shapes = missed_shapes(sample, found, 4 * adapted.problem.space.basis.size, included)
     shared = sum(evidence.size for evidence in shapes if evidence.z > 3)
     # A component too fine for the knots is not found at all, and shows only within single curves.
-    within = 0.0 if search.at_cap else serial_correlation(probe, found, counted).size
+    within = 0.0 if search.at_cap else serial_correlation(sample, found, included).size
     return max(shared, within if within > _CORRELATED else 0.0)
 
 
@@ -81,10 +82,10 @@ def _may_add_knots(problem: Problem) -> bool:
 
 def _without(problem: Problem, unwanted: Array) -> Problem | None:
     """None if there is nothing to leave out, or if no clear majority would remain."""
-    rest = problem.statistics.counted & ~unwanted
-    if rest.sum() == problem.statistics.n_counted or rest.sum() < max(len(rest) / 2, 2):
+    rest = problem.statistics.included & ~unwanted
+    if rest.sum() == problem.statistics.n_included or rest.sum() < max(len(rest) / 2, 2):
         return None
-    return problem.counting(rest)
+    return problem.including(rest)
 
 
 def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROUNDS) -> Adapted:
@@ -105,7 +106,7 @@ def _with_more_knots(adapted: Adapted) -> Problem | None:
     problem, space = adapted.problem, adapted.problem.space
     room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
     count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, room)
-    knots = at_quantiles(problem.positions, count, usual_step(problem.curves, (space.start, space.stop)))
+    knots = at_quantiles(problem.schedule.positions, count, problem.schedule.step)
     if len(knots) <= len(space.basis.interior):
         return None
     finer = problem.with_basis(shared_basis(knots, space.basis.degree, space.basis.periodic))
@@ -118,10 +119,10 @@ def _with_bridges(adapted: Adapted) -> Problem | None:
     basis = problem.space.basis
     if problem.settings.knots != "auto" or not learns_smoothing(problem.settings) or basis.stiffness:
         return None
-    if not len(gaps := find_gaps(problem.positions, basis.periodic)):
+    if not len(gaps := find_gaps(problem.schedule.positions, basis.periodic)):
         return None
     # A parabola that bows by h over a length L has the roughness 64 h²/L³, and the penalty is a Normal prior on h.
-    bow_variance = (gaps[:, 1] - gaps[:, 0]) ** 3 / (128 * solution.strengths.min())
+    bow_variance = (gaps[:, 1] - gaps[:, 0]) ** 3 / (128 * solution.smoothing.min())
     stiffness = bow_variance / _variance_of_values(problem, solution.parameters)
     long = stiffness > 1
     return problem.with_basis(bridged(basis, gaps[long], stiffness[long])) if long.any() else None

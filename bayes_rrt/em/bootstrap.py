@@ -15,7 +15,7 @@ _BATCH = 25
 
 
 def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: int, n_jobs: int | None) -> Draws:
-    """Refit to resamples of the counted curves, from the estimate, with d, ν and the smoothing held fixed."""
+    """Refit to resamples of the included curves, from the estimate, with d, ν and the smoothing held fixed."""
     objective = replace(objective, tol=1e-7)
     batches = [range(first, min(first + _BATCH, samples)) for first in range(0, samples, _BATCH)]
     jobs = [(objective, parameters, seed, batch) for batch in batches]
@@ -31,12 +31,12 @@ def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: 
 
 
 def _refits(objective: Objective, start: Parameters, seed: int, samples: range) -> list[Parameters]:
-    n, counted = objective.statistics.n_curves, np.flatnonzero(objective.statistics.counts)
+    n, included = objective.statistics.n_curves, np.flatnonzero(objective.statistics.counts)
     fits = []
     for sample in samples:
-        picks = np.random.default_rng([seed, sample]).choice(counted, len(counted))
+        picks = np.random.default_rng([seed, sample]).choice(included, len(included))
         try:
-            solution = solve(objective.counting(np.bincount(picks, minlength=n)), start)
+            solution = solve(objective.including(np.bincount(picks, minlength=n)), start)
         except Collapse:
             continue
         if solution.converged:

@@ -45,12 +45,14 @@ def exactly_fitted(statistics: Statistics, parameters: Parameters) -> Array:
     if the functions have enough coefficients to have bent to pass through the whole group.
     """
     found = latents(statistics, parameters, JOINT)
-    tested = statistics.counted & (found.spare > 0)
+    tested = statistics.included & (found.residual_df > 0)
     exact = np.zeros(statistics.n_curves, bool)
-    squares, spare = parameters.noise_variance * found.residual_distance[tested], found.spare[tested]
-    if tested.any() and (usual := np.median(squares / spare)) > _ROUNDING:
-        at_most = squares / (2 * special.gammaincinv(spare / 2, _CHANCE / len(spare)))  # bounds on their variances
+    squares, residual_df = parameters.noise_variance * found.residual_distance[tested], found.residual_df[tested]
+    if tested.any() and (usual := np.median(squares / residual_df)) > _ROUNDING:
+        at_most = squares / (
+            2 * special.gammaincinv(residual_df / 2, _CHANCE / len(residual_df))
+        )  # bounds on their variances
         rising = np.sort(at_most)
         below_a_gap = rising[:-1] < _TOO_QUIET * np.minimum(rising[1:], usual)
         exact[tested] = at_most <= rising[:-1][below_a_gap].max(initial=-1.0)
-    return exact & (found.spare[exact].sum() > parameters.coefficients.size)
+    return exact & (found.residual_df[exact].sum() > parameters.coefficients.size)

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..core.likelihood import curve_moments
+from ..core.likelihood import Moments
 from ..core.parameters import Parameters
-from ..core.probe import Probe, held_out_errors
 from ..core.statistics import Statistics
-from ..kernels.mixture import JOINT
+from ..observation.residuals import RowSample, held_out_errors
 
 _WILD = 3.0  # times the median curve's error; no curve counts for more
 _MOST_LEVERAGE = 0.9  # keeps the error finite for a curve that has a component to itself
@@ -26,16 +25,16 @@ class Errors(NamedTuple):
     sizes: Array
 
     @classmethod
-    def of(cls, probe: Probe, fitted: Statistics, parameters: Parameters, df: float) -> Errors:
-        """Of those of the probe's curves that count in ``fitted``.
+    def of(cls, sample: RowSample, fitted: Statistics, parameters: Parameters, df: float) -> Errors:
+        """Of the sample's curves that are included in ``fitted``.
 
         A curve draws the functions toward itself, the more so the larger its weight and scores. As in a regression's
         PRESS, its error is divided by one less its leverage, and the leverages of all points add up to ``df``.
         """
-        included = fitted.counted[probe.chosen]
-        sizes = probe.statistics.sizes[included]
-        totals = probe.by_curve(np.abs(held_out_errors(probe, parameters)))[included]
-        shares = np.einsum("iaa->i", curve_moments(probe.statistics, parameters, JOINT))[included]  # E[u (1 + zᵀz)]
+        included, moments = fitted.included[sample.chosen], Moments.of(sample.statistics, parameters)
+        sizes = sample.statistics.sizes[included]
+        totals = sample.by_curve(np.abs(held_out_errors(sample, parameters, moments)))[included]
+        shares = np.einsum("iaa->i", moments.products)[included]  # E[u (1 + zᵀz)]
         leverage = df / fitted.n_observations * shares / np.average(shares, weights=sizes)
         return cls(totals / sizes / (1 - leverage.clip(0, _MOST_LEVERAGE)), sizes)
 

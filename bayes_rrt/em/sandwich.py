@@ -36,8 +36,8 @@ def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
     for part in _leveraged(objective.statistics).parts():
-        pulls = curve_gradients(part, parameters, objective.law) @ axes
-        meat += pulls.T @ (part.counts[: part.n_curves, None] * pulls)
+        contributions = curve_gradients(part, parameters, objective.tails) @ axes
+        meat += contributions.T @ (part.counts[: part.n_curves, None] * contributions)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
 
 
@@ -45,9 +45,9 @@ def _leveraged(statistics: Statistics) -> Statistics:
     """A curve draws its group's mean toward itself, so its residual counts for more (MacKinnon and White's HC2)."""
     if not statistics.covariates.size:
         return statistics
-    factors, counted = np.ones(statistics.n_curves), statistics.counted
-    factors[counted] = 1 / (1 - leverages(statistics.covariates[counted])).clip(1e-3)
-    return statistics.counting(factors)
+    factors, included = np.ones(statistics.n_curves), statistics.included
+    factors[included] = 1 / (1 - leverages(statistics.covariates[included])).clip(1e-3)
+    return statistics.including(factors)
 
 
 def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
@@ -85,7 +85,7 @@ def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
     """The paper's M₁₁⁻¹AM₁₁⁻¹ / n for θ, with each curve's own m."""
     statistics, nu, variance = objective.statistics, parameters.nu, parameters.noise_variance
     (p, columns), loadings = parameters.coefficients.shape, parameters.coefficients[:, 1:]
-    stiffness = 2 * objective.penalty_at(parameters).strengths[0] * objective.penalty.roughness
+    stiffness = 2 * objective.penalty_at(parameters).smoothing[0] * objective.penalty.roughness
     bread, meat = stiffness.copy(), stiffness.copy()
     for part in statistics.parts():
         curves, counts = latents(part, parameters, JOINT), part.counts[: part.n_curves]

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._display import plural
-from .._parallel import run_jobs
 from .._progress import Progress
-from .._support import Array
 from ..core.likelihood import expectation
 from ..core.parameters import Parameters, principal_axes
 from ..core.penalty import make_penalty
-from ..core.problem import Problem
-from ..core.settings import criterion, is_automatic, is_smoothed, weight_law
+from ..core.settings import criterion, is_automatic, is_smoothed, tails_of
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
+from ..observation.problem import Problem
+from .folds import over_folds
 from .prediction_error import Errors
-from .smoothing import ties
+from .smoothing import penalty_scaling
 from .solver import Collapse, Objective, Solution, solve
-from .starts import constant_start, first_start, last_eigenvalue, way_off_saddle
+from .starts import first_start, last_eigenvalue, with_another_component
 from .tuning import polish, solve_stage
 
 _WORTHWHILE = 0.005  # of the prediction error; AIC alone would take about every second component of pure noise
@@ -76,10 +76,10 @@ class Search(NamedTuple):
 
 def make_objective(problem: Problem, options: Options) -> Objective:
     penalty = make_penalty(problem.space, np.zeros(1))
-    law = weight_law(problem.settings)
-    follow = problem.space.terms is not None and problem.space.terms.strengths is None
+    tails = tails_of(problem.settings)
+    follow = problem.space.terms is not None and problem.space.terms.smoothing is None
     limits = (options.tol, options.max_iter)
-    return Objective(problem.statistics, law, penalty, *limits, ties(problem), effects_follow=follow)
+    return Objective(problem.statistics, tails, penalty, *limits, penalty_scaling(problem), effects_follow=follow)
 
 
 def _is_supported(objective: Objective, solution: Solution) -> bool:
@@ -90,7 +90,7 @@ def _is_supported(objective: Objective, solution: Solution) -> bool:
 def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
     """The largest d that the data can carry, and what sets it."""
     statistics, p = objective.statistics, problem.space.basis.size
-    n, points = int(statistics.n_counted), int(statistics.n_observations)
+    n, points = int(statistics.n_included), int(statistics.n_observations)
     q = len(objective.penalty.effects)
     bounds = [
         (p, f"there are {p} basis functions; use more knots"),
@@ -108,16 +108,14 @@ def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
 
 
 def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterator[Stage]:
-    knots, gram = plural(len(problem.space.basis.interior), "knot"), problem.space.basis.gram
+    knots = plural(len(problem.space.basis.interior), "knot")
     progress.step(f"{knots}, 0 components")
-    solution, df = solve_stage(problem, objective, first_start(problem), None)
+    solution = solve_stage(problem, objective, first_start(problem))
     while True:
-        yield Stage(solution, df, objective.statistics.n_counted, _is_supported(objective, solution))
-        before = solution
-        progress.step(f"{knots}, {plural(before.parameters.n_components + 1, 'component')}")
-        solution, df = solve_stage(problem, objective, constant_start(before.parameters, gram), before.strengths)
-        if (start := way_off_saddle(objective, before, solution)) is not None:
-            solution, df = solve_stage(problem, objective, start, before.strengths)
+        yield Stage(solution, solution.df, objective.statistics.n_included, _is_supported(objective, solution))
+        progress.step(f"{knots}, {plural(solution.parameters.n_components + 1, 'component')}")
+        climb = partial(solve_stage, problem, objective, smoothing=solution.smoothing)
+        solution = with_another_component(objective, solution, climb)
 
 
 def search(problem: Problem, objective: Objective, options: Options) -> Search:
@@ -132,8 +130,8 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
     if by == "cv":
         sequence = _cross_validated(problem, objective, sequence, options)
     elif by == "prediction":
-        probe, fitted = problem.probe, objective.statistics
-        sequence = (s._replace(errors=Errors.of(probe, fitted, s.solution.parameters, s.df)) for s in sequence)
+        sample, fitted = problem.row_sample, objective.statistics
+        sequence = (s._replace(errors=Errors.of(sample, fitted, s.solution.parameters, s.df)) for s in sequence)
     done, best = [next(sequence)], 0
     while len(done) <= min(most, problem.settings.max_components, best + _PATIENCE):
         try:
@@ -170,27 +168,23 @@ def _cross_validated(
 
     It takes ν and the smoothing from the fit to all curves.
     """
-    counted = np.flatnonzero(objective.statistics.counts)
-    folds = np.array_split(np.random.default_rng(options.seed).permutation(counted), min(options.folds, len(counted)))
-    fitted: tuple[Solution | None, ...] = (None,) * len(folds)
+    included = np.flatnonzero(objective.statistics.counts)
+    folds = np.array_split(np.random.default_rng(options.seed).permutation(included), min(options.folds, len(included)))
+    held = [objective.statistics.subset(fold) for fold in folds]
+    fitted: Sequence[Solution | None] = [None] * len(folds)
     for stage in sequence:
         tuned = objective.smoothed_like(stage.solution).roughly(1e-5 if is_automatic(problem.settings) else 1e-8)
         first = first_start(problem)._replace(nu=stage.solution.parameters.nu)
-        jobs = [(tuned, fold, first, before) for fold, before in zip(folds, fitted, strict=True)]
-        fitted, scores = zip(*run_jobs(_hold_out, jobs, options.n_jobs), strict=True)
+        refits = [partial(_next_fit, first, before) for before in fitted]
+        fitted = solutions = list(over_folds(refits, tuned, folds, options.n_jobs))
+        scores = (
+            expectation(part, one.parameters, objective.tails)[0] for part, one in zip(held, solutions, strict=True)
+        )
         yield stage._replace(cv=math.fsum(scores))
 
 
-def _hold_out(objective: Objective, fold: Array, first: Parameters, before: Solution | None) -> tuple[Solution, float]:
-    """The next fit of the sequence without ``fold``, at the ν of ``first``, and the fold's log-likelihood."""
-    statistics = objective.statistics
-    held = np.zeros(statistics.n_curves)
-    held[fold] = 1.0
-    rest = objective.counting(statistics.counts[: len(held)] - held)
+def _next_fit(first: Parameters, before: Solution | None, objective: Objective) -> Solution:
+    """Of a fold's sequence, at the ν of ``first``."""
     if before is None:
-        solution = solve(rest, first)
-    else:
-        solution = solve(rest, constant_start(before.parameters, rest.penalty.gram)._replace(nu=first.nu))
-        if (start := way_off_saddle(rest, before, solution)) is not None:
-            solution = solve(rest, start._replace(nu=first.nu))
-    return solution, expectation(statistics.counting(held), solution.parameters, objective.law).log_likelihood
+        return solve(objective, first)
+    return with_another_component(objective, before, lambda start: solve(objective, start._replace(nu=first.nu)))

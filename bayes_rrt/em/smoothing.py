@@ -4,8 +4,8 @@ Given the scores and weights, each function is a penalised regression, whose *mo
 marginal likelihood of α is a sum over modes. Maximising it in turn with EM reaches the fixed point of Fellner
 and Schall's update in a few rounds. The mean has one α, and the components share another.
 
-In a t model the loadings' learned penalty is tied to 1/σ². A fixed one would gain from shrinking the scale that
-the scatter parameters share. With few curves the mean's is tied too, or the mean would run through one of them.
+In a t model the loadings' learned penalty scales as 1/σ². A fixed one would gain from shrinking the scale that
+the scatter parameters share. With few curves the mean's scales too, or the mean would run through one of them.
 """
 
 from __future__ import annotations
@@ -22,12 +22,12 @@ from ..core.information import Information, mean_information
 from ..core.likelihood import expectation, pair_positions
 from ..core.parameters import Parameters
 from ..core.penalty import to_axes
-from ..core.problem import Problem
 from ..core.settings import learns_smoothing, working_nu
 from ..kernels.expectation import Expectation
 from ..kernels.mixture import JOINT
 from ..kernels.penalty import marginal_likelihoods
-from .solver import Objective, Solution, Ties, solve
+from ..observation.problem import Problem
+from .solver import Objective, Scaling, Solution, solve
 
 _FACTORS = np.exp(np.linspace(-4, 4, 65))  # by which one round may move α
 _STARTING_MODES = 8  # supple enough not to flatten a function before it has formed
@@ -52,13 +52,13 @@ class _Regressions(NamedTuple):
     functions: Array  # (p, 1 + d)
 
 
-def ties(problem: Problem) -> Ties:
+def penalty_scaling(problem: Problem) -> Scaling:
     if not has_smoothing_to_learn(problem):
-        return Ties()
+        return Scaling()
     points = float(np.median(problem.statistics.sizes))
     # Fitting one curve exactly gains m·log(1/σ), and costs ν·log(1/σ) for each other curve.
-    tempted = 2 * points > problem.statistics.n_counted * working_nu(problem.settings)
-    return Ties(mean=tempted and points < 1.5 * problem.space.basis.size, loadings=True)
+    tempted = 2 * points > problem.statistics.n_included * working_nu(problem.settings)
+    return Scaling(mean=tempted and points < 1.5 * problem.space.basis.size, loadings=True)
 
 
 def has_smoothing_to_learn(problem: Problem) -> bool:
@@ -76,11 +76,11 @@ def _regressions(objective: Objective, parameters: Parameters, learned: bool = T
     axes = parameters._replace(coefficients=to_axes(objective.penalty, parameters.coefficients))
     statistics, integrated = objective.statistics, learned and axes.n_components > 0
     on_mean = None
-    if integrated and objective.law is JOINT and statistics.subsample is statistics:  # one E step serves twice
+    if integrated and objective.tails is JOINT and statistics.subsample is statistics:  # one E step serves twice
         found = Information.of(statistics, axes)
         sums, on_mean = found.sums, found.on_mean()
     else:
-        sums = expectation(statistics, axes, objective.law)
+        sums = expectation(statistics, axes, objective.tails)
         if integrated:
             on_mean = mean_information(statistics, axes)
     diagonal = pair_positions(axes.n_components + 1).diagonal()
@@ -109,25 +109,25 @@ def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
 def learn_smoothing(
     basis: Basis, objective: Objective, start: Parameters, earlier: Array | None, *, formed: bool = False
 ) -> tuple[Solution, Modes]:
-    """``earlier`` are the strengths of another fit; ``formed`` says that ``start`` is that fit."""
+    """``earlier`` are the smoothing parameters of another fit; ``formed`` says that ``start`` is that fit."""
     d = start.n_components
     groups = [slice(0, 1), slice(1, None)] if d else [slice(0, 1)]
     found, n_iter = _regressions(objective, start), 0
-    strengths = earlier if formed and earlier is not None else _first_strengths(basis, found, earlier)
+    smoothing = earlier if formed and earlier is not None else _first_smoothing(basis, found, earlier)
     for _ in range(_ROUNDS):
-        solution = solve(objective.with_strengths(strengths, found.axes.noise_variance), found.axes, found.sums)
+        solution = solve(objective.with_smoothing(smoothing, found.axes.noise_variance), found.axes, found.sums)
         n_iter, objective = n_iter + solution.n_iter, objective.nearby()
         found = _regressions(objective, solution.parameters)
         modes = _modes(basis, found.information, found.functions)
-        alphas, strengths = solution.strengths, solution.strengths.copy()
+        alphas, smoothing = solution.smoothing, solution.smoothing.copy()
         for group in groups:
-            strengths[group] = _likeliest(
+            smoothing[group] = _likeliest(
                 modes.spectrum[group].ravel(), modes.roughness[group].ravel(), alphas[group][0]
             )
         stiffest = _stiffest_mean(basis, found.axes)
-        strengths[0] = min(strengths[0], stiffest)
+        smoothing[0] = min(smoothing[0], stiffest)
         free = modes.free(alphas)
-        settled = (np.abs(modes.free(strengths) - free) < 0.05 + 0.01 * free).all() and alphas[0] < 1.25 * stiffest
+        settled = (np.abs(modes.free(smoothing) - free) < 0.05 + 0.01 * free).all() and alphas[0] < 1.25 * stiffest
         if settled or n_iter >= objective.max_iter:
             break
     return solution._replace(n_iter=n_iter), modes
@@ -142,16 +142,16 @@ def learn_effect_smoothing(
     for _ in range(_ROUNDS):
         alphas, information = objective.penalty.effects, mean_information(objective.statistics, solution.parameters)
         modes = _modes(basis, np.tile(information, (len(alphas), 1, 1)), solution.parameters.effects)
-        strengths = alphas.copy()
+        smoothing = alphas.copy()
         # Unlike the mean, an effect is seldom over one sd of the scores, so 1/√n of the way is within its own error.
-        stiffest = _stiffest_mean(basis, solution.parameters) * math.sqrt(objective.statistics.n_counted)
+        stiffest = _stiffest_mean(basis, solution.parameters) * math.sqrt(objective.statistics.n_included)
         for term in np.unique(owners[varying]):
             own = owners == term
             likeliest = _likeliest(modes.spectrum[own].ravel(), modes.roughness[own].ravel(), alphas[own][0])
-            strengths[own] = min(likeliest, stiffest)
-        if (np.abs(modes.free(strengths) - modes.free(alphas)) < 0.1).all():
+            smoothing[own] = min(likeliest, stiffest)
+        if (np.abs(modes.free(smoothing) - modes.free(alphas)) < 0.1).all():
             break
-        objective = replace(objective, penalty=objective.penalty._replace(effects=strengths))
+        objective = replace(objective, penalty=objective.penalty._replace(effects=smoothing))
         solution = solve(objective.smoothed_like(solution), solution.parameters)
     alphas = objective.penalty.effects
     return solution, alphas, float(np.sum(modes.free(alphas) - modes.free(first)))
@@ -175,19 +175,19 @@ def shrinkage(objective: Objective, axes: Parameters, n_curves: float) -> Array:
     curves. The paper's penalty, on φ alone, does not.
     """
     loadings, penalty = axes.coefficients[:, 1:], objective.penalty_at(axes)
-    costs = penalty.strengths[1:] * np.einsum("ja,jk,ka->a", loadings, penalty.roughness, loadings)
+    costs = penalty.smoothing[1:] * np.einsum("ja,jk,ka->a", loadings, penalty.roughness, loadings)
     return 1 + 2 * costs / n_curves
 
 
-def _first_strengths(basis: Basis, start: _Regressions, earlier: Array | None) -> Array:
+def _first_smoothing(basis: Basis, start: _Regressions, earlier: Array | None) -> Array:
     spectrum = _modes(basis, start.information[:2], start.functions[:, :2]).spectrum  # the mean, the first component
     informed = int(np.sum(spectrum[0] < 1e12 * spectrum[0, 0]))  # with few distinct times, some modes have no data
     supple = 0.5 / spectrum[:, max(min(_STARTING_MODES, informed - 2), 0)]
-    strengths = np.append(supple[0], np.full(start.axes.n_components, supple[1:2]))
+    smoothing = np.append(supple[0], np.full(start.axes.n_components, supple[1:2]))
     if earlier is not None:
-        strengths[0] = min(strengths[0], earlier[0])
-        strengths[1:] = np.minimum(strengths[1:], earlier[1:].min(initial=np.inf))
-    return strengths
+        smoothing[0] = min(smoothing[0], earlier[0])
+        smoothing[1:] = np.minimum(smoothing[1:], earlier[1:].min(initial=np.inf))
+    return smoothing
 
 
 def _likeliest(spectrum: Array, roughness: Array, alpha: float) -> float:

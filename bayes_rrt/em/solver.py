@@ -18,7 +18,7 @@ from ..core.statistics import Statistics
 from ..errors import DataError
 from ..kernels.expectation import Expectation
 from ..kernels.maximisation import Rules, maximisation
-from ..kernels.mixture import JOINT, WeightLaw
+from ..kernels.mixture import JOINT, Tails
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
@@ -31,8 +31,8 @@ class Collapse(DataError):
     last: Parameters  # the iterate before
 
 
-class Ties(NamedTuple):
-    """Which penalties vary as 1/σ²; em/smoothing.py says why. The mean's is tied only if the loadings' is."""
+class Scaling(NamedTuple):
+    """Which penalties vary as 1/σ²; em/smoothing.py says why. The mean's does only if the loadings' does."""
 
     mean: bool = False
     loadings: bool = False
@@ -41,32 +41,32 @@ class Ties(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Objective:
     statistics: Statistics
-    law: WeightLaw
+    tails: Tails
     penalty: Penalty
     tol: float = 1e-10  # on the log-likelihood still to be gained, for each curve
     max_iter: int = 5000
-    ties: Ties = Ties()
-    anchor: float = 1.0  # the σ² at which a tied penalty has its strengths
+    scaling: Scaling = Scaling()
+    anchor: float = 1.0  # the σ² at which a penalty that scales with it has the given α
     plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
     noise_fixed: bool = False  # whether σ² stays where it starts
     effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
 
     @cached_property
     def is_penalised(self) -> bool:
-        return bool(self.penalty.strengths.any() or self.penalty.effects.any())
+        return bool(self.penalty.smoothing.any() or self.penalty.effects.any())
 
-    def tied(self, parameters: Parameters) -> tuple[bool, bool]:
-        """The Normal model has no loose scale, and needs no tie."""
-        return (self.ties.mean, self.ties.loadings) if parameters.nu < math.inf else (False, False)
+    def scaled(self, parameters: Parameters) -> tuple[bool, bool]:
+        """The Normal model has no loose scale, so its penalty is fixed."""
+        return (self.scaling.mean, self.scaling.loadings) if parameters.nu < math.inf else (False, False)
 
     def penalty_at(self, parameters: Parameters) -> Penalty:
-        mean_tied, loadings_tied = self.tied(parameters)
-        if not loadings_tied:
+        mean_scales, loadings_scale = self.scaled(parameters)
+        if not loadings_scale:
             return self.penalty
-        strengths = self.penalty.strengths
-        moved = strengths * (self.anchor / parameters.noise_variance)
-        if not mean_tied:
-            moved[0] = strengths[0]
+        smoothing = self.penalty.smoothing
+        moved = smoothing * (self.anchor / parameters.noise_variance)
+        if not mean_scales:
+            moved[0] = smoothing[0]
         return Penalty(moved, *self.penalty[1:])
 
     def roughly(self, tol: float) -> Objective:
@@ -76,51 +76,52 @@ class Objective:
         """For a start that is already close to its maximum."""
         return replace(self, plain_iterations=0)
 
-    def with_strengths(self, strengths: Array, anchor: float = 1.0) -> Objective:
-        penalty = self.penalty._replace(strengths=np.array(strengths, dtype=float))
+    def with_smoothing(self, smoothing: Array, anchor: float = 1.0) -> Objective:
+        penalty = self.penalty._replace(smoothing=np.array(smoothing, dtype=float))
         if self.effects_follow:
-            penalty = penalty._replace(effects=~penalty.constant * penalty.strengths[0])
+            penalty = penalty._replace(effects=~penalty.constant * penalty.smoothing[0])
         return replace(self, penalty=penalty, anchor=anchor)
 
     def smoothed_like(self, solution: Solution) -> Objective:
-        return self.with_strengths(solution.strengths, solution.parameters.noise_variance)
+        return self.with_smoothing(solution.smoothing, solution.parameters.noise_variance)
 
-    def counting(self, counts: Array) -> Objective:
-        return replace(self, statistics=self.statistics.counting(counts))
+    def including(self, counts: Array) -> Objective:
+        return replace(self, statistics=self.statistics.including(counts))
 
     def value_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
-        value, gradient = value_and_gradient(self.statistics, parameters, self.law)
+        value, gradient = value_and_gradient(self.statistics, parameters, self.tails)
         penalty = self.penalty_at(parameters)
         cost, slope = penalty_and_gradient(penalty, parameters.coefficients)
         if parameters.effects.size:
             effect_cost, effect_slope = effect_penalty(penalty, parameters.effects)
             cost, slope = cost + effect_cost, np.hstack([slope, effect_slope])
         gradient[:-1] -= slope.ravel()
-        if any(tied := self.tied(parameters)):
-            moving = penalty.strengths * np.repeat(tied, [1, parameters.n_components])
-            gradient[-1] += penalty_and_gradient(penalty._replace(strengths=moving), parameters.coefficients)[0]
+        if any(scaled := self.scaled(parameters)):
+            moving = penalty.smoothing * np.repeat(scaled, [1, parameters.n_components])
+            gradient[-1] += penalty_and_gradient(penalty._replace(smoothing=moving), parameters.coefficients)[0]
         return value - cost, gradient
 
     def information(self, parameters: Parameters) -> Array:
         """The complete-data information about the flattened coefficients."""
-        totals = expectation(self.statistics, parameters, self.law).totals
+        totals = expectation(self.statistics, parameters, self.tails).totals
         (p, width), grams = parameters.columns.shape, self.statistics.grams(totals)
         return grams[pair_positions(width)].transpose(2, 0, 3, 1).reshape(p * width, -1) / parameters.noise_variance
 
     def stiffness(self, parameters: Parameters) -> Array:
         """The penalty's second derivative in the flattened coefficients."""
         return np.kron(
-            self.penalty.roughness, np.diag(2 * np.append(self.penalty_at(parameters).strengths, self.penalty.effects))
+            self.penalty.roughness, np.diag(2 * np.append(self.penalty_at(parameters).smoothing, self.penalty.effects))
         )
 
 
 class Solution(NamedTuple):
     parameters: Parameters
-    strengths: Array  # α at these parameters
+    smoothing: Array  # α at these parameters
     log_likelihood: float
     trace: list[float]  # the penalised log-likelihood at the start and after each iteration
     converged: bool
     n_iter: int
+    df: float = math.nan  # counted only for a stage of the search
 
 
 class _State(NamedTuple):
@@ -135,9 +136,9 @@ class _Steps:
 
     def __init__(self, objective: Objective, start: Parameters) -> None:
         self.objective, self.start, self.statistics = objective, start, objective.statistics
-        counts = (self.statistics.n_counted, self.statistics.n_observations)
-        joint, ties = objective.law is JOINT, objective.tied(start)
-        rules = Rules(*counts, start.nu, joint, *ties, objective.anchor, objective.noise_fixed)
+        counts = (self.statistics.n_included, self.statistics.n_observations)
+        joint, scaling = objective.tails is JOINT, objective.scaled(start)
+        rules = Rules(*counts, start.nu, joint, *scaling, objective.anchor, objective.noise_fixed)
         self.fixed = (objective.penalty[:], rules[:])
 
     def parameters(self, state: _State) -> Parameters:
@@ -150,13 +151,13 @@ class _Steps:
             whole = columns.copy()
             whole[:, 0] += penalty.pilot
             roughness = (whole * (penalty.roughness @ whole)).sum(axis=0)
-            cost = float(np.concatenate([penalty.strengths, penalty.effects]) @ roughness)
+            cost = float(np.concatenate([penalty.smoothing, penalty.effects]) @ roughness)
         if sums is None:
             return self.evaluate(columns, self.start.noise_variance, cost)
         return _State(columns, self.start.noise_variance, sums, sums.log_likelihood - cost)
 
     def evaluate(self, columns: Array, variance: float, cost: float) -> _State:
-        sums = expectation_at(self.statistics, columns, variance, self.start.nu, self.objective.law)
+        sums = expectation_at(self.statistics, columns, variance, self.start.nu, self.objective.tails)
         return _State(columns, variance, sums, sums.log_likelihood - cost)
 
     def update(self, state: _State) -> tuple[Array, float, float]:
@@ -203,11 +204,11 @@ class _Steps:
 def solve(objective: Objective, start: Parameters, sums: Expectation | None = None) -> Solution:
     """``sums`` is the E step at ``start``, for a caller that has it."""
     if not objective.penalty.is_uniform:
-        return _solve_uneven(objective, start)
+        return _solve_unequal(objective, start)
     steps = _Steps(objective, start)
     states = [steps.first(sums)]
     trace, converged = [states[0].value], False
-    tolerance = objective.tol * objective.statistics.n_counted
+    tolerance = objective.tol * objective.statistics.n_included
     slowest = 0.0  # extrapolation hides the slow mode from the next few gains, so remember its rate
     while not converged and len(trace) <= objective.max_iter:
         if len(states) == 3 and len(trace) > objective.plain_iterations:
@@ -221,19 +222,19 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
             slowest = max(slowest, rate) if len(trace) > objective.plain_iterations else rate
             converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
     last = steps.parameters(states[-1])
-    strengths = objective.penalty_at(last).strengths
-    return Solution(last, strengths, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1)
+    smoothing = objective.penalty_at(last).smoothing
+    return Solution(last, smoothing, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1)
 
 
-def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
+def _solve_unequal(objective: Objective, start: Parameters) -> Solution:
     """Unequal α_k belong to principal axes, which no quadratic M step can follow. So EM runs with the
     smallest of them, and quasi-Newton steps, scaled by the information, do the rest."""
-    strengths = objective.penalty.strengths
-    common = objective.with_strengths(np.append(strengths[0], np.full(len(strengths) - 1, strengths[1:].min())))
+    smoothing = objective.penalty.smoothing
+    common = objective.with_smoothing(np.append(smoothing[0], np.full(len(smoothing) - 1, smoothing[1:].min())))
     first = solve(common, start)
     best, n_iter = first.parameters, first.n_iter
     trace = [objective.value_and_gradient(best)[0]]
-    tolerance = max(objective.tol * objective.statistics.n_counted, 1e-9)
+    tolerance = max(objective.tol * objective.statistics.n_included, 1e-9)
     converged = False
     while not converged and n_iter < objective.max_iter:  # each round renews the scaling
         best = best._replace(coefficients=to_axes(objective.penalty, best.coefficients))
@@ -250,8 +251,8 @@ def _solve_uneven(objective: Objective, start: Parameters) -> Solution:
         best, n_iter = best.at(best.flat() + whiten @ result.x), n_iter + max(result.nit, 1)
         converged = -result.fun - trace[-1] < tolerance
         trace.append(-result.fun)
-    log_likelihood = expectation(objective.statistics, best, objective.law).log_likelihood
-    return Solution(best, strengths, log_likelihood, trace, converged, n_iter)
+    log_likelihood = expectation(objective.statistics, best, objective.tails).log_likelihood
+    return Solution(best, smoothing, log_likelihood, trace, converged, n_iter)
 
 
 def whitening(objective: Objective, parameters: Parameters) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from .._support import Array
 from ..core.information import Information
 from ..core.likelihood import curve_gradients, expectation
 from ..core.parameters import Parameters
-from ..core.problem import Problem
 from ..core.settings import working_nu
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
 from .solver import Objective, Solution
 
 
@@ -28,7 +29,7 @@ def last_eigenvalue(parameters: Parameters, gram: Array) -> float:
     return np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
 
 
-def constant_start(parameters: Parameters, gram: Array) -> Parameters:
+def _constant_start(parameters: Parameters, gram: Array) -> Parameters:
     """A new component that is constant, with half the last eigenvalue, or half of σ² for the first.
 
     The highest maximum may be one that follows the outliers, and this start does not seek it out.
@@ -37,7 +38,13 @@ def constant_start(parameters: Parameters, gram: Array) -> Parameters:
     return _with_loading(parameters, np.full(len(gram), math.sqrt(last / 2)))
 
 
-def way_off_saddle(objective: Objective, before: Solution, after: Solution) -> Parameters | None:
+def with_another_component(objective: Objective, before: Solution, climb: Callable[[Parameters], Solution]) -> Solution:
+    solution = climb(_constant_start(before.parameters, objective.penalty.gram))
+    start = _way_off_saddle(objective, before, solution)
+    return solution if start is None else climb(start)
+
+
+def _way_off_saddle(objective: Objective, before: Solution, after: Solution) -> Parameters | None:
     """A better start, if the climb from ``before`` and a constant stalled at ``after``.
 
     A constant is a saddle point if no curve varies in level, or if the level is already a component. Then the new
@@ -45,26 +52,26 @@ def way_off_saddle(objective: Objective, before: Solution, after: Solution) -> P
     """
     if after.log_likelihood - before.log_likelihood > len(before.parameters.coefficients) / 2:
         return None
-    strength = before.strengths[-1]
-    loading = _steepest_loading(objective, before.parameters, strength)
+    alpha = before.smoothing[-1]
+    loading = _steepest_loading(objective, before.parameters, alpha)
     start = _with_loading(before.parameters, loading)
-    cost = strength * loading @ objective.penalty.roughness @ loading
-    gain = expectation(objective.statistics, start, objective.law).log_likelihood - cost - after.log_likelihood
+    cost = alpha * loading @ objective.penalty.roughness @ loading
+    gain = expectation(objective.statistics, start, objective.tails).log_likelihood - cost - after.log_likelihood
     return start if gain > 1.0 else None
 
 
-def _steepest_loading(objective: Objective, parameters: Parameters, strength: float) -> Array:
+def _steepest_loading(objective: Objective, parameters: Parameters, alpha: float) -> Array:
     """The function along which the residuals vary most, relative to what the model expects, at about its best size."""
     curves, width = objective.statistics.subsample, parameters.columns.shape[1]
     found = Information.of(curves, parameters)
     weights = found.weights[: curves.n_curves]
     gradients = curve_gradients(curves, parameters, JOINT)[:, :-1:width]  # weight · BᵀΣ⁻¹r
     observed = gradients.T @ (gradients * (curves.counts[: curves.n_curves] / weights)[:, None])
-    expected = found.weighted(1 / weights) + 2 * strength * objective.penalty.roughness
+    expected = found.weighted(1 / weights) + 2 * alpha * objective.penalty.roughness
     values, vectors = np.linalg.eigh(expected)
     whiten = vectors / np.sqrt(values.clip(1e-12 * values[-1]))
     ratios, directions = np.linalg.eigh(whiten.T @ observed @ whiten)
-    return whiten @ directions[:, -1] * math.sqrt(max(ratios[-1] - 1, 0.0) * curves.n_counted)
+    return whiten @ directions[:, -1] * math.sqrt(max(ratios[-1] - 1, 0.0) * curves.n_included)
 
 
 def _with_loading(parameters: Parameters, loading: Array) -> Parameters:

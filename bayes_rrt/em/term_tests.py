@@ -1,16 +1,17 @@
 """Score tests of whole terms.
 
-The model is refitted without the term. Each curve's pull on the term's coefficients, cleared of what the other
+The model is refitted without the term. Each curve's contribution to the term's score, cleared of what the other
 terms would take up, is one independent vector, and the statistic is the squared length of their sum. Smooth
-directions count most, so that few curves still have power. Its variance comes from the pulls themselves, as in the
-sandwich. In a small sample a χ² law would be far too wide for that, so we take the χ² law that has the first three
-moments which the statistic has when the pulls' signs are flipped at random.
+directions count most, so that few curves still have power. Its variance comes from the contributions, as in the
+sandwich. In a small sample a χ² distribution would be far too wide for that, so we take the scaled χ² with the first
+three moments that the statistic has when the contributions' signs are flipped at random.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -33,49 +34,60 @@ class TermTest(NamedTuple):
     p_value: float
 
 
+class _Scores(NamedTuple):
+    """Of the included curves, under the null hypothesis."""
+
+    contributions: Array  # (curves, p): to the mean's score
+    inflation: Array  # for each curve's leverage
+
+    def test(self, design: Array, directions: Array) -> TermTest:
+        """``design`` is (curves, 1 + q), and ``directions`` lie among the flattened coefficients."""
+        stacked = directions.reshape(self.contributions.shape[1], design.shape[1], -1)
+        used = np.flatnonzero(stacked.any(axis=(0, 2)))
+        vectors = sum(design[:, [k]] * (self.contributions @ stacked[:, k]) for k in used)
+        return _matched(np.asarray(vectors), self.inflation)
+
+
 def term_test(
     basis: Basis, objective: Objective, fitted: Parameters, own: Array, permutations: int, seed: int
 ) -> TermTest:
     """``own`` marks the term's columns. With ``permutations``, the p-value comes from shuffling them."""
-    counted, p = objective.statistics.counted, basis.size
-    null_objective, null = _without(objective, fitted, own)
-    width = null.columns.shape[1]
-    parts = null_objective.statistics.parts()
-    pulls = np.vstack([curve_gradients(part, null, objective.law)[:, :-1:width] for part in parts])[counted]
-    known = np.column_stack([np.ones(len(counted)), objective.statistics.covariates])
-    information = _information(null_objective, null, known)
-    known, own, constant = known[counted], np.append(False, own), np.append(False, objective.penalty.constant)
+    included, (null_objective, null) = objective.statistics.included, _without(objective, fitted, own)
+    design, own = np.column_stack([np.ones(len(included)), objective.statistics.covariates]), np.append(False, own)
+    parts, width = null_objective.statistics.parts(), null.columns.shape[1]
+    contributions = np.vstack([curve_gradients(part, null, objective.tails)[:, :-1:width] for part in parts])
+    scores = _Scores(contributions[included], (1 - leverages(design[included][:, ~own][:, 1:])).clip(1e-3) ** -0.5)
 
-    def coordinates(columns: Array) -> Array:
-        return np.kron(np.eye(p), np.eye(len(own))[:, columns]) @ free_coordinates(p, constant[columns])
+    smoothing = np.append(null_objective.penalty_at(null).smoothing[0], objective.penalty.effects)
+    information, constant = _information(null_objective, null, design), np.append(False, objective.penalty.constant)
+    tested, cleared = _directions(basis, information, smoothing, constant, own)
+    found = scores.test(design[included], cleared)
+    if not permutations:
+        return found
+    return found._replace(p_value=_permuted(scores, design[included], own, tested, permutations, seed))
 
-    tested, others = coordinates(own), coordinates(~own)
-    strengths = np.append(null_objective.penalty_at(null).strengths[0], objective.penalty.effects)
-    nuisance = others.T @ (information + np.kron(basis.roughness, np.diag(2 * strengths))) @ others
+
+def _directions(basis: Basis, information: Array, smoothing: Array, constant: Array, own: Array) -> tuple[Array, Array]:
+    """The term's, weighted by their smoothness: as they are, and cleared of the other terms."""
+    tested, others = (
+        np.kron(np.eye(basis.size), np.eye(len(own))[:, columns]) @ free_coordinates(basis.size, constant[columns])
+        for columns in (own, ~own)
+    )
+    nuisance = others.T @ (information + np.kron(basis.roughness, np.diag(2 * smoothing))) @ others
     cleared = tested - others @ np.linalg.lstsq(nuisance, others.T @ information @ tested)[0]
     roughness = tested.T @ np.kron(basis.roughness, np.eye(len(own))) @ tested
     emphasis = _emphasis(cleared.T @ information @ cleared, roughness, _DIRECTIONS * own.sum())
-    inflation = (1 - leverages(known[:, ~own][:, 1:])).clip(1e-3) ** -0.5
+    return tested @ emphasis, cleared @ emphasis
 
-    def against(columns: Array, directions: Array) -> TermTest:
-        stacked = directions.reshape(p, len(own), -1)
-        vectors = sum(columns[:, [k]] * (pulls @ stacked[:, k]) for k in np.flatnonzero(stacked.any(axis=(0, 2))))
-        return _matched(np.asarray(vectors), inflation)
 
-    found = against(known, cleared @ emphasis)
-    if not permutations:
-        return found
-    rng, rest, directions = np.random.default_rng(seed), known[:, ~own], tested @ emphasis
-
-    def shuffled(order: Array) -> float:
-        columns = unexplained[order]
-        return against(columns - rest @ (inverse @ columns), directions).p_value
-
-    inverse = np.linalg.pinv(rest)
-    unexplained = known - rest @ (inverse @ known)
-    observed = shuffled(np.arange(len(known)))
-    as_small = sum(shuffled(rng.permutation(len(known))) <= observed * (1 + 1e-9) for _ in range(permutations))
-    return found._replace(p_value=(1 + as_small) / (1 + permutations))
+def _permuted(scores: _Scores, design: Array, own: Array, directions: Array, permutations: int, seed: int) -> float:
+    """The p-value from shuffling what the other terms do not explain of this one."""
+    rng, rest, inverse = np.random.default_rng(seed), design[:, ~own], np.linalg.pinv(design[:, ~own])
+    unexplained = design - rest @ (inverse @ design)
+    orders = chain([np.arange(len(design))], (rng.permutation(len(design)) for _ in range(permutations)))
+    shuffled = (unexplained[order] for order in orders)
+    p_values = np.array([scores.test(one - rest @ (inverse @ one), directions).p_value for one in shuffled])
+    return float(np.mean(p_values <= p_values[0] * (1 + 1e-9)))
 
 
 def _without(objective: Objective, fitted: Parameters, own: Array) -> tuple[Objective, Parameters]:
@@ -86,13 +98,13 @@ def _without(objective: Objective, fitted: Parameters, own: Array) -> tuple[Obje
     return null, solve(null, fitted._replace(effects=np.ascontiguousarray(fitted.effects[:, ~own]))).parameters
 
 
-def _information(objective: Objective, parameters: Parameters, known: Array) -> Array:
+def _information(objective: Objective, parameters: Parameters, design: Array) -> Array:
     """About the flattened coefficients of the mean and the effects, with the scores integrated out."""
-    found, p, size = Information.of(objective.statistics, parameters), len(parameters.coefficients), known.shape[1]
+    found, p, size = Information.of(objective.statistics, parameters), len(parameters.coefficients), design.shape[1]
     blocks = np.empty((p, size, p, size))
     for a in range(size):
         for b in range(a + 1):
-            block = found.weighted(known[:, a] * known[:, b])
+            block = found.weighted(design[:, a] * design[:, b])
             blocks[:, a, :, b] = blocks[:, b, :, a] = block
     return blocks.reshape(p * size, -1)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._support import Array, optimize
 from ..core.parameters import Parameters
-from ..core.problem import Problem
-from ..core.settings import given_strengths, is_automatic
+from ..core.settings import given_smoothing, is_automatic
+from ..observation.problem import Problem
 from .smoothing import Modes, find_modes, has_smoothing_to_learn, learn_smoothing
 from .solver import Objective, Solution, solve
 
@@ -19,10 +19,8 @@ _ROUGH_TOL = 1e-4
 _ROUGH_ITERATIONS = 600
 
 
-def solve_stage(
-    problem: Problem, objective: Objective, start: Parameters, strengths: Array | None
-) -> tuple[Solution, float]:
-    """The fit and its degrees of freedom. ``strengths`` are an earlier stage's, where a search for them begins.
+def solve_stage(problem: Problem, objective: Objective, start: Parameters, smoothing: Array | None = None) -> Solution:
+    """The fit and its degrees of freedom. ``smoothing`` is an earlier stage's, where the search for it begins.
 
     An automatic fit climbs only far enough to be compared with others; :func:`polish` finishes the chosen one.
     """
@@ -32,19 +30,19 @@ def solve_stage(
         objective = replace(objective.roughly(_ROUGH_TOL), max_iter=min(objective.max_iter, _ROUGH_ITERATIONS))
         precision = 0.2
     if has_smoothing_to_learn(problem):
-        solution, modes = learn_smoothing(basis, objective, start, strengths)
+        solution, modes = learn_smoothing(basis, objective, start, smoothing)
     else:
-        given = np.zeros(d + 1) if is_automatic(settings) else given_strengths(settings, d)
-        solution = solve(objective.with_strengths(given * problem.space.penalty_unit), start)
+        given = np.zeros(d + 1) if is_automatic(settings) else given_smoothing(settings, d)
+        solution = solve(objective.with_smoothing(given * problem.space.penalty_unit), start)
     if settings.nu == "auto":
         tuned = objective.smoothed_like(solution)
         solution = _search_nu(tuned.nearby() if is_automatic(settings) else tuned, solution, precision)
         if has_smoothing_to_learn(problem):  # the two searches barely interact, so one more round settles both
             again, modes = learn_smoothing(
-                basis, objective.nearby(), solution.parameters, solution.strengths, formed=True
+                basis, objective.nearby(), solution.parameters, solution.smoothing, formed=True
             )
             solution = again._replace(n_iter=solution.n_iter + again.n_iter)
-    return solution, _degrees_of_freedom(problem, objective, solution, modes)
+    return solution._replace(df=_degrees_of_freedom(problem, objective, solution, modes))
 
 
 def polish(problem: Problem, objective: Objective, rough: Solution) -> Solution:
@@ -75,9 +73,9 @@ def _degrees_of_freedom(problem: Problem, objective: Objective, solution: Soluti
     """The paper's count, with each function's p replaced by the trace of its smoother matrix."""
     basis, parameters = problem.space.basis, solution.parameters
     free = np.full(parameters.n_components + 1, float(basis.size))
-    if solution.strengths.any() and basis.size > basis.n_unpenalised:
+    if solution.smoothing.any() and basis.size > basis.n_unpenalised:
         modes = modes or find_modes(basis, objective, parameters)
-        free = basis.n_unpenalised + modes.free(solution.strengths)
+        free = basis.n_unpenalised + modes.free(solution.smoothing)
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
     shapes = free[0] + sum(max(count - k, 1.0) for k, count in enumerate(free[1:]))
     shapes += np.where(objective.penalty.constant, 1.0, free[0]).sum()  # until the effects have their own α

@@ -12,7 +12,7 @@ from .covariates import fold, unfold
 from .features import LANES, Packed
 from .jit import Fields, helper, kernel
 from .joint import DENSITY, SLOPE, joint_moments
-from .mixture import GIVEN, NOISE, SCORE, WeightLaw, constants, load_curve, new_scratch, node_moments, place_nodes
+from .mixture import GIVEN, NOISE, SCORE, Tails, constants, load_curve, new_scratch, node_moments, place_nodes
 from .projection import accumulate, feature_map, pair, project, residual_sum
 
 NO_WEIGHTS = frozen(np.empty((2, 0)))
@@ -31,9 +31,9 @@ class Record(NamedTuple):
     """Each curve's own terms."""
 
     log_density: Array
-    slope: Array  # in ν; under the law GIVEN, in the log of both weights together
+    slope: Array  # in ν; under GIVEN, in the log of both weights together
     moments: Array  # (pairs, curves): E[u y yᵀ]
-    swept: Array  # (pairs, curves): under the law JOINT, what ``joint_moments`` leaves, such as −V⁻¹
+    swept: Array  # (pairs, curves): under JOINT, what ``joint_moments`` leaves, such as −V⁻¹
 
 
 @kernel
@@ -54,7 +54,7 @@ def expectation_kernel(
     coefficients: Array,
     noise_variance: float,
     nu: float,
-    law: WeightLaw,
+    tails: Tails,
     weights: Array,
     record_fields: Fields,
 ) -> tuple[float, float, float, Array, Array]:
@@ -62,15 +62,15 @@ def expectation_kernel(
     the blocks from the first up to the last.
 
     ``coefficients`` has the mean, the loadings and then any effects. ``weights`` (2, curves) holds the noise and
-    score weights under the law GIVEN. Unless it is empty, the record is filled in.
+    score weights under GIVEN. Unless it is empty, the record is filled in.
     """
     packed, record = Packed(*packed_fields), Record(*record_fields)
     d = coefficients.shape[1] - 1 - len(packed.covariates)
     mapping = feature_map(packed.left, packed.right, coefficients, noise_variance)
-    table = constants(packed.distinct_sizes, noise_variance, nu, law)
+    table = constants(packed.distinct_sizes, noise_variance, nu, tails)
     pairs, features = pair(coefficients.shape[1], 0), packed.features
     inner, moments = np.empty((len(mapping), LANES)), np.zeros((pairs, LANES))
-    score_moments = moments if law is None else np.zeros((pairs, LANES))
+    score_moments = moments if tails is None else np.zeros((pairs, LANES))
     work, terms = np.empty((d + 3, LANES)), np.zeros((2, LANES))
     totals, score_totals = np.zeros((pairs, mapping.shape[1])), np.zeros(pairs)
     log_likelihood = nu_slope = noise_weight = 0.0
@@ -82,10 +82,10 @@ def expectation_kernel(
         sizes, times = packed.sizes[first : first + lanes], counts[first : first + lanes]
         project(features, block, lanes, mapping, inner)
         fold(inner, packed.covariates, first, d)
-        if law is None:
+        if tails is None:
             joint_moments(inner, sizes, nu, d, work, moments, terms)
         else:
-            _each_curve(inner, sizes, nu, d, law, weights, first, moments, score_moments, terms)
+            _each_curve(inner, sizes, nu, d, tails, weights, first, moments, score_moments, terms)
             unfold(score_moments, packed.covariates, first, d)
         unfold(moments, packed.covariates, first, d)
         density = 0.0
@@ -120,7 +120,7 @@ def _each_curve(
     sizes: Array,
     nu: float,
     d: int,
-    law: WeightLaw,
+    tails: Tails,
     weights: Array,
     first: int,
     moments: Array,
@@ -132,7 +132,7 @@ def _each_curve(
         if sizes[lane] > 0:
             residual = load_curve(inner, lane, sizes[lane], scratch)
             noise, score = (weights[NOISE, first + lane], weights[SCORE, first + lane]) if weights.size else (1.0, 1.0)
-            count, terms[DENSITY, lane] = place_nodes(residual, sizes[lane], nu, law, noise, score, scratch)
+            count, terms[DENSITY, lane] = place_nodes(residual, sizes[lane], nu, tails, noise, score, scratch)
             terms[SLOPE, lane] = node_moments(count, scratch, lane, moments, score_moments)
 
 
@@ -141,11 +141,11 @@ def gradient_kernel(
     packed: Packed, totals: Array, n_observations: float, coefficients: Array, noise_variance: float
 ) -> tuple[Array, float]:
     """The log-likelihood's gradient in the coefficients and in log σ²."""
-    residual, pull = residual_sum(packed.left, packed.right, totals, coefficients)
-    for j in range(pull.shape[0]):
-        for a in range(pull.shape[1]):
-            pull[j, a] /= noise_variance
-    return pull, 0.5 * (residual / noise_variance - n_observations)
+    residual, slope = residual_sum(packed.left, packed.right, totals, coefficients)
+    for j in range(slope.shape[0]):
+        for a in range(slope.shape[1]):
+            slope[j, a] /= noise_variance
+    return slope, 0.5 * (residual / noise_variance - n_observations)
 
 
 @kernel
@@ -177,7 +177,7 @@ class Pullback(NamedTuple):
 @kernel
 def density_and_pullback(
     packed: Packed,
-    law: WeightLaw,
+    tails: Tails,
     coefficients: Array,
     variance: float,
     nu: float,
@@ -192,15 +192,15 @@ def density_and_pullback(
         n_observations += cotangent[i] * packed.sizes[i]
     record = new_record(n, coefficients.shape[1] - 1)
     first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
-    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, law, weights, record[:])
+    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, tails, weights, record[:])
     sums = Expectation(*found)
-    pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
+    slope, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     weight_slopes = np.zeros(weights.shape)
-    for i in range(n if law == GIVEN else 0):
+    for i in range(n if tails == GIVEN else 0):
         by_score = 0.5 * d  # in the log of the score weight
         for a in range(1, d + 1):
             by_score -= 0.5 * record.moments[pair(a, a), i] * weights[SCORE, i] / weights[NOISE, i]
         weight_slopes[NOISE, i] = cotangent[i] * (record.slope[i] - by_score) / weights[NOISE, i]
         weight_slopes[SCORE, i] = cotangent[i] * by_score / weights[SCORE, i]
-    nu_slope = 0.0 if law == GIVEN else sums.nu_slope
-    return Pullback(record.log_density, pull, variance_slope / variance, nu_slope, weight_slopes)
+    nu_slope = 0.0 if tails == GIVEN else sums.nu_slope
+    return Pullback(record.log_density, slope, variance_slope / variance, nu_slope, weight_slopes)

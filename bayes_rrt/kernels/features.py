@@ -29,9 +29,9 @@ class Packed(NamedTuple):
 
 def new_features(n_blocks: int, n_features: int) -> Array:
     """Zeros that start on a cache line, which makes the E step a third faster."""
-    spare = np.zeros(n_blocks * n_features * LANES + 8)
-    first = -spare.ctypes.data % 64 // 8
-    return spare[first : first - 8].reshape(n_blocks, n_features, LANES)
+    buffer = np.zeros(n_blocks * n_features * LANES + 8)
+    first = -buffer.ctypes.data % 64 // 8
+    return buffer[first : first - 8].reshape(n_blocks, n_features, LANES)
 
 
 @kernel

@@ -36,7 +36,7 @@ def kernel(function: F) -> F:
     _KERNELS.add(function)
     with suppress(RuntimeError):  # neither the install nor the home folder is writable
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
-        if numba.config.DISABLE_JIT or _is_sound(compiled.stats.cache_path):
+        if numba.config.DISABLE_JIT or _is_intact(compiled.stats.cache_path):
             return cast(F, compiled)
     _NOTICE.cached = False
     return cast(F, numba.njit(**_OPTIONS)(function))
@@ -50,9 +50,9 @@ def entry_point(function: F, *arguments: Any) -> F:
 
 
 @cache
-def _is_sound(folder: str) -> bool:
+def _is_intact(folder: str) -> bool:
     """Remove outdated code, and files that a crash or a full disk cut short. False if one of those stays."""
-    sound = True
+    intact = True
     for path in Path(folder).glob("*.nb[ic]"):
         current = _STAMP in path.name
         try:
@@ -61,8 +61,8 @@ def _is_sound(folder: str) -> bool:
         except FileNotFoundError:  # another process was quicker
             continue
         except OSError:
-            sound = sound and not current
-    return sound
+            intact = intact and not current
+    return intact
 
 
 def _is_whole(path: Path) -> bool:

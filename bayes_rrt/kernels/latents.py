@@ -17,7 +17,7 @@ from .mixture import (
     RATIO,
     SCORE,
     WEIGHT,
-    WeightLaw,
+    Tails,
     constants,
     load_curve,
     new_scratch,
@@ -45,7 +45,7 @@ class Latents(NamedTuple):
         return self.score_distance + self.residual_distance
 
     @property
-    def spare(self) -> Array:
+    def residual_df(self) -> Array:
         """The degrees of freedom of the residual distance."""
         return self.sizes - self.rank
 
@@ -65,7 +65,7 @@ def latents_kernel(
     coefficients: Array,
     noise_variance: float,
     nu: float,
-    law: WeightLaw,
+    tails: Tails,
     weights: Array,
     random: Randomness,
     found: Latents,
@@ -74,19 +74,19 @@ def latents_kernel(
     scores, scatter = found.scores, found.score_scatter
     n, d = scores.shape
     mapping = feature_map(packed.left, packed.right, coefficients, noise_variance)
-    table = constants(packed.distinct_sizes, noise_variance, nu, law)
+    table = constants(packed.distinct_sizes, noise_variance, nu, tails)
     inner, scratch = np.empty((len(mapping), LANES)), new_scratch(d)
-    gains, pulls, vectors, nodes = scratch.gains, scratch.pulls, scratch.vectors, scratch.nodes
+    gains, projections, vectors, nodes = scratch.gains, scratch.projections, scratch.vectors, scratch.nodes
     uniform, gamma, normal = random
     for i in range(blocks[0] * LANES, min(n, blocks[1] * LANES)):
         if i % LANES == 0:
             project(packed.features, i // LANES, inner.shape[1], mapping, inner)
             fold(inner, packed.covariates, i, d)
         residual = load_curve(inner, i % LANES, packed.sizes[i], scratch)
-        noise, score = (weights[NOISE, i], weights[SCORE, i]) if law == GIVEN else (1.0, 1.0)
-        count, density = place_nodes(residual, packed.sizes[i], nu, law, noise, score, scratch)
+        noise, score = (weights[NOISE, i], weights[SCORE, i]) if tails == GIVEN else (1.0, 1.0)
+        count, density = place_nodes(residual, packed.sizes[i], nu, tails, noise, score, scratch)
         found.log_density[i] = density + table[DENSITY, packed.size_codes[i]]
-        found.score_distance[i], _ = score_distance(gains, pulls, 1.0)
+        found.score_distance[i], _ = score_distance(gains, projections, 1.0)
         found.residual_distance[i] = residual
         if len(uniform):  # keep one node, and draw the weight there
             node, passed = 0, nodes[0, MASS]
@@ -103,7 +103,7 @@ def latents_kernel(
             shrinkage = 0.0
             for node in range(count):
                 shrinkage += nodes[node, MASS] * nodes[node, RATIO] / (1 + nodes[node, RATIO] * gains[k])
-            coordinate = shrinkage * pulls[k]
+            coordinate = shrinkage * projections[k]
             if len(uniform):  # the symmetric root, which does not depend on the eigenvectors' signs
                 for a in range(d):
                     coordinate += math.sqrt(shrinkage / nodes[0, WEIGHT]) * vectors[a, k] * normal[i, a]
@@ -120,7 +120,7 @@ def hidden_information(packed: Packed, weights: Array, loadings: Array, swept: A
     ``weights`` and the ``swept`` of a ``Record`` fill whole blocks.
     """
     (p, d), features = loadings.shape, packed.features
-    total, projected, pulled = np.zeros((p, p)), np.empty((p, d, LANES)), np.empty((d, LANES))
+    total, projected, weighted = np.zeros((p, p)), np.empty((p, d, LANES)), np.empty((d, LANES))
     lanes = features.shape[2]
     for block in range(len(features)):
         projected.fill(0.0)
@@ -131,17 +131,17 @@ def hidden_information(packed: Packed, weights: Array, loadings: Array, swept: A
                 _add_times(projected[k, a], loadings[j, a], features[block, f])
         own = slice(block * LANES, (block + 1) * LANES)
         for j in range(p):
-            pulled.fill(0.0)
+            weighted.fill(0.0)
             for a in range(d):
                 for b in range(d):
                     weight, scatter = weights[own], swept[pair(a + 1, b + 1), own]
                     for lane in range(lanes):
-                        pulled[a, lane] -= weight[lane] * scatter[lane] * projected[j, b, lane]
+                        weighted[a, lane] -= weight[lane] * scatter[lane] * projected[j, b, lane]
             for k in range(j + 1):
                 entry = 0.0
                 for a in range(d):
                     for lane in range(lanes):
-                        entry += pulled[a, lane] * projected[k, a, lane]
+                        entry += weighted[a, lane] * projected[k, a, lane]
                 total[j, k] = total[k, j] = total[j, k] + entry
     return total
 

@@ -25,9 +25,9 @@ class Rules(NamedTuple):
     n_observations: float
     nu: float
     joint: bool  # whether noise and scores share one weight
-    mean_tied: bool  # whether the mean's penalty varies as 1/σ²
-    loadings_tied: bool
-    anchor: float  # the σ² at which a tied penalty has its strengths
+    mean_scales: bool  # whether the mean's penalty varies as 1/σ²
+    loadings_scale: bool
+    anchor: float  # the σ² at which a penalty that scales with it has the given α
     noise_fixed: bool
 
 
@@ -45,15 +45,15 @@ def maximisation(
 ) -> tuple[Array, float, float]:
     """New coefficients and σ², and the penalty there. The three totals are the E step's."""
     penalty, rules = Penalty(*penalty_fields), Rules(*rule_fields)
-    (p, width), columns, n = coefficients.shape, len(penalty.strengths), rules.n
+    (p, width), columns, n = coefficients.shape, len(penalty.smoothing), rules.n
     alphas = np.empty(width)  # of each column, at the present σ²
     _set_alphas(alphas, penalty, rules, variance)
     updated = _least_squares(left, right, totals, coefficients, variance, alphas, penalty)
     roughness = inner_products(with_pilot(penalty.pilot, updated), penalty.roughness)
     if not rules.noise_fixed:
         mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
-        tied_cost = rules.mean_tied * mean_cost + rules.loadings_tied * loading_cost
-        variance = (residual_sum(left, right, totals, updated)[0] + 2 * variance * tied_cost) / rules.n_observations
+        scaled_cost = rules.mean_scales * mean_cost + rules.loadings_scale * loading_cost
+        variance = (residual_sum(left, right, totals, updated)[0] + 2 * variance * scaled_cost) / rules.n_observations
         _set_alphas(alphas, penalty, rules, variance)
     if columns > 1:
         updated = product(updated, _absorb_scores(score_totals, n, alphas, roughness, penalty.constant))
@@ -73,13 +73,13 @@ def maximisation(
 
 @helper
 def _set_alphas(alphas: Array, penalty: Penalty, rules: Rules, variance: float) -> None:
-    columns = len(penalty.strengths)
+    columns = len(penalty.smoothing)
     for a in range(len(alphas)):
         if a >= columns:
             alphas[a] = penalty.effects[a - columns]
         else:
-            tied = rules.loadings_tied if a else rules.mean_tied
-            alphas[a] = penalty.strengths[a] * (rules.anchor / variance if tied else 1.0)
+            scaled = rules.loadings_scale if a else rules.mean_scales
+            alphas[a] = penalty.smoothing[a] * (rules.anchor / variance if scaled else 1.0)
 
 
 @helper
@@ -100,10 +100,12 @@ def _mean_weights(
 ) -> tuple[float, float]:
     """The best means of the noise's and the scores' weights, given what absorbing them does to the penalty."""
     score_weight = (score_total + 2 * loading_cost / rules.nu) / rules.n
-    if rules.joint and not rules.loadings_tied:
+    if rules.joint and not rules.loadings_scale:
         return score_weight, score_weight
-    cost = mean_cost if rules.mean_tied else 0.0  # what grows as σ² falls; under joint tails the loadings fall with it
-    if not rules.joint and rules.loadings_tied:
+    cost = (
+        mean_cost if rules.mean_scales else 0.0
+    )  # what grows as σ² falls; under joint tails the loadings fall with it
+    if not rules.joint and rules.loadings_scale:
         cost += loading_cost / score_weight
     noise_weight = noise_total / rules.n
     noise_weight *= 2 / (1 + math.sqrt(1 + 8 * cost * noise_weight / (rules.n * rules.nu)))
@@ -116,7 +118,7 @@ def _least_squares(
 ) -> Array:
     (p, columns), roughness, constant = coefficients.shape, penalty.roughness, penalty.constant
     matrix = normal_matrix(left, right, totals, p, columns)
-    pull = residual_sum(left, right, totals, coefficients)[1]
+    slope = residual_sum(left, right, totals, coefficients)[1]
     rough = product(roughness, with_pilot(penalty.pilot, coefficients))
     step, shapes = np.empty(p * columns), columns - len(constant)
     for a in range(columns):
@@ -126,7 +128,7 @@ def _least_squares(
             damping += 1e-13 * matrix[row, row] / p
         for j in range(p):
             row = j * columns + a
-            step[row] = pull[j, a] - stiffness * rough[j, a]
+            step[row] = slope[j, a] - stiffness * rough[j, a]
             matrix[row, row] += damping
             for k in range(p if stiffness > 0 else 0):
                 if roughness[j, k] != 0.0:
@@ -169,11 +171,11 @@ def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Arra
             count += 1
     system, shifts = np.zeros((count * d, count * d)), np.empty(count * d)
     for k in range(count):
-        strength = 2 * alphas[known[k]]
+        alpha = 2 * alphas[known[k]]
         for a in range(d):
-            shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - strength * roughness[a + 1, known[k]]
+            shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - alpha * roughness[a + 1, known[k]]
             for b in range(d):
-                system[k * d + a, k * d + b] = strength * roughness[a + 1, b + 1]
+                system[k * d + a, k * d + b] = alpha * roughness[a + 1, b + 1]
             for j in range(count):
                 system[k * d + a, j * d + a] += score_totals[pair(known[k], known[j])]
     solve_in_place(system, shifts)

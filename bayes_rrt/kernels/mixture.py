@@ -1,7 +1,7 @@
-"""One curve at a time, for any law of the weights.
+"""One curve at a time, for any distribution of the weights.
 
 The noise has weight u and the scores have weight u / r. Given the ratio r, the scores and u integrate in
-closed form. So each law is a list of *nodes* (r, its posterior mass, E[u | r, x]): one node at r = 1 for the
+closed form. So each case is a list of *nodes* (r, its posterior mass, E[u | r, x]): one node at r = 1 for the
 paper's joint tails, one node for weights that are given, and a quadrature over log r for separate tails.
 In the eigenbasis of ΞᵀBᵀBΞ/σ², a node costs O(d).
 """
@@ -17,8 +17,8 @@ from .joint import DENSITY, SLOPE
 from .projection import pair
 from .small_matrices import diagonalise
 
-# Laws of the weights. Numba drops the other branch of a test for None, so the paper's law compiles none of the rest.
-WeightLaw = int | None
+# Numba drops the other branch of a test for None, so the paper's joint tails compile none of the rest.
+Tails = int | None
 JOINT, SEPARATE, GIVEN = None, 1, 2
 NOISE, SCORE = 0, 1  # rows of anything that there is one of for each weight
 RATIO, MASS, WEIGHT, NU_SLOPE = 0, 1, 2, 3  # columns of the nodes: r, its mass, E[u | r, x], the slope in ν
@@ -30,7 +30,7 @@ class Scratch(NamedTuple):
     matrix: Array  # (d, d)
     vectors: Array  # (d, d): the eigenbasis
     gains: Array  # (d,): eigenvalues of ΞᵀBᵀBΞ/σ²; 0 where the curve says nothing about a score
-    pulls: Array  # (d,): ΞᵀBᵀ(x − Bθ)/σ² in the eigenbasis
+    projections: Array  # (d,): ΞᵀBᵀ(x − Bθ)/σ² in the eigenbasis
     shrinkage: Array  # (d,)
     nodes: Array  # (_MAX_NODES, 4)
     sums: Array  # (2, 1 + d, 1 + d): E[u y yᵀ] in the eigenbasis, under each weight
@@ -44,8 +44,8 @@ def new_scratch(d: int) -> Scratch:
 
 @helper
 def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
-    """Fill the eigenbasis, gains and pulls; return the residual distance, the part no score can explain."""
-    matrix, vectors, gains, pulls = scratch.matrix, scratch.vectors, scratch.gains, scratch.pulls
+    """Fill the eigenbasis, gains and projections; return the residual distance, which no score can explain."""
+    matrix, vectors, gains, projections = scratch.matrix, scratch.vectors, scratch.gains, scratch.projections
     d, trace = len(gains), 0.0
     for a in range(d):
         trace += inner[pair(a + 1, a + 1), lane]
@@ -54,45 +54,45 @@ def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
     diagonalise(matrix, vectors)
     residual, rank = inner[0, lane], 0
     for k in range(d):
-        gains[k] = pulls[k] = 0.0
+        gains[k] = projections[k] = 0.0
         if matrix[k, k] > 1e-12 * trace and matrix[k, k] > 1e-100:
             rank += 1
             gains[k] = matrix[k, k]
             for a in range(d):
-                pulls[k] -= vectors[a, k] * inner[pair(a + 1, 0), lane]
-            residual -= pulls[k] ** 2 / gains[k]
+                projections[k] -= vectors[a, k] * inner[pair(a + 1, 0), lane]
+            residual -= projections[k] ** 2 / gains[k]
     return max(residual, 0.0) if rank < size else 0.0
 
 
 @helper
-def score_distance(gains: Array, pulls: Array, ratio: float) -> tuple[float, float]:
+def score_distance(gains: Array, projections: Array, ratio: float) -> tuple[float, float]:
     """The scores' share of the Mahalanobis distance, and |V|, when the score variance is times ``ratio``."""
     distance, determinant = 0.0, 1.0
     for k in range(len(gains)):
         if gains[k] > 0.0:
             determinant *= 1 + ratio * gains[k]
-            distance += pulls[k] ** 2 / gains[k] / (1 + ratio * gains[k])
+            distance += projections[k] ** 2 / gains[k] / (1 + ratio * gains[k])
     return distance, determinant
 
 
 @helper
 def place_nodes(
-    residual: float, size: float, nu: float, law: WeightLaw, noise: float, score: float, scratch: Scratch
+    residual: float, size: float, nu: float, tails: Tails, noise: float, score: float, scratch: Scratch
 ) -> tuple[int, float]:
     """Fill the nodes; return their number and the log density, less its constant.
 
-    ``noise`` and ``score`` are the two weights under the law GIVEN.
+    ``noise`` and ``score`` are the two weights under GIVEN.
     """
-    gains, pulls, nodes = scratch.gains, scratch.pulls, scratch.nodes
-    if law is not None:  # noqa: SIM102
-        if law == SEPARATE and nu < math.inf:
-            return _integrate_ratio(residual, size, nu, gains, pulls, nodes)
-    ratio, weight = (noise / score, noise) if law == GIVEN else (1.0, 1.0)
-    distance, determinant = score_distance(gains, pulls, ratio)
+    gains, projections, nodes = scratch.gains, scratch.projections, scratch.nodes
+    if tails is not None:  # noqa: SIM102
+        if tails == SEPARATE and nu < math.inf:
+            return _integrate_ratio(residual, size, nu, gains, projections, nodes)
+    ratio, weight = (noise / score, noise) if tails == GIVEN else (1.0, 1.0)
+    distance, determinant = score_distance(gains, projections, ratio)
     distance += residual
-    if law == GIVEN or nu == math.inf:
+    if tails == GIVEN or nu == math.inf:
         density = size * math.log(weight) - weight * distance
-        slope = 0.5 * (size - weight * distance) if law == GIVEN else 0.0
+        slope = 0.5 * (size - weight * distance) if tails == GIVEN else 0.0
     else:
         weight, stretch = (nu + size) / (nu + distance), math.log1p(distance / nu)
         density, slope = -(nu + size) * stretch, 0.5 * (weight * distance / nu - stretch)
@@ -102,14 +102,14 @@ def place_nodes(
 
 @helper
 def _integrate_ratio(
-    residual: float, size: float, nu: float, gains: Array, pulls: Array, nodes: Array
+    residual: float, size: float, nu: float, gains: Array, projections: Array, nodes: Array
 ) -> tuple[int, float]:
     """The trapezoid rule in log r, which converges geometrically for this smooth integrand."""
     d, total, unshrunk = len(gains), residual, 0.0
     for k in range(d):
         if gains[k] > 0.0:
-            total += pulls[k] ** 2 / gains[k]
-            unshrunk += (pulls[k] / gains[k]) ** 2
+            total += projections[k] ** 2 / gains[k]
+            unshrunk += (projections[k] / gains[k]) ** 2
     # A short curve can have two peaks (odd noise, or odd scores); both lie between these bounds.
     low = math.log(nu / (nu + d) * (nu + max(size - d, 0.0)) / (nu + total))
     high = math.log((nu + size) / (nu + residual) * (nu + unshrunk) / nu)
@@ -121,7 +121,7 @@ def _integrate_ratio(
         log_ratio = (first if direction == 1 else first - 1) * step
         ratio, growth = math.exp(log_ratio), math.exp(direction * step)
         while count < _MAX_NODES:
-            distance, determinant = score_distance(gains, pulls, ratio)
+            distance, determinant = score_distance(gains, projections, ratio)
             rate = 0.5 * (nu * (1 + 1 / ratio) + residual + distance)
             log_rate = math.log(rate / nu)
             height = -0.5 * (nu * log_ratio + math.log(determinant)) - shape * log_rate
@@ -145,7 +145,7 @@ def _integrate_ratio(
 @helper
 def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: Array) -> float:
     """Write E[u y yᵀ] under the noise weight and under the score weight; return the slope in ν."""
-    gains, pulls, nodes, vectors = scratch.gains, scratch.pulls, scratch.nodes, scratch.vectors
+    gains, projections, nodes, vectors = scratch.gains, scratch.projections, scratch.nodes, scratch.vectors
     sums, shrinkage = scratch.sums, scratch.shrinkage
     d, slope = len(gains), 0.0
     sums.fill(0.0)
@@ -157,11 +157,11 @@ def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: A
         sums[SCORE, 0, 0] += share * weight
         for a in range(d):
             shrinkage[a] = ratio / (1 + ratio * gains[a])
-            first = weight * shrinkage[a] * pulls[a]
+            first = weight * shrinkage[a] * projections[a]
             sums[NOISE, a + 1, 0] += mass * first
             sums[SCORE, a + 1, 0] += share * first
             for b in range(a + 1):
-                second = first * shrinkage[b] * pulls[b] + (shrinkage[a] if a == b else 0.0)
+                second = first * shrinkage[b] * projections[b] + (shrinkage[a] if a == b else 0.0)
                 sums[NOISE, a + 1, b + 1] += mass * second
                 sums[SCORE, a + 1, b + 1] += share * second
     _rotate_back(sums, NOISE, vectors, scratch.matrix, noise, lane)
@@ -199,16 +199,16 @@ def _digamma(x: float) -> float:
 
 
 @helper
-def constants(sizes: Array, noise_variance: float, nu: float, law: WeightLaw) -> Array:
+def constants(sizes: Array, noise_variance: float, nu: float, tails: Tails) -> Array:
     """(2, sizes): the part of the log density that is the same for all curves of a size, and its ν slope."""
     table, log_scale = np.zeros((2, len(sizes))), math.log(2 * math.pi * noise_variance)
-    heavy = law != GIVEN and nu < math.inf
-    shape = nu / 2 if law is None else nu  # of the weight's Gamma law, before the curve's points are seen
+    heavy = tails != GIVEN and nu < math.inf
+    shape = nu / 2 if tails is None else nu  # of the weight's Gamma distribution, before the curve's points are seen
     density = slope = 0.0
     if heavy:
         log_scale += math.log(shape)
         density, slope = math.lgamma(nu / 2), _digamma(nu / 2)
-        if law is not None:
+        if tails is not None:
             density, slope = 2 * density + nu * math.log(2.0), slope + math.log(2.0)
     for i in range(len(sizes)):
         half = 0.5 * sizes[i]

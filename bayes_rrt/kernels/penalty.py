@@ -14,7 +14,7 @@ from .small_matrices import diagonalise, inner_products, product
 
 
 class Penalty(NamedTuple):
-    strengths: Array  # (1 + d,): α on the standardised scale, the mean's first
+    smoothing: Array  # (1 + d,): α on the standardised scale, the mean's first
     roughness: Array  # Ω
     gram: Array  # J
     pilot: Array  # the mean is pilot + θ
@@ -24,7 +24,7 @@ class Penalty(NamedTuple):
     @property
     def is_uniform(self) -> bool:
         """Whether all components share one α, so that the penalty does not change when Ξ is rotated."""
-        return len(set(self.strengths[1:].tolist())) < 2
+        return len(set(self.smoothing[1:].tolist())) < 2
 
 
 @helper
@@ -38,27 +38,27 @@ def with_pilot(pilot: Array, coefficients: Array) -> Array:
 @kernel
 def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, Array]:
     """For any rotation of Ξ: α_k goes to the k-th principal axis, not to the k-th column."""
-    strengths, (p, columns) = penalty.strengths, coefficients.shape
-    active = uneven = False
+    smoothing, (p, columns) = penalty.smoothing, coefficients.shape
+    active = unequal = False
     for a in range(columns):
-        active = active or strengths[a] > 0.0
-        uneven = uneven or (a > 1 and strengths[a] != strengths[1])
+        active = active or smoothing[a] > 0.0
+        unequal = unequal or (a > 1 and smoothing[a] != smoothing[1])
     if not active:
         return 0.0, np.zeros((p, columns))
     axes = with_pilot(penalty.pilot, coefficients)
-    eigenvalues, rotation = _sorted_axes(axes, penalty.gram, uneven)
+    eigenvalues, rotation = _sorted_axes(axes, penalty.gram, unequal)
     axes = product(axes, rotation)
     gradient, value = product(penalty.roughness, axes), 0.0
     for j in range(p):
         for a in range(columns):
-            value += strengths[a] * axes[j, a] * gradient[j, a]
-            gradient[j, a] *= 2 * strengths[a]
-    if uneven:  # moving one axis turns the others, which trades roughness between unequal penalties
+            value += smoothing[a] * axes[j, a] * gradient[j, a]
+            gradient[j, a] *= 2 * smoothing[a]
+    if unequal:  # moving one axis turns the others, which trades roughness between unequal penalties
         overlap, mapped = inner_products(axes, penalty.roughness), product(penalty.gram, axes)
         for a in range(1, columns):
             for b in range(1, columns):
                 if eigenvalues[a] != eigenvalues[b]:
-                    turn = 2 * (strengths[a] - strengths[b]) * overlap[a, b] / (eigenvalues[a] - eigenvalues[b])
+                    turn = 2 * (smoothing[a] - smoothing[b]) * overlap[a, b] / (eigenvalues[a] - eigenvalues[b])
                     for j in range(p):
                         gradient[j, a] += turn * mapped[j, b]
     return value, product(gradient, rotation.T.copy())

@@ -20,7 +20,7 @@ from .._support import Array
 from .expectation import Expectation, Record, expectation_kernel, gradient_kernel
 from .features import Packed
 from .jit import helper, kernel
-from .mixture import WeightLaw
+from .mixture import Tails
 from .penalty import Penalty, effect_penalty, penalty_and_gradient
 from .small_matrices import product
 
@@ -40,9 +40,9 @@ class ScaledPrior(NamedTuple):
     extra: Penalty  # what unequal α_k add to the smallest of them, and the effects' whole penalty
     effect_precision: Array  # (q,): 1/sd² of each effect's coefficients
     noise_sd: float
-    tied_variance: float  # the σ² at which the loadings have the precision above; 0 if it is the same at all
-    nu_law: tuple[float, float]  # shape and rate
-    tau_law: tuple[float, float]  # mean and sd of log τ
+    anchor_variance: float  # the σ² at which the loadings have the precision above; 0 if it is the same at all
+    nu_prior: tuple[float, float]  # shape and rate
+    tau_prior: tuple[float, float]  # mean and sd of log τ
     free_nu: bool
     free_tau: bool
 
@@ -71,8 +71,8 @@ def prior_precision(point: Array, prior: ScaledPrior) -> tuple[Array, Array]:
     for group in range(2):
         stiffness = math.exp(-2 * point[LOG_TAU + group]) if prior.free_tau else prior.stiffness[group]
         base = prior.precision[group]
-        if group == LOADINGS and prior.tied_variance > 0:
-            base *= prior.tied_variance * math.exp(-2 * point[LOG_SD])
+        if group == LOADINGS and prior.anchor_variance > 0:
+            base *= prior.anchor_variance * math.exp(-2 * point[LOG_SD])
         for j in range(len(rough)):
             rough[j, group] = stiffness * prior.roughness[j]
             whole[j, group] = base + rough[j, group]
@@ -113,56 +113,48 @@ def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Arr
 
 
 @helper
-def _extra_cost(extra: Penalty, effect_precision: Array, coefficients: Array, pull: Array, slope: Array) -> float:
-    """Of unequal α_k and of effects. Its gradient comes off ``pull``, and the effects' slope goes to ``slope``."""
-    p, q, columns = len(coefficients), len(effect_precision), len(extra.strengths)
+def _extra_cost(
+    extra: Penalty, effect_precision: Array, coefficients: Array, by_coefficient: Array, slope: Array
+) -> float:
+    """Of unequal α_k and effects. Its gradient comes off ``by_coefficient``, and the effects' goes to ``slope``."""
+    p, q, columns = len(coefficients), len(effect_precision), len(extra.smoothing)
     cost, push = penalty_and_gradient(extra, coefficients[:, :columns].copy())
     effects = coefficients[:, columns:].copy()
     effect_cost, effect_push = effect_penalty(extra, effects)
     for j in range(p):
         for a in range(columns):
-            pull[j, a] -= push[j, a]
+            by_coefficient[j, a] -= push[j, a]
         for k in range(q):
             shrinkage = effect_precision[k] * effects[j, k]
             cost += 0.5 * shrinkage * effects[j, k]
-            slope[p * columns + j * q + k] = pull[j, columns + k] - effect_push[j, k] - shrinkage
+            slope[p * columns + j * q + k] = by_coefficient[j, columns + k] - effect_push[j, k] - shrinkage
     return cost + effect_cost
 
 
-@kernel
-def log_posterior(
-    x: Array, geometry: Geometry, prior: ScaledPrior, extra: Penalty | None, data: Data, law: WeightLaw
-) -> tuple[float, Array]:
-    """Up to a constant, with its gradient in x. ``extra`` is the prior's, or None if that adds nothing."""
-    packed, counts, n_observations, weights, record = data
-    point, modal, coefficients = unpack(x, geometry, prior)
-    p, columns = modal.shape
-    variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
-    first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
-    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, law, weights, record[:])
-    sums = Expectation(*found)
-    value, slope, cost = sums.log_likelihood, np.zeros(len(point)), 0.0
-    pull, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
-    if extra is not None:
-        cost = _extra_cost(extra, prior.effect_precision, coefficients, pull, slope)
-
-    value += point[LOG_SD] - 0.5 * variance / prior.noise_sd**2 - cost
-    slope[LOG_SD] = 2 * variance_slope + 1 - variance / prior.noise_sd**2
+@helper
+def _scalar_priors(value: float, point: Array, prior: ScaledPrior, n_groups: int, nu: float, slope: Array) -> float:
+    """Add those of log ν and of each log τ to ``value`` and to ``slope``."""
     if prior.free_nu:
-        value += prior.nu_law[0] * point[LOG_NU] - prior.nu_law[1] * nu
-        slope[LOG_NU] = nu * sums.nu_slope + prior.nu_law[0] - prior.nu_law[1] * nu
-    for group in range(min(columns, 2) if prior.free_tau else 0):
-        standard = (point[LOG_TAU + group] - prior.tau_law[0]) / prior.tau_law[1]
+        value += prior.nu_prior[0] * point[LOG_NU] - prior.nu_prior[1] * nu
+        slope[LOG_NU] += prior.nu_prior[0] - prior.nu_prior[1] * nu
+    for group in range(n_groups if prior.free_tau else 0):
+        standard = (point[LOG_TAU + group] - prior.tau_prior[0]) / prior.tau_prior[1]
         value -= 0.5 * standard**2
-        slope[LOG_TAU + group] = -standard / prior.tau_law[1]
+        slope[LOG_TAU + group] = -standard / prior.tau_prior[1]
+    return value
 
-    pull = product(prior.modes.T.copy(), pull)
+
+@helper
+def _mode_priors(
+    value: float, point: Array, modal: Array, geometry: Geometry, prior: ScaledPrior, by_mode: Array, slope: Array
+) -> float:
+    """Add the modes' Normal priors and the funnel's Jacobian. ``by_mode`` becomes the gradient before the funnel."""
     precision, rough = prior_precision(point, prior)
-    for j in range(p):
-        for a in range(columns):
+    for j in range(len(modal)):
+        for a in range(modal.shape[1]):
             group = min(a, LOADINGS)
             value -= 0.5 * precision[j, group] * modal[j, a] ** 2
-            pull[j, a] -= precision[j, group] * modal[j, a]
+            by_mode[j, a] -= precision[j, group] * modal[j, a]
             if precision[j, group] == 0:  # a flat prior
                 continue
             value += 0.5 * math.log(precision[j, group])
@@ -170,20 +162,51 @@ def log_posterior(
             if prior.free_tau:
                 squeeze = _squeeze(geometry, precision, j, group)
                 value += math.log(squeeze)
-                change += (pull[j, a] * modal[j, a] + 1) / (geometry.information[j, group] + precision[j, group])
+                change += (by_mode[j, a] * modal[j, a] + 1) / (geometry.information[j, group] + precision[j, group])
                 slope[LOG_TAU + group] += rough[j, group] * change
-                pull[j, a] *= squeeze
-            if group == LOADINGS and prior.tied_variance > 0:
+                by_mode[j, a] *= squeeze
+            if group == LOADINGS and prior.anchor_variance > 0:
                 slope[LOG_SD] += (precision[j, group] - rough[j, group]) * change
+    return value
 
-    framed = product(geometry.frame.T.copy(), pull)
-    for j in range(p):
+
+@helper
+def _undo_rotation(value: float, point: Array, frame: Array, columns: int, by_mode: Array, slope: Array) -> float:
+    """Take the gradient to the lower triangular loadings, and add the Jacobian of their log diagonal."""
+    framed = product(frame.T.copy(), by_mode)
+    for j in range(len(frame)):
         for a in range(columns):
-            slope[j * columns + a] = framed[j, a] if a else pull[j, 0]
+            slope[j * columns + a] = framed[j, a] if a else by_mode[j, 0]
     for a in range(1, columns - 1):
         entry = (a - 1) * columns + a
         value += (columns - a) * point[entry]
         slope[entry] = slope[entry] * math.exp(point[entry]) + columns - a
+    return value
+
+
+@kernel
+def log_posterior(
+    x: Array, geometry: Geometry, prior: ScaledPrior, extra: Penalty | None, data: Data, tails: Tails
+) -> tuple[float, Array]:
+    """Up to a constant, with its gradient in x. ``extra`` is the prior's, or None if that adds nothing."""
+    packed, counts, n_observations, weights, record = data
+    point, modal, coefficients = unpack(x, geometry, prior)
+    variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
+    first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
+    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, tails, weights, record[:])
+    sums, slope, cost = Expectation(*found), np.zeros(len(point)), 0.0
+    by_coefficient, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
+    if extra is not None:
+        cost = _extra_cost(extra, prior.effect_precision, coefficients, by_coefficient, slope)
+
+    value = sums.log_likelihood + (point[LOG_SD] - 0.5 * variance / prior.noise_sd**2 - cost)
+    slope[LOG_SD] = 2 * variance_slope + 1 - variance / prior.noise_sd**2
+    slope[LOG_NU] = nu * sums.nu_slope if prior.free_nu else 0.0
+    value = _scalar_priors(value, point, prior, min(modal.shape[1], 2), nu, slope)
+    by_mode = product(prior.modes.T.copy(), by_coefficient)
+    value = _mode_priors(value, point, modal, geometry, prior, by_mode, slope)
+    value = _undo_rotation(value, point, geometry.frame, modal.shape[1], by_mode, slope)
+
     gradient = np.zeros(len(x))
     for row in range(len(point)):
         for column in range(len(x)):

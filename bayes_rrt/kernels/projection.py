@@ -86,7 +86,7 @@ def accumulate(features: Array, block: int, lanes: int, moments: Array, totals: 
 def residual_sum(left: Array, right: Array, totals: Array, coefficients: Array) -> tuple[float, Array]:
     """Σ E[u ‖x − Bθ − BΞz‖²] at these coefficients, and minus half its gradient."""
     augmented, (p, columns) = _augmented(coefficients), coefficients.shape
-    pulled = np.zeros((p + 1, columns))
+    products = np.zeros((p + 1, columns))
     for f in range(len(left)):
         j, k = np.uintp(left[f]), np.uintp(right[f])  # unsigned, to spare the test for a negative index
         for a in range(columns):
@@ -95,13 +95,13 @@ def residual_sum(left: Array, right: Array, totals: Array, coefficients: Array) 
                 total = totals[np.uintp(pair(a, b)), f]
                 on_left += total * augmented[k, b]
                 on_right += total * augmented[j, b]
-            pulled[j, a] += on_left
-            pulled[k, a] += on_right
+            products[j, a] += on_left
+            products[k, a] += on_right
     value = 0.0
     for row in range(p + 1):
         for a in range(columns):
-            value += pulled[row, a] * augmented[row, a]
-    return value, pulled[:p]
+            value += products[row, a] * augmented[row, a]
+    return value, products[:p]
 
 
 @helper

@@ -1,24 +1,12 @@
 """From distances to p-values.
 
 Under Normal data a curve's distance is χ²_m times one factor common to all curves (Theorem 1). The t model's
-own law, F(m, ν), is of no use as a reference: at ν = 1 it expects outliers and flags none.
+own distribution, F(m, ν), is no use as a reference: at ν = 1 it expects outliers and flags none.
 """
-
-import math
 
 import numpy as np
 
-from .._support import Array, optimize, special
-
-
-def median_factor(distances: Array, degrees: Array) -> float:
-    """The factor that gives ``distances`` the median of χ²; 1 if no curve has degrees of freedom."""
-    usable = degrees > 0
-    if not usable.any():
-        return 1.0
-    distinct, codes = np.unique(degrees[usable], return_inverse=True)
-    medians = 2 * special.gammaincinv(distinct / 2, 0.5)
-    return max(float(np.median(distances[usable] / medians[codes])), 1e-12)
+from .._support import Array, special
 
 
 def log_tail(distances: Array, degrees: Array) -> Array:
@@ -54,23 +42,3 @@ def consistency_factor(level: float, degrees: Array) -> float:
         return 1.0
     below = special.gammainc(distinct / 2 + 1, special.gammainccinv(distinct / 2, level))
     return float((1 - level) * (counts @ distinct) / (counts @ (distinct * below)))
-
-
-def distance_law(distances: Array, degrees: Array) -> tuple[float, float]:
-    """Maximum-likelihood (ν, factor) of distance / (factor · m) ~ F(m, ν): the tails that the data do have.
-
-    The fit's own ν is a tuning choice, so intervals built on it would be too wide for short Normal curves.
-    """
-    distances, half = distances[degrees > 0], degrees[degrees > 0] / 2
-    start = median_factor(distances, 2 * half)
-
-    def loss(point: Array) -> float:
-        nu, factor = math.exp(point[0]), start * math.exp(point[1])
-        shape = special.gammaln(nu / 2 + half) - special.gammaln(nu / 2) - half * math.log(nu * factor)
-        return -float(np.mean(shape - (nu / 2 + half) * np.log1p(distances / (nu * factor))))
-
-    if not len(distances):
-        return 1e4, 1.0
-    bounds = [(math.log(0.5), math.log(1e4)), (-5, 5)]
-    best = optimize.minimize(loss, [math.log(10), 0.0], method="L-BFGS-B", jac="3-point", bounds=bounds).x
-    return math.exp(best[0]), start * math.exp(best[1])

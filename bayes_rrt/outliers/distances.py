@@ -39,7 +39,7 @@ def measure(statistics: Statistics, parameters: Parameters, gram: Array, *, test
                 rows[test] *= found.rank > 1
         if test_scores:
             rows[SCORES] = found.score_distance, found.rank
-        rows[RESIDUALS] = found.residual_distance, found.spare
+        rows[RESIDUALS] = found.residual_distance, found.residual_df
         parts.append(rows)
     return Distances(*np.concatenate(parts, axis=2).swapaxes(0, 1))
 

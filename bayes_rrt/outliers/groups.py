@@ -33,29 +33,29 @@ def find_minority(statistics: Statistics, parameters: Parameters, gram: Array) -
 
     The majority's scores are taken to be Normal, unless its residuals show that whole curves differ in scale.
     """
-    counted, d, normal = statistics.counted, parameters.n_components, parameters._replace(nu=np.inf)
+    included, d, normal = statistics.included, parameters.n_components, parameters._replace(nu=np.inf)
     scatter, majority = concentrated(statistics, parameters, gram, _MAJORITY)
     levels = np.zeros(2)  # the core passes for a whole sample, so that the search stops at the tightest solution
     for _ in range(_MOST_ROUNDS):
         found, size = latents(statistics, scatter.apply(normal), JOINT), majority.sum()
-        null = fit_null(found.residual_distance, found.spare, majority)
+        null = fit_null(found.residual_distance, found.residual_df, majority)
         excess = 0.0 if null is None else max(null.excess, 0.0)
         # A curve that had no part in the scatter lies further from it, and would otherwise stay out for that alone.
         scores = found.score_distance * np.where(majority, 1.0, max(size - d - 1, 1) / (size + d + 1))
         log_p = np.array(
             [
                 _log_p(scores, found.rank, majority, levels[0], excess if excess > _HEAVY_TAILS else 0.0),
-                _log_p(found.residual_distance, found.spare, majority, levels[1], excess),
+                _log_p(found.residual_distance, found.residual_df, majority, levels[1], excess),
             ]
         )
-        levels = np.array([discovery_level(test[counted], DISCOVERY_RATE) for test in log_p])
+        levels = np.array([discovery_level(test[included], DISCOVERY_RATE) for test in log_p])
         margin = np.min(log_p - np.log(levels)[:, None], axis=0)
-        before, majority = majority, counted & (margin >= min(0, np.median(margin[counted])))
+        before, majority = majority, included & (margin >= min(0, np.median(margin[included])))
         if np.array_equal(before, majority):
             break
         scatter = scatter.updated(found, majority)
-    outside, depths = counted & ~majority, np.log(1 - log_p.min(axis=0))  # about the log of the distance
-    valley = _valley(np.sort(depths[counted]), depths[outside]) if outside.any() else np.inf
+    outside, depths = included & ~majority, np.log(1 - log_p.min(axis=0))  # about the log of the distance
+    valley = _valley(np.sort(depths[included]), depths[outside]) if outside.any() else np.inf
     return Minority(log_p, outside & (depths > valley))
 
 

@@ -11,7 +11,7 @@ from .._support import Array, linalg
 from ..core.latents import latent_draws, latents
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..kernels.mixture import JOINT, NOISE, SCORE, WeightLaw
+from ..kernels.mixture import JOINT, NOISE, SCORE, Tails
 from .distances import Distances
 from .null import log_ratio
 from .reference import FittedReference, NormalReference, Verdict
@@ -44,7 +44,7 @@ def _by_draw(reference: FittedReference, training: Statistics, draws: Draws) -> 
     """The reference at each draw, and the factors that cancel the scale common to its σ² and eigenvalues."""
 
     def medians(distances: Distances) -> Array:
-        taken = training.counted & (distances.degrees > 0)
+        taken = training.included & (distances.degrees > 0)
         logs = log_ratio(*distances)
         return np.array([np.median(row[used]) if used.any() else 0.0 for row, used in zip(logs, taken, strict=True)])
 
@@ -85,10 +85,10 @@ def probability_if_normal(statistics: Statistics, draws: Draws, by_draw: list[No
     return unusual / draws.size
 
 
-def weight_columns(statistics: Statistics, draws: Draws, law: WeightLaw, separate: bool) -> dict[str, Array]:
+def weight_columns(statistics: Statistics, draws: Draws, tails: Tails, separate: bool) -> dict[str, Array]:
     parts = []
     for part in statistics.parts():
-        weights = [(drawn.noise_weight, drawn.score_weight) for drawn in latent_draws(part, draws, law)]
+        weights = [(drawn.noise_weight, drawn.score_weight) for drawn in latent_draws(part, draws, tails)]
         lower, upper = np.quantile(weights, [0.025, 0.975], axis=0)
         noise, score = np.mean(weights, axis=0)
         columns = {"weight": noise, "weight_lower": lower[NOISE], "weight_upper": upper[NOISE]}

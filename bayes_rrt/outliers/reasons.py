@@ -7,9 +7,9 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..core.probe import Probe, residuals
 from ..core.statistics import Statistics
 from ..kernels.mixture import JOINT
+from ..observation.residuals import RowSample, residuals
 from .reference import Verdict
 
 _N_LEADING, _MOSTLY = 2, 2 / 3  # a departure is one of magnitude if so many components hold so much of it
@@ -37,28 +37,28 @@ def _worst_in_residuals(verdict: Verdict) -> Array:
     return verdict.log_p_by_test[-1] < verdict.log_p_by_test[:-1].min(axis=0)
 
 
-def residual_reasons(probe: Probe, parameters: Parameters) -> Array:
+def residual_reasons(sample: RowSample, parameters: Parameters) -> Array:
     """A spike is one point, and noise is scatter all along a well-sampled curve."""
-    found = residuals(probe, parameters)
-    squares = probe.by_curve(found.residual**2).clip(1e-300)
-    starts = np.flatnonzero(np.diff(probe.curve, prepend=-1))
+    found = residuals(sample, parameters)
+    squares = sample.by_curve(found.residual**2).clip(1e-300)
+    starts = np.flatnonzero(np.diff(sample.curve, prepend=-1))
     largest = np.maximum.reduceat(found.residual * found.held_out, starts)
-    neighbours = np.append(found.residual[:-1] * found.residual[1:] * (np.diff(probe.curve) == 0), 0.0)
-    rough = (found.curves.spare >= _ROUGH_POINTS) & (probe.by_curve(neighbours) < _ROUGH_CORRELATION * squares)
+    neighbours = np.append(found.residual[:-1] * found.residual[1:] * (np.diff(sample.curve) == 0), 0.0)
+    rough = (found.curves.residual_df >= _ROUGH_POINTS) & (sample.by_curve(neighbours) < _ROUGH_CORRELATION * squares)
     return np.select([largest > _SPIKE * squares, rough], ["spike", "noise"], "shape")
 
 
-def departing_points(probe: Probe, parameters: Parameters, reason: str) -> Array:
+def departing_points(sample: RowSample, parameters: Parameters, reason: str) -> Array:
     """Of a single curve: the rows that stand out most, in the sense of its reason. None if it has no reason."""
-    found = residuals(probe, parameters)
+    found = residuals(sample, parameters)
     if reason == "magnitude":
         spread = np.sqrt(np.sum(found.loadings**2, axis=1) + parameters.noise_variance)
-        sizes = np.abs(probe.departures(parameters)) / spread
+        sizes = np.abs(found.departure) / spread
     elif reason == "shape":  # against the leading patterns alone, as the minor ones may be what is extreme
         leading = parameters.coefficients[:, : 1 + _N_LEADING].copy()
         minor = np.sum(found.loadings[:, _N_LEADING:] ** 2, axis=1)
         variance = parameters.noise_variance + minor
-        rest = residuals(probe, parameters._replace(coefficients=leading, noise_variance=float(variance.mean())))
+        rest = residuals(sample, parameters._replace(coefficients=leading, noise_variance=float(variance.mean())))
         sizes = np.abs(rest.residual) / np.sqrt(variance * (1 - rest.leverage))
     else:
         sizes = np.abs(found.residual) / np.sqrt(parameters.noise_variance * (1 - found.leverage))

@@ -10,8 +10,9 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
+from ..core.tails import median_factor
 from ..kernels.latents import Latents
-from .calibration import discovery_level, log_tail, median_factor
+from .calibration import discovery_level, log_tail
 from .distances import SCORES, Distances, measure
 from .null import WIDEST, Null, fit_null
 from .scatter import Scatter, typical_scatter
@@ -65,10 +66,10 @@ class NormalReference(NamedTuple):
             factor = median_factor(found.distance, found.sizes)
             return cls(by_parts, factor, factor)
         score_factor = median_factor(found.score_distance, found.rank)
-        return cls(by_parts, score_factor, median_factor(found.residual_distance, found.spare))
+        return cls(by_parts, score_factor, median_factor(found.residual_distance, found.residual_df))
 
     def judge(self, found: Latents) -> Verdict:
-        degrees = np.stack([found.rank, found.spare])
+        degrees = np.stack([found.rank, found.residual_df])
         distances = np.stack([found.score_distance / self.score_factor, found.residual_distance / self.noise_factor])
         verdict = Verdict.of(log_tail(distances, degrees), degrees)
         if self.by_parts:
@@ -121,7 +122,7 @@ class FittedReference(NamedTuple):
         sample, gram = included.subsample, space.basis.gram
         differ_in_timing = spread_in_timing(space, sample, parameters) > 0
         unlearned = cls(parameters, typical_scatter(sample, parameters, gram), gram, differ_in_timing, Nulls(()))
-        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(compared.subsample), compared.subsample.counted))
+        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(compared.subsample), compared.subsample.included))
 
     def measure(self, statistics: Statistics) -> Distances:
         typical = self.scatter.apply(self.parameters)

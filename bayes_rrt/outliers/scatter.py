@@ -50,16 +50,16 @@ class Scatter(NamedTuple):
 
 def concentrated(statistics: Statistics, parameters: Parameters, gram: Array, share: float) -> tuple[Scatter, Array]:
     """The scatter of the most concentrated ``share`` of the curves, by the C-steps of the MCD; and those curves."""
-    counted, loadings = statistics.counted, parameters.coefficients[:, 1:]
+    included, loadings = statistics.included, parameters.coefficients[:, 1:]
     scatter = Scatter(np.zeros(loadings.shape[1]), np.eye(loadings.shape[1]))
     found = latents(statistics, parameters, JOINT)
-    departures = (found.scores - np.median(found.scores[counted], axis=0)) @ loadings.T
+    departures = (found.scores - np.median(found.scores[included], axis=0)) @ loadings.T
     extremeness = np.sum((departures @ gram) * departures, axis=1)
     for step in range(_CONCENTRATION_STEPS):
         if step:
             found = latents(statistics, scatter.apply(parameters), JOINT)
             extremeness = log_ratio(found.score_distance, found.rank)
-        core = counted & (extremeness <= np.quantile(extremeness[counted], share))
+        core = included & (extremeness <= np.quantile(extremeness[included], share))
         scatter = scatter.updated(found, core)
     return scatter, core
 
@@ -70,7 +70,7 @@ def typical_scatter(statistics: Statistics, parameters: Parameters, gram: Array)
     for _ in range(_REWEIGHTING_STEPS):
         found = latents(statistics, scatter.apply(parameters), JOINT)
         roots = np.exp(log_ratio(found.score_distance, found.rank) / 3)
-        median, upper = np.quantile(roots[statistics.counted], [0.5, _CORE])
+        median, upper = np.quantile(roots[statistics.included], [0.5, _CORE])
         limit = median + _CUT_OFF * (upper - median) / special.ndtri(_CORE)
-        scatter = scatter.updated(found, statistics.counted & (roots <= limit))
+        scatter = scatter.updated(found, statistics.included & (roots <= limit))
     return scatter

@@ -25,7 +25,7 @@ _SLACK = 3.0  # the factor by which the parabola may be flatter or steeper than 
 
 def spread_in_timing(space: Space, statistics: Statistics, parameters: Parameters) -> float:
     """The sd of the curves' shifts, as a share of the domain; 0 unless they clearly differ in timing."""
-    if parameters.n_components < 2 or statistics.n_counted < _CLEAR**2:
+    if parameters.n_components < 2 or statistics.n_included < _CLEAR**2:
         return 0.0
     grid = np.linspace(0, 1, 201)
     design = space.basis.design(grid)
@@ -33,7 +33,7 @@ def spread_in_timing(space: Space, statistics: Statistics, parameters: Parameter
     velocity = np.gradient(mean, grid)
     patterns = np.column_stack([np.ones(len(grid)), mean, velocity, np.gradient(velocity, grid) / 2])
     by_component = np.linalg.lstsq(patterns, design @ parameters.coefficients[:, 1:], rcond=None)[0]
-    shifts, bends = by_component[2:] @ latents(statistics, parameters, JOINT).scores[statistics.counted].T
+    shifts, bends = by_component[2:] @ latents(statistics, parameters, JOINT).scores[statistics.included].T
     sizes = np.abs(shifts - median(shifts))
     shifts, bends = (values[sizes <= _GROSS * median(sizes)] for values in (shifts, bends))
     squares, bends = (_without_trend(values, shifts) for values in (shifts**2, bends))

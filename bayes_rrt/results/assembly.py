@@ -6,14 +6,14 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from ..bayes.draws import Sample, at_central_noise
+from ..bayes.draws import Sample
 from ..bayes.groups import labelled_tree
 from ..bayes.identify import central_parameters, identified
 from ..bayes.prior import log_priors, scaled_prior
-from ..core.problem import Problem
-from ..em.estimate import Estimate
 from ..limits import MAX_CELLS, MAX_DRAWS, check_count, check_size
-from ..outliers.trimming import NoTrimming
+from ..observation.problem import Problem
+from ..robust.estimate import Estimate
+from ..robust.trimming import NoTrimming
 from .posterior import Posterior
 
 _AUTO_CURVE_NUMBERS = 20_000_000  # 160 MB
@@ -32,8 +32,9 @@ def kept_draws(problem: Problem, found: Estimate, chains: int, draws: int, wante
 
 
 def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
-    densities = log_priors(problem, scaled_prior(problem, found.parameters, found.strengths), drawn)
-    problem, drawn = at_central_noise(problem, drawn), identified(problem, drawn, found.parameters)
+    densities = log_priors(problem, scaled_prior(problem, found.parameters, found.smoothing), drawn)
+    problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))
+    drawn = identified(problem, drawn, found.parameters)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
     center = replace(
         found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming(), shrinkage=1.0

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +16,12 @@ from .._display import Overview, listing, plural
 from .._support import Array, pd
 from ..checks.inspection import Inspection
 from ..core.latents import latents
-from ..core.statistics import Statistics, reduce_curves
+from ..core.statistics import Statistics
 from ..data.curves import Curves, check_curves, keep_rows, take
 from ..errors import DataError, DataWarning, warn
 from ..kernels.latents import Latents
 from ..limits import check_probability
+from ..observation.problem import Problem
 from ..outliers.reference import Verdict
 from ..outliers.table import outlier_columns
 from ..storage import netcdf
@@ -94,9 +96,9 @@ class Result(Estimates, ABC):
         1983     9.0
         Name: 0, dtype: float64
         """
-        curves, statistics = self._reduced(curves)
-        scores = self._latents_of(statistics).scores * np.sqrt(self.eigenvalues)
-        return pd.DataFrame(scores, index=curves.ids, columns=pd.RangeIndex(self.n_components, name="component"))
+        problem = self._on(curves)
+        scores = self._latents_of(problem.statistics).scores * np.sqrt(self.eigenvalues)
+        return pd.DataFrame(scores, problem.curves.ids, pd.RangeIndex(self.n_components, name="component"))
 
     def outliers(self, curves: Curves | None = None, fdr: float = 0.05, *, reference: str = "auto") -> pd.DataFrame:
         """A row for each curve, most outlying first.
@@ -126,16 +128,16 @@ class Result(Estimates, ABC):
         {1982: 'magnitude', 1983: 'magnitude', 1997: 'magnitude', 1998: 'magnitude'}
         """
         check_probability(fdr, "fdr")
-        curves, statistics = self._reduced(curves)
-        found = self._latents_of(statistics)
-        verdict = self._judge.verdict(reference, statistics, found)
-        columns = outlier_columns(found, verdict.log_p, fdr) | self._weight_columns(statistics, found)
+        problem = self._on(curves)
+        statistics, found = problem.statistics, self._latents_of(problem.statistics)
+        verdict_by = cache(partial(self._judge.verdict, statistics=statistics, found=found))
+        verdict = verdict_by(reference)
+        columns = outlier_columns(found, verdict.log_p, fdr)
+        columns |= self._weight_columns(statistics, found, partial(verdict_by, "auto"))
         columns |= self._probability_column(statistics, verdict, fdr)
-        sound = self._points.without_slips(curves)
-        columns["reason"] = self._judge.reasons(reference, sound, statistics, verdict, columns["outlier"])
-        if self._problem.settings.robust_points:
-            columns |= {"n_obs": curves.n_obs, "n_discounted": curves.n_obs - sound.n_obs}
-        return pd.DataFrame(columns, index=curves.ids).iloc[np.lexsort((-found.distance, verdict.log_p))]
+        columns["reason"] = self._judge.reasons(reference, problem, verdict, columns["outlier"])
+        columns |= problem.points.curve_columns(problem.curves)
+        return pd.DataFrame(columns, index=problem.curves.ids).iloc[np.lexsort((-found.distance, verdict.log_p))]
 
     def point_outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
         """A row for each observation, most outlying first.
@@ -151,7 +153,7 @@ class Result(Estimates, ABC):
         -------
         DataFrame
             Indexed by position in ``curves.to_frame()``, with ``id``, ``time``, ``value``, ``expected``, ``z``,
-            ``p_value``, ``q_value``, ``outlier`` and ``ambiguous``. ``expected`` is what the curve's other sound points
+            ``p_value``, ``q_value``, ``outlier`` and ``ambiguous``. ``expected`` is what the curve's other inliers
             predict, and ``z`` the departure from it in standard errors. ``ambiguous`` marks points among which a curve
             is too short to say which is wrong.
 
@@ -212,7 +214,9 @@ class Result(Estimates, ABC):
         if noise and derivative:
             raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
         grid = None if times is None else self._problem.space.read_times(times)
-        return self._trajectories(curves, grid, self._interval(level), derivative, bool(noise))
+        return trajectories(
+            self._on(curves), self._parameters, self._tails, grid, self._interval(level), derivative, bool(noise)
+        )
 
     def residuals(self, curves: Curves | None = None) -> pd.DataFrame:
         """What each curve's trajectory leaves over.
@@ -235,7 +239,7 @@ class Result(Estimates, ABC):
         0  1950   1.0   23.1      23.9      -0.8
         1  1950   2.0   24.2      25.1      -0.9
         """
-        table = self._trajectories(curves, None, None)
+        table = trajectories(self._on(curves), self._parameters, self._tails)
         table.insert(2, "value", (self.curves if curves is None else curves).values)
         return table.assign(residual=table["value"] - table["estimate"])
 
@@ -301,7 +305,9 @@ class Result(Estimates, ABC):
     def _interval(self, level: float) -> Interval: ...
 
     @abstractmethod
-    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]: ...
+    def _weight_columns(
+        self, statistics: Statistics, found: Latents, judge: Callable[[], Verdict]
+    ) -> dict[str, Array]: ...
 
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
         return {}
@@ -328,24 +334,13 @@ class Result(Estimates, ABC):
 
     def _latents_of(self, statistics: Statistics) -> Latents:
         own = statistics is self._problem.statistics
-        return self._latents if own else latents(statistics, self._parameters, self._law)
+        return self._latents if own else latents(statistics, self._parameters, self._tails)
 
-    def _reduced(self, curves: Curves | None) -> tuple[Curves, Statistics]:
+    def _on(self, curves: Curves | None) -> Problem:
         if curves is None or curves is self.curves:
-            return self.curves, self._problem.statistics
+            return self._problem
         check_curves(curves)
-        return curves, reduce_curves(self._points.without_slips(curves), self._problem.space)
-
-    def _trajectories(
-        self,
-        curves: Curves | None,
-        grid: Array | None,
-        interval: Interval | None,
-        derivative: int = 0,
-        noise: bool = False,
-    ) -> pd.DataFrame:
-        space, (curves, statistics) = self._problem.space, self._reduced(curves)
-        return trajectories(space, curves, statistics, self._parameters, self._law, grid, interval, derivative, noise)
+        return self._problem.on(curves, self._points.points(curves))
 
     @cached_property
     def _points(self) -> PointJudge:

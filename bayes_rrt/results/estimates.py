@@ -12,17 +12,17 @@ import numpy as np
 from .._support import Array, frozen, pd
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
-from ..core.problem import Problem
-from ..core.settings import weight_law
+from ..core.settings import tails_of
 from ..core.terms import Terms
 from ..data.curves import Curves
-from ..em.estimate import Estimate
 from ..errors import DataError
 from ..kernels.latents import Latents
-from ..kernels.mixture import JOINT, WeightLaw
+from ..kernels.mixture import JOINT, Tails
 from ..limits import MAX_CELLS, check_probability, check_size, is_integer
+from ..observation.problem import Problem
 from ..outliers.calibration import q_values
 from ..outliers.reference import NormalReference
+from ..robust.estimate import Estimate
 from .bands import Shape, Uncertainty, band
 from .variances import corrections, interval, scatter
 
@@ -106,7 +106,7 @@ class Estimates:
 
         It is beyond any known errors. Where it varies with time, this is its geometric mean over the observations.
         """
-        return self._parameters.noise_variance * self._problem.space.noise_unit
+        return self._parameters.noise_variance * self._problem.noise_unit
 
     def noise_sd(self, t: Any) -> Array:
         """The noise's standard deviation in typical curves, beyond any known errors.
@@ -129,7 +129,7 @@ class Estimates:
         """
         space = self._problem.space
         factor = 1.0 if self.nu == math.inf else self._reference.noise_factor
-        relative = space.relative_noise(space.read_times(t), None)
+        relative = self._problem.relative_noise(space.read_times(t), None)
         return space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
 
     @property
@@ -256,8 +256,8 @@ class Estimates:
         return (left * self.eigenvalues) @ right.T
 
     @property
-    def _law(self) -> WeightLaw:
-        return JOINT if self.nu == math.inf else weight_law(self._problem.settings)
+    def _tails(self) -> Tails:
+        return JOINT if self.nu == math.inf else tails_of(self._problem.settings)
 
     @property
     def _separate(self) -> bool:
@@ -265,7 +265,7 @@ class Estimates:
 
     @cached_property
     def _latents(self) -> Latents:
-        return latents(self._problem.statistics, self._parameters, self._law)
+        return latents(self._problem.statistics, self._parameters, self._tails)
 
     @cached_property
     def _reference(self) -> NormalReference:
@@ -278,7 +278,7 @@ class Estimates:
 
     def _typical(self) -> Array:
         """The training curves that count in the fit and pass for Normal."""
-        return self._problem.statistics.counted & (q_values(np.exp(self._reference.log_p(self._latents))) > 0.05)
+        return self._problem.statistics.included & (q_values(np.exp(self._reference.log_p(self._latents))) > 0.05)
 
     @property
     def _terms(self) -> Terms:
@@ -298,11 +298,11 @@ class Estimates:
 
     def _band(self, shape: Shape, t: Any, uncertainty: Uncertainty, **options: Any) -> pd.DataFrame:
         space = self._problem.space
-        if self._estimate.ties.loadings:  # a learned penalty's allowance for bias already covers thin stretches
+        if self._estimate.scaling.loadings:  # a learned penalty's allowance for bias already covers thin stretches
             uncertainty = uncertainty._replace(floor=None)
         if uncertainty.df is not None and space.terms is not None:
-            counted = self._estimate.trimming.counted(self._problem.statistics)
-            uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(counted.covariates[counted.counted]))
+            kept = self._estimate.trimming.included(self._problem.statistics)
+            uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(kept.covariates[kept.included]))
         coefficients_of = partial(shape.coefficients, space)
         table = band(
             space, space.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options
@@ -316,24 +316,22 @@ class Estimates:
         overlaps = np.abs(self._axes[1].T @ self._problem.space.basis.gram @ draws.coefficients[..., 1:])
         return np.flatnonzero((overlaps.argmax(axis=1) != np.arange(self.n_components)).mean(axis=0) > 0.1).tolist()
 
-    def _noise_correction(self, counted: Array) -> float:
+    def _noise_correction(self, included: Array) -> float:
         """Fitting the functions used up some of the residuals' degrees of freedom."""
-        d, spare = self.n_components, self._latents.spare[counted].sum()
+        d, residual_df = self.n_components, self._latents.residual_df[included].sum()
         used = max(self._selection["df"][d] - (d + 1) * (d + 2) / 2, 0.0)
-        return 1 / (1 - min(used / max(spare, 1.0), 0.5))
+        return 1 / (1 - min(used / max(residual_df, 1.0), 0.5))
 
     def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         check_probability(level, "level")
         space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
-        units = np.append(np.full(d, space.eigenvalue_unit), space.noise_unit)
+        units = np.append(np.full(d, space.eigenvalue_unit), self._problem.noise_unit)
         estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
-        if space.noise is not None and space.noise.has_errors:  # σ² is only a part of what the draws measure
-            share = max(min(space.noise.share, 1.0), 0.05)
-            drawn[:, -1] = estimate[-1] * (drawn[:, -1] / estimate[-1]) ** (1 / share)
+        drawn[:, -1] = self._problem.noise.variance_draws(estimate[-1], drawn[:, -1])
         typical = self._typical()
         floor = None
         if self.nu < math.inf:
-            factors, by_draw = corrections(self._problem.statistics.counting(typical), self._parameters, draws)
+            factors, by_draw = corrections(self._problem.statistics.including(typical), self._parameters, draws)
         else:  # only a Normal model's own variance is on the right scale to serve as a floor
             factors, by_draw = np.ones(d + 1), np.ones(d + 1)
             floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)

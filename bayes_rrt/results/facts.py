@@ -6,13 +6,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._display import plural
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.problem import Problem
 from ..core.settings import criterion
+from ..observation.problem import Problem
 
 
 def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[Any], Array]) -> list[tuple[str, str]]:
@@ -23,23 +21,17 @@ def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[An
     elif isinstance(settings.n_components, str):
         by = criterion(settings)
         chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
-    law = "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {settings.tails} tails"
+    family = "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {settings.tails} tails"
     splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
     domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
-    noise = f"{parameters.noise_variance * space.noise_unit:.4g}{' (scatter)' if parameters.nu < math.inf else ''}"
-    if problem.curves.errors is not None:
-        noise += ", beyond the known errors"
-    if settings.noise == "varying":
-        sds = noise_sd(space.axis.decode(space.grid(101)))
-        noise += f"; the sd varies with time, from {sds.min():.3g} to {sds.max():.3g}"
+    noise = f"{parameters.noise_variance * problem.noise_unit:.4g}{' (scatter)' if parameters.nu < math.inf else ''}"
+    noise += problem.noise.describe(noise_sd(space.axis.decode(space.grid(101))))
     facts = [
         ("data", f"{plural(len(problem.curves), 'curve')}, {plural(len(problem.curves.times), 'observation')}"),
-        ("model", f"{law}; {plural(parameters.n_components, 'component')}{chosen}"),
+        ("model", f"{family}; {plural(parameters.n_components, 'component')}{chosen}"),
         ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
         ("noise variance", noise),
     ]
     if space.terms is not None:
         facts.insert(2, ("mean", " + ".join(term.name for term in space.terms.terms)))
-    if (sound := problem.sound) is not None:
-        facts.append(("slips", f"{plural(int(np.count_nonzero(~sound)), 'observation')} discounted"))
-    return facts
+    return facts + problem.points.facts()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +15,7 @@ from ..core.latents import latents
 from ..core.likelihood import curve_gradients
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
+from ..core.tails import likeliest_tails
 from ..data.curves import Curves
 from ..em.bootstrap import bootstrap
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
@@ -22,9 +24,8 @@ from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
-from ..outliers.calibration import distance_law
 from ..outliers.reference import Verdict
-from ..outliers.trimming import NoTrimming, Trimming
+from ..robust.trimming import NoTrimming, Trimming
 from .bands import Shape, Uncertainty
 from .base import Result
 from .prediction import Interval, plug_in_interval
@@ -84,7 +85,7 @@ class Fit(Result):
     @property
     def smoothing(self) -> tuple[float, ...]:
         """α for the mean and each component, as given or as chosen."""
-        return tuple((self._estimate.strengths / self._problem.space.penalty_unit).tolist())
+        return tuple((self._estimate.smoothing / self._problem.space.penalty_unit).tolist())
 
     def diagnostics(self) -> Findings:
         """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why.
@@ -376,20 +377,21 @@ class Fit(Result):
         (61, 2)
         """
         space, (objective, parameters) = self._problem.space, self._estimate.maximum(self._problem)
-        times, (curves, statistics) = space.read_times(t), self._reduced(curves)
+        times, problem = space.read_times(t), self._on(curves)
+        curves, statistics = problem.curves, problem.statistics
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
         rows = self._trimming.inflation * self._sandwich.inverse[: -1 : parameters.columns.shape[1]]
-        training = statistics is self._problem.statistics
-        kept = self._trimming.keeps(len(curves), None if training else partial(self._trimmers_verdict, statistics))
-        parts = statistics.counting(kept).parts()
-        shifts = np.vstack([curve_gradients(part, parameters, objective.law) @ rows.T for part in parts])
+        judge = partial(self._judge.verdict, "auto", statistics, self._latents_of(statistics))
+        kept = self._trimming.keeps(len(curves), None if problem is self._problem else judge)
+        parts = statistics.including(kept).parts()
+        shifts = np.vstack([curve_gradients(part, parameters, objective.tails) @ rows.T for part in parts])
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()
         if any(self.smoothing):
-            facts.append(("smoothing", ", ".join(f"{strength:.3g}" for strength in self.smoothing)))
+            facts.append(("smoothing", ", ".join(f"{alpha:.3g}" for alpha in self.smoothing)))
         facts += self._trimming.facts()
         state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
         return [*facts, ("log-likelihood", f"{self.log_likelihood:.2f} (BIC {self.bic:.1f}), {state}")]
@@ -401,16 +403,12 @@ class Fit(Result):
     def _trimming(self) -> Trimming | NoTrimming:
         return self._estimate.trimming
 
-    def _trimmers_verdict(self, statistics: Statistics) -> Verdict:
-        return self._judge.verdict("auto", statistics, self._latents_of(statistics))
-
-    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
-        judge = partial(self._trimmers_verdict, statistics)
+    def _weight_columns(self, statistics: Statistics, found: Latents, judge: Callable[[], Verdict]) -> dict[str, Array]:
         return self._trimming.columns(found, judge, statistics is self._problem.statistics, self._separate)
 
     @property
     def _df(self) -> float:
-        return self._trimming.counted(self._problem.statistics).n_counted - 1
+        return self._trimming.included(self._problem.statistics).n_included - 1
 
     @cached_property
     def _sandwich(self) -> Sandwich:
@@ -418,7 +416,7 @@ class Fit(Result):
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
-        if self._law is not JOINT or self._parameters.effects.size:
+        if self._tails is not JOINT or self._parameters.effects.size:
             raise DataError("Theorem 2 is about tails='joint' and one mean. Use method='sandwich' or 'bootstrap'.")
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
@@ -454,14 +452,14 @@ class Fit(Result):
     @cached_property
     def _predictive(self) -> tuple[Parameters, tuple[float, float], Array]:
         calibrated, training = self._parameters, self._latents
-        if self._law is not JOINT:
+        if self._tails is not JOINT:
             calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
             training = latents(self._problem.statistics, calibrated, JOINT)
         root = self._trimming.inflation * symmetric_root(self._sandwich.covariance)
-        return calibrated, distance_law(training.distance, training.sizes), root
+        return calibrated, likeliest_tails(training.distance, training.sizes), root
 
     def _interval(self, level: float) -> Interval:
-        noise, counted = self._problem.space.noise, self._problem.statistics.counted
-        spare = max(self._latents.spare[counted].sum(), 2.0)
-        noise_error = (self._noise_correction(counted), max(spare / (1 + (noise.df if noise else 0.0)), 2.0))
-        return plug_in_interval(self._parameters, self._law, *self._predictive, noise_error, level)
+        included = self._problem.statistics.included
+        residual_df = max(self._latents.residual_df[included].sum(), 2.0) / (1 + self._problem.noise.n_parameters)
+        noise_error = (self._noise_correction(included), max(residual_df, 2.0))
+        return plug_in_interval(self._parameters, self._tails, *self._predictive, noise_error, level)

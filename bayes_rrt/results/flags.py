@@ -12,21 +12,19 @@ import numpy as np
 from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, aligned
-from ..core.probe import probe_of, probes_of
-from ..core.problem import Problem
-from ..core.statistics import Statistics, reduce_curves
-from ..data.curves import Curves
-from ..em.estimate import Estimate
-from ..em.held_out import held_out_nulls
+from ..core.statistics import Statistics
 from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
+from ..observation.problem import Problem
 from ..outliers.distances import RESIDUALS, SCORES, Distances
 from ..outliers.null import FEW_CURVES, allowing_for_few
 from ..outliers.posterior import posterior_verdict
 from ..outliers.reasons import departing_points, in_residuals, reasons, residual_reasons
 from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Nulls, Verdict
+from ..robust.estimate import Estimate
+from ..robust.held_out import held_out_nulls
 
 REFERENCES = ("auto", "normal", "fitted")
 
@@ -52,7 +50,7 @@ class Judge:
     @cached_property
     def included(self) -> Statistics:
         """The training curves, of which only those in the fit count."""
-        return self.estimate.trimming.counted(self.problem.statistics)
+        return self.estimate.trimming.included(self.problem.statistics)
 
     @cached_property
     def _compared(self) -> Statistics:
@@ -60,7 +58,7 @@ class Judge:
 
     @property
     def too_few(self) -> bool:
-        return self.problem.statistics.n_counted < MIN_CURVES
+        return self.problem.statistics.n_included < MIN_CURVES
 
     @cached_property
     def fitted(self) -> FittedReference:
@@ -74,7 +72,7 @@ class Judge:
 
     def describe(self, name: str) -> str:
         if not self.is_normal(name):
-            n = self._compared.n_counted
+            n = self._compared.n_included
             few = ", which are so few that a new curve must lie far out to be flagged" if n < FEW_CURVES else ""
             timing = "; they differ in timing, so the score distance is not tested"
             return f"learned from the distances of {n:,.0f} curves{few}{timing if self.fitted.differ_in_timing else ''}"
@@ -106,20 +104,20 @@ class Judge:
     def _judge_of(self, statistics: Statistics) -> Callable[[Distances], Verdict]:
         """Curves in the fit are compared with each other, and all others with curves that were held out."""
         position = self._training_positions(statistics)
-        is_new, in_fit = position < 0, (position >= 0) & self.included.counted[position]
+        is_new, in_fit = position < 0, (position >= 0) & self.included.included[position]
 
         def judge(distances: Distances) -> Verdict:
             z = self.fitted.nulls.z(distances)
             if not in_fit.all():
                 z = np.where(in_fit, z, self._held_out.z(distances))
-                z = np.where(is_new, allowing_for_few(z, self.included.n_counted), z)
+                z = np.where(is_new, allowing_for_few(z, self.included.n_included), z)
             return Verdict.of(special.log_ndtr(-z), distances.degrees)
 
         return judge
 
     @cached_property
     def _held_out(self) -> Nulls:
-        return held_out_nulls(*self.estimate.maximum(self.problem), self.fitted, self._compared.counted)
+        return held_out_nulls(*self.estimate.maximum(self.problem), self.fitted, self._compared.included)
 
     def _training_positions(self, statistics: Statistics) -> Array:
         """−1 for a new curve. A training curve is known by its mark, so it keeps its p-value when scored again."""
@@ -145,21 +143,20 @@ class Judge:
         typical = self.fitted.scatter.apply(self.estimate.parameters)
         return aligned(self.problem.space.basis, typical).rescaled(scores, noise)
 
-    def reasons(self, name: str, curves: Curves, statistics: Statistics, verdict: Verdict, flagged: Array) -> Array:
+    def reasons(self, name: str, problem: Problem, verdict: Verdict, flagged: Array) -> Array:
         parameters, space = self.parameters(name), self.problem.space
-        words = reasons(statistics, parameters, space.basis.gram, verdict, flagged)
-        for probe in probes_of(curves, space, statistics, in_residuals(verdict, flagged)):
-            words[probe.chosen] = residual_reasons(probe, parameters)
+        words = reasons(problem.statistics, parameters, space.basis.gram, verdict, flagged)
+        for sample in problem.samples_of(in_residuals(verdict, flagged)):
+            words[sample.chosen] = residual_reasons(sample, parameters)
         return words
 
-    def departure(self, one: Curves, grid: Array, reason: str) -> Departure:
+    def departure(self, one: Problem, grid: Array, reason: str) -> Departure:
         space, parameters = self.problem.space, self.parameters("auto")
-        statistics = reduce_curves(one, space)
-        probe = probe_of(one, space, statistics, np.arange(1))
-        rows = departing_points(probe, parameters, reason)
+        sample = one.sample_of(np.arange(1))
+        rows, thinned = departing_points(sample, parameters, reason), sample.rows.curves
         design = space.design(grid)
-        errors = None if one.errors is None else np.median(one.errors, keepdims=True)
-        noise = parameters.noise_variance * space.relative_noise(grid, errors)
+        errors = None if one.fitted.errors is None else np.median(one.fitted.errors, keepdims=True)
+        noise = parameters.noise_variance * one.relative_noise(grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
-        center = space.values(design, parameters.means(statistics.covariates[0]))
-        return Departure(center, spread, probe.times[rows], probe.observed[rows])
+        center = space.values(design, parameters.means(one.statistics.covariates[0]))
+        return Departure(center, spread, space.observed_times(thinned)[rows], thinned.values[rows])

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from .._support import Array, pd
 from ..checks.residuals import quantile_groups, scatter
-from ..core.probe import residuals
 from ..data.curves import Curves
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
+from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
 from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
 from .estimate_plots import GRID, EstimatePlots, band_name
@@ -55,8 +55,8 @@ class Plots(EstimatePlots):
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
         curves = self._result.curves
         self._cross_points(ax, offset, curves.values, fdr)
-        sound = self._result._problem.fitted
-        lines = charts.split_lines(sound.times + offset, sound.values, sound.offsets)
+        inliers = self._result._problem.fitted
+        lines = charts.split_lines(inliers.times + offset, inliers.values, inliers.offsets)
         charts.spaghetti(
             ax, lines, *self._outliers(label, fdr)[1:], np.column_stack([x, self._result.mean(self._grid)])
         )
@@ -92,7 +92,7 @@ class Plots(EstimatePlots):
         one = (result.curves if curves is None else curves).select([id])
         band, times = result.predict(one, self._grid, level), self._space.axis.convert(one.times, one.axis)
         reason = result.outliers(curves)["reason"].loc[one.ids].iloc[0]
-        departure = result._judge.departure(result._points.without_slips(one), grid, reason)
+        departure = result._judge.departure(result._on(one), grid, reason)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
         charts.centiles(ax, x, departure.center, departure.spread)
         cut = GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
@@ -310,7 +310,7 @@ class Plots(EstimatePlots):
         return figure
 
     def diagnostics(self) -> Figure:
-        """The residuals of typical curves: by time, by level, against their neighbours, and against a Normal law.
+        """The residuals of typical curves: by time, by level, against their neighbours, and as a Q–Q plot.
 
         Returns
         -------
@@ -322,10 +322,10 @@ class Plots(EstimatePlots):
         >>> figure = fit.plot.diagnostics()
         """
         result, names = self._result, self._names
-        points = scatter(result._problem, residuals(result._problem.probe, result._parameters), result._typical())
+        points = scatter(result._problem, residuals(result._problem.row_sample, result._parameters), result._typical())
         figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
         y, groups = f"residual of {names.value}", int(np.clip(len(points.time) // 40, 3, 25))
-        ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band level", y)
+        ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band constant", y)
         residual_charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
         ax = canvas(axes[0, 1], "By level: a funnel calls for a transform", f"predicted {names.value}", y)
         residual_charts.by_group(ax, points.level, points.residual, quantile_groups(points.level, groups))

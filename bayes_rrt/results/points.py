@@ -1,4 +1,4 @@
-"""``result.point_outliers``, and the slips of new curves."""
+"""``result.point_outliers``, and the gross errors of new curves."""
 
 from __future__ import annotations
 
@@ -9,18 +9,12 @@ import numpy as np
 
 from .._support import Array, pd
 from ..core.parameters import Parameters
-from ..core.problem import Problem
-from ..core.rows import Rows
-from ..data.curves import Curves, curve_of_rows, keep_rows
-from ..outliers.points import (
-    PointLaw,
-    PointTails,
-    Tested,
-    law_without_slips,
-    point_columns,
-    sound_points,
-    tested_points,
-)
+from ..data.curves import Curves, curve_of_rows
+from ..observation.inliers import InlierModel
+from ..observation.points import GrossErrors, Points
+from ..observation.problem import Problem
+from ..observation.rows import Rows
+from ..outliers.points import PointTails, Tested, model_of_inliers, point_columns, tested_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +23,12 @@ class PointJudge:
     parameters: Parameters
 
     @cached_property
-    def law(self) -> PointLaw:
-        learn = PointLaw.of if self.problem.settings.robust_points else law_without_slips
-        return learn(self.problem, self.parameters)
+    def model(self) -> InlierModel:
+        return model_of_inliers(self.problem, self.parameters)
 
     @cached_property
     def _training(self) -> Tested:
-        return tested_points(self.problem.curves, self.problem.space, self.law)
+        return self._tested(self.problem.curves)
 
     @cached_property
     def _tails(self) -> PointTails:
@@ -48,13 +41,13 @@ class PointJudge:
     def columns(self, curves: Curves) -> dict[str, Array]:
         if curves is self.problem.curves:
             return self._training_columns
-        return point_columns(tested_points(curves, self.problem.space, self.law), self._tails)
+        return point_columns(self._tested(curves), self._tails)
 
-    def without_slips(self, curves: Curves) -> Curves:
-        """What the result goes by. Only ``robust_points`` leaves anything out."""
+    def points(self, curves: Curves) -> Points:
+        """Those that the result goes by."""
         if curves is self.problem.curves:
-            return self.problem.fitted
-        return keep_rows(curves, self._sound(curves)) if self.problem.settings.robust_points else curves
+            return self.problem.points
+        return self.problem.points.searched(lambda: self.model.inliers(self._rows(curves), self.problem.noise))
 
     def table(self, curves: Curves, fdr: float) -> pd.DataFrame:
         """In the order of the observations."""
@@ -65,11 +58,13 @@ class PointJudge:
         columns["expected"] = curves.values - space.scale * found["error"]
         columns |= {name: found[name] for name in ("z", "p_value", "q_value")}
         columns |= {"outlier": flagged, "ambiguous": found["ambiguous"] & in_doubt[curve]}
-        if self.problem.settings.robust_points:
-            columns |= {"weight": found["weight"], "discounted": ~self._sound(curves)}
+        if isinstance(points := self.points(curves), GrossErrors):
+            columns |= {"weight": found["weight"], "discounted": ~points.inliers}
         return pd.DataFrame(columns)
 
-    def _sound(self, curves: Curves) -> Array:
-        if curves is self.problem.curves and self.problem.sound is not None:
-            return self.problem.sound
-        return sound_points(curves, self.problem.space, Rows.of(curves, self.problem.space), self.law)
+    def _tested(self, curves: Curves) -> Tested:
+        return tested_points(self._rows(curves), self.problem.noise, self.model)
+
+    def _rows(self, curves: Curves) -> Rows:
+        self.problem.noise.check(curves)
+        return Rows.of(curves, self.problem.space)

@@ -120,8 +120,8 @@ class Posterior(Result):
             groups["posterior_predictive"] = group.assign_coords(draw=groups["posterior"]["draw"])
         if prior:
             start = self._parameters._replace(noise_variance=self._em_noise_variance)
-            laws = scaled_prior(problem, start, self._estimate.strengths)
-            sample = prior_draws(problem, laws, self.n_components, _PRIOR_DRAWS, rng)
+            scaled = scaled_prior(problem, start, self._estimate.smoothing)
+            sample = prior_draws(problem, scaled, self.n_components, _PRIOR_DRAWS, rng)
             sample = sample._replace(parameters=sample.parameters.aligned(problem.space.basis, self._axes[1]))
             groups["prior"] = dataset(problem, shared_variables(problem, sample), 1)
             groups["prior_predictive"] = predictive_group(problem, sample, rng, False, by_curve)
@@ -359,7 +359,7 @@ class Posterior(Result):
         return [*super()._facts(), sampler]
 
     def _interval(self, level: float) -> Interval:
-        return posterior_interval(self._draws.thinned(_CURVE_DRAWS), self._law, level)
+        return posterior_interval(self._draws.thinned(_CURVE_DRAWS), self._tails, level)
 
     @cached_property
     def _references_by_draw(self) -> list[NormalReference]:
@@ -372,12 +372,12 @@ class Posterior(Result):
 
     @cached_property
     def _training_weights(self) -> dict[str, Array]:
-        return weight_columns(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate)
+        return weight_columns(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS), self._tails, self._separate)
 
-    def _weight_columns(self, statistics: Statistics, found: Latents) -> dict[str, Array]:
+    def _weight_columns(self, statistics: Statistics, found: Latents, judge: object) -> dict[str, Array]:
         if statistics is self._problem.statistics:
             return self._training_weights
-        return weight_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._law, self._separate)
+        return weight_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._tails, self._separate)
 
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
         if verdict.log_p_by_draw is not None:

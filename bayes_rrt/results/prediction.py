@@ -13,8 +13,9 @@ from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
 from ..data.curves import Curves
-from ..kernels.mixture import JOINT, WeightLaw
+from ..kernels.mixture import JOINT, Tails
 from ..limits import MAX_CELLS, check_size
+from ..observation.problem import Problem
 from .bands import t_quantile
 
 _CURVES = 512  # at once; each brings a row for every draw
@@ -59,26 +60,25 @@ def _new_errors(curves: Curves, grid: Array | None) -> Array | None:
 
 
 def trajectories(
-    space: Space,
-    curves: Curves,
-    statistics: Statistics,
+    problem: Problem,
     parameters: Parameters,
-    law: WeightLaw,
-    grid: Array | None,
-    interval: Interval | None,
-    derivative: int,
-    noise: bool,
+    tails: Tails,
+    grid: Array | None = None,
+    interval: Interval | None = None,
+    derivative: int = 0,
+    noise: bool = False,
 ) -> pd.DataFrame:
     """On ``grid``, or at each curve's own times."""
+    space, curves = problem.space, problem.curves
     if grid is None:
         sizes, times = curves.n_obs, space.axis.convert(curves.times, curves.axis)
     else:
         check_size(len(curves) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
         sizes, times = np.full(len(curves), len(grid)), np.tile(grid, len(curves))
-    noises = space.relative_noise(times, _new_errors(curves, grid)) if noise else np.zeros(len(times))
+    noises = problem.relative_noise(times, _new_errors(curves, grid)) if noise else np.zeros(len(times))
     chunks, first_curve, first_row = [np.empty((3 if interval else 1, 0))], 0, 0
-    for part in statistics.parts(_CURVES):
-        fitted = curve_coefficients(part, parameters, latents(part, parameters, law).scores)
+    for part in problem.statistics.parts(_CURVES):
+        fitted = curve_coefficients(part, parameters, latents(part, parameters, tails).scores)
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
         own = slice(first_row, first_row + len(curve))
@@ -93,20 +93,20 @@ def trajectories(
 
 def plug_in_interval(
     parameters: Parameters,
-    law: WeightLaw,
+    tails: Tails,
     calibrated: Parameters,
-    tails: tuple[float, float],
+    fitted_tails: tuple[float, float],
     root: Array,
     noise_error: tuple[float, float],
     level: float,
 ) -> Interval:
-    """The scores' conditional t law under the tails that the data show, plus the estimate's own error.
+    """The scores' conditional t distribution under the tails that the data show, plus the estimate's own error.
 
-    ``calibrated`` has λ/σ² corrected where the fit's is not consistent, ``tails`` is its ``distance_law``,
+    ``calibrated`` has λ/σ² corrected where the fit's is not consistent, ``fitted_tails`` is its (ν, factor),
     and ``root`` is a square root of the parameters' covariance. ``noise_error`` has the correction of σ² for the
     degrees of freedom that the fit used, and the degrees of freedom behind σ² at any one time.
     """
-    (nu, factor), (correction, noise_df) = tails, noise_error
+    (nu, factor), (correction, noise_df) = fitted_tails, noise_error
     flat, step = parameters.flat(), 1e-3
 
     def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
@@ -115,7 +115,7 @@ def plug_in_interval(
         errors = [curve_coefficients(part, calibrated, curves.scores) - fitted]
         for direction in root.T:  # the delta method
             moved = parameters.at(flat + step * direction)
-            errors.append((curve_coefficients(part, moved, latents(part, moved, law).scores) - fitted) / step)
+            errors.append((curve_coefficients(part, moved, latents(part, moved, tails).scores) - fitted) / step)
         stacked = np.stack(errors, axis=1)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
@@ -132,13 +132,13 @@ def plug_in_interval(
     return for_part
 
 
-def posterior_interval(draws: Draws, law: WeightLaw, level: float) -> Interval:
+def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
     """Quantiles over joint draws of the mean, the loadings and the curve's own scores."""
 
     def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
         errors, noises = np.empty((part.n_curves, draws.size, fitted.shape[1])), np.empty((part.n_curves, draws.size))
         normal = special.ndtri(stratified_uniforms(draws.coefficients.shape[2] + 2, draws.size)[-1])
-        for i, curves in enumerate(latent_draws(part, draws, law)):
+        for i, curves in enumerate(latent_draws(part, draws, tails)):
             errors[:, i] = curve_coefficients(part, draws.one(i), curves.scores) - fitted
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 

@@ -25,12 +25,12 @@ def scatter(basis: Basis, draws: Draws | Parameters) -> Array:
 
 
 def _moments(statistics: Statistics, parameters: Parameters, factors: Array) -> tuple[Array, Array]:
-    """Observed and expected squares, (counted curves, d + 1), once ``factors`` are applied."""
+    """Observed and expected squares, (included curves, d + 1), once ``factors`` are applied."""
     found = latents(statistics, parameters.rescaled(factors[:-1], factors[-1]), JOINT)
     observed = np.column_stack([found.scores**2, found.residual_distance])
-    expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.spare])
-    counted = statistics.counted
-    return observed[counted], expected[counted]
+    expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.residual_df])
+    included = statistics.included
+    return observed[included], expected[included]
 
 
 def _ratios(observed: Array, expected: Array) -> Array:

@@ -9,20 +9,20 @@ import numpy as np
 
 from .._support import Array, pd
 from ..bayes.stacks import curve_coordinate, time_coordinate
-from ..core.basis import Basis, shared_basis
-from ..core.noise import NOISE_DEGREE, Noise
+from ..core.basis import Basis
+from ..core.knots import Schedule
 from ..core.parameters import Draws, Parameters
-from ..core.priors import Priors, SavedLaw, describe, given_laws
-from ..core.problem import Problem
-from ..core.settings import Settings, given_strengths
+from ..core.priors import Priors, SavedDistribution, describe, given_distributions
+from ..core.settings import Settings, given_smoothing
 from ..core.space import Space
-from ..core.statistics import reduce_curves
 from ..core.terms import Terms
-from ..data.curves import Curves, Names, keep_rows
+from ..data.curves import Curves, Names
 from ..data.timeaxis import TimeAxis
-from ..em.estimate import Estimate
-from ..em.solver import Ties
-from ..outliers.trimming import NoTrimming, Trimming
+from ..em.solver import Scaling
+from ..observation.points import GrossErrors, Points
+from ..observation.problem import Problem, kind_of_noise
+from ..robust.estimate import Estimate
+from ..robust.trimming import NoTrimming, Trimming
 from . import labels
 
 _NO_EFFECTS = np.empty((0, 0))
@@ -42,7 +42,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     header: dict[str, Any] = {
         "kind": kind,
         "settings": options,
-        "priors": priors | {name: describe(law) for name, law in given_laws(settings.priors).items()},
+        "priors": priors | {name: describe(given) for name, given in given_distributions(settings.priors).items()},
         "ids": None if curves._ids is None else labels.encode_index(curves._ids),
         "names": curves.names,
         "axis": asdict(curves.axis),
@@ -54,26 +54,22 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         "nu": parameters.nu,
         "selection": {name: column.tolist() for name, column in selection.items()},
         "run_time": run_time,
-        "ties": estimate.ties,
+        "ties": estimate.scaling,
+        "noise": problem.noise.saved(),
         "auto_is_normal": auto_is_normal,
     }
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
-    arrays |= {"counted": problem.statistics.counted, "coefficients": parameters.coefficients}
-    arrays |= {"strengths": estimate.strengths, "trace": estimate.trace}
+    arrays |= {"counted": problem.statistics.included, "coefficients": parameters.coefficients}
+    arrays |= {"strengths": estimate.smoothing, "trace": estimate.trace} | problem.points.saved()
     if curves.errors is not None:
         arrays["errors"], header["error_name"] = curves.errors, curves.error_name
     if curves._covariates is not None:
         header["covariates"] = {name: labels.encode_column(column) for name, column in curves._covariates.items()}
     if space.terms is not None:
         arrays["effects"] = parameters.effects
-        header["effect_strengths"] = None if space.terms.strengths is None else space.terms.strengths.tolist()
+        header["effect_strengths"] = None if space.terms.smoothing is None else space.terms.smoothing.tolist()
     if isinstance(estimate.shrinkage, np.ndarray):
         arrays["shrinkage"] = estimate.shrinkage
-    if problem.sound is not None:
-        arrays["sound"] = problem.sound
-    if (noise := space.noise) is not None:
-        header["noise"] = {field.name: getattr(noise, field.name) for field in fields(noise)}
-        header["noise"] |= {"basis": noise.basis.interior, "modes": noise.modes.tolist(), "shape": noise.shape.tolist()}
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
         header["trimming"] = {"level": trimming.level, "factors": trimming.factors}
@@ -89,7 +85,7 @@ def problem_of(record: Record) -> Problem:
     header, arrays = record.header, record.arrays
     options = {name: labels.decode(value) for name, value in header["settings"].items()}
     priors: dict[str, Any] = {
-        name: SavedLaw(value) if isinstance(value, str) else value for name, value in header["priors"].items()
+        name: SavedDistribution(value) if isinstance(value, str) else value for name, value in header["priors"].items()
     }
     settings, axis = Settings(**options, priors=Priors(**priors)), TimeAxis(**header["axis"])
     ids = None if header["ids"] is None else labels.decode_index(header["ids"])
@@ -103,19 +99,13 @@ def problem_of(record: Record) -> Problem:
     if "covariates" in header:
         table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
         curves = replace(curves, _covariates=table)
-    extras: dict[str, Any] = {"noise": _noise_of(header, settings), "terms": _terms_of(record, settings, curves)}
-    space = Space(basis, axis, pilot=arrays["pilot"], **extras, **header["space"])
-    sound = arrays.get("sound")
-    statistics = reduce_curves(curves if sound is None else keep_rows(curves, sound), space)
-    problem = Problem(settings, curves, space, statistics, sound)
-    return problem.counting(arrays["counted"]) if "counted" in arrays else problem
-
-
-def _noise_of(header: dict[str, Any], settings: Settings) -> Noise | None:
-    if not (stored := header.get("noise")):
-        return None
-    basis = shared_basis(tuple(stored["basis"]), NOISE_DEGREE, settings.periodic)
-    return Noise(**stored | {"basis": basis, "modes": np.array(stored["modes"]), "shape": np.array(stored["shape"])})
+    space = Space(basis, axis, pilot=arrays["pilot"], terms=_terms_of(record, settings, curves), **header["space"])
+    noise = kind_of_noise(settings, curves).restored(header.get("noise", {}), settings)
+    points = GrossErrors(arrays["sound"]) if "sound" in arrays else Points()
+    problem = Problem.of(
+        settings, Schedule(curves, (space.start, space.stop), basis.periodic), space, noise, points, None
+    )
+    return problem.including(arrays["counted"]) if "counted" in arrays else problem
 
 
 def _terms_of(record: Record, settings: Settings, curves: Curves) -> Terms | None:
@@ -126,7 +116,7 @@ def _terms_of(record: Record, settings: Settings, curves: Curves) -> Terms | Non
     q, holders = len(terms.labels), sum(name.endswith("coefficients") for name in record.arrays)
     if effects != [(len(record.arrays["pilot"]), q)] * holders or len(learned or range(q)) != q:
         raise ValueError("its effects do not fit its formula")
-    return terms if learned is None else replace(terms, strengths=np.array(learned))
+    return terms if learned is None else replace(terms, smoothing=np.array(learned))
 
 
 def estimate_of(record: Record, problem: Problem) -> Estimate:
@@ -135,16 +125,16 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
         arrays["coefficients"], header["noise_variance"], header["nu"], arrays.get("effects", _NO_EFFECTS)
     )
     selection = {name: np.array(column) for name, column in header["selection"].items()}
-    d, ties = parameters.n_components, Ties(*header.get("ties", ()))
-    strengths = arrays["strengths"] if "strengths" in arrays else _version_1_strengths(record, problem, d)
+    d, scaling = parameters.n_components, Scaling(*header.get("ties", ()))
+    smoothing = arrays["strengths"] if "strengths" in arrays else _version_1_smoothing(record, problem, d)
     trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record)
-    return Estimate(parameters, strengths, selection, trace, trimming, ties, arrays.get("shrinkage", 1.0))
+    return Estimate(parameters, smoothing, selection, trace, trimming, scaling, arrays.get("shrinkage", 1.0))
 
 
-def _version_1_strengths(record: Record, problem: Problem, d: int) -> Array:
+def _version_1_smoothing(record: Record, problem: Problem, d: int) -> Array:
     """A posterior's were not saved, but they were either given or sampled."""
     if problem.settings.smoothing != "auto":
-        return given_strengths(problem.settings, d) * problem.space.penalty_unit
+        return given_smoothing(problem.settings, d) * problem.space.penalty_unit
     names = ["mean_smoothing", *["loading_smoothing"] * d]
     return np.array([np.median(record.groups["posterior"][name]) for name in names]) * problem.space.penalty_unit
 
@@ -177,7 +167,7 @@ def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
     """The kernels do not check their indices, so nothing inconsistent may reach them."""
     offsets, times, (rows, columns) = arrays["offsets"], arrays["times"], arrays["coefficients"].shape
     p = basis.size
-    sound = (
+    consistent = (
         offsets[0] == 0 and offsets[-1] == len(times) == len(arrays["values"]) and (np.diff(offsets) > 0).all(),
         np.isfinite(times).all() and (np.diff(basis.breaks) > 0).all(),
         len(basis.stiffness) in (0, len(basis.interior) + 1),
@@ -189,5 +179,5 @@ def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
         "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),
     )
-    if not all(sound):
+    if not all(consistent):
         raise ValueError("its arrays do not fit together")

@@ -76,7 +76,7 @@ def test_log_prior_is_the_graphs(model, curves, changes):
         brt.bayes.stacks.as_idata({"posterior": groups["prior"]}), model=graph, extend_inferencedata=False
     )
     sample = read_sample(fit._problem, fit._parameters, {"posterior": groups["prior"]})
-    ours = log_priors(fit._problem, scaled_prior(fit._problem, fit._parameters, fit._estimate.strengths), sample)
+    ours = log_priors(fit._problem, scaled_prior(fit._problem, fit._parameters, fit._estimate.smoothing), sample)
     total = sum(variable.values.reshape(8, -1).sum(axis=1) for variable in theirs.data_vars.values())
     assert np.ptp(total - sum(ours.values())) < 1e-6
 

@@ -136,9 +136,9 @@ def test_second_derivatives_need_the_plain_form():
 
 
 def test_given_priors_are_in_the_unit_of_the_values():
-    laws = {"mean": pm.StudentT.dist(3, mu=1, sigma=2), "loadings": pm.Uniform.dist(-0.5, 9)}
-    laws |= {"noise_sd": pm.Exponential.dist(2), "nu": pm.Uniform.dist(30, 40)}
-    model = MODEL.replace(nu="auto", priors=brt.Priors(**laws))
+    given = {"mean": pm.StudentT.dist(3, mu=1, sigma=2), "loadings": pm.Uniform.dist(-0.5, 9)}
+    given |= {"noise_sd": pm.Exponential.dist(2), "nu": pm.Uniform.dist(30, 40)}
+    model = MODEL.replace(nu="auto", priors=brt.Priors(**given))
     graph = model.build(CURVES, "none")
     point = moved(graph)
     theta, xi, sigma, nu, mean, variance = evaluate(
@@ -179,6 +179,6 @@ def test_sample_honours_a_given_prior_and_any_ids(tmp_path):
         ("loadings", lambda: pm.Poisson.dist(1), "discrete"),
     ],
 )
-def test_unusable_priors_are_named(field, law, message):
+def test_unusable_priors_are_named(field, distribution, message):
     with pytest.raises(brt.DataError, match=message):
-        MODEL.replace(priors=brt.Priors(**{field: law()})).build(CURVES)
+        MODEL.replace(priors=brt.Priors(**{field: distribution()})).build(CURVES)

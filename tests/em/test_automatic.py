@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose
 import bayes_rrt as brt
 from bayes_rrt import _progress
 from bayes_rrt.core.information import mean_information
-from bayes_rrt.core.probe import held_out_errors, residuals
-from bayes_rrt.core.problem import prepare
+from bayes_rrt.core.likelihood import Moments
+from bayes_rrt.em.preparation import prepare
 from bayes_rrt.em.sequence import Options, Search, finish, make_objective, search
-from bayes_rrt.em.solver import Ties, solve
+from bayes_rrt.em.solver import Scaling, solve
+from bayes_rrt.observation.residuals import held_out_errors, residuals
 from tests import dense
 from tests.helpers import GRID, as_lists, differences, rms, with_values
 
@@ -145,11 +146,11 @@ def test_released_programs_find_what_they_expect(curves):
 
 
 @pytest.mark.parametrize("tails", ["joint", "separate"])
-@pytest.mark.parametrize("ties", [Ties(False, True), Ties(True, True)], ids=str)
-def test_em_maximises_a_tied_penalty(tails, ties):
+@pytest.mark.parametrize("ties", [Scaling(False, True), Scaling(True, True)], ids=str)
+def test_em_maximises_a_tied_penalty(tails, scaling):
     fit = brt.ReducedRankT(2, knots=3, smoothing="auto", tails=tails).fit(brt.simulate(20, points=8, seed=0).curves)
     objective, start = fit._estimate.maximum(fit._problem)
-    objective = replace(objective, ties=ties, tol=1e-13)
+    objective = replace(objective, scaling=scaling, tol=1e-13)
     away = start.rescaled(1.5, 2.0)
     expected = differences(lambda flat: objective.value_and_gradient(away.at(flat))[0], away.flat())
     assert_allclose(objective.value_and_gradient(away)[1], expected, atol=1e-3)
@@ -160,13 +161,13 @@ def test_em_maximises_a_tied_penalty(tails, ties):
 
 def test_held_out_errors_and_information_match_dense_formulas(fit, curves):
     reference, scale = dense.Model.of(fit), fit._problem.space.scale
-    errors, information = [], 0
+    errors, information, moments = [], 0, Moments.of(fit._problem.statistics, fit._parameters)
     for B, r, sigma, _, weight in reference.each(curves):
         information += weight * B.T @ np.linalg.solve(sigma, B)
         for j, rest in enumerate(~np.eye(len(r), dtype=bool)):
             errors.append(r[j] - sigma[j, rest] @ np.linalg.solve(sigma[np.ix_(rest, rest)], r[rest]))
-    assert_allclose(scale * residuals(fit._problem.probe, fit._parameters).held_out, errors, atol=1e-8)
-    assert_allclose(scale * held_out_errors(fit._problem.probe, fit._parameters), errors, atol=1e-8)
+    assert_allclose(scale * residuals(fit._problem.row_sample, fit._parameters).held_out, errors, atol=1e-8)
+    assert_allclose(scale * held_out_errors(fit._problem.row_sample, fit._parameters, moments), errors, atol=1e-8)
     assert_allclose(mean_information(fit._problem.statistics, fit._parameters) / scale**2, information, atol=1e-7)
 
 
@@ -188,9 +189,9 @@ def test_a_chosen_component_that_dwindles_in_the_last_climb_is_dropped():
     problem = prepare(DEFAULT, brt.simulate(seed=0).curves)
     objective = make_objective(problem, Options())
     *stages, two = search(replace(problem, settings=DEFAULT.replace(n_components=2)), objective, Options()).stages
-    parameters, strengths = two.solution.parameters, two.solution.strengths
+    parameters, smoothing = two.solution.parameters, two.solution.smoothing
     idle = parameters._replace(coefficients=np.pad(parameters.coefficients, ((0, 0), (0, 1)), constant_values=1e-30))
-    three = two._replace(solution=two.solution._replace(parameters=idle, strengths=np.append(strengths, strengths[-1])))
+    three = two._replace(solution=two.solution._replace(parameters=idle, smoothing=np.append(smoothing, smoothing[-1])))
     rough = Search([*stages, two, three], chosen=3, at_cap=True)
     cut = finish(problem, objective, rough)
     assert (cut.chosen, cut.best.supported, cut.at_cap) == (2, True, False)

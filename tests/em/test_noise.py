@@ -34,8 +34,8 @@ def dense_log_likelihood(reference, curves, variances):
     total, signal = 0.0, replace(reference, sigma2=1.0)
     for (_, r, sigma, *_), own in zip(signal.each(curves), np.split(variances, curves.offsets[1:-1]), strict=True):
         shape = sigma + np.diag(own - 1)
-        law = stats.multivariate_normal(cov=shape)
-        total += (law if reference.nu == math.inf else stats.multivariate_t(shape=shape, df=reference.nu)).logpdf(r)
+        normal = stats.multivariate_normal(cov=shape)
+        total += (normal if reference.nu == math.inf else stats.multivariate_t(shape=shape, df=reference.nu)).logpdf(r)
     return total
 
 
@@ -82,9 +82,9 @@ def test_diagnostics_recommend_the_options():
     assert "noise='varying'" in MODEL.fit(curves).diagnostics().table.loc["noise changes with time", "cure"]
     assert MODEL.replace(noise="varying").fit(curves).diagnostics().ok
     errors = np.repeat(np.geomspace(0.2, 2, 100), 15)
-    uneven = with_values(curves, noisy(100, 15, 5).values + np.random.default_rng(0).normal(0, errors))
-    assert "error=" in MODEL.fit(uneven).diagnostics().table.loc["noise differs by curve", "cure"]
-    assert not MODEL.fit(replace(uneven, errors=errors)).outliers()["outlier"].any()
+    heteroscedastic = with_values(curves, noisy(100, 15, 5).values + np.random.default_rng(0).normal(0, errors))
+    assert "error=" in MODEL.fit(heteroscedastic).diagnostics().table.loc["noise differs by curve", "cure"]
+    assert not MODEL.fit(replace(heteroscedastic, errors=errors)).outliers()["outlier"].any()
 
 
 @pytest.mark.parametrize("points", [1, 6])

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
 from bayes_rrt.cli import main
-from bayes_rrt.core.probe import held_out_errors
-from bayes_rrt.core.problem import prepare
-from bayes_rrt.em import sequence, smoothing
+from bayes_rrt.em import smoothing, starts
 from bayes_rrt.em.prediction_error import Errors
+from bayes_rrt.em.preparation import prepare
 from bayes_rrt.em.starts import _steepest_loading
+from bayes_rrt.observation.residuals import residuals
 from tests import dense, shapes
 from tests.helpers import GRID
 
@@ -45,7 +45,7 @@ def test_curves_of_a_fixed_level_have_components(rng, shape, changes, reweight):
 
 
 def test_a_constant_start_alone_finds_none_of_them(rng, monkeypatch):
-    monkeypatch.setattr(sequence, "way_off_saddle", lambda *_: None)
+    monkeypatch.setattr(starts, "_way_off_saddle", lambda *_: None)
     with pytest.warns(brt.FitWarning, match="do not support 1"):
         brt.ReducedRankT(1, knots=8).fit(brt.Curves.from_matrix(*shapes.centred(rng, 60, 24)))
 
@@ -222,10 +222,10 @@ def test_leverage_gives_the_error_of_a_refit_without_the_curve(rng):
     curves, model = brt.Curves.from_matrix(*shapes.centred(rng, 12, 9)), brt.ReducedRankT(0, knots=5, nu=math.inf)
     fit = model.fit(curves)
     problem = fit._problem
-    errors = Errors.of(problem.probe, problem.statistics, fit._parameters, df=9).by_curve * problem.space.scale
+    errors = Errors.of(problem.row_sample, problem.statistics, fit._parameters, df=9).by_curve * problem.space.scale
     refits = (model.fit(curves.select(curves.ids != i)).residuals(curves.select([i])) for i in range(12))
     assert_allclose(errors, [refit["residual"].abs().mean() for refit in refits], rtol=1e-6)
-    assert errors.mean() > problem.space.scale * np.abs(held_out_errors(problem.probe, fit._parameters)).mean()
+    assert errors.mean() > problem.space.scale * np.abs(residuals(problem.row_sample, fit._parameters).held_out).mean()
 
 
 def test_the_reported_loadings_give_scores_of_unit_variance(rng):

@@ -59,22 +59,22 @@ def test_nu_is_estimated_by_maximum_likelihood(model):
 
 
 @pytest.mark.parametrize("strengths", [(2.0, 0.5, 0.5), (0.0, 4.0, 0.3), (1.0, 0.0, 3.0)])
-def test_a_given_penalty_is_maximised_in_the_users_units(strengths):
+def test_a_given_penalty_is_maximised_in_the_users_units(smoothing):
     base = brt.simulate(25, points=8, seed=4).curves
     curves = replace(base, times=10 * base.times, values=3 * base.values + np.cos(4 * base.times))
-    fit = brt.ReducedRankT(2, knots=2, smoothing=strengths).fit(curves, tol=1e-13)
+    fit = brt.ReducedRankT(2, knots=2, smoothing=smoothing).fit(curves, tol=1e-13)
     at = dense.Model.of(fit)
     gram, roughness = at.splines.products(), at.splines.products(2)
 
     def objective(x):
         moved = replace(at, theta=x[:6], xi=x[6:18].reshape(6, 2), sigma2=x[18])
         functions = np.c_[moved.theta, moved.xi @ np.linalg.eigh(moved.xi.T @ gram @ moved.xi)[1][:, ::-1]]
-        return moved.log_densities(curves).sum() - strengths @ np.diag(functions.T @ roughness @ functions)
+        return moved.log_densities(curves).sum() - smoothing @ np.diag(functions.T @ roughness @ functions)
 
     point = np.r_[at.theta, at.xi.ravel(), at.sigma2]
     assert objective(point) == pytest.approx(fit.trace[-1], abs=1e-7)
     assert_allclose(differences(objective, point), 0, atol=2e-4)
-    assert fit.smoothing == pytest.approx(strengths)
+    assert fit.smoothing == pytest.approx(smoothing)
 
 
 def test_degrees_of_freedom_fall_from_p_to_a_line(curves):

@@ -10,7 +10,7 @@ from bayes_rrt.core.latents import latents
 from bayes_rrt.core.likelihood import curve_gradients, expectation, value_and_gradient
 from bayes_rrt.core.parameters import Parameters
 from bayes_rrt.core.penalty import make_penalty
-from bayes_rrt.core.problem import prepare
+from bayes_rrt.em.preparation import prepare
 from bayes_rrt.kernels.mixture import JOINT, SEPARATE
 from bayes_rrt.kernels.penalty import marginal_likelihoods, penalty_and_gradient
 from bayes_rrt.outliers.calibration import log_tail, q_values
@@ -60,24 +60,24 @@ def test_separate_tails_match_a_double_integral(problem, d, nu):
 
 
 @pytest.mark.parametrize(("law", "nu"), [(JOINT, 1.0), (JOINT, math.inf), (SEPARATE, 1.0), (SEPARATE, 7.0)])
-def test_gradients_match_differences(problem, law, nu):
+def test_gradients_match_differences(problem, tails, nu):
     statistics, (parameters, _) = problem.statistics, arbitrary(problem, 2, nu)
-    expected = differences(lambda flat: latents(statistics, parameters.at(flat), law).log_density, parameters.flat())
-    assert_allclose(curve_gradients(statistics, parameters, law), expected.T, atol=1e-4)
-    assert_allclose(value_and_gradient(statistics, parameters, law)[1], expected.sum(axis=1), atol=1e-3)
+    expected = differences(lambda flat: latents(statistics, parameters.at(flat), tails).log_density, parameters.flat())
+    assert_allclose(curve_gradients(statistics, parameters, tails), expected.T, atol=1e-4)
+    assert_allclose(value_and_gradient(statistics, parameters, tails)[1], expected.sum(axis=1), atol=1e-3)
     if nu < math.inf:
-        by_nu = differences(lambda x: expectation(statistics, parameters._replace(nu=x[0]), law)[0], np.array([nu]))
-        assert_allclose(expectation(statistics, parameters, law).nu_slope, by_nu[0], atol=1e-3)
+        by_nu = differences(lambda x: expectation(statistics, parameters._replace(nu=x[0]), tails)[0], np.array([nu]))
+        assert_allclose(expectation(statistics, parameters, tails).nu_slope, by_nu[0], atol=1e-3)
 
 
 @pytest.mark.parametrize("law", [JOINT, SEPARATE])
 @pytest.mark.parametrize("counted", [[0], [16], [3, 47], [63], [64], [0, 69], list(range(17, 33))])
-def test_the_e_step_skips_only_curves_that_do_not_count(problem, law, counted):
+def test_the_e_step_skips_only_curves_that_do_not_count(problem, tails, included):
     statistics, (parameters, _) = problem.statistics, arbitrary(problem, 2, 1.0)
-    part = statistics.counting(np.isin(np.arange(70), counted))
-    value, gradient = value_and_gradient(part, parameters, law)
-    assert_allclose(value, latents(statistics, parameters, law).log_density[counted].sum())
-    assert_allclose(gradient, curve_gradients(statistics, parameters, law)[counted].sum(axis=0), atol=1e-8)
+    part = statistics.including(np.isin(np.arange(70), included))
+    value, gradient = value_and_gradient(part, parameters, tails)
+    assert_allclose(value, latents(statistics, parameters, tails).log_density[included].sum())
+    assert_allclose(gradient, curve_gradients(statistics, parameters, tails)[included].sum(axis=0), atol=1e-8)
 
 
 def test_the_marginal_likelihood_of_the_smoothing_matches_scipy():
@@ -94,7 +94,7 @@ def test_unequal_penalties_belong_to_principal_axes(problem):
     value, gradient = penalty_and_gradient(penalty, parameters.coefficients)
     eigenvalues, H = reference.axes()
     functions = np.c_[reference.theta, H * np.sqrt(eigenvalues)] / problem.space.scale
-    assert_allclose(value, penalty.strengths @ np.diag(functions.T @ reference.splines.products(2) @ functions))
+    assert_allclose(value, penalty.smoothing @ np.diag(functions.T @ reference.splines.products(2) @ functions))
     expected = differences(lambda x: penalty_and_gradient(penalty, x.reshape(-1, 4))[0], parameters.flat()[:-1])
     assert_allclose(gradient.ravel(), expected, atol=1e-4)
 

@@ -9,15 +9,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_rrt as brt
-from bayes_rrt.kernels.slips import Points, slips_kernel
+from bayes_rrt.kernels.inliers import Assessed, inliers_kernel
 from tests import dense
 from tests.helpers import GRID, as_lists, rms, with_values
 
 MODEL = brt.ReducedRankT(2, knots=3, domain=(0, 1))
 ROBUST = MODEL.replace(robust_points=True)
 SAMPLE = brt.simulate(100, points=15, seed=3)
-SLIPS = np.random.default_rng(3).random(1500) < 0.04
-SPOILED = with_values(SAMPLE.curves, SAMPLE.curves.values + SLIPS * np.resize([6.0, -6.0, 300.0], 1500))
+GROSS = np.random.default_rng(3).random(1500) < 0.04
+SPOILED = with_values(SAMPLE.curves, SAMPLE.curves.values + GROSS * np.resize([6.0, -6.0, 300.0], 1500))
 
 
 @pytest.fixture(scope="module")
@@ -26,11 +26,11 @@ def robust():
 
 
 def test_the_search_finds_the_likeliest_of_all_divisions():
-    def log_density(rows, sound):
-        kept = rows[sound]
+    def log_density(rows, inlier):
+        kept = rows[inlier]
         shape = kept[:, 1:] @ kept[:, 1:].T + np.eye(len(kept))
-        laws = [stats.multivariate_t.logpdf(kept[:, 0], shape=shape, df=nu) for nu in (9.0, 1.0)]
-        return np.logaddexp(*(laws + np.log([0.99, 0.01]))) - 7.0 * (~sound).sum()
+        densities = [stats.multivariate_t.logpdf(kept[:, 0], shape=shape, df=nu) for nu in (9.0, 1.0)]
+        return np.logaddexp(*(densities + np.log([0.99, 0.01]))) - 7.0 * (~inlier).sum()
 
     rng = np.random.default_rng(0)
     for _ in range(25):
@@ -38,13 +38,13 @@ def test_the_search_finds_the_likeliest_of_all_divisions():
         values = loadings @ rng.normal(size=2) + rng.normal(size=8) + 15 * (np.arange(8) < rng.integers(3))
         rows, found = (
             np.column_stack([values, loadings]),
-            Points(np.ones(8, bool), *np.zeros((5, 8)), np.zeros(8, bool)),
+            Assessed(np.ones(8, bool), *np.zeros((5, 8)), np.zeros(8, bool)),
         )
-        slips_kernel(rows, np.full(8, -7.0), np.array([0, 8]), 9.0, True, found)
-        divisions = [np.array(sound) for sound in itertools.product([True, False], repeat=8) if sum(sound) >= 5]
-        best = log_density(rows, found.sound)
-        assert best > max(log_density(rows, sound) for sound in divisions) - 1e-9
-        other = found.sound ^ (np.arange(8) == 7)
+        inliers_kernel(rows, np.full(8, -7.0), np.array([0, 8]), 9.0, True, found)
+        divisions = [np.array(inlier) for inlier in itertools.product([True, False], repeat=8) if sum(inlier) >= 5]
+        best = log_density(rows, found.inlier)
+        assert best > max(log_density(rows, inlier) for inlier in divisions) - 1e-9
+        other = found.inlier ^ (np.arange(8) == 7)
         assert abs(found.log_odds[7]) == pytest.approx(best - log_density(rows, other))
 
 
@@ -54,8 +54,8 @@ def test_slips_are_found_and_their_neighbours_are_not_blamed(model):
     assert list(table)[:8] == ["id", "time", "value", "expected", "z", "p_value", "q_value", "outlier"]
     assert table["p_value"].is_monotonic_increasing
     table = table.sort_index()
-    assert table["outlier"][SLIPS].mean() > 0.95 and table["outlier"][~SLIPS].mean() < 0.005
-    assert rms((table["expected"] - SAMPLE.curves.values)[SLIPS]) < 0.8
+    assert table["outlier"][GROSS].mean() > 0.95 and table["outlier"][~GROSS].mean() < 0.005
+    assert rms((table["expected"] - SAMPLE.curves.values)[GROSS]) < 0.8
 
 
 def test_expected_is_the_dense_conditional_mean(result):
@@ -80,9 +80,9 @@ def test_a_curve_too_short_to_tell_says_so(robust):
 
 def test_the_fit_is_the_papers_fit_of_the_points_that_it_keeps(robust):
     kept = robust.point_outliers().sort_index().query("not discounted")
-    sound = brt.Curves.from_frame(kept)
-    assert robust.log_likelihood == pytest.approx(dense.Model.of(robust).log_densities(sound).sum())
-    assert robust.log_likelihood == pytest.approx(MODEL.fit(sound).log_likelihood, abs=1e-4)
+    inlier = brt.Curves.from_frame(kept)
+    assert robust.log_likelihood == pytest.approx(dense.Model.of(robust).log_densities(inlier).sum())
+    assert robust.log_likelihood == pytest.approx(MODEL.fit(inlier).log_likelihood, abs=1e-4)
     assert rms(robust.mean(GRID) - MODEL.fit(SAMPLE.curves).mean(GRID)) < 0.03
     table = robust.outliers()
     assert not table["outlier"].any() and table["n_discounted"].sum() == 1500 - len(kept)
@@ -110,7 +110,7 @@ def test_diagnostics_recommend_it(robust):
 def test_it_is_saved_and_plotted(robust, tmp_path):
     robust.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(brt.load(tmp_path / "fit.nc").point_outliers(), robust.point_outliers())
-    for ax in (robust.plot.curves(), robust.plot.residuals(), robust.plot.curve(int(np.argmax(SLIPS)) // 15)):
+    for ax in (robust.plot.curves(), robust.plot.residuals(), robust.plot.curve(int(np.argmax(GROSS)) // 15)):
         assert "outlying points" in ax.get_legend_handles_labels()[1]
 
 
@@ -120,4 +120,4 @@ def test_it_is_saved_and_plotted(robust, tmp_path):
 def test_it_combines_with_other_settings(changes):
     curves = replace(SPOILED, errors=np.full(1500, 0.2))
     table = ROBUST.replace(noise="varying", **changes).fit(curves).point_outliers().sort_index()
-    assert table["discounted"][SPOILED.values > 100].all() and table["discounted"][~SLIPS].mean() < 0.005
+    assert table["discounted"][SPOILED.values > 100].all() and table["discounted"][~GROSS].mean() < 0.005

@@ -1,82 +1,32 @@
-"""From settings and curves to a basis and statistics, with the checks that the design can carry them."""
+"""From settings and curves to a problem, with the checks that the design can carry its splines."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._display import either
 from .._support import Array
-from ..data.curves import Curves, check_curves, keep_rows
+from ..core.basis import equispaced, shared_basis
+from ..core.gaps import check_not_all_gap, warn_of_a_gap
+from ..core.knots import Schedule, at_quantiles, smoothed_count, unsmoothed_count
+from ..core.penalty import free_coordinates
+from ..core.settings import Settings, is_smoothed
+from ..core.statistics import Statistics
+from ..core.terms import Terms
+from ..data.curves import Curves, check_curves
 from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, warn
 from ..kernels.features import LANES
-from ..limits import MAX_COEFFICIENTS, check_size
-from .basis import Basis, equispaced, shared_basis
-from .gaps import check_not_all_gap, warn_of_a_gap
-from .knots import at_quantiles, distinct_positions, smoothed_count, unsmoothed_count, usual_step
-from .noise import NOISE_DEGREE, NOISE_KNOTS, Noise, random_walk_modes
-from .penalty import free_coordinates
-from .probe import Probe, make_probe
-from .settings import Settings, is_smoothed
-from .space import Space, standardise, unit_positions
-from .statistics import Statistics, reduce_curves
-from .terms import Terms
+from ..observation.points import GrossErrors, Points
+from ..observation.problem import Problem, kind_of_noise, space_for
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
 _FAIRLY_DETERMINED = 2.0
 _POORLY_DETERMINED = 25.0
 _UNDETERMINED = 1e7
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    settings: Settings
-    curves: Curves
-    space: Space
-    statistics: Statistics  # curves that a guard has left out of the fit do not count here
-    sound: Array | None = None  # under robust_points: the observations that count
-
-    @cached_property
-    def fitted(self) -> Curves:
-        """The curves without their slips."""
-        return self.curves if self.sound is None else keep_rows(self.curves, self.sound)
-
-    @cached_property
-    def probe(self) -> Probe:
-        return make_probe(self.fitted, self.space, self.statistics)
-
-    @cached_property
-    def extent(self) -> list[tuple[float, float]]:
-        """The least and the greatest time, then value."""
-        return [(column.min(), column.max()) for column in (self.curves.times, self.fitted.values)]
-
-    @cached_property
-    def positions(self) -> Array:
-        """The distinct times, on [0, 1]."""
-        return distinct_positions(self.curves, (self.space.start, self.space.stop), self.settings.periodic)
-
-    def with_basis(self, basis: Basis) -> Problem:
-        space, statistics = self.space, self.statistics
-        domain = (space.start, space.stop)
-        other = _reduce(self.settings, self.fitted, domain, basis, statistics.threads, space.noise, space.terms)
-        return replace(other, curves=self.curves, sound=self.sound).counting(statistics.counted)
-
-    def with_points(self, noise: Noise | None, sound: Array | None) -> Problem:
-        other = replace(self, space=replace(self.space, noise=noise), sound=sound)
-        statistics = reduce_curves(other.fitted, other.space, self.statistics.threads)
-        return replace(other, statistics=statistics.counting(self.statistics.counted))
-
-    @property
-    def weighs_points(self) -> bool:
-        return self.space.noise is not None or self.settings.robust_points
-
-    def counting(self, counted: Array) -> Problem:
-        return replace(self, statistics=self.statistics.counting(counted))
 
 
 def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> Problem:
@@ -86,25 +36,26 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
             "There is a single curve, and the model compares curves with one another. Check the id column, "
             "or cut a long series into curves with Curves.from_series."
         )
-    domain = _domain(settings, curves)
+    schedule = Schedule(curves, _domain(settings, curves), settings.periodic)
     suspect = faults(curves, settings.periodic)
     stray = next((fault for fault in suspect if fault.name == STRAY_TIME), None)
     for fault in suspect:
         if fault.serious:
             warn(fault.advice, DataWarning)
-    noise = _first_noise(settings, curves, domain)
+    noise = kind_of_noise(settings, curves).start(settings, schedule)
+    points = GrossErrors(np.ones(len(curves.times), bool)) if settings.robust_points else Points()
     terms = None if settings.mean is None else Terms.of(settings.mean, curves)
 
     def attempt(interior: tuple[float, ...]) -> Problem:
         basis = shared_basis(interior, settings.degree, settings.periodic)
-        return _reduce(settings, curves, domain, basis, threads, noise, terms)
+        space = space_for(settings, curves, schedule, basis, terms)
+        return Problem.of(settings, schedule, space, noise, points, threads)
 
     if settings.knots == "auto":
-        positions = distinct_positions(curves, domain, settings.periodic)
+        positions = schedule.positions
         if is_smoothed(settings):
-            step = usual_step(curves, domain)
-            check_not_all_gap(curves, positions, step, domain, stray)
-            problem = attempt(at_quantiles(positions, smoothed_count(curves, len(positions)), step))
+            check_not_all_gap(schedule, stray)
+            problem = attempt(at_quantiles(positions, smoothed_count(curves, len(positions)), schedule.step))
         else:
             problem = _unsmoothed(attempt, positions, unsmoothed_count(settings, curves, len(positions)))
         if stray is None:
@@ -112,7 +63,7 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     elif isinstance(settings.knots, int):
         problem = attempt(equispaced(settings.knots))
     else:
-        problem = attempt(_positions(settings, curves, *domain))
+        problem = attempt(_positions(settings, curves, *schedule.domain))
     _check_design(problem)
     basis = problem.space.basis
     if len(curves.times) < 2 + (basis.n_unpenalised if is_smoothed(settings) else basis.size):
@@ -124,35 +75,6 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
     if terms is not None and not is_smoothed(settings):
         _check_effects(problem, terms)
     return problem
-
-
-def _first_noise(settings: Settings, curves: Curves, domain: tuple[float, float]) -> Noise | None:
-    """Level in time, and about as large as the known errors."""
-    if settings.noise == "constant" and curves.errors is None:
-        return None
-    positions = unit_positions(curves.times, domain, settings.periodic)
-    knots = at_quantiles(distinct_positions(curves, domain, settings.periodic), NOISE_KNOTS)
-    basis = shared_basis(knots, NOISE_DEGREE, settings.periodic)
-    modes = random_walk_modes(basis, positions) if settings.noise == "varying" else np.empty((basis.size, 0))
-    variance = 1.0 if curves.errors is None else float(np.median(curves.errors) ** 2)
-    noise = Noise(basis, modes, np.zeros(modes.shape[1]), variance, has_errors=curves.errors is not None)
-    return noise.centred(positions, curves.errors)
-
-
-def _reduce(
-    settings: Settings,
-    curves: Curves,
-    domain: tuple[float, float],
-    basis: Basis,
-    threads: int | None,
-    noise: Noise | None,
-    terms: Terms | None,
-) -> Problem:
-    columns = 1 + (settings.n_components if isinstance(settings.n_components, int) else 0)
-    columns += 0 if terms is None else len(terms.labels)
-    check_size(basis.size * columns, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
-    space = replace(standardise(curves, basis, *domain), noise=noise, terms=terms)
-    return Problem(settings, curves, space, reduce_curves(curves, space, threads))
 
 
 def _unsmoothed(attempt: Callable[[tuple[float, ...]], Problem], positions: Array, most: int) -> Problem:

@@ -12,40 +12,41 @@ from ..core.basis import Basis
 from ..core.likelihood import expectation
 from ..core.parameters import Draws, Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
-from ..core.problem import Problem, prepare
-from ..core.settings import is_automatic, learns_smoothing, weight_law
+from ..core.settings import is_automatic, learns_smoothing, tails_of
 from ..core.terms import Terms
 from ..data.curves import id_of_row
+from ..em.adaptation import adapted_search, adapts
+from ..em.preparation import prepare
+from ..em.refresh import settle, weigh_points
+from ..em.sequence import Options, Search, finish, make_objective, most_components
+from ..em.smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
+from ..em.solver import Collapse, Objective, Scaling, Solution
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
-from ..outliers.trimming import CORE, NoTrimming, Trimming
-from .adaptation import adapted_search, adapts
-from .points import settle_points, weigh_points
+from ..observation.problem import Problem
 from .reweighting import reweighted_search
-from .sequence import Options, Search, finish, make_objective, most_components
-from .smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
-from .solver import Collapse, Objective, Solution, Ties
+from .trimming import CORE, NoTrimming, Trimming
 
-_MANY_SLIPS = 0.08
+_MANY_GROSS = 0.08
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     parameters: Parameters  # loading k is √λ_k φ_k; corrected for any trimming
-    strengths: Array
+    smoothing: Array
     selection: dict[str, Array]  # columns, with a row for each d, in the user's units
     trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
     trimming: Trimming | NoTrimming
-    ties: Ties
+    scaling: Scaling
     shrinkage: Array | float = 1.0  # (d,): a learned penalty divided the eigenvalues by this, which is undone here
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
         """The objective that this estimate maximises, and the point where it does."""
         point = self.trimming.uncorrected(self.shrunk)
-        penalty = make_penalty(problem.space, self.strengths)
-        law = JOINT if self.parameters.nu == math.inf else weight_law(problem.settings)
-        counted = self.trimming.counted(problem.statistics)
-        return Objective(counted, law, penalty, ties=self.ties, anchor=point.noise_variance), point
+        penalty = make_penalty(problem.space, self.smoothing)
+        tails = JOINT if self.parameters.nu == math.inf else tails_of(problem.settings)
+        included = self.trimming.included(problem.statistics)
+        return Objective(included, tails, penalty, scaling=self.scaling, anchor=point.noise_variance), point
 
     def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
         """Each draw on its own axes, then corrected for shrinkage as the estimate was."""
@@ -76,55 +77,51 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
-    plain, settings = None, problem.settings
+    first, settings = None, problem.settings
     if reweight and settings.nu == math.inf and is_automatic(settings):  # the search for knots must resist outliers too
         problem = replace(problem, settings=replace(settings, nu=1.0))
     if problem.weighs_points:
         problem = weigh_points(problem, options)
     if adapts(problem) or not reweight:
-        problem, plain = adapted_search(problem, options)
+        problem, first = adapted_search(problem, options)
         if problem.space.terms is not None and has_smoothing_to_learn(problem):
-            problem, plain = _with_smoothed_effects(problem, problem.space.terms, plain, options)
+            problem, first = _with_smoothed_effects(problem, problem.space.terms, first, options)
     problem = replace(problem, settings=settings)
     objective = make_objective(problem, options)
-    if reweight or plain is None:
-        found, trimming = reweighted_search(problem, objective, options, plain)
+    if reweight or first is None:
+        found, trimming = reweighted_search(problem, objective, options, first)
     else:
-        found = finish(problem, objective, plain)
+        found = finish(problem, objective, first)
         if problem.weighs_points:
-            problem, found = _with_settled_points(problem, objective, found)
+            problem, solution = settle(problem, objective, found.best.solution)
+            found = _with_best(found, solution, problem.noise.n_parameters)
     correction: Array | float = 1.0
     if has_smoothing_to_learn(problem) and found.chosen:
-        kept = replace(objective, statistics=trimming.counted(problem.statistics))
-        found, correction = _unshrunk(problem, replace(kept, law=JOINT) if reweight else kept, found)
+        kept = replace(objective, statistics=trimming.included(problem.statistics))
+        found, correction = _unshrunk(problem, replace(kept, tails=JOINT) if reweight else kept, found)
     solution = found.best.solution
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
-    jacobian = trimming.counted(problem.statistics).n_observations * math.log(problem.space.scale)
+    jacobian = trimming.included(problem.statistics).n_observations * math.log(problem.space.scale)
     selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
-    result = Estimate(parameters, solution.strengths, selection, trace, trimming, objective.ties, correction)
+    result = Estimate(parameters, solution.smoothing, selection, trace, trimming, objective.scaling, correction)
     _warn_of_doubts(problem, found, result)
     return problem, result
 
 
 def _with_smoothed_effects(problem: Problem, terms: Terms, found: Search, options: Options) -> tuple[Problem, Search]:
     objective = make_objective(problem, options).roughly(1e-5)
-    solution, strengths, df = learn_effect_smoothing(problem.space.basis, objective, found.best.solution, terms.owners)
-    space = replace(problem.space, terms=replace(terms, strengths=strengths))
+    solution, smoothing, df = learn_effect_smoothing(problem.space.basis, objective, found.best.solution, terms.owners)
+    space = replace(problem.space, terms=replace(terms, smoothing=smoothing))
     return replace(problem, space=space), _with_best(found, solution, df)
-
-
-def _with_settled_points(problem: Problem, objective: Objective, found: Search) -> tuple[Problem, Search]:
-    problem, solution = settle_points(problem, objective, found.best.solution)
-    return problem, _with_best(found, solution, 0.0 if problem.space.noise is None else problem.space.noise.df)
 
 
 def _unshrunk(problem: Problem, objective: Objective, found: Search) -> tuple[Search, Array]:
     """Also the factors by which the eigenvalues grew, in their new order."""
     basis, solution = problem.space.basis, found.best.solution
     axes = aligned(basis, solution.parameters)
-    factors = shrinkage(objective.smoothed_like(solution), axes, objective.statistics.n_counted)
+    factors = shrinkage(objective.smoothed_like(solution), axes, objective.statistics.n_included)
     parameters = axes.rescaled(factors, 1.0)
-    log_likelihood = expectation(objective.statistics, parameters, objective.law).log_likelihood
+    log_likelihood = expectation(objective.statistics, parameters, objective.tails).log_likelihood
     moved = solution._replace(parameters=parameters, log_likelihood=log_likelihood)
     return _with_best(found, moved, 0.0), factors @ principal_axes(basis, parameters.coefficients[:, 1:]).rotation ** 2
 
@@ -199,13 +196,13 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
     if result.trimming.at_limit:
         warn(
             f"reweight=True reached its limit: it needs {CORE:.0%} of the curves to be alike, and they are not. They "
-            "may form groups, or the model may need more components or knots. Compare with the plain fit.",
+            "may form groups, or the model may need more components or knots. Compare with reweight=False.",
             FitWarning,
         )
-    if problem.sound is not None and (share := 1 - problem.sound.mean()) > _MANY_SLIPS:
+    if (share := problem.points.n_discounted / len(problem.curves.values)) > _MANY_GROSS:
         cure = "more components" if problem.settings.noise == "varying" else "noise='varying'"
         warn(
-            f"robust_points discounts {share:.0%} of the observations, which may be too many for slips. Read "
+            f"robust_points discounts {share:.0%} of the observations, which may be too many for gross errors. Read "
             f"point_outliers(), and try {cure} or a transform of the values.",
             FitWarning,
         )

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ..core.problem import Problem
 from ..core.settings import working_nu
+from ..em.sequence import Options, Search, finish, search
+from ..em.solver import Objective
 from ..errors import DataError
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
 from ..outliers.reference import MIN_CURVES
-from ..outliers.trimming import Trimming, trim
-from .sequence import Options, Search, finish, search
-from .solver import Objective
+from .trimming import Trimming, trim
 
 
 def reweighted_search(
@@ -22,9 +22,9 @@ def reweighted_search(
 
     ``robust`` is a search over all curves with heavy tails, where one has been made.
     """
-    n, settings = int(objective.statistics.n_counted), problem.settings
+    n, settings = int(objective.statistics.n_included), problem.settings
     if n < MIN_CURVES:
-        raise DataError(f"reweight=True needs at least {MIN_CURVES} curves to trim, not {n}. Use the plain fit.")
+        raise DataError(f"reweight=True needs at least {MIN_CURVES} curves to trim, not {n}. Use reweight=False.")
     if robust is None:  # cross-validation is kept for the last choice; this fit only needs a plausible d
         nu, given = working_nu(settings), settings.n_components
         wanted = given if given == "aic" or isinstance(given, int) else "bic"
@@ -32,5 +32,5 @@ def reweighted_search(
         robust = search(replace(problem, settings=heavy), objective.roughly(1e-5), options)
     trimming = trim(problem.space, objective.statistics, robust.best.solution.parameters)
     normal = replace(problem, settings=replace(settings, nu=math.inf))
-    kept = replace(objective, law=JOINT).counting(trimming.kept)
+    kept = replace(objective, tails=JOINT).including(trimming.kept)
     return finish(normal, kept, search(normal, kept, options)), trimming

@@ -1,11 +1,11 @@
-"""Which points of a curve are slips, and what the sound ones predict for each point.
+"""Which points of a curve are gross errors, and what the inliers predict for each point.
 
-A point is a slip, drawn from a broad law that has nothing to do with its curve, or it is sound, and the sound
-points are multivariate t. The search looks for the likeliest division:
+A gross error comes from a broad distribution that has nothing to do with its curve. The inliers are multivariate t.
+The search looks for the likeliest division:
 
-1. Remove the worst point again and again, and go back to the best stage, so that one slip cannot hide another.
+1. Remove the worst point again and again, and go back to the best stage, so that one error cannot mask another.
 2. Take back any point that fits after all, so that none is blamed for its neighbour.
-3. Try each slip's place for every other point. A rival that does nearly as well makes both ambiguous.
+3. Try every other point in each error's place. A rival that does nearly as well makes both ambiguous.
 
 ``rows`` holds each observation's departure from the mean, then its loadings, all over its noise sd.
 """
@@ -18,7 +18,7 @@ import numpy as np
 from .._support import Array
 from .jit import helper, kernel
 
-_ODD_CURVES = 0.01  # their share; they have Cauchy tails, so that one odd curve is not taken for many slips
+_ODD_CURVES = 0.01  # their share; they have Cauchy tails, so that none is taken for many gross errors
 _SUSPECT = 6.0  # the squared standardised error below which no point is removed
 _DOUBTFUL = 3.0  # and below which none is a rival
 _RIVAL = math.log(10.0)  # odds
@@ -27,21 +27,21 @@ _LONG = 40  # points, from which several go at once and rivals are not sought
 
 class _Context(NamedTuple):
     rows: Array
-    log_slip: Array
+    log_gross: Array
     nu: float
-    constants: Array  # (2, sizes): of the usual law and of the odd curves'
+    constants: Array  # (2, sizes): of the usual distribution and of the odd curves'
     matrix: Array  # scratch
 
 
-class Points(NamedTuple):
-    """A row for each observation. *The rest* are the curve's other sound points."""
+class Assessed(NamedTuple):
+    """A row for each observation. *The rest* are the curve's other inliers."""
 
-    sound: Array
+    inlier: Array
     error: Array  # in predicting it from the rest
     variance: Array  # of that error, for a curve of weight 1
     distance: Array  # of the rest
     size: Array  # of the rest
-    log_odds: Array  # that it is a slip, given the rest
+    log_odds: Array  # that it is a gross error, given the rest
     ambiguous: Array
 
 
@@ -63,26 +63,25 @@ def _log_density(size: int, distance: float, nu: float, constants: Array) -> flo
 
 
 @helper
-def _assess(context: _Context, first: int, last: int, least: float, found: Points) -> float:
-    """Fill ``found`` for the curve's present division, and return that division's log density.
+def _eliminate_scores(context: _Context, first: int, last: int, inlier: Array) -> tuple[int, float]:
+    """The number of inliers, and the terms of the log density that do not depend on their distance.
 
-    The odds are costly, so a sound point gets them only if its squared standardised error is ``least`` or more.
+    The sweep operator leaves that distance in the corner of ``context.matrix``, ẑ in column 0, and −V⁻¹.
     """
-    rows, log_slip, nu, constants, matrix = context
-    sound, errors, variances, distances, counts, log_odds, _ = found
+    rows, matrix = context.rows, context.matrix
     columns, size, value = rows.shape[1], 0, 0.0
     for a in range(columns):
         for b in range(columns):
             matrix[a, b] = 1.0 if a == b and a > 0 else 0.0
     for j in range(first, last):
-        if not sound[j]:
-            value += log_slip[j]
+        if not inlier[j]:
+            value += context.log_gross[j]
             continue
         size += 1
         for a in range(columns):
             for b in range(columns):
                 matrix[a, b] += rows[j, a] * rows[j, b]
-    for k in range(1, columns):  # the sweep operator leaves −V⁻¹, the scores in column 0, and the distance
+    for k in range(1, columns):
         pivot = matrix[k, k]
         value -= 0.5 * math.log(pivot)
         for a in range(columns):
@@ -92,78 +91,99 @@ def _assess(context: _Context, first: int, last: int, least: float, found: Point
         for a in range(columns):
             matrix[a, k] = matrix[k, a] = matrix[a, k] / pivot
         matrix[k, k] = -1 / pivot
-    distance = max(matrix[0, 0], 0.0)
-    density = _log_density(size, distance, nu, constants)
+    return size, value
+
+
+@helper
+def _predict_each(context: _Context, first: int, last: int, size: int, distance: float, found: Assessed) -> None:
+    """From the rest of its curve, once the scores are eliminated."""
+    rows, matrix = context.rows, context.matrix
+    inlier, errors, variances, distances, sizes, _, _ = found
     for j in range(first, last):
         residual, leverage = rows[j, 0], 0.0
-        for a in range(1, columns):
+        for a in range(1, rows.shape[1]):
             residual -= rows[j, a] * matrix[a, 0]
-            for b in range(1, columns):
+            for b in range(1, rows.shape[1]):
                 leverage -= rows[j, a] * matrix[a, b] * rows[j, b]
-        if sound[j]:
+        if inlier[j]:
             variances[j] = 1 / max(1 - leverage, 1e-12)
-            errors[j], counts[j] = residual * variances[j], size - 1
+            errors[j], sizes[j] = residual * variances[j], size - 1
             distances[j] = max(distance - residual * errors[j], 0.0)
-            if residual * errors[j] < least:
-                log_odds[j] = -math.inf
-                continue
-            gain = _log_density(size - 1, distances[j], nu, constants) - density
-        elif least < math.inf:
-            variances[j], errors[j], counts[j], distances[j] = 1 + leverage, residual, size, distance
-            gain = density - _log_density(size + 1, distance + residual**2 / variances[j], nu, constants)
         else:
-            continue
-        log_odds[j] = gain + log_slip[j] + 0.5 * math.log(variances[j])
+            variances[j], errors[j], sizes[j], distances[j] = 1 + leverage, residual, size, distance
+
+
+@helper
+def _assess(context: _Context, first: int, last: int, least: float, found: Assessed) -> float:
+    """Fill ``found`` for the curve's present division, and return that division's log density.
+
+    The odds are costly, so an inlier gets them only if its squared standardised error is ``least`` or more.
+    """
+    _, log_gross, nu, constants, matrix = context
+    inlier, errors, variances, distances, _, log_odds, _ = found
+    size, value = _eliminate_scores(context, first, last, inlier)
+    distance = max(matrix[0, 0], 0.0)
+    density = _log_density(size, distance, nu, constants)
+    _predict_each(context, first, last, size, distance, found)
+    for j in range(first, last if least < math.inf else first):
+        square = errors[j] ** 2 / variances[j]
+        if not inlier[j]:
+            gain = density - _log_density(size + 1, distance + square, nu, constants)
+        elif square >= least:
+            gain = _log_density(size - 1, distances[j], nu, constants) - density
+        else:
+            gain = -math.inf
+        log_odds[j] = gain + log_gross[j] + 0.5 * math.log(variances[j])
     return value + density
 
 
 @helper
-def _peel(context: _Context, first: int, last: int, removed_at: Array, found: Points) -> bool:
+def _peel(context: _Context, first: int, last: int, removed_at: Array, found: Assessed) -> bool:
     """Remove up to half the points, worst first, and go back to the best stage. False if that has them all."""
-    sound, errors, variances = found.sound, found.error, found.variance
+    inlier, errors, variances = found.inlier, found.error, found.variance
     best = _assess(context, first, last, math.inf, found)
     best_step = 0
     room = (last - first) // 2
     for step in range(1, last - first):
         largest = 0.0
         for j in range(first, last):
-            if sound[j]:
+            if inlier[j]:
                 largest = max(largest, errors[j] ** 2 / variances[j])
         if room == 0 or largest < _SUSPECT:
             break
         least = largest * (0.5 if last - first >= _LONG else 1 - 1e-12)
         for j in range(first, last):
-            if sound[j] and room > 0 and errors[j] ** 2 / variances[j] >= least:
-                sound[j], removed_at[j] = False, step
+            if inlier[j] and room > 0 and errors[j] ** 2 / variances[j] >= least:
+                inlier[j], removed_at[j] = False, step
                 room -= 1
         value = _assess(context, first, last, math.inf, found)
         if value > best:
             best, best_step = value, step
     for j in range(first, last):
-        sound[j] = sound[j] or removed_at[j] > best_step
+        inlier[j] = inlier[j] or removed_at[j] > best_step
     return best_step > 0
 
 
 @helper
-def _try_rivals(context: _Context, first: int, last: int, slip: int, found: Points) -> None:
-    sound, log_odds, ambiguous = found.sound, found.log_odds, found.ambiguous
-    sound[slip] = True
+def _try_rivals(context: _Context, first: int, last: int, gross: int, found: Assessed) -> None:
+    inlier, log_odds, ambiguous = found.inlier, found.log_odds, found.ambiguous
+    inlier[gross] = True
     _assess(context, first, last, _DOUBTFUL, found)
-    likeliest = slip
+    likeliest = gross
     for j in range(first, last):
-        if sound[j] and log_odds[j] > log_odds[likeliest]:
+        if inlier[j] and log_odds[j] > log_odds[likeliest]:
             likeliest = j
     for j in range(first, last):
-        if sound[j] and j != likeliest and log_odds[j] > log_odds[likeliest] - _RIVAL:
+        if inlier[j] and j != likeliest and log_odds[j] > log_odds[likeliest] - _RIVAL:
             ambiguous[j] = ambiguous[likeliest] = True
-    sound[likeliest] = False
+    inlier[likeliest] = False
 
 
 @kernel
-def slips_kernel(rows: Array, log_slip: Array, offsets: Array, nu: float, thorough: bool, found: Points) -> None:
-    """``log_slip`` is the log of the slips' density times their odds. ``found`` starts sound and not ambiguous.
+def inliers_kernel(rows: Array, log_gross: Array, offsets: Array, nu: float, thorough: bool, found: Assessed) -> None:
+    """``log_gross`` is the log of the gross errors' density times their odds. ``found`` starts as plain inliers.
 
-    Unless ``thorough``, only those two fields are right.
+    Unless ``thorough``, only its fields ``inlier`` and ``ambiguous`` are right.
     """
     longest = 0
     for curve in range(len(offsets) - 1):
@@ -172,19 +192,19 @@ def slips_kernel(rows: Array, log_slip: Array, offsets: Array, nu: float, thorou
     for size in range(longest + 2):
         constants[0, size] = _constant(size, nu) + math.log(1 - _ODD_CURVES)
         constants[1, size] = _constant(size, 1.0) + math.log(_ODD_CURVES)
-    context = _Context(rows, log_slip, nu, constants, np.empty((rows.shape[1], rows.shape[1])))
-    sound, removed_at = found.sound, np.zeros(len(rows), np.int64)
+    context = _Context(rows, log_gross, nu, constants, np.empty((rows.shape[1], rows.shape[1])))
+    inlier, removed_at = found.inlier, np.zeros(len(rows), np.int64)
     for curve in range(len(offsets) - 1):
         first, last = offsets[curve], offsets[curve + 1]
         if _peel(context, first, last, removed_at, found):
             _assess(context, first, last, _DOUBTFUL, found)
             for j in range(first, last):
-                if not sound[j] and found.log_odds[j] < 0:
-                    sound[j] = True
+                if not inlier[j] and found.log_odds[j] < 0:
+                    inlier[j] = True
                     if last - first < _LONG:
                         _assess(context, first, last, _DOUBTFUL, found)
             for j in range(first, last):
-                if not sound[j] and last - first < _LONG:
+                if not inlier[j] and last - first < _LONG:
                     _try_rivals(context, first, last, j, found)
         if thorough:
             _assess(context, first, last, -math.inf, found)

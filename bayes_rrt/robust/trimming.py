@@ -12,11 +12,11 @@ from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
-from .calibration import consistency_factor, discovery_level
-from .distances import RESIDUALS, Distances
-from .groups import DISCOVERY_RATE, find_minority
-from .null import log_ratio
-from .reference import MIN_CURVES, FittedReference, NormalReference, Verdict
+from ..outliers.calibration import consistency_factor, discovery_level
+from ..outliers.distances import RESIDUALS, Distances
+from ..outliers.groups import DISCOVERY_RATE, find_minority
+from ..outliers.null import log_ratio
+from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Verdict
 
 CORE = 0.6  # the least share of the curves that is kept
 _CURVES_A_PAIR = 4  # for each pair of functions
@@ -30,7 +30,7 @@ class NoTrimming:
     at_limit = False
     inflation = 1.0
 
-    def counted(self, statistics: Statistics) -> Statistics:
+    def included(self, statistics: Statistics) -> Statistics:
         return statistics
 
     def compared(self, statistics: Statistics, d: int) -> Statistics:
@@ -69,12 +69,12 @@ class Trimming:
         """Trimming about the estimate, not the truth, magnifies its errors by the consistency factor."""
         return max(self.factors)
 
-    def counted(self, statistics: Statistics) -> Statistics:
-        return statistics.counting(self.kept)
+    def included(self, statistics: Statistics) -> Statistics:
+        return statistics.including(self.kept)
 
     def compared(self, statistics: Statistics, d: int) -> Statistics:
         """The curves that the nulls come from. A tail that was cut at its own quantile must not be cut again."""
-        return self.counted(statistics) if _are_enough(statistics, d) else statistics
+        return self.included(statistics) if _are_enough(statistics, d) else statistics
 
     def corrected(self, maximum: Parameters) -> Parameters:
         return maximum.rescaled(*self.factors)
@@ -106,28 +106,28 @@ class Trimming:
 
 def trim(space: Space, statistics: Statistics, robust: Parameters) -> Trimming:
     """Set aside the discoveries among the curves, as judged from a ``robust`` fit."""
-    counted, d = statistics.counted, robust.n_components
+    included, d = statistics.included, robust.n_components
     minority = find_minority(statistics, robust, space.basis.gram)
-    majority = statistics.counting(~minority.beyond_a_valley)
+    majority = statistics.including(~minority.beyond_a_valley)
     reference = FittedReference.learn(space, majority, majority, robust)
     distances = reference.measure(statistics)
     if _are_enough(statistics, d) and not reference.differ_in_timing:
-        levels = np.array([_local_level(test[counted]) for test in minority.log_p])
+        levels = np.array([_local_level(test[included]) for test in minority.log_p])
         margin = np.min(minority.log_p - np.log(levels)[:, None], axis=0)
     else:
         log_p = reference.nulls.judge(distances).log_p
-        levels = np.full(2, discovery_level(log_p[counted], DISCOVERY_RATE) / 2)
+        levels = np.full(2, discovery_level(log_p[included], DISCOVERY_RATE) / 2)
         margin = log_p - np.log(levels.sum())
-    kept = margin >= min(0, np.quantile(margin[counted], 1 - CORE))
+    kept = margin >= min(0, np.quantile(margin[included], 1 - CORE))
     rank = np.minimum(statistics.sizes[kept], d)
     factors = (consistency_factor(levels[0], rank), consistency_factor(levels[1], statistics.sizes[kept] - rank))
-    at_limit = bool((margin[kept] < 0).any()) or _are_unlike(distances, kept & counted)
+    at_limit = bool((margin[kept] < 0).any()) or _are_unlike(distances, kept & included)
     return Trimming(kept, float(levels.sum()), factors, at_limit)
 
 
 def _are_enough(statistics: Statistics, d: int) -> bool:
     """For χ² to hold in a majority of the curves. With fewer, a flexible fit favours its own curves too much."""
-    return statistics.n_counted >= _CURVES_A_PAIR * (d + 1) ** 2
+    return statistics.n_included >= _CURVES_A_PAIR * (d + 1) ** 2
 
 
 def _are_unlike(distances: Distances, kept: Array) -> bool:

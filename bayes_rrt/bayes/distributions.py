@@ -9,21 +9,21 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 
 from .._support import Array
-from ..core.priors import SavedLaw, describe
+from ..core.priors import SavedDistribution, describe
 from ..errors import DataError
 
 INTERPRETED = "FAST_COMPILE"  # a few evaluations do not repay compiling
 
 
-def repeats(name: str, law: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The leading dimensions over which ``law`` must be repeated to have ``shape``."""
-    if isinstance(law, SavedLaw):
+def repeats(name: str, distribution: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The leading dimensions over which ``distribution`` must be repeated to have ``shape``."""
+    if isinstance(distribution, SavedDistribution):
         raise DataError(
-            f"A saved file holds only a description of the prior of {name}, {law}. Use the model that made it."
+            f"A saved file holds only a description of the prior of {name}, {distribution}. Use the model that made it."
         )
-    if not law.dtype.startswith("float"):
+    if not distribution.dtype.startswith("float"):
         raise DataError(f"Priors.{name} is a discrete distribution. Give a continuous one.")
-    own = tuple(law.shape.eval(mode=INTERPRETED).tolist())
+    own = tuple(distribution.shape.eval(mode=INTERPRETED).tolist())
     if own != shape[len(shape) - len(own) :] or len(own) > len(shape):
         raise DataError(
             f"Priors.{name} has shape {own}, which does not repeat to the {shape} of this model. "
@@ -32,28 +32,30 @@ def repeats(name: str, law: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape[: len(shape) - len(own)]
 
 
-def repeated(law: Any, leading: tuple[int, ...]) -> Any:
+def repeated(distribution: Any, leading: tuple[int, ...]) -> Any:
     """A copy with random numbers of its own."""
-    return change_dist_size(law, leading, expand=True)
+    return change_dist_size(distribution, leading, expand=True)
 
 
-def label(law: Any) -> str:
-    return describe(law).split("(")[0]
+def label(distribution: Any) -> str:
+    return describe(distribution).split("(")[0]
 
 
-def log_density(law: Any, values: Array) -> Array:
-    return np.asarray(pm.logp(law, values).eval(mode=INTERPRETED))
+def log_density(distribution: Any, values: Array) -> Array:
+    return np.asarray(pm.logp(distribution, values).eval(mode=INTERPRETED))
 
 
-def draw(name: str, law: Any, shape: tuple[int, ...], size: int, rng: np.random.Generator) -> Array:
-    return pm.draw(repeated(law, (size, *repeats(name, law, shape))), random_seed=rng, mode=INTERPRETED)
+def draw(name: str, distribution: Any, shape: tuple[int, ...], size: int, rng: np.random.Generator) -> Array:
+    return pm.draw(
+        repeated(distribution, (size, *repeats(name, distribution, shape))), random_seed=rng, mode=INTERPRETED
+    )
 
 
-def bounds_and_start(name: str, law: Any, start: Array) -> tuple[Any, Any, Array]:
-    """The law at full shape; its transform, or None if it is unbounded; and a start that it allows."""
+def bounds_and_start(name: str, distribution: Any, start: Array) -> tuple[Any, Any, Array]:
+    """The distribution at full shape; its transform, or None if it is unbounded; and a start that it allows."""
     with pm.Model(model=None) as scratch:
-        whole = scratch.register_rv(repeated(law, repeats(name, law, start.shape)), name)
-    if start.ndim == 0 and np.isfinite(log_density(law, np.array(-1e-3))):
+        whole = scratch.register_rv(repeated(distribution, repeats(name, distribution, start.shape)), name)
+    if start.ndim == 0 and np.isfinite(log_density(distribution, np.array(-1e-3))):
         raise DataError(f"Priors.{name} allows negative values. Use a positive distribution, or pm.Truncated.dist.")
     transform, allowed = scratch.rvs_to_transforms[whole], np.isfinite(log_density(whole, start))
     if not allowed.all():

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
+from ..em.folds import over_folds
+from ..em.solver import Collapse, Objective, solve
 from ..outliers.reference import FittedReference, Nulls
 from ..outliers.scatter import typical_scatter
-from .solver import Collapse, Objective, solve
 
 _MANY = 300  # curves for each function, beyond which a fit does not favour its own
 _FOLDS = 5
@@ -20,18 +21,19 @@ _FOLDS = 5
 def held_out_nulls(objective: Objective, maximum: Parameters, reference: FittedReference, compared: Array) -> Nulls:
     """By cross-validation. Folds are dealt out by distance, so the order of the curves is of no account."""
     statistics, nearby = objective.statistics, objective.roughly(1e-3).nearby()
-    if statistics.n_counted >= _MANY * (maximum.n_components + 1):
+    if statistics.n_included >= _MANY * (maximum.n_components + 1):
         return reference.nulls
-    distances, members = reference.measure(statistics), np.flatnonzero(statistics.counted)
+    distances, members = reference.measure(statistics), np.flatnonzero(statistics.included)
     order = members[np.argsort(distances.values[:, members].sum(axis=0))]
-    for fold in (order[first::_FOLDS] for first in range(_FOLDS)):
-        rest = nearby.counting(~np.isin(np.arange(statistics.n_curves), fold))
+    folds = [order[first::_FOLDS] for first in range(_FOLDS)]
+
+    def refit(rest: Objective) -> FittedReference:
         try:
             without = solve(rest, maximum).parameters
         except Collapse:
-            continue
-        refit = reference._replace(
-            parameters=without, scatter=typical_scatter(rest.statistics, without, reference.gram)
-        )
-        distances.values[:, fold], distances.degrees[:, fold] = refit.measure(statistics.subset(fold))
+            return reference
+        return reference._replace(parameters=without, scatter=typical_scatter(rest.statistics, without, reference.gram))
+
+    for fold, other in zip(folds, over_folds([refit] * _FOLDS, nearby, folds, n_jobs=1), strict=True):
+        distances.values[:, fold], distances.degrees[:, fold] = other.measure(statistics.subset(fold))
     return Nulls.fit(distances, compared)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .probe import Probe, Residuals
+from ..observation.residuals import Residuals, RowSample
 
 
 class Evidence(NamedTuple):
@@ -24,24 +24,24 @@ def _stretches(positions: Array, count: int) -> Array:
     return np.unique(outward, return_inverse=True)[1][codes]
 
 
-def missed_shapes(probe: Probe, found: Residuals, n_bins: int, counted: Array) -> tuple[Evidence, Evidence]:
+def missed_shapes(sample: RowSample, found: Residuals, n_bins: int, included: Array) -> tuple[Evidence, Evidence]:
     """The shares of the residual variance that a finer mean, and finer components, would explain.
 
     The residuals are regressed on 1 and on each score within short stretches of time.
     """
-    stretch, n = _stretches(probe.positions, n_bins), len(probe.chosen)
+    stretch, n = _stretches(sample.rows.positions, n_bins), len(sample.chosen)
     n_bins = stretch.max() + 1
-    cell = probe.curve * n_bins + stretch
-    in_use, scores = counted[probe.curve], found.curves.scores[probe.curve]
-    weight = in_use * found.curves.noise_weight[probe.curve]
-    regressors = np.column_stack([np.ones(len(weight)), scores]) * probe.root_weights[:, None]
-    pulls = (weight * found.residual)[:, None] * regressors
+    cell = sample.curve * n_bins + stretch
+    in_use, scores = included[sample.curve], found.curves.scores[sample.curve]
+    weight = in_use * found.curves.noise_weight[sample.curve]
+    regressors = np.column_stack([np.ones(len(weight)), scores]) / sample.noise_sds[:, None]
+    contributions = (weight * found.residual)[:, None] * regressors
     # The terms of the estimating equations: a residual agrees with its own curve's scores by construction.
-    pulls[:, 1:] -= in_use[:, None] * found.noise_variance * found.gains * probe.root_weights[:, None]
-    sums = np.array([np.bincount(cell, column, n * n_bins).reshape(n, n_bins) for column in pulls.T])
+    contributions[:, 1:] -= in_use[:, None] * found.noise_variance * found.gains / sample.noise_sds[:, None]
+    sums = np.array([np.bincount(cell, column, n * n_bins).reshape(n, n_bins) for column in contributions.T])
     squares = weight[:, None] * regressors**2
-    doubt = np.einsum("iaa->ia", found.curves.score_scatter)[probe.curve]  # most of a weak component's E[z²]
-    squares[:, 1:] += (in_use * probe.root_weights**2)[:, None] * doubt
+    doubt = np.einsum("iaa->ia", found.curves.score_scatter)[sample.curve]  # most of a weak component's E[z²]
+    squares[:, 1:] += (in_use / sample.noise_sds**2)[:, None] * doubt
     information = np.array([np.bincount(stretch, column, n_bins) for column in squares.T])
     information = information.clip(1e-300)
     by_chance = np.sum(sums**2, axis=1) / information
@@ -55,15 +55,16 @@ def missed_shapes(probe: Probe, found: Residuals, n_bins: int, counted: Array) -
     return evidence(slice(0, 1)), evidence(slice(1, None))
 
 
-def serial_correlation(probe: Probe, found: Residuals, counted: Array) -> Evidence:
+def serial_correlation(sample: RowSample, found: Residuals, included: Array) -> Evidence:
     """Between neighbouring residuals of a curve, beyond what fitting its scores brings about."""
-    counted = counted & (found.curves.spare >= 3)  # with fewer, fitting the scores all but fixes the pattern
-    freedom = probe.by_curve(1 - found.leverage)
-    variance = (probe.by_curve(found.residual**2) / freedom).clip(1e-300)
+    included = included & (found.curves.residual_df >= 3)  # with fewer, fitting the scores all but fixes the pattern
+    freedom = sample.by_curve(1 - found.leverage)
+    variance = (sample.by_curve(found.residual**2) / freedom).clip(1e-300)
 
     # Replicates are averaged: that they agree is no sign of smooth variation.
-    firsts = np.flatnonzero((np.diff(probe.curve, prepend=-1) != 0) | (np.diff(probe.times, prepend=np.nan) != 0))
-    curve, replicates = probe.curve[firsts], np.diff(firsts, append=len(probe.curve))[:, None]
+    new_time = np.diff(sample.rows.curves.times, prepend=np.nan) != 0
+    firsts = np.flatnonzero((np.diff(sample.curve, prepend=-1) != 0) | new_time)
+    curve, replicates = sample.curve[firsts], np.diff(firsts, append=len(sample.curve))[:, None]
 
     def over_neighbours(earlier: Array, later: Array) -> Array:
         if len(firsts) < len(earlier):
@@ -73,5 +74,7 @@ def serial_correlation(probe: Probe, found: Residuals, counted: Array) -> Eviden
 
     observed = over_neighbours(found.residual[:, None], found.residual[:, None]) / variance
     expected = -over_neighbours(found.gains, found.loadings)
-    terms = (observed - expected)[counted]
-    return Evidence(terms.sum() / max(freedom[counted].sum(), 1e-300), terms.sum() / max(np.linalg.norm(terms), 1e-300))
+    terms = (observed - expected)[included]
+    return Evidence(
+        terms.sum() / max(freedom[included].sum(), 1e-300), terms.sum() / max(np.linalg.norm(terms), 1e-300)
+    )

@@ -1,0 +1,73 @@
+"""The measurement model and the fit, each updated in turn with the other held."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._support import Array
+from ..observation.inliers import InlierModel
+from ..observation.problem import Problem
+from ..observation.rows import Rows
+from .adaptation import adapted_search
+from .sequence import Options, make_objective
+from .solver import Objective, Solution, solve
+from .starts import first_start
+
+_SEARCHES = 2  # before the last; gross errors and unequal noise can earn components, which the next search drops
+_ROUNDS = 8
+_GROSS = 1e-5  # the rate of gross errors that the first look supposes, so that it takes only the plainest
+
+
+class _Climb:
+    """observation/noise.py says what the parts may ask of it."""
+
+    def __init__(self, problem: Problem, objective: Objective, solution: Solution) -> None:
+        self.space, self.tails, self.objective = problem.space, objective.tails, objective
+        self.rows = Rows.of(problem.curves, problem.space)
+        self._arrive(problem, solution)
+
+    def _arrive(self, problem: Problem, solution: Solution) -> None:
+        self.problem, self.noise, self.statistics = problem, problem.noise, problem.statistics
+        self.solution, self.parameters, self.value = solution, solution.parameters, solution.trace[-1]
+
+    def inlier_rows(self) -> Rows:
+        return self.rows if self.problem.fitted is self.rows.curves else Rows.of(self.problem.fitted, self.space)
+
+    def variance_slope(self) -> float:
+        return self.objective.value_and_gradient(self.parameters)[1][-1]
+
+    def refit(self, noise_variance: float | None = None, **parts: Any) -> None:
+        problem, held = self.problem.refreshed(**parts), noise_variance is not None
+        self.objective = replace(self.objective, statistics=problem.statistics, noise_fixed=held)
+        start = self.parameters._replace(noise_variance=noise_variance or self.parameters.noise_variance)
+        self._arrive(problem, solve(self.objective, start))
+
+
+def weigh_points(problem: Problem, options: Options) -> Problem:
+    """With weights close enough to their last values for d, the knots and the smoothing to be chosen."""
+    problem = problem.refreshed(points=problem.points.searched(lambda: _first_inliers(problem)))
+    for _ in range(_SEARCHES):
+        problem, found = adapted_search(problem, replace(options, tol=max(options.tol, 1e-5)))
+        objective = make_objective(problem, options).roughly(1e-6)
+        problem, _ = settle(problem, objective, found.best.solution, rough=True)
+    return problem
+
+
+def settle(problem: Problem, objective: Objective, solution: Solution, rough: bool = False) -> tuple[Problem, Solution]:
+    """For the d, ν and smoothing of ``solution``."""
+    climb = _Climb(problem, objective.smoothed_like(solution).nearby(), solution)
+    for _ in range(_ROUNDS):
+        climb.noise.update(climb, 0.2 if rough else 2e-3)
+        if not climb.problem.points.update(climb, 0.05 if rough else 0.005):
+            break
+    return climb.problem, climb.solution._replace(n_iter=max(solution.n_iter, climb.solution.n_iter))
+
+
+def _first_inliers(problem: Problem) -> Array:
+    """Judged by the pilot mean and an intercept for each curve. Gross errors could spoil most curves' first fit."""
+    size = problem.space.basis.size
+    intercepts = first_start(problem)._replace(coefficients=np.column_stack([np.zeros(size), np.ones(size)]), nu=10.0)
+    return InlierModel(intercepts, _GROSS).inliers(Rows.of(problem.curves, problem.space), problem.noise)

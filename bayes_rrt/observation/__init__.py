@@ -1,0 +1,1 @@
+"""How a trajectory becomes a recorded number. docs/code.md says how to add an option."""

@@ -1,0 +1,115 @@
+"""Constant noise, whose methods are the contract of every other kind; and what a part sees of EM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._support import Array
+from ..core.knots import Schedule
+from ..core.parameters import Parameters
+from ..core.settings import Settings
+from ..core.space import Space
+from ..core.statistics import Statistics
+from ..data.curves import Curves
+from ..errors import DataError
+from ..kernels.mixture import Tails
+from .rows import Rows
+
+# Adds a Normal vector to the graph, from its name, dimension, prior sd, EM estimate and posterior precision.
+AddNormal = Callable[[str, str, float, Array, Array], Any]
+
+
+class Climb(Protocol):
+    """EM at a maximum, as a part of the measurement sees it while it updates itself."""
+
+    space: Space
+    tails: Tails
+    rows: Rows  # of every observation
+    noise: Noise
+    statistics: Statistics
+    parameters: Parameters
+    value: float  # the penalised log-likelihood
+
+    def inlier_rows(self) -> Rows: ...
+
+    def variance_slope(self) -> float:
+        """Of the value, in log σ²."""
+
+    def refit(self, noise_variance: float | None = None, **parts: Any) -> None:
+        """Take these parts, refresh the statistics and climb to the new maximum, with σ² held if it is given."""
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The kernels see one σ². A kind of noise gives each observation's variance relative to that."""
+
+    @classmethod
+    def start(cls, settings: Settings, schedule: Schedule) -> Noise:
+        return cls()
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], settings: Settings) -> Noise:
+        return cls(**saved)
+
+    def saved(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def is_constant(self) -> bool:
+        return type(self) is Noise
+
+    @property
+    def share(self) -> float:
+        """Takes the kernels' σ² to the one that is reported."""
+        return 1.0
+
+    @property
+    def n_parameters(self) -> float:
+        """The degrees of freedom beyond σ²."""
+        return 0.0
+
+    def check(self, curves: Curves) -> None:
+        if curves.errors is not None:
+            raise DataError("These curves have known errors, and the fit had none. Leave error= out, or refit with it.")
+
+    def relative(self, positions: Array, errors: Array | None) -> Array:
+        return np.ones(len(positions))
+
+    def sds(self, rows: Rows, variance: float = 1.0) -> Array:
+        return np.sqrt(variance * self.relative(rows.positions, rows.curves.errors))
+
+    def update(self, climb: Climb, precision: float) -> None:
+        """Move ``climb`` to the best noise of this kind, to within ``precision`` standard errors."""
+
+    def term(self, noise_sd: Any, space: Space, curves: Curves, add_normal: AddNormal) -> tuple[Any, Any]:
+        """In PyMC, from the reported σ: the observations' sds, and the kernels' σ. EM's weights stand by default."""
+        return noise_sd if self.is_constant else noise_sd * self.sds(Rows.of(curves, space)), noise_sd
+
+    def drawn(self, variances: Array, read: Callable[..., Array], space: Space, curves: Curves) -> tuple[Array, Draws]:
+        """From draws of the reported σ², and others by ``read(name, *shape)``: the kernels' σ², and the noises."""
+        return variances, ()
+
+    def centre(self, draws: Draws) -> Noise:
+        return self
+
+    def log_priors(self) -> dict[str, float]:
+        return {}
+
+    def functions(self, positions: Array) -> dict[str, Array]:
+        """Those that ``idata`` holds for each draw."""
+        return {}
+
+    def variance_draws(self, estimate: float, draws: Array) -> Array:
+        """Of the reported σ², from draws that have the spread of the kernels'."""
+        return draws
+
+    def describe(self, sds: Array) -> str:
+        """What a summary says after σ². ``sds`` are over the domain."""
+        return ""
+
+
+Draws = Sequence[Noise]  # empty if the noise is the same in every draw

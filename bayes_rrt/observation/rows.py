@@ -1,0 +1,33 @@
+"""Every observation on the standardised scale, for the work that per-curve sums cannot do."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._support import Array
+from ..core.space import Space
+from ..data.curves import Curves, curve_of_rows
+
+
+class Rows(NamedTuple):
+    curves: Curves
+    curve: Array  # each row's position among them
+    positions: Array  # times on [0, 1]
+    design: Any  # dense or sparse
+    values: Any  # standardised, and less the pilot mean
+    covariates: Array  # (observations, q)
+
+    @classmethod
+    def of(cls, curves: Curves, space: Space, *, dense: bool = False) -> Rows:
+        positions, curve = space.positions(space.observed_times(curves)), curve_of_rows(curves)
+        design = space.basis.design(positions) if dense else space.basis.sparse_design(positions)
+        values = (curves.values - space.level) / space.scale - design @ space.pilot
+        return cls(curves, curve, positions, design, values, space.covariates(curves)[curve])
+
+    def whitened(self, columns: Any, noise_sds: Any) -> tuple[Any, Any]:
+        """Each row's departure from its mean, and its loadings, over its noise sd. For arrays and for PyTensor."""
+        functions, q = self.design @ columns, self.covariates.shape[1]
+        departures = self.values - functions[:, 0]
+        if q:
+            departures = departures - (functions[:, -q:] * self.covariates).sum(axis=1)
+        return departures / noise_sds, functions[:, 1 : -q or None] / noise_sds[:, None]
