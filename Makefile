@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WORKERS ?= 2
+# The workers already fill the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 
 .PHONY: demo test slow lowest lint examples package benchmark notebooks figures docs
 
@@ -8,11 +11,11 @@ demo: $(VENV)/.installed
 	$(BIN)/bayes-rrt fit --example pbc --bayes --out demo-output --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile
 
-# The few tests that wait for nutpie to compile a PyMC graph.
+# The tests that mostly wait for PyMC, for a long run of NUTS or for a new interpreter.
 slow: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 -m slow
+	$(PYTEST) --dist loadfile -m slow
 
 # All those tests, with every dependency at its lower bound. Needs Python 3.11.
 # Two versions of Numba under one Python must not share a cache.
@@ -29,7 +32,7 @@ lint: $(VENV)/.installed-test
 
 # The notebooks, the programs in models/, and the code in the README, the manual and the docstrings.
 examples: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 -m examples
+	$(PYTEST) --dist loadfile -m examples
 
 package: $(VENV)/.installed-test
 	bash .ci/check-package $(abspath $(BIN))/python

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,6 +50,19 @@ class Overview(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Shown(ABC):
+    """Whatever shows itself by an overview."""
+
+    @abstractmethod
+    def _overview(self) -> Overview: ...
+
+    def __repr__(self) -> str:
+        return str(self._overview())
+
+    def _repr_html_(self) -> str:
+        return self._overview()._repr_html_()
 
 
 def _escape(text: Any) -> str:

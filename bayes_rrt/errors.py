@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 
 class DataError(ValueError):
@@ -34,6 +35,17 @@ class TiedEigenvaluesWarning(FitWarning):
 
 class SamplingWarning(BayesRRTWarning):
     """NUTS draws failed a diagnostic."""
+
+
+class Finding(NamedTuple):
+    finding: str  # a short, fixed name
+    evidence: str
+    cure: str
+    serious: bool = False  # it makes the answer wrong, so the fit also warns
+
+    @property
+    def advice(self) -> str:
+        return f"{self.evidence} {self.cure}"
 
 
 _SILENCED: ContextVar[tuple[type[BayesRRTWarning], ...]] = ContextVar("silenced", default=())

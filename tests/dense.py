@@ -1,7 +1,7 @@
 """The paper, transcribed plainly: m × m matrices, SciPy's splines and densities, nothing from the package."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import integrate, interpolate, stats
@@ -30,7 +30,7 @@ class Model:
     splines: Splines
     theta: np.ndarray
     xi: np.ndarray
-    sigma2: float
+    sigma2: float  # for the densities, it may be one for each observation
     nu: float
 
     @classmethod
@@ -40,13 +40,18 @@ class Model:
         xi = splines.coefficients(result.components) * np.sqrt(result.eigenvalues)
         return cls(splines, splines.coefficients(result.mean), xi, result.noise_variance, result.nu)
 
+    @classmethod
+    def with_noise_of(cls, result, curves):
+        variances = result.noise_sd(curves.times) ** 2 / result.variance_factor
+        return replace(cls.of(result), sigma2=variances + (0 if curves.errors is None else curves.errors**2))
+
     def each(self, curves):
         """B, x − Bθ, Σ, s and the weight of each curve."""
-        cuts = curves.offsets[1:-1]
-        for t, x in zip(np.split(curves.times, cuts), np.split(curves.values, cuts), strict=True):
+        columns = (curves.times, curves.values, np.broadcast_to(self.sigma2, len(curves.times)))
+        for t, x, variances in zip(*(np.split(column, curves.offsets[1:-1]) for column in columns), strict=True):
             B = self.splines.b(t)
             r = x - B @ self.theta
-            sigma = B @ self.xi @ self.xi.T @ B.T + self.sigma2 * np.eye(len(t))
+            sigma = B @ self.xi @ self.xi.T @ B.T + np.diag(variances)
             s = r @ np.linalg.solve(sigma, r)
             yield B, r, sigma, s, 1.0 if self.nu == math.inf else (self.nu + len(t)) / (self.nu + s)
 

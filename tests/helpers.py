@@ -3,6 +3,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 GRID = np.linspace(0, 1, 21)
@@ -24,6 +25,13 @@ def differences(function, point, step=1e-5):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def drawn_axes():
+    """The axes of the open figures that show anything. The figures are closed."""
+    axes = [ax for number in plt.get_fignums() for ax in plt.figure(number).axes if ax.has_data()]
+    plt.close("all")
+    return axes
 
 
 def python(code, **variables):

@@ -1,6 +1,7 @@
 """Every public call documents each of its arguments, and has an example that runs."""
 
 import doctest
+import functools
 import inspect
 import re
 
@@ -50,10 +51,33 @@ def test_each_argument_is_documented_in_order(name):
         assert documented_arguments(call) == [key for key in inspect.signature(call).parameters if key != "self"]
 
 
+@pytest.fixture(scope="module")
+def shared():
+    """Many examples draw the same posterior, and the studies' tables are checked again below. Each is made once."""
+    sample, elnino = brt.ReducedRankT.sample, functools.cache(brt.datasets.elnino)
+    cached = functools.cache(sample)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(brt.datasets, "elnino", elnino)
+        patch.setattr(brt.ReducedRankT, "sample", lambda *a, **k: (cached if a[1] is elnino() else sample)(*a, **k))
+        for name in ("table2", "robustness", "map_vs_bayes"):
+            patch.setattr(studies, name, functools.cache(getattr(studies, name)))
+        yield
+
+
+@pytest.mark.examples
+def test_the_studies_give_what_they_should(shared):
+    plan = studies.Study(replicates=2)
+    assert studies.table2(plan).loc[(60, "BIC reweighted", "d = 2", "exo 30%"), "estimate"] == 100
+    errors = studies.robustness(plan).xs(("Table 1", "mean error", "endo 30%"), level=(0, 1, 3))["estimate"]
+    assert errors["reweighted"] < 0.5 * errors["paper"]
+    errors = studies.map_vs_bayes(plan).sort_index().xs(("mean error", 100, 20, "clean"))["estimate"]
+    assert errors["NUTS"] == pytest.approx(errors["EM"], rel=0.2)
+
+
 @pytest.mark.examples
 @pytest.mark.filterwarnings("default::bayes_rrt.BayesRRTWarning")
 @pytest.mark.parametrize("name", CALLS)
-def test_the_example_runs(name, tmp_path, monkeypatch):
+def test_the_example_runs(name, shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"brt": brt, "np": np, "pd": pd}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(CALLS[name]), names, name, None, 0)

@@ -1,4 +1,4 @@
-"""Awkward data get a sound fit, or a message that names the cause."""
+"""Awkward data get a finite fit, or a message that names the cause."""
 
 import dataclasses
 import math

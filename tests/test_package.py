@@ -65,6 +65,7 @@ def test_compiled_code_is_in_one_folder():
     assert {path.parent.name for path in ROOT.rglob("*.py") if "@kernel" in path.read_text("utf-8")} == {"kernels"}
 
 
+@pytest.mark.slow
 def test_editing_a_kernel_recompiles_its_callers(tmp_path):
     copy = shutil.copytree(ROOT, tmp_path / "bayes_rrt", ignore=shutil.ignore_patterns("__pycache__"))
     code = "from bayes_rrt.kernels.expectation import new_record; print(len(new_record(1, 2).moments))"
@@ -79,11 +80,12 @@ def test_editing_a_kernel_recompiles_its_callers(tmp_path):
     assert run().stdout == "8\n"
 
 
-def test_a_plain_fit_imports_no_heavy_library():
+def test_a_fit_imports_no_heavy_library():
     code = "import sys, bayes_rrt as b; b.ReducedRankT().fit(b.simulate(seed=0).curves); print(*sys.modules)"
     assert not {"pymc", "pytensor", "matplotlib", "arviz", "xarray", "pandas"} & set(python(code).stdout.split())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(numba.version_info.short < (0, 62), reason="the test needs a newer Numba to deny it a cache")
 def test_kernels_run_and_say_so_when_no_cache_can_be_written():
     code = "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
@@ -92,6 +94,7 @@ def test_kernels_run_and_say_so_when_no_cache_can_be_written():
     assert "compiling" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr
 
 
+@pytest.mark.slow
 def test_other_peoples_numba_code_compiles_in_silence():
     done = python("import bayes_rrt, numba; print(numba.njit(eval('lambda: 4', {}))())")
     assert (done.stdout, done.stderr) == ("4\n", "")

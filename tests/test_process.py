@@ -2,8 +2,8 @@
 
 import os
 import stat
-import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pandas as pd
@@ -17,6 +17,7 @@ from tests.helpers import GRID, python
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 
 
+@pytest.mark.slow
 @posix
 def test_a_full_disk_raises_and_keeps_the_old_file(posterior, tmp_path):
     source, target = tmp_path / "source.nc", tmp_path / "target.nc"
@@ -62,12 +63,13 @@ def test_a_bootstrap_in_a_thread_gives_blas_its_threads_back(model, curves):
     fit = model.fit(curves)
     fit.mean_band(GRID)  # loads every BLAS that is used
     with threadpool_limits(2):
-        thread = threading.Thread(target=lambda: fit.mean_band(GRID, method="bootstrap", n_bootstrap=20))
-        thread.start()
-        thread.join()
+        with ThreadPoolExecutor(1) as thread:
+            band = thread.submit(fit.mean_band, GRID, method="bootstrap", n_bootstrap=20).result()
+        assert (band["lower"] < band["upper"]).all()
         assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_is_rebuilt(tmp_path, suffix):
     code = "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
@@ -78,6 +80,7 @@ def test_a_damaged_cache_is_rebuilt(tmp_path, suffix):
     assert cached.stat().st_size
 
 
+@pytest.mark.slow
 def test_losing_the_race_for_arvizs_daily_stamp_is_harmless(tmp_path):
     code = f"""
 import os, pathlib

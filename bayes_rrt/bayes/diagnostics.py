@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._display import Overview, either, listing, plural
+from .._display import Overview, Shown, either, listing, plural
 from .._support import Array, pd
 
 MAX_RHAT = 1.01
@@ -17,7 +17,7 @@ _CURVE_VARIABLES = ("weight", "score_weight", "scores")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnostics:
+class Diagnostics(Shown):
     """``table`` has each quantity's worst R-hat and effective sample sizes; ``advice`` is empty if all is well."""
 
     table: pd.DataFrame
@@ -39,12 +39,6 @@ class Diagnostics:
         facts += [("finding", line) for line in self.findings.advice]
         title = "Sampling diagnostics: " + ("all pass" if self.ok else "do not trust these draws yet")
         return Overview.of(title, facts, [("Worst value of each quantity", self.table)])
-
-    def __repr__(self) -> str:
-        return str(self._overview())
-
-    def _repr_html_(self) -> str:
-        return self._overview()._repr_html_()
 
 
 def diagnose(tree: Any, *, thorough: bool, separate: bool = False) -> Diagnostics:

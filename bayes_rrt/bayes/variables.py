@@ -13,8 +13,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from .._support import Array
-from ..core.information import mean_information
 from ..core.latents import latents
+from ..core.likelihood import mean_information
 from ..core.parameters import Parameters
 from ..core.priors import given_distributions
 from ..core.settings import is_smoothed, tails_of, working_nu

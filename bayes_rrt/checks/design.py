@@ -10,8 +10,8 @@ from .._display import listing, plural
 from ..core.terms import leverages
 from ..data.curves import curve_of_rows, id_of_row
 from ..em.guard import wild_values
+from ..errors import Finding
 from ..observation.problem import Problem
-from .finding import Finding
 
 _BINS = 100
 _WILD = 0.2  # one curve's leverage

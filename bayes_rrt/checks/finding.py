@@ -1,27 +1,16 @@
-"""A broken assumption with its cure, and the report of them all."""
+"""The report of the assumptions that do not hold."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from .._display import Overview
+from .._display import Overview, Shown
 from .._support import pd
-
-
-class Finding(NamedTuple):
-    finding: str  # a short, fixed name
-    evidence: str
-    cure: str
-    serious: bool = False  # it makes the answer wrong, so the fit also warns
-
-    @property
-    def advice(self) -> str:
-        return f"{self.evidence} {self.cure}"
+from ..errors import Finding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Findings:
+class Findings(Shown):
     """From ``fit.diagnostics()``. ``table`` has a row for each finding, and ``advice`` a sentence or two."""
 
     _found: tuple[Finding, ...] = ()
@@ -44,9 +33,3 @@ class Findings:
     def _overview(self) -> Overview:
         title = "Model diagnostics: " + ("nothing found" if self.ok else "the data depart from the model")
         return Overview.of(title, [(finding.finding, finding.advice) for finding in self._found])
-
-    def __repr__(self) -> str:
-        return str(self._overview())
-
-    def _repr_html_(self) -> str:
-        return self._overview()._repr_html_()

@@ -11,10 +11,10 @@ from .._display import either, plural
 from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.settings import criterion, is_automatic
+from ..errors import Finding
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
 from ..robust.trimming import NoTrimming
-from .finding import Finding
 
 _STRAYS = 0.1  # of the range of the values
 _ONE_SIDED = 0.75  # of the curves; the mean is then outside their quartiles

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..errors import Finding
 from ..observation.problem import Problem
 from ..outliers.groups import find_minority
 from ..outliers.null import RARE
@@ -11,7 +12,6 @@ from ..outliers.reference import MIN_CURVES
 from ..outliers.timing import spread_in_timing
 from ..robust.estimate import Estimate
 from ..robust.trimming import Trimming
-from .finding import Finding
 
 
 def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding]:

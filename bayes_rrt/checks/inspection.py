@@ -10,12 +10,11 @@ from .._support import Array
 from ..core.parameters import Parameters
 from ..core.settings import is_automatic
 from ..data.faults import faults
-from ..errors import FitWarning, warn
+from ..errors import Finding, FitWarning, warn
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from ..robust.estimate import Estimate
 from .design import design_findings, thin_stretches, wild_covariates
-from .finding import Finding
 from .functions import components_left_out, mean_off_centre, stray_mean
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
@@ -44,7 +43,7 @@ class Inspection:
     def findings(self) -> tuple[Finding, ...]:
         in_residuals = residual_findings(self.problem, self.parameters, self._fitted, self.typical())
         in_points = [*wild_points(self.problem, self.flagged_points), *unequal_curves(self.problem, self.parameters)]
-        in_rows = [Finding(*fault) for fault in faults(self.problem.curves, self.problem.settings.periodic)]
+        in_rows = faults(self.problem.curves, self.problem.settings.periodic)
         in_curves = [
             *large_second_group(self.problem, self.estimate),
             *differences_in_timing(self.problem, self.estimate),

@@ -10,10 +10,10 @@ from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..data.curves import curve_of_rows
+from ..errors import Finding
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
-from .finding import Finding
 
 _SEVERAL = 3  # curves
 _WILD = 0.002  # share of the observations

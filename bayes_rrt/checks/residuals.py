@@ -12,9 +12,9 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed
 from ..em.misfit import missed_shapes, serial_correlation
+from ..errors import Finding
 from ..observation.problem import Problem
 from ..observation.residuals import Residuals, RowSample, residuals
-from .finding import Finding
 
 _CLEAR = 3.0  # standard errors
 _MISSED, _BADLY_MISSED = 0.05, 0.3  # shares of the residual variance

@@ -10,9 +10,9 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Parameters
+from ..errors import Finding
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
-from .finding import Finding
 
 _CLEAR = 3.0  # standard errors
 _ENOUGH = 30  # curves

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support import spread_picks
 from ..data.curves import Curves
-from .finding import Finding
+from ..errors import Finding
 
 _MOST_VALUES = 5000
 _MOST_LEVELS = 10

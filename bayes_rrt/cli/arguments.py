@@ -55,11 +55,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         "--monthfirst", dest="dayfirst", action="store_false", default=None, help="01/02/2024 is in January"
     )
     group.add_argument(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="also marks a missing value; repeatable",
+        "--missing", action="append", default=[], metavar="TEXT", help="also marks a missing value; repeatable"
     )
     group.add_argument("--columns", nargs="+", metavar="C", help="the only columns of a wide table to read")
     group.add_argument("--header-rows", type=int, default=1, metavar="N", help="rows in the header (default 1)")
@@ -150,11 +146,7 @@ def parser() -> argparse.ArgumentParser:
     for command in (fit, study):
         command.add_argument("--seed", type=int, default=0, help="default 0")
         command.add_argument(
-            "--jobs",
-            "--n-jobs",
-            type=int,
-            metavar="N",
-            help="workers for replicates or folds; -1 for all cores",
+            "--jobs", "--n-jobs", type=int, metavar="N", help="workers for replicates or folds; -1 for all cores"
         )
     fit.add_argument("--scheduler", metavar="ADDRESS", help="run cross-validation on this Dask cluster")
     return root

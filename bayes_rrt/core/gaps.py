@@ -10,8 +10,7 @@ import numpy as np
 
 from .._support import Array
 from ..data.curves import Curves
-from ..data.faults import Fault
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, Finding, warn
 from .basis import Basis
 from .knots import Schedule, crowds
 from .space import Space
@@ -30,7 +29,7 @@ def warn_of_a_gap(space: Space, curves: Curves) -> None:
         warn(f"There are no data between times {first} and {last}: the fit there is interpolated.", DataWarning)
 
 
-def check_not_all_gap(schedule: Schedule, stray: Fault | None) -> None:
+def check_not_all_gap(schedule: Schedule, stray: Finding | None) -> None:
     """Splines fine enough for such data would have a roughness that is mostly rounding error."""
     curves, positions, domain = schedule.curves, schedule.positions, schedule.domain
     if schedule.step > _LEAST_OBSERVED or (gaps := np.diff(positions)).max(initial=0) < 1 - _LEAST_OBSERVED:

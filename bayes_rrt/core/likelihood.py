@@ -16,6 +16,7 @@ from ..kernels.expectation import (
     gradient_kernel,
     new_record,
 )
+from ..kernels.latents import hidden_information
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.projection import pair
 from .parameters import Parameters
@@ -43,27 +44,71 @@ def expectation_at(
 
 
 class Moments(NamedTuple):
-    """What one E step says of each curve."""
+    """One E step, kept for what follows from it. All but ``products`` and ``gradients`` need joint tails."""
 
-    record: Record
-    size: int  # 1 + d
+    statistics: Statistics
+    parameters: Parameters
+    sums: Expectation
+    record: Record  # in whole blocks
 
     @classmethod
     def of(cls, statistics: Statistics, parameters: Parameters, tails: Tails = JOINT) -> "Moments":
-        record = new_record(statistics.n_curves, parameters.columns.shape[1] - 1)
-        expectation(statistics, parameters, tails, record)
-        return cls(record, parameters.n_components + 1)
+        record = new_record(len(statistics.counts), parameters.columns.shape[1] - 1)
+        return cls(statistics, parameters, expectation(statistics, parameters, tails, record), record)
+
+    def _by_curve(self, pairs: Array) -> Array:
+        return pairs.T[: self.statistics.n_curves].take(pair_positions(self.parameters.n_components + 1), axis=1)
+
+    @property
+    def weights(self) -> Array:
+        return self.record.moments[0, : self.statistics.n_curves]
 
     @property
     def products(self) -> Array:
         """(curves, 1 + d, 1 + d): E[u y yᵀ] for y = (1, z)."""
-        return self.record.moments.T.take(pair_positions(self.size), axis=1)
+        return self._by_curve(self.record.moments)
 
     @property
     def scores_and_scatter(self) -> tuple[Array, Array]:
-        """Under joint tails, the paper's ẑ and V⁻¹: (curves, d) and (curves, d, d)."""
-        swept = self.record.swept.T.take(pair_positions(self.size), axis=1)
+        """The paper's ẑ and V⁻¹: (curves, d) and (curves, d, d)."""
+        swept = self._by_curve(self.record.swept)
         return -swept[:, 1:, 0], -swept[:, 1:, 1:]
+
+    @property
+    def gradients(self) -> Array:
+        """(curves, parameters): each curve's term of the estimating equations, the paper's ψ.
+
+        It is 0 for a curve that is not included, whose values may be too large to multiply.
+        """
+        statistics, parameters = self.statistics, self.parameters
+        moments = np.ascontiguousarray(self.record.moments[:, : statistics.n_curves])
+        gradients = curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)
+        gradients[~statistics.included] = 0.0
+        return gradients
+
+    @property
+    def mean_gradients(self) -> Array:
+        """(curves, p): weight · BᵀΣ⁻¹(x − Bθ)."""
+        return self.gradients[:, : -1 : self.parameters.columns.shape[1]]
+
+    def mean_information(self, factors: Array | None = None) -> Array:
+        """Σ factor_i · weight_i · B_iᵀΣ_i⁻¹B_i. Along a component it is far less than if the scores were known."""
+        statistics, variance = self.statistics, self.parameters.noise_variance
+        if factors is None:
+            gram, weights = statistics.grams(self.sums.totals[:1])[0], statistics.counts * self.record.moments[0]
+        else:
+            weighted = statistics.including(self.weights * factors)
+            gram, weights = weighted.gram, weighted.counts.copy()
+        loadings = self.parameters.coefficients[:, 1:].copy()
+        return (
+            gram - hidden_information(statistics.packed, weights, loadings, self.record.swept) / variance
+        ) / variance
+
+
+def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
+    """From a few thousand curves."""
+    part = statistics.subsample
+    return Moments.of(part, parameters).mean_information() * (statistics.n_included / part.n_included)
 
 
 @cache
@@ -79,14 +124,3 @@ def value_and_gradient(statistics: Statistics, parameters: Parameters, tails: Ta
         statistics.packed, sums.totals, statistics.n_observations, parameters.columns, parameters.noise_variance
     )
     return sums.log_likelihood, np.append(*slopes)
-
-
-def curve_gradients(statistics: Statistics, parameters: Parameters, tails: Tails) -> Array:
-    """(curves, parameters): each curve's term of the estimating equations, the paper's ψ.
-
-    It is 0 for a curve that does not count, whose values may be too large to multiply.
-    """
-    moments = Moments.of(statistics, parameters, tails).record.moments
-    gradients = curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)
-    gradients[~statistics.included] = 0.0
-    return gradients

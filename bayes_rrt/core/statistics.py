@@ -121,20 +121,6 @@ class Statistics:
         feature = np.argmax(self.packed.left == self.packed.right.max())
         return 2 * self.packed.features[:, feature].ravel()[: self.n_curves]
 
-    def gram_times(self, matrix: Array) -> Array:
-        """(curves, p, columns): B_iᵀB_i @ matrix."""
-        packed = self.packed
-        result = np.zeros((len(packed.sizes), *matrix.shape))
-        for f in np.flatnonzero(packed.right < len(matrix)):
-            j, k, entries = packed.left[f], packed.right[f], packed.features[:, f].reshape(-1, 1)
-            result[:, j] += entries * matrix[k]
-            result[:, k] += entries * matrix[j]
-        return result[: self.n_curves]
-
-    def pooled_gram(self, weights: Array) -> Array:
-        """Σ weight_i B_iᵀB_i."""
-        return self.including(weights).gram
-
     @cached_property
     def gram(self) -> Array:
         """Σ B_iᵀB_i."""

@@ -24,10 +24,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_UNGROUP = {
-    ".": str.maketrans("", "", "," + _GROUPING),
-    ",": str.maketrans(",", ".", "." + _GROUPING),
-}
+_UNGROUP = {".": str.maketrans("", "", "," + _GROUPING), ",": str.maketrans(",", ".", "." + _GROUPING)}
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._display import Overview, listing, plural
+from .._display import Overview, Shown, listing, plural
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
 from .columns import as_floats, frame_column, join_arrays, joined_ids
@@ -27,7 +27,7 @@ class Names(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Curves:
+class Curves(Shown):
     """An immutable set of curves. Make one with a ``from_…`` method or with ``read_curves``.
 
     Curve i is ``times[offsets[i]:offsets[i + 1]]`` and the same slice of ``values``. Datetimes and durations
@@ -154,10 +154,7 @@ class Curves:
         error = None if error is None else paired(times, error)[1]
         times, values, index = paired(times, values)
         ids = index if ids is None else ids
-        (lengths, all_times), (value_lengths, all_values) = (
-            join_arrays(times, "times"),
-            join_arrays(values, "values"),
-        )
+        (lengths, all_times), (value_lengths, all_values) = (join_arrays(times, "times"), join_arrays(values, "values"))
         if len(lengths) != len(value_lengths):
             raise DataError(f"times has {len(lengths)} curves but values has {len(value_lengths)}. Give one each.")
         labels = checked_ids(ids, len(lengths))
@@ -423,12 +420,6 @@ class Curves:
         if self._covariates is not None:
             facts.append(("covariates", ", ".join(self._covariates.columns)))
         return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
-
-    def __repr__(self) -> str:
-        return str(self._overview())
-
-    def _repr_html_(self) -> str:
-        return self._overview()._repr_html_()
 
 
 def check_curves(curves: Any) -> None:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._display import plural
 from .._support import Array, special, spread_picks
+from ..errors import Finding
 from .curves import Curves, curve_of_rows, id_of_row, repeated_rows
 
 STRAY_TIME = "stray time"
@@ -18,29 +17,18 @@ _FAR = 3.0  # such ranges
 _ENOUGH = 1000  # times to find it from
 
 
-class Fault(NamedTuple):
-    name: str
-    evidence: str
-    cure: str
-    serious: bool
-
-    @property
-    def advice(self) -> str:
-        return f"{self.evidence} {self.cure}"
-
-
-def faults(curves: Curves, cyclic: bool) -> list[Fault]:
+def faults(curves: Curves, cyclic: bool) -> list[Finding]:
     """On a ``cyclic`` domain no time is far away."""
     found = [_repeats(curves), None if cyclic else _stray_times(curves)]
     return [fault for fault in found if fault is not None]
 
 
-def _repeats(curves: Curves) -> Fault | None:
+def _repeats(curves: Curves) -> Finding | None:
     repeated = np.flatnonzero(repeated_rows(curves))
     if not len(repeated) or special.gammainc(len(repeated), 2 * _ties_by_chance(curves)) > _CHANCE:
         return None
     row, n_curves = int(repeated[0]), len(np.unique(curve_of_rows(curves)[repeated]))
-    return Fault(
+    return Finding(
         "repeated rows",
         f"The id, time and value of another row are repeated by {plural(len(repeated), 'row')} in "
         f"{plural(n_curves, 'curve')}, as after a join; the first is {curves.values[row]:g} at time "
@@ -64,7 +52,7 @@ def _ties_by_chance(curves: Curves) -> float:
     return float(max(piled, rounded))
 
 
-def _stray_times(curves: Curves) -> Fault | None:
+def _stray_times(curves: Curves) -> Finding | None:
     times = curves.times
     low, high = _usual_range(times)
     before, after = low - _FAR * (high - low), high + _FAR * (high - low)
@@ -73,7 +61,7 @@ def _stray_times(curves: Curves) -> Fault | None:
     stray, describe = (times < before) | (times > after), curves.axis.describe
     row, rest = int(np.argmax(np.maximum(low - times, times - high))), times[~stray]
     count = f" ({stray.sum():,} such times in all)" if stray.sum() > 1 else ""
-    return Fault(
+    return Finding(
         STRAY_TIME,
         f"Curve {id_of_row(curves, row)!r} has the time {describe(times[row])}{count}, while the others lie between "
         f"{describe(rest.min())} and {describe(rest.max())}. The domain stretches to hold it, so the components and "

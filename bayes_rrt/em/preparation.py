@@ -38,7 +38,7 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
         )
     schedule = Schedule(curves, _domain(settings, curves), settings.periodic)
     suspect = faults(curves, settings.periodic)
-    stray = next((fault for fault in suspect if fault.name == STRAY_TIME), None)
+    stray = next((fault for fault in suspect if fault.finding == STRAY_TIME), None)
     for fault in suspect:
         if fault.serious:
             warn(fault.advice, DataWarning)

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
+from ..core.settings import is_automatic
 from ..observation.inliers import InlierModel
 from ..observation.problem import Problem
 from ..observation.rows import Rows
 from .adaptation import adapted_search
-from .sequence import Options, make_objective
+from .sequence import Options, Search, make_objective
 from .solver import Objective, Solution, solve
 from .starts import first_start
 
-_SEARCHES = 2  # before the last; gross errors and unequal noise can earn components, which the next search drops
+_PILOTS = 2  # searches before the last; gross errors and unequal noise can earn components, which the next one drops
 _ROUNDS = 8
 _GROSS = 1e-5  # the rate of gross errors that the first look supposes, so that it takes only the plainest
 
@@ -46,14 +47,20 @@ class _Climb:
         self._arrive(problem, solve(self.objective, start))
 
 
-def weigh_points(problem: Problem, options: Options) -> Problem:
-    """With weights close enough to their last values for d, the knots and the smoothing to be chosen."""
+def weigh_points(problem: Problem, options: Options) -> tuple[Problem, Search | None]:
+    """With weights close enough to their last values for d, the knots and the smoothing to be chosen.
+
+    The search is repeated only if the weights have moved. If they have not, an automatic one is handed on.
+    """
+    if not problem.weighs_points:
+        return problem, None
     problem = problem.refreshed(points=problem.points.searched(lambda: _first_inliers(problem)))
-    for _ in range(_SEARCHES):
-        problem, found = adapted_search(problem, replace(options, tol=max(options.tol, 1e-5)))
-        objective = make_objective(problem, options).roughly(1e-6)
-        problem, _ = settle(problem, objective, found.best.solution, rough=True)
-    return problem
+    for _ in range(_PILOTS):
+        searched, found = adapted_search(problem, replace(options, tol=max(options.tol, 1e-5)))
+        problem, _ = settle(searched, make_objective(searched, options).roughly(1e-6), found.best.solution, rough=True)
+        if problem is searched:
+            return problem, found if is_automatic(problem.settings) else None
+    return problem, None
 
 
 def settle(problem: Problem, objective: Objective, solution: Solution, rough: bool = False) -> tuple[Problem, Solution]:

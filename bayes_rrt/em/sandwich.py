@@ -14,7 +14,7 @@ import numpy as np
 
 from .._support import Array, linalg
 from ..core.latents import latents
-from ..core.likelihood import curve_gradients
+from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..core.terms import leverages
@@ -36,7 +36,7 @@ def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
     for part in _leveraged(objective.statistics).parts():
-        contributions = curve_gradients(part, parameters, objective.tails) @ axes
+        contributions = Moments.of(part, parameters, objective.tails).gradients @ axes
         meat += contributions.T @ (part.counts[: part.n_curves, None] * contributions)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
 
@@ -83,19 +83,16 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
 
 def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
     """The paper's M₁₁⁻¹AM₁₁⁻¹ / n for θ, with each curve's own m."""
-    statistics, nu, variance = objective.statistics, parameters.nu, parameters.noise_variance
-    (p, columns), loadings = parameters.coefficients.shape, parameters.coefficients[:, 1:]
+    p, columns = parameters.coefficients.shape
     stiffness = 2 * objective.penalty_at(parameters).smoothing[0] * objective.penalty.roughness
     bread, meat = stiffness.copy(), stiffness.copy()
-    for part in statistics.parts():
-        curves, counts = latents(part, parameters, JOINT), part.counts[: part.n_curves]
-        weight = curves.noise_weight
-        minus_g = counts * (weight - 2 * weight * curves.distance / (curves.sizes * (nu + curves.distance)))
-        projected = part.gram_times(loadings) / variance  # by Woodbury, BᵀΣ⁻¹B = BᵀB/σ² − this · V⁻¹ · thisᵀ
-        bread += part.pooled_gram(minus_g) / variance
-        bread -= np.einsum("i,ija,ika->jk", minus_g, projected @ curves.score_scatter, projected, optimize=True)
-        terms = curve_gradients(part, parameters, JOINT)[:, : p * columns : columns]
-        meat += terms.T @ (counts[:, None] * terms)
+    for part in objective.statistics.parts():
+        found, s = Moments.of(part, parameters), latents(part, parameters, JOINT).distance
+        bread += found.mean_information(
+            1 - 2 * s / (part.sizes * (parameters.nu + s))
+        )  # the paper's −g over the weight
+        terms = found.mean_gradients
+        meat += terms.T @ (part.counts[: part.n_curves, None] * terms)
     inverse = np.linalg.pinv(bread, hermitian=True)
     covariance = np.zeros((p * columns + 1,) * 2)
     covariance[:-1:columns, :-1:columns] = inverse @ meat @ inverse

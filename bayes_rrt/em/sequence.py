@@ -19,8 +19,8 @@ from ..core.settings import criterion, is_automatic, is_smoothed, tails_of
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
 from ..observation.problem import Problem
-from .folds import over_folds
 from .prediction_error import Errors
+from .resampling import over_folds
 from .smoothing import penalty_scaling
 from .solver import Collapse, Objective, Solution, solve
 from .starts import first_start, last_eigenvalue, with_another_component

@@ -18,8 +18,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.basis import Basis
-from ..core.information import Information, mean_information
-from ..core.likelihood import expectation, pair_positions
+from ..core.likelihood import Moments, expectation, mean_information, pair_positions
 from ..core.parameters import Parameters
 from ..core.penalty import to_axes
 from ..core.settings import learns_smoothing, working_nu
@@ -77,8 +76,8 @@ def _regressions(objective: Objective, parameters: Parameters, learned: bool = T
     statistics, integrated = objective.statistics, learned and axes.n_components > 0
     on_mean = None
     if integrated and objective.tails is JOINT and statistics.subsample is statistics:  # one E step serves twice
-        found = Information.of(statistics, axes)
-        sums, on_mean = found.sums, found.on_mean()
+        found = Moments.of(statistics, axes)
+        sums, on_mean = found.sums, found.mean_information()
     else:
         sums = expectation(statistics, axes, objective.tails)
         if integrated:

@@ -8,11 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._support import Array
-from ..core.information import Information
-from ..core.likelihood import curve_gradients, expectation
+from ..core.likelihood import Moments, expectation
 from ..core.parameters import Parameters
 from ..core.settings import working_nu
-from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
 from .solver import Objective, Solution
 
@@ -62,12 +60,11 @@ def _way_off_saddle(objective: Objective, before: Solution, after: Solution) -> 
 
 def _steepest_loading(objective: Objective, parameters: Parameters, alpha: float) -> Array:
     """The function along which the residuals vary most, relative to what the model expects, at about its best size."""
-    curves, width = objective.statistics.subsample, parameters.columns.shape[1]
-    found = Information.of(curves, parameters)
-    weights = found.weights[: curves.n_curves]
-    gradients = curve_gradients(curves, parameters, JOINT)[:, :-1:width]  # weight · BᵀΣ⁻¹r
+    curves = objective.statistics.subsample
+    found = Moments.of(curves, parameters)
+    weights, gradients = found.weights, found.mean_gradients
     observed = gradients.T @ (gradients * (curves.counts[: curves.n_curves] / weights)[:, None])
-    expected = found.weighted(1 / weights) + 2 * alpha * objective.penalty.roughness
+    expected = found.mean_information(1 / weights) + 2 * alpha * objective.penalty.roughness
     values, vectors = np.linalg.eigh(expected)
     whiten = vectors / np.sqrt(values.clip(1e-12 * values[-1]))
     ratios, directions = np.linalg.eigh(whiten.T @ observed @ whiten)

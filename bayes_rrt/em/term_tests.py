@@ -18,8 +18,7 @@ import numpy as np
 
 from .._support import Array, frozen, special
 from ..core.basis import Basis
-from ..core.information import Information
-from ..core.likelihood import curve_gradients
+from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates
 from ..core.terms import leverages
@@ -54,8 +53,8 @@ def term_test(
     """``own`` marks the term's columns. With ``permutations``, the p-value comes from shuffling them."""
     included, (null_objective, null) = objective.statistics.included, _without(objective, fitted, own)
     design, own = np.column_stack([np.ones(len(included)), objective.statistics.covariates]), np.append(False, own)
-    parts, width = null_objective.statistics.parts(), null.columns.shape[1]
-    contributions = np.vstack([curve_gradients(part, null, objective.tails)[:, :-1:width] for part in parts])
+    parts = null_objective.statistics.parts()
+    contributions = np.vstack([Moments.of(part, null, objective.tails).mean_gradients for part in parts])
     scores = _Scores(contributions[included], (1 - leverages(design[included][:, ~own][:, 1:])).clip(1e-3) ** -0.5)
 
     smoothing = np.append(null_objective.penalty_at(null).smoothing[0], objective.penalty.effects)
@@ -100,11 +99,11 @@ def _without(objective: Objective, fitted: Parameters, own: Array) -> tuple[Obje
 
 def _information(objective: Objective, parameters: Parameters, design: Array) -> Array:
     """About the flattened coefficients of the mean and the effects, with the scores integrated out."""
-    found, p, size = Information.of(objective.statistics, parameters), len(parameters.coefficients), design.shape[1]
+    found, p, size = Moments.of(objective.statistics, parameters), len(parameters.coefficients), design.shape[1]
     blocks = np.empty((p, size, p, size))
     for a in range(size):
         for b in range(a + 1):
-            block = found.weighted(design[:, a] * design[:, b])
+            block = found.mean_information(design[:, a] * design[:, b])
             blocks[:, a, :, b] = blocks[:, b, :, a] = block
     return blocks.reshape(p * size, -1)
 

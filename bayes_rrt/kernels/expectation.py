@@ -176,13 +176,7 @@ class Pullback(NamedTuple):
 
 @kernel
 def density_and_pullback(
-    packed: Packed,
-    tails: Tails,
-    coefficients: Array,
-    variance: float,
-    nu: float,
-    weights: Array,
-    cotangent: Array,
+    packed: Packed, tails: Tails, coefficients: Array, variance: float, nu: float, weights: Array, cotangent: Array
 ) -> Pullback:
     """Each curve's log density, and the gradient of their sum weighted by ``cotangent``."""
     n, d = len(cotangent), coefficients.shape[1] - 1 - len(packed.covariates)

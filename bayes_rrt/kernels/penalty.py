@@ -100,10 +100,7 @@ def _sorted_axes(coefficients: Array, gram: Array, rotate: bool) -> tuple[Array,
     for a in range(1 if rotate else columns):
         rotation[a, a] = 1.0
     if rotate:
-        values, vectors = (
-            inner_products(coefficients[:, 1:].copy(), gram),
-            np.empty((columns - 1, columns - 1)),
-        )
+        values, vectors = (inner_products(coefficients[:, 1:].copy(), gram), np.empty((columns - 1, columns - 1)))
         diagonalise(values, vectors)
         for k in range(columns - 1):
             place = 1

@@ -132,11 +132,13 @@ def _extra_cost(
 
 
 @helper
-def _scalar_priors(value: float, point: Array, prior: ScaledPrior, n_groups: int, nu: float, slope: Array) -> float:
+def _scalar_priors(
+    value: float, point: Array, prior: ScaledPrior, n_groups: int, nu: float, nu_slope: float, slope: Array
+) -> float:
     """Add those of log ν and of each log τ to ``value`` and to ``slope``."""
     if prior.free_nu:
         value += prior.nu_prior[0] * point[LOG_NU] - prior.nu_prior[1] * nu
-        slope[LOG_NU] += prior.nu_prior[0] - prior.nu_prior[1] * nu
+        slope[LOG_NU] = nu * nu_slope + prior.nu_prior[0] - prior.nu_prior[1] * nu
     for group in range(n_groups if prior.free_tau else 0):
         standard = (point[LOG_TAU + group] - prior.tau_prior[0]) / prior.tau_prior[1]
         value -= 0.5 * standard**2
@@ -201,8 +203,7 @@ def log_posterior(
 
     value = sums.log_likelihood + (point[LOG_SD] - 0.5 * variance / prior.noise_sd**2 - cost)
     slope[LOG_SD] = 2 * variance_slope + 1 - variance / prior.noise_sd**2
-    slope[LOG_NU] = nu * sums.nu_slope if prior.free_nu else 0.0
-    value = _scalar_priors(value, point, prior, min(modal.shape[1], 2), nu, slope)
+    value = _scalar_priors(value, point, prior, min(modal.shape[1], 2), nu, sums.nu_slope, slope)
     by_mode = product(prior.modes.T.copy(), by_coefficient)
     value = _mode_priors(value, point, modal, geometry, prior, by_mode, slope)
     value = _undo_rotation(value, point, geometry.frame, modal.shape[1], by_mode, slope)

@@ -27,11 +27,7 @@ def spaghetti(ax: Axes, lines: Sequence[Array], flagged: Array, named: dict[int,
     draw_lines(ax, plain, MUTED, opacity(len(plain)))
     if others:
         draw_lines(
-            ax,
-            others,
-            ALERT,
-            0.6 * opacity(len(others)),
-            f"{len(others):,} more outliers" if named else "outliers",
+            ax, others, ALERT, 0.6 * opacity(len(others)), f"{len(others):,} more outliers" if named else "outliers"
         )
     if center is not None:
         ax.plot(*center.T, color=MAIN, linewidth=2.4, label="mean", zorder=3)
@@ -91,13 +87,7 @@ def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], co
         if chosen.any():
             alpha = min(0.9, 3 * opacity(chosen.sum()))
             ax.scatter(
-                x[chosen],
-                y[chosen],
-                s=6 if crowd else 18,
-                color=colour,
-                alpha=alpha,
-                linewidths=0,
-                rasterized=crowd,
+                x[chosen], y[chosen], s=6 if crowd else 18, color=colour, alpha=alpha, linewidths=0, rasterized=crowd
             )
             ax.scatter([], [], s=18, color=colour, label=label)
     annotate(ax, np.column_stack([x, y])[list(named)], list(named.values()))
@@ -149,15 +139,7 @@ def quantile_check(ax: Axes, times: Array, observed: Array, replicates: Array) -
         simulated = np.array([np.quantile(replicates[:, group], share, axis=1) for group in groups])
         ax.fill_between(middles, *np.quantile(simulated, [0.025, 0.975], axis=1), color=colour, alpha=0.25, linewidth=0)
         seen = [np.quantile(observed[group], share) for group in groups]
-        ax.plot(
-            middles,
-            seen,
-            "o-",
-            color=colour,
-            markersize=3,
-            linewidth=1,
-            label=f"{share:.0%} point of the data",
-        )
+        ax.plot(middles, seen, "o-", color=colour, markersize=3, linewidth=1, label=f"{share:.0%} point of the data")
     ax.fill_between([], [], color=MUTED, alpha=0.25, label="95% of replicates")
     ax.margins(y=0.22)
     legend(ax, loc="upper center", ncols=2)

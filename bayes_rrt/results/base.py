@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display import Overview, listing, plural
+from .._display import Overview, Shown, listing, plural
 from .._support import Array, pd
 from ..checks.inspection import Inspection
 from ..core.latents import latents
@@ -23,12 +23,11 @@ from ..kernels.latents import Latents
 from ..limits import check_probability
 from ..observation.problem import Problem
 from ..outliers.reference import Verdict
-from ..outliers.table import outlier_columns
 from ..storage import netcdf
 from ..storage.records import Record, make_record
 from .estimates import Estimates
 from .facts import model_facts
-from .flags import Judge
+from .flags import Judge, outlier_columns
 from .points import PointJudge
 from .prediction import Interval, trajectories
 
@@ -37,7 +36,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Estimates, ABC):
+class Result(Estimates, Shown):
     def within_domain(self, curves: Curves) -> Curves:
         """``curves`` without their points outside the domain, which cannot be scored. A warning counts those.
 
@@ -294,12 +293,6 @@ class Result(Estimates, ABC):
         return Overview.of(
             self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), *self._term_table(), top]
         )
-
-    def __repr__(self) -> str:
-        return str(self._overview())
-
-    def _repr_html_(self) -> str:
-        return self._overview()._repr_html_()
 
     @abstractmethod
     def _interval(self, level: float) -> Interval: ...

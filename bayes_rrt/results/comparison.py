@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._display import Overview
+from .._display import Overview, Shown
 from .._support import pd
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
 from .fit import Fit
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """``table`` sets quantities side by side; ``agreement`` holds distances and measures of overlap."""
 
     fit: Fit | Posterior
@@ -47,12 +47,6 @@ class Comparison:
         facts = [(str(name), f"{value:.3g}") for name, value in self.agreement.items()]
         title = "EM against full Bayes" if isinstance(self.fit, Fit) else "Two posteriors"
         return Overview.of(title, facts, [("Side by side", self.table)])
-
-    def __repr__(self) -> str:
-        return str(self._overview())
-
-    def _repr_html_(self) -> str:
-        return self._overview()._repr_html_()
 
 
 def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
@@ -92,10 +86,7 @@ def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
         table = pd.DataFrame({first: _quantities(fit, grid, shared), second: _quantities(posterior, grid, shared)})
     table["ratio"] = (table[second] / table[first]).where(np.isfinite(table[first]) & (table[first] != 0))
 
-    gap, width = (
-        fit.mean(grid) - posterior.mean(grid),
-        posterior.mean_band(grid).eval("upper - lower").to_numpy(),
-    )
+    gap, width = (fit.mean(grid) - posterior.mean(grid), posterior.mean_band(grid).eval("upper - lower").to_numpy())
     agreement = {
         "mean: root mean square distance": np.sqrt(np.mean(gap**2)),
         "mean: largest distance, in posterior sd": np.max(np.abs(gap) / (width / 3.92)),

@@ -12,12 +12,12 @@ import numpy as np
 from .._support import Array, frozen, pd
 from ..checks.finding import Findings
 from ..core.latents import latents
-from ..core.likelihood import curve_gradients
+from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..core.tails import likeliest_tails
 from ..data.curves import Curves
-from ..em.bootstrap import bootstrap
+from ..em.resampling import bootstrap
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
 from ..em.term_tests import term_test
 from ..errors import DataError, TiedEigenvaluesWarning, warn
@@ -384,7 +384,7 @@ class Fit(Result):
         judge = partial(self._judge.verdict, "auto", statistics, self._latents_of(statistics))
         kept = self._trimming.keeps(len(curves), None if problem is self._problem else judge)
         parts = statistics.including(kept).parts()
-        shifts = np.vstack([curve_gradients(part, parameters, objective.tails) @ rows.T for part in parts])
+        shifts = np.vstack([Moments.of(part, parameters, objective.tails).gradients @ rows.T for part in parts])
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 

@@ -18,6 +18,7 @@ from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
 from ..observation.problem import Problem
+from ..outliers.calibration import q_values
 from ..outliers.distances import RESIDUALS, SCORES, Distances
 from ..outliers.null import FEW_CURVES, allowing_for_few
 from ..outliers.posterior import posterior_verdict
@@ -27,6 +28,13 @@ from ..robust.estimate import Estimate
 from ..robust.held_out import held_out_nulls
 
 REFERENCES = ("auto", "normal", "fitted")
+
+
+def outlier_columns(curves: Latents, log_p: Array, fdr: float) -> dict[str, Array]:
+    columns = {"n_obs": curves.sizes.astype(int), "weight": curves.noise_weight}
+    columns |= {name: getattr(curves, name) for name in ("distance", "score_distance", "residual_distance")}
+    adjusted = q_values(np.exp(log_p))
+    return columns | {"p_value": np.exp(log_p), "q_value": adjusted, "outlier": adjusted <= fdr, "log_p_value": log_p}
 
 
 class Departure(NamedTuple):

@@ -77,15 +77,14 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
-    first, settings = None, problem.settings
+    settings = problem.settings
     if reweight and settings.nu == math.inf and is_automatic(settings):  # the search for knots must resist outliers too
         problem = replace(problem, settings=replace(settings, nu=1.0))
-    if problem.weighs_points:
-        problem = weigh_points(problem, options)
-    if adapts(problem) or not reweight:
+    problem, first = weigh_points(problem, options)
+    if first is None and (adapts(problem) or not reweight):
         problem, first = adapted_search(problem, options)
-        if problem.space.terms is not None and has_smoothing_to_learn(problem):
-            problem, first = _with_smoothed_effects(problem, problem.space.terms, first, options)
+    if first is not None and problem.space.terms is not None and has_smoothing_to_learn(problem):
+        problem, first = _with_smoothed_effects(problem, problem.space.terms, first, options)
     problem = replace(problem, settings=settings)
     objective = make_objective(problem, options)
     if reweight or first is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..em.folds import over_folds
+from ..em.resampling import over_folds
 from ..em.solver import Collapse, Objective, solve
 from ..outliers.reference import FittedReference, Nulls
 from ..outliers.scatter import typical_scatter

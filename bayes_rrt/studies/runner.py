@@ -62,11 +62,7 @@ def run(
 
     study = study or Study()
     size = check_count(size if study.replicates is None else study.replicates, "replicates", 2, MAX_DRAWS)
-    heading = {
-        "format": _CHECKPOINT_FORMAT,
-        "study": replicate.__name__.strip("_"),
-        "seed": check_seed(study.seed),
-    }
+    heading = {"format": _CHECKPOINT_FORMAT, "study": replicate.__name__.strip("_"), "seed": check_seed(study.seed)}
     path = None if study.checkpoint is None else Path(study.checkpoint)
     done = {} if path is None else _resume(path, heading)
     jobs = [(replicate, study.seed, index) for index in range(size) if index not in done]

@@ -15,7 +15,7 @@ from bayes_rrt.bayes.draws import groups_of, read_sample
 from bayes_rrt.bayes.prior import log_priors, scaled_prior
 from bayes_rrt.bayes.stacks import arviz
 from tests.bayes.test_graph import INTERPRETED
-from tests.helpers import as_lists
+from tests.helpers import as_lists, drawn_axes
 
 az = arviz()
 OLD = az.__version__.startswith("0.")
@@ -39,7 +39,9 @@ def test_loo_pit_is_uniform_under_the_right_model(right):
     idata = right.to_arviz()
     pit = az.loo_pit(idata, y="observed") if OLD else az.loo_pit(idata)["observed"]
     assert stats.kstest(np.asarray(pit), "uniform").pvalue > 0.01
-    assert (az.plot_loo_pit(idata, y="observed") if OLD else az.plot_loo_pit(idata)) is not None
+    az.plot_loo_pit(idata, **({"y": "observed"} if OLD else {}))
+    (ax,) = drawn_axes()
+    assert ax.get_xlim() == pytest.approx((0, 1), abs=0.1)
 
 
 @pytest.mark.parametrize("by", ["curve", "observation"])
@@ -57,6 +59,8 @@ def test_predictive_plots(right, by):
         az.plot_ppc_dist(idata, num_samples=5)
         az.plot_ppc_dist(idata, num_samples=5, group="prior_predictive")
         az.plot_prior_posterior(idata, var_names=["noise_variance"])
+    observed_against_posterior, observed_against_prior, *densities = drawn_axes()
+    assert len(observed_against_posterior.lines) > 5 and len(observed_against_prior.lines) >= 5 and densities
 
 
 def test_sensitivity_sees_a_tight_prior(right):
@@ -127,7 +131,8 @@ def test_two_posteriors_compare(right):
     assert_allclose(
         comparison.table.loc["noise variance", ["first", "second"]], [r.noise_variance for r in (right, normal)]
     )
-    assert "Two posteriors" in str(comparison) and comparison.plot() is not None
+    assert "Two posteriors" in str(comparison)
+    assert [text.get_text().strip() for text in comparison.plot().axes[0].get_legend().texts] == ["first", "second"]
     assert "tails contradict nu" not in right.diagnostics().findings.table.index
 
 

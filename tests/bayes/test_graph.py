@@ -70,6 +70,7 @@ def test_the_ops_gradient_matches_differences(model, curves, latent, tails):
     assert_allclose(graph.compile_dlogp(**INTERPRETED)(point), np.concatenate(expected), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"n_components": 3}, {"nu": "auto", "smoothing": "auto", "tails": "separate"}], ids=str
 )
@@ -100,6 +101,7 @@ def test_sigma_shares_no_ridge_with_the_weights(model, curves):
     assert likelihood(point | {"noise_sd_log__": point["noise_sd_log__"] + 1}) == pytest.approx(likelihood(point))
 
 
+@pytest.mark.slow
 def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
     graph = model.replace(priors=brt.Priors.flat()).build(curves, latent="none")
     mode = pm.find_MAP(start=moved(graph), model=graph, progressbar=False)

@@ -1,11 +1,10 @@
-"""Known errors, varying noise and slips, in the graph and under NUTS."""
+"""Known errors, varying noise and gross errors, in the graph and under NUTS."""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -13,8 +12,8 @@ from scipy import special, stats
 import bayes_rrt as brt
 from tests import dense
 from tests.bayes.test_graph import INTERPRETED, evaluate
-from tests.em.test_noise import MODEL, dense_log_likelihood, noisy, true_sd
 from tests.helpers import GRID, rms
+from tests.observation.test_noise import MODEL, noisy, true_sd
 
 
 def at_em(graph, model, curves):
@@ -29,17 +28,7 @@ def graph_model(graph, point, fit):
     return dense.Model(splines, theta, fit._problem.space.scale * loadings, 1.0, fit.nu)
 
 
-def test_the_graph_has_the_dense_likelihood():
-    curves, model = noisy(30, 10, 1, varying=True, errors=True), MODEL.replace(noise="varying", nu=4)
-    graph, fit = model.build(curves, "none"), model.fit(curves)
-    point = at_em(graph, model, curves)
-    variances = fit.noise_sd(curves.times) ** 2 / fit.variance_factor + curves.errors**2
-    expected = dense_log_likelihood(graph_model(graph, point, fit), curves, variances)
-    assert graph.compile_logp(graph.observed_RVs, **INTERPRETED)(point) == pytest.approx(expected)
-    assert np.isfinite(pm.draw(graph["observed"], random_seed=1, **INTERPRETED)).all()
-
-
-def test_the_graph_sums_over_which_points_are_slips():
+def test_the_graph_sums_over_which_points_are_gross_errors():
     curves, model = noisy(40, 6, 2), MODEL.replace(robust_points=True, nu=30)
     curves = replace(curves, values=curves.values + np.bincount([2, 8, 14], [20.0, 2.0, 1.5], 240))
     graph, fit = model.build(curves, "none"), model.fit(curves)

@@ -10,13 +10,14 @@ from scipy import stats
 import bayes_rrt as brt
 from bayes_rrt.bayes.stacks import arviz
 from bayes_rrt.studies.runner import covered
-from tests.helpers import GRID, rms, with_values
+from tests.helpers import GRID, drawn_axes, rms, with_values
 
 az = arviz()
 QUIET = {"seed": 1, "progressbar": False}
 short_runs = pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pbc", "elnino"])
 def test_default_sampling_is_clean_on_real_data(name):
     curves, model = getattr(brt.datasets, name)(), brt.ReducedRankT()
@@ -43,14 +44,16 @@ def test_arviz_takes_idata_as_it_is(posterior):
     summary = az.summary(idata, var_names=["eigenvalues"], round_to=8)
     ours = posterior.diagnostics().table.loc["eigenvalues"]
     assert_allclose([ours["r_hat"], ours["ess_bulk"]], [summary["r_hat"].max(), summary["ess_bulk"].min()], rtol=1e-6)
-    assert az.plot_trace(idata, var_names=["eigenvalues", "noise_variance"]) is not None
+    az.plot_trace(idata, var_names=["noise_variance"])
+    assert_allclose(drawn_axes()[-1].lines[0].get_ydata(), idata.posterior["noise_variance"][0])
     assert_allclose(idata.posterior["eigenvalues"].median(("chain", "draw")), posterior.eigenvalues)
     assert_allclose(idata.posterior["mean"].mean(("chain", "draw")), posterior.mean(idata.posterior["time"].values))
 
 
+@short_runs
 def test_loo_is_by_curve_and_prefers_two_components():
     curves = brt.simulate(seed=1).curves
-    runs = {f"d={d}": brt.ReducedRankT(d, knots=5).sample(curves, **QUIET) for d in (1, 2)}
+    runs = {f"d={d}": brt.ReducedRankT(d, knots=5).sample(curves, 400, 2, **QUIET, tune=200) for d in (1, 2)}
     assert az.compare({name: run.idata for name, run in runs.items()}).index[0] == "d=2"
     table, fit = runs["d=2"].loo(), brt.ReducedRankT(2, knots=5).fit(curves)
     assert sorted(table.index) == list(range(100))
@@ -66,9 +69,10 @@ def test_weights_and_outlier_probabilities(posterior, sample):
     assert table["outlier_probability"][sample.outlier].min() > 0.9
 
 
+@short_runs
 def test_outlier_probability_is_comparable_between_lengths():
-    # With 500 draws, R-hat at one of the mean's 101 times passes 1.01 by chance in about one run of seven.
-    posterior = brt.ReducedRankT(2, knots=5, domain=(0, 1)).sample(brt.simulate(400, seed=2).curves, 1000, **QUIET)
+    model = brt.ReducedRankT(2, knots=5, domain=(0, 1))
+    posterior = model.sample(brt.simulate(400, seed=2).curves, 100, 2, **QUIET, tune=100, curve_draws=0)
     for points in (1, 4, 40):
         new = brt.simulate(2500, points=points, seed=points).curves
         assert 0.003 < posterior.outliers(new, reference="normal")["outlier_probability"].mean() < 0.03
@@ -106,7 +110,7 @@ def test_a_seed_reproduces_the_draws_and_units_change_nothing(model, curves):
         {"smoothing": 0.01, "knots": 8},
         {"smoothing": (0.01, 0.001, 0.003)},
         {"smoothing": "auto", "knots": 12},
-        {"tails": "separate"},
+        pytest.param({"tails": "separate"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

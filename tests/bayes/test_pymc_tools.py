@@ -16,7 +16,10 @@ from bayes_rrt.bayes.draws import groups_of
 from tests.bayes.test_graph import INTERPRETED, evaluate, moved
 from tests.helpers import GRID, differences, rms, with_values
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning"),
+]
 CURVES = brt.simulate(24, design="sparse", points=10, nu=4, seed=2).curves
 MODEL = brt.ReducedRankT(2, nu=4, knots=1, domain=(0, 1))
 FORMS = ["none", "weights", "all"]
@@ -104,7 +107,7 @@ def test_pymc_simulates_curves_and_draws_the_graph(runs, latent):
     assert "observed" in pm.model_to_graphviz(graph).source
 
 
-def test_simulated_curves_follow_the_t_law():
+def test_simulated_curves_follow_the_t_distribution():
     graph, start = MODEL.build(CURVES, "none"), MODEL.design(CURVES).start
     values = {"mean_coefficients": start["mean"], "loadings": start["loadings"], "noise_sd": start["noise_sd"]}
     tables = pm.draw(pm.do(graph, values)["observed"], 20, random_seed=1, **INTERPRETED)
@@ -121,6 +124,7 @@ def test_other_values_cannot_be_slipped_into_a_graph(runs):
         pm.observe(graph, {"observed": np.zeros(idata.observed_data["observed"].shape)}).logp()
 
 
+@pytest.mark.filterwarnings("ignore:hessian will stop negating")
 def test_second_derivatives_need_the_plain_form():
     model = MODEL.replace(n_components=0)  # PyTensor is slow to compile a larger Hessian
     compiled, plain = (model.build(CURVES, "none", ops=ops) for ops in ("compiled", "pytensor"))
@@ -153,7 +157,6 @@ def test_given_priors_are_in_the_unit_of_the_values():
     assert len(model.prior_predictive(CURVES, 3, seed=1)) == 3
 
 
-@pytest.mark.slow
 def test_sample_honours_a_given_prior_and_any_ids(tmp_path):
     ids = [datetime.date(2020, 1, 1), ("a", 1), pd.Period("2020-01"), "1", *range(1, 21)]
     curves = brt.Curves.from_frame(CURVES.to_frame().assign(id=lambda rows: [ids[i] for i in rows["id"]]))
@@ -170,7 +173,7 @@ def test_sample_honours_a_given_prior_and_any_ids(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("field", "law", "message"),
+    ("field", "distribution", "message"),
     [
         ("mean", lambda: 3.0, "PyMC distribution"),
         ("nu", lambda: pm.Gamma.dist(2, 1), "nu='auto'"),

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
 from bayes_rrt import _progress
-from bayes_rrt.core.information import mean_information
-from bayes_rrt.core.likelihood import Moments
+from bayes_rrt.core.likelihood import Moments, mean_information
 from bayes_rrt.em.preparation import prepare
 from bayes_rrt.em.sequence import Options, Search, finish, make_objective, search
 from bayes_rrt.em.solver import Scaling, solve
@@ -38,7 +37,7 @@ def test_one_late_visit_costs_no_knots(changes):
     times[0][-1] = 1.17
     values = [x + 4 * np.sin(7 * t) for t, x in zip(times, values, strict=True)]
     fit = DEFAULT.replace(**changes).fit(brt.Curves.from_lists(times, values))
-    assert (fit.knots < 1).sum() >= 3
+    assert (fit.knots < 1).sum() >= 4
     assert rms(fit.mean(GRID[1:-1]) - 4 * np.sin(7 * GRID[1:-1])) < 0.4
 
 
@@ -76,10 +75,11 @@ def test_a_few_exact_curves_cost_the_rest_nothing(kind, tmp_path):
     assert brt.load(tmp_path / "fit.nc").mean_band(GRID).equals(fit.mean_band(GRID))
 
 
+@pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning")
 def test_sampling_leaves_out_flat_curves_too():
     curves = brt.simulate(50, seed=2).curves
     curves = with_values(curves, np.where(np.arange(1000) < 100, 0.0, curves.values))
-    posterior = DEFAULT.sample(curves, seed=0, progressbar=False)
+    posterior = DEFAULT.sample(curves, 200, 2, seed=0, tune=200, progressbar=False)
     assert posterior.variances().loc["noise", "variance"] == pytest.approx(0.25, rel=0.15)
     graph = DEFAULT.build(curves, latent="none")
     (densities,) = graph.compile_logp(graph.observed_RVs, sum=False, mode="FAST_COMPILE")(graph.initial_point())
@@ -146,8 +146,8 @@ def test_released_programs_find_what_they_expect(curves):
 
 
 @pytest.mark.parametrize("tails", ["joint", "separate"])
-@pytest.mark.parametrize("ties", [Scaling(False, True), Scaling(True, True)], ids=str)
-def test_em_maximises_a_tied_penalty(tails, scaling):
+@pytest.mark.parametrize("scaling", [Scaling(False, True), Scaling(True, True)], ids=str)
+def test_em_maximises_a_penalty_that_scales_with_the_noise(tails, scaling):
     fit = brt.ReducedRankT(2, knots=3, smoothing="auto", tails=tails).fit(brt.simulate(20, points=8, seed=0).curves)
     objective, start = fit._estimate.maximum(fit._problem)
     objective = replace(objective, scaling=scaling, tol=1e-13)

@@ -35,9 +35,12 @@ def fitted():
     return MODEL.fit(CURVES)
 
 
-def assert_finds_the_sex_effect(fit):
+def assert_finds_the_sex_effect(fit, most_error=0.4):
     band = fit.effect_band("sex", GRID, 0.99, simultaneous=True)
     assert covered(band, 2 * GRID).all() and band["lower"].max() > 0.5
+    # The two groups' own scores differ by chance, by about 0.3, and no estimate can tell that from the effect.
+    by_chance = np.resize([-1 / 40, 1 / 40], 80) @ brt.simulate(80, points=10, seed=0).trajectories(GRID)
+    assert rms(band["estimate"] - 2 * GRID - by_chance) < most_error
 
 
 def less_effects(result, curves):
@@ -65,7 +68,7 @@ def test_the_fit_is_a_maximum_of_the_dense_likelihood(nu):
 
 
 def test_effects_contrasts_and_means_agree(fitted):
-    assert_finds_the_sex_effect(fitted)
+    assert_finds_the_sex_effect(fitted, 0.3)
     assert np.ptp(fitted.effect("weeks", GRID)) < 1e-12
     assert fitted.effect("constant(weeks)", [0.5])[0] == pytest.approx(0.2, abs=0.05)
     means = {diet: fitted.mean(GRID, covariates={"diet": diet, "dose": 0}) for diet in "abc"}
@@ -197,7 +200,9 @@ def test_it_combines_with_other_settings_and_is_saved(changes, reweight, tmp_pat
 def test_plots_and_the_command(fitted, tmp_path):
     assert fitted.plot.groups("diet").get_legend_handles_labels()[1] == [" a", " b", " c"]
     assert fitted.plot.effect("diet").get_legend_handles_labels()[1] == [" diet[b]", " diet[c]"]
-    assert "constant(weeks)" in fitted.summary() and fitted.plot.curve(1) and len(fitted.influence(GRID)) == 80
+    assert "constant(weeks)" in fitted.summary() and len(fitted.influence(GRID)) == 80
+    mean = next(line for line in fitted.plot.curve(1).lines if line.get_label() == "mean")
+    assert rms(mean.get_ydata() - fitted.mean(mean.get_xdata(), covariates=CURVES.covariates.loc[1])) < 0.2
     CURVES.to_frame().to_csv(path := tmp_path / "rows.csv", index=False)
     flags = ["--id", "id", "--time", "time", "--value", "value", "--knots", "2", "--mean", "sex + constant(weeks)"]
     assert main(["fit", str(path), *flags, "--out", str(tmp_path / "a")]) == 0

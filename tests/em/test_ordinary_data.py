@@ -113,6 +113,7 @@ def test_a_gap_between_visits_is_bridged(rng, apart, jitter, changes):
 
 
 @has_gap
+@pytest.mark.slow
 def test_a_bridged_fit_is_saved_and_sampled(rng, tmp_path):
     curves = shapes.two_visits(rng)
     fit = DEFAULT.fit(curves)

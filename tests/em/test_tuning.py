@@ -58,7 +58,7 @@ def test_nu_is_estimated_by_maximum_likelihood(model):
     assert model.replace(nu="auto", knots=5).fit(brt.simulate(500, seed=3).curves).nu > 50
 
 
-@pytest.mark.parametrize("strengths", [(2.0, 0.5, 0.5), (0.0, 4.0, 0.3), (1.0, 0.0, 3.0)])
+@pytest.mark.parametrize("smoothing", [(2.0, 0.5, 0.5), (0.0, 4.0, 0.3), (1.0, 0.0, 3.0)])
 def test_a_given_penalty_is_maximised_in_the_users_units(smoothing):
     base = brt.simulate(25, points=8, seed=4).curves
     curves = replace(base, times=10 * base.times, values=3 * base.values + np.cos(4 * base.times))

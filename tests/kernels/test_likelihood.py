@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayes_rrt as brt
 from bayes_rrt.core.latents import latents
-from bayes_rrt.core.likelihood import curve_gradients, expectation, value_and_gradient
+from bayes_rrt.core.likelihood import Moments, expectation, value_and_gradient
 from bayes_rrt.core.parameters import Parameters
 from bayes_rrt.core.penalty import make_penalty
 from bayes_rrt.em.preparation import prepare
@@ -59,25 +59,25 @@ def test_separate_tails_match_a_double_integral(problem, d, nu):
         assert_allclose([found.noise_weight[i], found.score_weight[i]], [noise, score], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("law", "nu"), [(JOINT, 1.0), (JOINT, math.inf), (SEPARATE, 1.0), (SEPARATE, 7.0)])
+@pytest.mark.parametrize(("tails", "nu"), [(JOINT, 1.0), (JOINT, math.inf), (SEPARATE, 1.0), (SEPARATE, 7.0)])
 def test_gradients_match_differences(problem, tails, nu):
     statistics, (parameters, _) = problem.statistics, arbitrary(problem, 2, nu)
     expected = differences(lambda flat: latents(statistics, parameters.at(flat), tails).log_density, parameters.flat())
-    assert_allclose(curve_gradients(statistics, parameters, tails), expected.T, atol=1e-4)
+    assert_allclose(Moments.of(statistics, parameters, tails).gradients, expected.T, atol=1e-4)
     assert_allclose(value_and_gradient(statistics, parameters, tails)[1], expected.sum(axis=1), atol=1e-3)
     if nu < math.inf:
         by_nu = differences(lambda x: expectation(statistics, parameters._replace(nu=x[0]), tails)[0], np.array([nu]))
         assert_allclose(expectation(statistics, parameters, tails).nu_slope, by_nu[0], atol=1e-3)
 
 
-@pytest.mark.parametrize("law", [JOINT, SEPARATE])
-@pytest.mark.parametrize("counted", [[0], [16], [3, 47], [63], [64], [0, 69], list(range(17, 33))])
+@pytest.mark.parametrize("tails", [JOINT, SEPARATE])
+@pytest.mark.parametrize("included", [[0], [16], [3, 47], [63], [64], [0, 69], list(range(17, 33))])
 def test_the_e_step_skips_only_curves_that_do_not_count(problem, tails, included):
     statistics, (parameters, _) = problem.statistics, arbitrary(problem, 2, 1.0)
     part = statistics.including(np.isin(np.arange(70), included))
     value, gradient = value_and_gradient(part, parameters, tails)
     assert_allclose(value, latents(statistics, parameters, tails).log_density[included].sum())
-    assert_allclose(gradient, curve_gradients(statistics, parameters, tails)[included].sum(axis=0), atol=1e-8)
+    assert_allclose(gradient, Moments.of(statistics, parameters, tails).gradients[included].sum(axis=0), atol=1e-8)
 
 
 def test_the_marginal_likelihood_of_the_smoothing_matches_scipy():

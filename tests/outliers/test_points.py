@@ -49,7 +49,7 @@ def test_the_search_finds_the_likeliest_of_all_divisions():
 
 
 @pytest.mark.parametrize("model", [MODEL, ROBUST], ids=["plain", "robust"])
-def test_slips_are_found_and_their_neighbours_are_not_blamed(model):
+def test_gross_errors_are_found_and_their_neighbours_are_not_blamed(model):
     table = model.fit(SPOILED).point_outliers()
     assert list(table)[:8] == ["id", "time", "value", "expected", "z", "p_value", "q_value", "outlier"]
     assert table["p_value"].is_monotonic_increasing
@@ -88,7 +88,7 @@ def test_the_fit_is_the_papers_fit_of_the_points_that_it_keeps(robust):
     assert not table["outlier"].any() and table["n_discounted"].sum() == 1500 - len(kept)
 
 
-def test_new_curves_have_their_slips_discounted_too(robust):
+def test_new_curves_have_their_gross_errors_discounted_too(robust):
     again = brt.Curves.from_lists(*as_lists(SPOILED))
     errors = robust.predict(again, GRID)["estimate"] - SAMPLE.trajectories(GRID).ravel()
     assert rms(errors) < 0.3

@@ -38,6 +38,20 @@ def test_the_standard_benchmark(model, reason):
     assert table["reason"][planted].mode()[0] == reason
 
 
+@at_cap
+def test_the_amplitude_model_is_ranked_well_and_flagged_in_part():
+    """Its planted curves have the others' shape, and the nearest lie just beyond them, so not all can be flagged."""
+    tables = []
+    for seed in range(4):
+        curves, planted = contaminated("amplitude", [seed])
+        table = brt.ReducedRankT().fit(curves, reweight=seed % 2).outliers()
+        tables.append(table.assign(planted=planted[table.index], leading=np.arange(len(table)) < planted.sum()))
+    planted, clean = (pd.concat(tables).query(which) for which in ("planted", "not planted"))
+    assert planted["leading"].mean() > 0.75
+    assert planted["outlier"].mean() > 0.4 and clean["outlier"].mean() < 0.03
+    assert planted.query("outlier")["reason"].mode()[0] == "magnitude"
+
+
 @pytest.mark.parametrize("how", [{}, {"nu": 3}, {"noise_nu": 5}], ids=str)
 @pytest.mark.parametrize("reference", ["auto", "fitted"])
 def test_p_values_hold_their_size_for_training_and_new_curves(model, how, reference):
@@ -60,7 +74,7 @@ def test_heavy_tails_are_seldom_flagged_or_trimmed(model, heavy):
     pd.testing.assert_frame_equal(*(plain.outliers(reference=name)[same].sort_index() for name in ("auto", "normal")))
 
 
-def test_a_plain_fit_finds_outliers_that_hide_in_its_components(model):
+def test_a_fit_without_reweighting_finds_outliers_that_hide_in_its_components(model):
     sample = brt.simulate(contamination="endogenous", K=6, seed=0)
     table = model.fit(sample.curves).outliers().sort_index()
     assert (table["reason"][sample.outlier] == "magnitude").all()

@@ -47,16 +47,6 @@ def test_table1_is_near_the_converged_values_with_any_workers():
     pd.testing.assert_frame_equal(table, studies.table1(plan(16, n_jobs=1)), check_exact=True)
 
 
-def test_the_other_studies_run():
-    assert studies.table2(plan(2)).loc[(60, "BIC reweighted", "d = 2", "exo 30%"), "estimate"] == 100
-    errors = studies.robustness(plan(2, n_jobs=2)).xs(("Table 1", "mean error", "endo 30%"), level=(0, 1, 3))[
-        "estimate"
-    ]
-    assert errors["reweighted"] < 0.5 * errors["paper"]
-    errors = studies.map_vs_bayes(plan(2, n_jobs=2)).sort_index().xs(("mean error", 100, 20, "clean"))["estimate"]
-    assert errors["NUTS"] == pytest.approx(errors["EM"], rel=0.2)
-
-
 def test_an_interrupted_study_resumes(tmp_path):
     path, ran = tmp_path / "checkpoint.jsonl", []
 

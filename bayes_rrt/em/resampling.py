@@ -1,17 +1,31 @@
-"""The bootstrap over whole curves."""
+"""Refits to resamples of whole curves: the bootstrap, and folds."""
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from .._parallel import run_jobs
+from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..errors import DataError, FitWarning, warn
 from .solver import Collapse, Objective, solve
 
 _BATCH = 25
+
+T = TypeVar("T")
+
+
+def over_folds(
+    refits: Sequence[Callable[[Objective], T]], objective: Objective, folds: Sequence[Array], n_jobs: int | None
+) -> Iterator[T]:
+    """Each refit is given the objective of the curves outside its fold."""
+    rests = (objective.including(~np.isin(np.arange(objective.statistics.n_curves), fold)) for fold in folds)
+    return run_jobs(operator.call, zip(refits, rests, strict=True), n_jobs)
 
 
 def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: int, n_jobs: int | None) -> Draws:
@@ -23,10 +37,7 @@ def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: 
     if len(fits) < samples / 2:
         raise DataError("Most bootstrap samples could not be fitted. Use fewer components, or method='sandwich'.")
     if len(fits) < samples:
-        warn(
-            f"{samples - len(fits)} of {samples} bootstrap samples could not be fitted and are left out.",
-            FitWarning,
-        )
+        warn(f"{samples - len(fits)} of {samples} bootstrap samples could not be fitted and are left out.", FitWarning)
     return Draws(*map(np.array, zip(*fits, strict=True)))
 
 
