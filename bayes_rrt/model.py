@@ -72,6 +72,11 @@ class ReducedRankT(Settings):
     mean : str, optional
         A formula in the curves' covariates, such as ``"sex + diet * dose + constant(weeks)"``. Each term's effect is a
         function of time, unless it stands in ``constant(…)``.
+    transform : {"log", "sqrt", "logit", "auto"} or float, optional
+        The scale on which the model holds; a number is a Box–Cox power. ``"auto"`` chooses among none, the square root
+        and the logarithm. Means and predictions come back in the data's units.
+    bounds : pair of numbers, optional
+        Of the values, for ``"logit"``. (0, 1) by default.
 
     Examples
     --------
@@ -358,11 +363,13 @@ class ReducedRankT(Settings):
         return replace(self, **changes)
 
     def _starting_point(self, curves: Curves, start: Fit | None) -> tuple[Problem, Estimate]:
-        problem = prepare(self, curves)
         if start is None:
-            return estimate(problem, Options(), reweight=False)
+            return estimate(prepare(self, curves), Options(), reweight=False)
         if not isinstance(start, Fit):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
+        problem = prepare(self, curves, None, start.transform if self.transform == "auto" else None)
+        if problem.transform != start.transform or not np.array_equal(curves.censored, start.curves.censored):  # type: ignore[arg-type]
+            raise DataError("start must be a fit with this model's transform, and the same censored values.")
         ours, theirs = problem.space, start._problem.space
         if self.knots == "auto":
             problem = problem.with_basis(theirs.basis)
@@ -381,7 +388,9 @@ class ReducedRankT(Settings):
             options = [(settings.noise, settings.robust_points) for settings in (self, start._problem.settings)]
             if options[0] != options[1] or not np.array_equal(curves.errors, start.curves.errors):  # type: ignore[arg-type]
                 raise DataError("start must be a fit with this model's noise and robust_points, and the same errors.")
-            problem = problem.refreshed(space=theirs, noise=start._problem.noise, points=start._problem.points)
+            problem = problem.refreshed(
+                **{part: getattr(start._problem, part) for part in ("space", "noise", "points", "censoring")}
+            )
         if is_automatic(self):
             problem = problem.including(start._problem.statistics.included)
         nu = start.nu if self.nu == "auto" else working_nu(self)

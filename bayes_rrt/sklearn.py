@@ -46,6 +46,12 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         Whether single observations may be gross errors.
     reweight : bool
         As for :meth:`bayes_rrt.ReducedRankT.fit`.
+    value_transform : {"log", "sqrt", "logit", "auto"} or float, optional
+        The model's ``transform``, a name that scikit-learn keeps for a method. Scores and components are on its scale.
+    bounds : pair of numbers, optional
+        Of the values, for ``"logit"``.
+    limits : pair of numbers, optional
+        The limits of detection. Values at or past one are censored there. Either may be None.
 
     Attributes
     ----------
@@ -82,6 +88,9 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         noise: str = "constant",
         robust_points: bool = False,
         reweight: bool = False,
+        value_transform: Any = None,
+        bounds: Any = None,
+        limits: Any = None,
     ) -> None:
         self.n_components = n_components
         self.times = times
@@ -92,6 +101,9 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.noise = noise
         self.robust_points = robust_points
         self.reweight = reweight
+        self.value_transform = value_transform
+        self.bounds = bounds
+        self.limits = limits
 
     def fit(self, X: Any, y: Any = None) -> RobustFPCA:
         """Fit the model.
@@ -122,6 +134,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         options = {
             name: getattr(self, name) for name in ("nu", "knots", "degree", "smoothing", "noise", "robust_points")
         }
+        options |= {"transform": self.value_transform, "bounds": self.bounds}
         if self.degree == 1 and isinstance(self.smoothing, str):
             options["smoothing"] = None
         model = ReducedRankT(self.n_components, domain=(self.times_.min(), self.times_.max()), **options)
@@ -179,7 +192,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         array([24., 26., 26.])
         """
         check_is_fitted(self)
-        return self.mean_ + check_array(X) @ self.components_
+        mean = self.fit_.mean(self.times_, scale="model")
+        return self.fit_.transform.inverse(mean + check_array(X) @ self.components_)
 
     def score_samples(self, X: Any) -> Array:
         """The log of each curve's outlier p-value: the lower, the more outlying, whatever its length.
@@ -228,9 +242,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         True
         """
         check_is_fitted(self)
-        statistics = self.fit_._on(self._curves(self._checked(X, reset=False))).statistics
-        jacobian = statistics.sizes * np.log(self.fit_._problem.space.scale)
-        return float(np.mean(self.fit_._latents_of(statistics).log_density - jacobian))
+        problem = self.fit_._on(self._curves(self._checked(X, reset=False)))
+        return float(np.mean(problem.log_densities(self.fit_._parameters)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -269,4 +282,4 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if empty := int(np.isnan(matrix).all(axis=1).sum()):
             warn(f"{plural(empty, 'row')} with no observation can only be taken as typical.", DataWarning)
         with silenced(BayesRRTWarning):
-            return Curves.from_matrix(matrix, self.times_)
+            return Curves.from_matrix(matrix, self.times_, limits=self.limits)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import integrate, interpolate, stats
+from scipy import integrate, interpolate, special, stats
 
 
 class Splines:
@@ -139,3 +139,26 @@ def separate_tails(B, r, xi, sigma2, nu):
     height = stats.norm.logpdf(vectors.T @ r, scale=sd).sum(axis=-1) + prior[:, None] + prior
     mass = np.exp(height - height.max())
     return height.max() + math.log(mass.sum() * 0.01), np.average(noise, weights=mass), np.average(score, weights=mass)
+
+
+def censored_log_densities(model, curves, separate=False):
+    """By a grid over the scores and the log weight; for one component, over both weights if they are ``separate``."""
+    step, d, cuts = 0.2, model.xi.shape[1], curves.offsets[1:-1]
+    scores = np.stack(np.meshgrid(*[np.arange(-7, 7, step)] * d), axis=-1).reshape(-1, d)
+    logs, prior = np.zeros(1), np.zeros(1)
+    if model.nu < math.inf:
+        logs = np.arange(-12, 4, 0.4)
+        prior = stats.gamma.logpdf(np.exp(logs), model.nu / 2, scale=2 / model.nu) + logs + math.log(0.4)
+    noise, score = np.meshgrid(logs, logs) if separate else (logs, logs)
+    noise_sd, score_sd = (
+        math.sqrt(model.sigma2) * np.exp(-noise.reshape(-1, 1, 1) / 2),
+        np.exp(-score.reshape(-1, 1, 1) / 2),
+    )
+    prior = (prior[:, None] + prior if separate else prior).reshape(-1, 1) + stats.norm.logpdf(scores).sum(axis=1)
+    found = []
+    for (B, r, *_), sides in zip(model.each(curves), np.split(curves.censored, cuts), strict=True):
+        z = (r - score_sd * (scores @ model.xi.T @ B.T)) / noise_sd
+        exact = -0.5 * z[..., sides == 0] ** 2 - np.log(noise_sd * math.sqrt(2 * math.pi))
+        tails = special.log_ndtr((sides * z)[..., sides != 0])
+        found.append(special.logsumexp(exact.sum(axis=-1) + tails.sum(axis=-1) + prior) + d * math.log(step))
+    return np.array(found)

@@ -11,10 +11,12 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters, principal_axes
+from ..errors import DataError
 from ..limits import MAX_CELLS, check_size
 from ..observation.divisions import Divisions
 from ..observation.problem import Problem
 from ..observation.rows import Rows
+from ..observation.transform import log_jacobians
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,7 @@ class Design:
     def _rows(self) -> Rows:
         space, size = self._problem.space, len(self._problem.curves.times)
         check_size(size * space.basis.size, MAX_CELLS, "Times x basis functions", "Use fewer times.")
-        return Rows.of(self._problem.curves, space, dense=True)
+        return Rows.of(self._problem.modelled, space, dense=True)
 
     @property
     def matrix(self) -> Array:
@@ -46,7 +48,7 @@ class Design:
 
     @property
     def values(self) -> Array:
-        """(observations,): the standardised values."""
+        """(observations,): the standardised values, after any transform. A censored value is its limit."""
         return self._rows.values
 
     @property
@@ -57,7 +59,7 @@ class Design:
     @property
     def errors(self) -> Array | None:
         """(observations,): the known standard errors, standardised, if the curves have them."""
-        errors = self._problem.curves.errors
+        errors = self._problem.modelled.errors
         return None if errors is None else errors / self.scale
 
     @property
@@ -99,7 +101,9 @@ class Design:
         array([26.1, 20.4])
         """
         space = self._problem.space
-        return space.values(space.design(space.read_times(t)), np.asarray(coefficients))
+        return self._problem.transform.inverse(
+            space.values(space.design(space.read_times(t)), np.asarray(coefficients))
+        )
 
     def effect(self, coefficients: Any, t: Any) -> Array:
         """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back.
@@ -187,6 +191,8 @@ class Design:
         >>> graph.observed_RVs
         [y]
         """
+        if not self._problem.censoring.is_exact:
+            raise DataError("Design.observe cannot take censored values. Write out the scores, and use pm.Censored.")
         import pytensor.tensor as pt
 
         from . import plain
@@ -196,4 +202,5 @@ class Design:
         rows = self._rows._replace(values=pt.as_tensor(self.values - mean), covariates=np.empty((0, 0)))
         columns = pt.concatenate([np.zeros((self.matrix.shape[1], 1)), loadings], axis=1)
         density = plain.log_density_of_rows(rows, columns, d, noise_sd, Divisions.whole(rows), nu, None)
-        return observe_densities(name, density - sizes * math.log(self.scale), sizes)
+        jacobians = log_jacobians(self._problem.transform, self._problem.curves)
+        return observe_densities(name, density + jacobians - sizes * math.log(self.scale), sizes)

@@ -130,8 +130,8 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
     if d or "loadings" in posterior:
         coefficients = np.concatenate([coefficients, required("loadings", p, d)], axis=2)
     if (mean := optional("mean", GRID_SIZE)) is not None:
-        own = space.values(space.design(space.grid(GRID_SIZE)), coefficients[..., 0])
-        if not np.allclose(own, mean, rtol=1e-6, atol=1e-4 * space.scale):
+        own = problem.transform.inverse(space.values(space.design(space.grid(GRID_SIZE)), coefficients[..., 0]))
+        if not np.allclose(own, mean, rtol=1e-6, atol=1e-4 * max(space.scale, float(np.std(own)))):
             raise DataError(f"These draws are of a model with other curves or knots. {_CURE}")
     nu = required("nu") if settings.nu == "auto" else np.full(size, working_nu(settings))
     learned = {name: optional(name) for name in ("mean_roughness", "loading_roughness")}
@@ -140,7 +140,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         weights = np.stack([weights, weights if score_weights is None else score_weights], axis=1)
     else:
         weights = None
-    variances, noises = problem.noise.drawn(required("noise_sd") ** 2, required, space, problem.curves)
+    variances, noises = problem.noise.drawn(required("noise_sd") ** 2, required, space, problem.modelled)
     return Sample(
         chains,
         Draws(coefficients, variances, nu, required("effect_coefficients", p, q) if q else np.empty((size, p, 0))),

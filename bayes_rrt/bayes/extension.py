@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,10 +40,15 @@ def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator,
 
 def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Array]:
     """(chains, draws, curves), for a bounded number of curves at a time."""
-    tails = tails_of(problem.settings)
+    tails, first = tails_of(problem.settings), 0
+    if not problem.censoring.is_exact:  # each draw has its own pseudo-observations
+        each = [problem.log_densities(draws.one(index)) for index in range(draws.size)]
+        yield np.reshape(each, (chains, -1, len(problem.curves)))
+        return
     for part in problem.statistics.parts():
         density = np.array([latents(part, draws.one(index), tails).log_density for index in range(draws.size)])
-        yield (density - part.sizes * math.log(problem.space.scale)).reshape(chains, -1, part.n_curves)
+        yield (density + problem.log_jacobians[first : first + part.n_curves]).reshape(chains, -1, part.n_curves)
+        first += part.n_curves
 
 
 def leave_one_out(problem: Problem, draws: Draws, posterior: Any, stored: Array | None) -> tuple[Array, Array]:

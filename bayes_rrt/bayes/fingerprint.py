@@ -18,11 +18,12 @@ PARTS = ("curves", "settings", "priors")
 def fingerprint(problem: Problem) -> Array:
     """Only what the user gave goes in, since what EM chose can differ in its last digits between machines."""
     curves, settings = problem.curves, problem.settings
-    arrays = (curves.times, curves.values, curves.offsets, curves.errors)
+    arrays = (curves.times, curves.values, curves.offsets, curves.errors, curves.censored)
     data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays if array is not None)
     if problem.space.terms is not None:
         data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()
-    options = [str(getattr(settings, field.name)) for field in fields(Settings) if field.name != "priors"]
+    unused = [name for name in ("transform", "bounds") if getattr(settings, name) is None]  # as in earlier releases
+    options = [str(getattr(settings, f.name)) for f in fields(Settings) if f.name not in ("priors", *unused)]
     priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
     priors |= dict.fromkeys(given_distributions(settings.priors), "given")
     return np.array([zlib.crc32(part) for part in (data, repr(options).encode(), repr(priors).encode())], dtype=float)

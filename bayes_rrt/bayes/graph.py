@@ -29,8 +29,8 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
     d, has_tails = start.n_components, working_nu(settings) < math.inf
     if (not compiled or problem.weighs_points) and latent == "none" and settings.tails == "separate" and has_tails:
         raise DataError(
-            "With ops='pytensor', known errors, varying noise or robust points, the graph cannot integrate out both "
-            "weights of tails='separate'. Use latent='weights'."
+            "With ops='pytensor', known errors, varying noise, robust points or censoring, the graph cannot "
+            "integrate out both weights of tails='separate'. Use latent='weights'."
         )
     prior = scaled_prior(problem, start, fitted.smoothing)
     variables = Variables(problem, start, fitted.smoothing, prior, textbook=latent == "all")
@@ -44,7 +44,7 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
     with pm.Model(coords=coords) as model:
         pm.Data("fingerprint", fingerprint(problem), dims="part")
         noise_sd = variables.noise_sd()
-        sds, typical_sd = problem.noise.term(noise_sd, space, problem.curves, variables.normal)
+        sds, typical_sd = problem.noise.term(noise_sd, space, problem.modelled, variables.normal)
         coefficients = pt.specify_shape(variables.coefficients(typical_sd), start.coefficients.shape)
         nu, weights = pt.as_tensor(variables.nu(), dtype="float64"), pt.constant(np.empty((2, 0)))
         if latent != "none" and has_tails:
@@ -56,10 +56,11 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         if latent == "all":
             observed.by_point(unknowns)
         else:
-            observed.by_curve(unknowns)
+            observed.by_curve(unknowns, variables.positive)
 
         grid = space.design(space.grid(GRID_SIZE))
-        pm.Deterministic("mean", space.level + space.scale * grid @ (coefficients[:, 0] + space.pilot), dims="time")
+        mean = space.level + space.scale * grid @ (coefficients[:, 0] + space.pilot)
+        pm.Deterministic("mean", problem.transform._inverse(mean), dims="time")
         pm.Deterministic("noise_variance", (space.scale * noise_sd) ** 2)
         if d:
             eigenvalues = principal_axes(coefficients[:, 1:], space.basis.gram)[0]

@@ -40,7 +40,7 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
     design, loadings = space.design(space.grid(GRID_SIZE)), draws.coefficients[..., 1:]
     norms = np.linalg.norm(space.basis.gram_root @ loadings, axis=1)
     shared: Variables = {
-        "mean": (("time",), space.values(design, draws.coefficients[..., 0])),
+        "mean": (("time",), problem.transform.inverse(space.values(design, draws.coefficients[..., 0]))),
         "components": (("time", "component"), design @ (loadings / norms[:, None]) / math.sqrt(space.width)),
         "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
         "noise_variance": ((), own_variances(problem, sample) * space.scale**2),
@@ -108,13 +108,13 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     included = statistics.included  # of the other curves, the sampler has seen only the prior
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
-        if sample.noises:
-            statistics = problem.refreshed(noise=sample.noises[index]).statistics
+        own = problem.refreshed(noise=sample.noises[index]) if sample.noises else problem
+        statistics = (own := own.at(parameters, thorough=True)).statistics
         shape = weight_shape(statistics.sizes, parameters.nu, tails)
         gamma = rng.standard_gamma(shape) / shape if parameters.nu < math.inf else np.ones(n)
         random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))
         drawn = latents(statistics, parameters, tails, randomness=random)
-        density[row] = drawn.log_density
+        density[row] = drawn.log_density + own.log_jacobians
         weights[:, row], scores[row] = (drawn.noise_weight, drawn.score_weight)[: len(weights)], drawn.scores
         if sample.weights is not None:
             given = random._replace(gamma=np.ones(n))
@@ -123,5 +123,4 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
             scores[row, included] = drawn.scores[included]
         if sample.scores is not None:
             scores[row, included] = sample.scores[index, included]
-    density -= statistics.sizes * math.log(problem.space.scale)
     return density, weights, scores

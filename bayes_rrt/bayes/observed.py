@@ -13,12 +13,14 @@ import pytensor.tensor as pt
 from .._support import Array
 from ..core.parameters import Parameters
 from ..core.settings import tails_of, working_nu
-from ..data.curves import curve_of_rows
+from ..data.curves import curve_of_rows, exact_rows
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from ..limits import MAX_CELLS, check_size
+from ..observation.censoring import AddPositive
 from ..observation.problem import Problem
 from ..observation.rows import Rows
+from ..observation.transform import log_jacobians
 from . import plain
 from .ops import CurveLogDensity
 
@@ -47,18 +49,19 @@ class Observed:
         return self.start.n_components
 
     def by_point(self, unknowns: Unknowns) -> None:
-        """The textbook form, with each curve's scores as variables."""
+        """The textbook form, with each curve's scores as variables. Its values are on the model's scale."""
         curves = self.problem.curves
         noise_weight, score_weight = unknowns.given_weights or (np.ones(len(curves)),) * 2
         scores = pm.Normal("z", 0.0, score_weight[:, None] ** -0.5, dims=("curve", "component")) if self.d else None
         rows = np.flatnonzero(self.problem.statistics.included[curve_of_rows(curves)])
         pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
         expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
-        space, observed = self.problem.space, {"observed": curves.values[rows], "dims": "observation"}
+        space, modelled = self.problem.space, self.problem.modelled
         pilot = space.values(space.design(curves.times[rows]), np.zeros(space.basis.size))
-        self.problem.points.term(expected, sd, pilot, space.scale, **observed)
+        distribution = self.problem.points.term(expected, sd, pilot, space.scale)
+        self.problem.censoring.observe(distribution, modelled, rows, dims="observation")
 
-    def by_curve(self, unknowns: Unknowns) -> None:
+    def by_curve(self, unknowns: Unknowns, add_positive: AddPositive) -> None:
         """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""
         curves = self.problem.curves
         shape = (len(curves), int(curves.n_obs.max()))
@@ -67,13 +70,17 @@ class Observed:
         table = np.full(shape, np.nan)
         table[cells] = curves.values
 
+        problem = self.problem
+        depths = problem.censoring.unknowns(problem.modelled, problem.points, problem.space.scale, add_positive)
+
         def simulate(*inputs: Any) -> Any:
-            return pt.full(shape, np.nan)[cells].set(self._simulated(Unknowns(*inputs[:-1])))
+            values = problem.transform._inverse(self._simulated(Unknowns(*inputs[:4])))
+            return pt.full(shape, np.nan)[cells].set(problem.censoring.recorded(values, curves))
 
         def logp(value: Any, *inputs: Any) -> Any:
             if isinstance(value, pt.TensorConstant) and not np.array_equal(value.data, table, equal_nan=True):
                 raise DataError("This graph has its curves built in. For other values, build it again from those.")
-            return self._log_density(Unknowns(*inputs))
+            return self._log_density(Unknowns(*inputs[:4]), *inputs[4:])
 
         pm.modelcontext(None).add_coord("point", np.arange(shape[1]))
         # As a constant, the padding is not taken for values to impute.
@@ -81,6 +88,7 @@ class Observed:
         pm.CustomDist(
             "observed",
             *unknowns,
+            *depths,
             dist=simulate,
             logp=logp,
             observed=observed,
@@ -88,12 +96,13 @@ class Observed:
             class_name="Curves",
         )
 
-    def _log_density(self, unknowns: Unknowns) -> Any:
+    def _log_density(self, unknowns: Unknowns, *depths: Any) -> Any:
         problem, statistics, (columns, noise_sd, nu, weights) = self.problem, self.problem.statistics, unknowns
         fixed_nu, given = nu if self._has_tails else math.inf, unknowns.given_weights
         if problem.weighs_points:
-            rows = Rows.of(problem.curves, problem.space, dense=True)
-            divisions = problem.points.divisions(rows, problem.noise, problem.inlier_model(self.start))
+            model, rows = problem.inlier_model(self.start), Rows.of(problem.modelled, problem.space, dense=True)
+            divisions = problem.points.divisions(Rows.of(problem.imputed, problem.space), problem.noise, model)
+            rows = problem.censoring.term(rows, problem.points, *depths)
             density = plain.log_density_of_rows(rows, columns, self.d, noise_sd, divisions, fixed_nu, given)
         elif self.compiled:
             tails = tails_of(problem.settings) if given is None else GIVEN
@@ -102,7 +111,8 @@ class Observed:
             inner = plain.inner_from_features(statistics, columns, noise_sd)
             density = plain.log_density(inner, self.d, statistics.sizes, fixed_nu, given)
             density -= statistics.sizes * pt.log(noise_sd)
-        density -= problem.curves.n_obs * math.log(problem.space.scale)
+        n_exact = np.add.reduceat(exact_rows(problem.curves), problem.curves.offsets[:-1], dtype=int)
+        density += log_jacobians(problem.transform, problem.curves) - n_exact * math.log(problem.space.scale)
         return density if statistics.included.all() else density * statistics.included
 
     @property
@@ -120,7 +130,7 @@ class Observed:
         return pm.Normal.dist(*self._given_scores(unknowns, scores, noise_weight, np.arange(len(curves.times))))
 
     def _given_scores(self, unknowns: Unknowns, scores: Any, noise_weight: Any, rows: Array) -> tuple[Any, Any]:
-        """The mean and the sd of these observations, in the user's units."""
+        """The mean and the sd of these observations, on the model's scale."""
         curves, space, coefficients = self.problem.curves, self.problem.space, unknowns.coefficients
         design, curve = space.design(curves.times[rows]), curve_of_rows(curves)[rows]
         fitted = pt.dot(design, coefficients[:, 0] + space.pilot)

@@ -19,12 +19,15 @@ from ..observation.problem import Problem
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> list[Curves]:
     check_size(draws.size * len(problem.curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
-    return [replace(problem.curves, values=values) for values in simulated_values(problem, draws, rng, own_weights)]
+    simulated = (
+        replace(problem.curves, values=values) for values in simulated_values(problem, draws, rng, own_weights)
+    )
+    return [problem.censoring.marked(curves, problem.curves) for curves in simulated]
 
 
 def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> Iterator[Array]:
     """A data set for each draw, with new scores and noise, and new weights or each curve's own."""
-    curves, space, n = problem.curves, problem.space, len(problem.curves)
+    curves, space, n = problem.modelled, problem.space, len(problem.curves)
     design, curve = space.design(curves.times), curve_of_rows(curves)
     relative = problem.relative_noise(curves.times, curves.errors)
     for index in range(draws.size):
@@ -42,4 +45,5 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
         if effects.size:
             departures += (design @ effects * problem.statistics.covariates[curve]).sum(axis=1)
         departures += rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
-        yield space.values(design, coefficients[:, 0]) + space.scale * departures
+        values = problem.transform.inverse(space.values(design, coefficients[:, 0]) + space.scale * departures)
+        yield problem.censoring.recorded(values, problem.curves)

@@ -32,7 +32,7 @@ _LOOSER = 0.7
 
 def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPrior:
     """``fitted`` are EM's smoothing parameters, which serve where no smoothing was given."""
-    settings, space, values = problem.settings, problem.space, problem.curves.values
+    settings, space, values = problem.settings, problem.space, problem.modelled.values
     priors, basis, d = settings.priors, space.basis, start.n_components
     center = float(np.median(values)) if priors.center is None else priors.center
     unit = (priors.scale or _spread(problem)) / space.scale
@@ -84,7 +84,7 @@ def starting_log_tau(prior: ScaledPrior, smoothing: Array) -> Array:
 
 def _spread(problem: Problem) -> float:
     """The sd for Normal values. A high quantile, since a peak may hold few of the observations."""
-    departures = np.abs(problem.curves.values - np.median(problem.curves.values))
+    departures = np.abs(problem.modelled.values - np.median(problem.modelled.values))
     middle, high = np.quantile(departures, [0.5, 0.9])
     return float(min(high / 1.645, 20 * middle) or high / 1.645 or problem.space.scale)
 

@@ -82,6 +82,15 @@ class Variables:
         sds = pt.as_tensor(np.full(len(start), sd))
         return _correlated_normal(name, 0.0, None, sds, start, (dimension,), transform, None)
 
+    def positive(self, name: str, dimension: str, start: Array) -> Any:
+        """With a flat prior, for an unknown whose density is part of the likelihood."""
+
+        def dist() -> Any:  # nothing that is simulated depends on these draws
+            return pm.Exponential.dist(1 / start)
+
+        pm.modelcontext(None).add_coord(dimension, np.arange(len(start)))
+        return _variable(name, "HalfFlat", dist, pt.zeros_like, [], start, (dimension,), LogRatio(), None)
+
     def nu(self) -> Any:
         if "nu" in self._distributions:
             return self._given("nu", "nu", np.array(min(self.start.nu, 50.0)))

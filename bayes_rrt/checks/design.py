@@ -8,7 +8,7 @@ import numpy as np
 
 from .._display import listing, plural
 from ..core.terms import leverages
-from ..data.curves import curve_of_rows, id_of_row
+from ..data.curves import curve_of_rows, exact_rows, id_of_row
 from ..em.guard import wild_values
 from ..errors import Finding
 from ..observation.problem import Problem
@@ -20,12 +20,13 @@ _FEW, _FEW_OF_USUAL = 20, 0.15  # a thin stretch has fewer curves than both
 
 
 def thin_stretches(problem: Problem) -> list[tuple[float, float]]:
-    """Times around which far fewer curves were observed than usual. Even steps of a schedule are not gaps."""
+    """Times around which far fewer curves have exact values than usual. Even steps of a schedule are not gaps."""
     space, curves = problem.space, problem.curves
     bins = np.minimum(space.positions(curves.times) * _BINS, _BINS - 1).astype(int)
     seen = np.zeros((_BINS, len(curves)), bool)
-    seen[bins, curve_of_rows(curves)] = True
-    steps = np.diff(np.flatnonzero(seen.any(axis=1)))
+    exact = exact_rows(curves)
+    seen[bins[exact], curve_of_rows(curves)[exact]] = True
+    steps = np.diff(np.flatnonzero(np.bincount(bins)))
     width = min(max(_WINDOW, int(1.5 * np.median(steps)) + 1 if len(steps) else 0), _BINS)
     firsts = np.arange(_BINS) - width // 2
     if not space.basis.periodic:
@@ -58,9 +59,10 @@ def wild_covariates(problem: Problem) -> Iterator[Finding]:
 def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterator[Finding]:
     if thin:
         spans = [" to ".join(map(problem.space.describe, stretch)) for stretch in thin]
+        seen = "observed" if problem.censoring.is_exact else "observed within the limits"
         yield Finding(
             "thin stretch",
-            f"Few curves or none are observed from time {' and from '.join(spans)}, so the fit there rests on the "
+            f"Few curves or none are {seen} from time {' and from '.join(spans)}, so the fit there rests on the "
             "splines and on those few.",
             "Read it with its band, or leave those times out.",
         )
@@ -74,7 +76,9 @@ def _left_out(problem: Problem) -> Iterator[Finding]:
     rows = wild_values(curves) & np.repeat(left_out, curves.n_obs)
     if (wild := np.logical_or.reduceat(rows, curves.offsets[:-1])).any():
         row = int(rows.argmax())
-        example = f"{curves.values[row]:g} at time {problem.space.describe(curves.times[row])}"
+        example = (
+            f"{problem.transform.inverse(curves.values[row]):g} at time {problem.space.describe(curves.times[row])}"
+        )
         yield Finding(
             "wild values",
             f"The fit leaves out {plural(int(wild.sum()), 'curve')} ({listing(curves.ids[wild].tolist())}) for values "

@@ -8,16 +8,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import either, plural
+from .._support import special
 from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.settings import criterion, is_automatic
+from ..data.censored import LEFT, RIGHT
 from ..errors import Finding
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
 from ..robust.trimming import NoTrimming
+from .values import is_positive
 
 _STRAYS = 0.1  # of the range of the values
 _ONE_SIDED = 0.75  # of the curves; the mean is then outside their quartiles
+_NEGATIVE = 0.025  # of the values; a 95% interval then reaches zero
 _CLEAR = 3.0  # standard errors
 
 
@@ -26,15 +30,18 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     space, settings, ((first, last), (low, high)) = problem.space, problem.settings, problem.extent
     positions, design = space.basis.checkpoints
     times, mean = space.start + space.width * positions, space.values(design, parameters.coefficients[:, 0])
-    excess = np.maximum(mean - high, low - mean) - _STRAYS * (high - low)
+    sides = () if problem.curves.censored is None else problem.curves.censored
+    above, below = (-math.inf if side in sides else 0.0 for side in (RIGHT, LEFT))  # a mean may lie beyond a limit
+    excess = np.maximum(above + mean - high, below + low - mean) - _STRAYS * (high - low)
     if excess.max() <= 0:
         return
     observed = space.basis.periodic | ((first <= times) & (times <= last + 1e-9 * space.width))
     serious = bool((excess[observed] > 0).any())
     worst = np.argmax(excess * observed if serious else excess)
+    reached, low, high = problem.transform.inverse([mean[worst], low, high])
     yield Finding(
         "stray mean",
-        f"The mean reaches {mean[worst]:.4g} at time {space.describe(times[worst])}, but the values lie between "
+        f"The mean reaches {reached:.4g} at time {space.describe(times[worst])}, but the values lie between "
         f"{low:.4g} and {high:.4g}.",
         either(
             not (is_automatic(settings) and settings.knots == "auto") and "leave knots and smoothing automatic",
@@ -44,6 +51,29 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
         ),
         serious,
     )
+
+
+def transform_cure(problem: Problem) -> str:
+    least = problem.curves.values.min()
+    if problem.settings.transform == "auto" or not problem.transform._is_identity:
+        return "Try another transform=, and compare the fits by their BIC and their predictions."
+    if least < 0:
+        return "Add a constant that makes the values positive, and set transform='auto'."
+    named = "logarithm of the values with transform='log'" if least > 0 else "root of the values with transform='sqrt'"
+    return f"Fit the {named}, or let transform='auto' choose."
+
+
+def negative_range(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
+    if not (problem.transform._is_identity and is_positive(problem.curves)):
+        return
+    space, positions = problem.space, problem.row_sample.rows.positions
+    design = problem.row_sample.rows.design
+    variance = np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1)
+    variance += parameters.noise_variance * problem.noise.relative(positions, None)
+    share = np.mean(special.ndtr(-space.values(design, parameters.coefficients[:, 0]) / (space.scale * variance**0.5)))
+    if share > _NEGATIVE:
+        evidence = f"No value is negative, but the model expects {share:.0%} to be, so intervals will reach below zero."
+        yield Finding("impossible values", evidence, transform_cure(problem))
 
 
 def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
@@ -59,12 +89,11 @@ def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     share = max(np.mean(scores > 0), np.mean(scores < 0))
     if share <= max(_ONE_SIDED, 0.5 + _CLEAR * 0.5 / math.sqrt(len(scores))):
         return
-    transform = "Transform the values, as by their logarithm" if problem.extent[1][0] > 0 else "Transform the values"
     yield Finding(
         "mean off centre",
         f"The mean is not among the typical curves: {share:.0%} of them lie to one side of it. A robust fit follows "
         "the quietest curves, and these lie at one end, as when noise grows with the level.",
-        f"{transform}, so that the curves are about equally noisy. For their plain average, "
+        f"{transform_cure(problem)} For the curves' plain average, "
         + ("use nu=math.inf." if parameters.nu < math.inf else "fit the Normal model without reweighting."),
         serious=True,
     )

@@ -15,7 +15,7 @@ from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from ..robust.estimate import Estimate
 from .design import design_findings, thin_stretches, wild_covariates
-from .functions import components_left_out, mean_off_centre, stray_mean
+from .functions import components_left_out, mean_off_centre, negative_range, stray_mean
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings
@@ -48,8 +48,9 @@ class Inspection:
             *large_second_group(self.problem, self.estimate),
             *differences_in_timing(self.problem, self.estimate),
         ]
+        in_values = negative_range(self.problem, self.parameters)
         in_design = design_findings(self.problem, self.thin)
-        return (*in_rows, *self._quick(), *in_curves, *in_residuals, *in_points, *in_design)
+        return (*in_rows, *self._quick(), *in_curves, *in_residuals, *in_values, *in_points, *in_design)
 
     def warn_of_serious(self) -> None:
         """But for faults in the rows, which were warned of before the fit."""

@@ -11,10 +11,13 @@ from .._display import either
 from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed
+from ..data.censored import LEFT, RIGHT
+from ..data.curves import exact_rows
 from ..em.misfit import missed_shapes, serial_correlation
 from ..errors import Finding
 from ..observation.problem import Problem
-from ..observation.residuals import Residuals, RowSample, residuals
+from ..observation.residuals import Residuals, residuals, thinned
+from .functions import transform_cure
 
 _CLEAR = 3.0  # standard errors
 _MISSED, _BADLY_MISSED = 0.05, 0.3  # shares of the residual variance
@@ -24,7 +27,7 @@ _SKEWED = 0.15
 
 
 class Scatter(NamedTuple):
-    """The observations of typical curves, in the user's units."""
+    """The exact values of typical curves, on the model's scale. Those that a limit may have cut off are left out."""
 
     curve: Array
     time: Array
@@ -34,14 +37,22 @@ class Scatter(NamedTuple):
 
 def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
     sample, space = problem.row_sample, problem.space
-    rows = typical[sample.chosen][sample.curve]
-    columns = (
-        sample.curve,
-        space.start + space.width * sample.rows.positions,
-        sample.rows.curves.values - space.scale * found.held_out * sample.noise_sds,
-        space.scale * found.residual / np.sqrt(1 - found.leverage),
+    level = sample.rows.curves.values - space.scale * found.held_out * sample.noise_sds
+    (low, high), reach = (
+        _clear_of_limits(problem),
+        2 * space.scale * np.sqrt(found.noise_variance / (1 - found.leverage)),
     )
+    clear = exact_rows(sample.rows.curves) & (low + reach < level) & (level < high - reach)
+    rows, times = typical[sample.chosen][sample.curve] & clear, space.start + space.width * sample.rows.positions
+    columns = (sample.curve, times, level, space.scale * found.residual / np.sqrt(1 - found.leverage))
     return Scatter(*(column[rows] for column in columns))
+
+
+def _clear_of_limits(problem: Problem) -> tuple[float, float]:
+    values, sides = problem.modelled.values, problem.curves.censored
+    if sides is None:
+        return -np.inf, np.inf
+    return values[sides == LEFT].max(initial=-np.inf), values[sides == RIGHT].min(initial=np.inf)
 
 
 def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, typical: Array) -> Iterator[Finding]:
@@ -52,7 +63,6 @@ def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, t
         return
     yield from missed_structure(problem, found, fitted, typical)
     points = scatter(problem, found, typical)
-    positive = bool(sample.rows.curves.values.min() > 0)
     by_time, by_level = _spread(points, points.time), _spread(points, points.level)
     if by_time and problem.settings.noise == "constant":
         low, high = (problem.space.describe(time) for time in (by_time.calm_at, by_time.noisy_at))
@@ -60,19 +70,19 @@ def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, t
             "noise changes with time",
             f"The noise sd is {by_time.ratio:.1f} times as large near time {high} as near time {low}, so intervals "
             "are too narrow at the one and too wide at the other.",
-            "Set noise='varying'. Transform the values instead if the noise follows their level.",
+            "Set noise='varying'. Transform the values instead, with transform=, if the noise follows their level.",
         )
     if by_level:
-        root = "square root" if sample.rows.curves.values.min() >= 0 else "inverse hyperbolic sine"
-        transform = f"Fit the {'logarithm' if positive else root} of the values."
+        noisy, calm = problem.transform.inverse([by_level.noisy_at, by_level.calm_at])
+        grows = noisy > calm or not problem.transform._is_identity
         yield Finding(
             "noise changes with level",
-            f"The noise sd is {by_level.ratio:.1f} times as large at values near {by_level.noisy_at:.4g} as near "
-            f"{by_level.calm_at:.4g}, so curves at that level look more outlying than they are.",
-            transform if by_level.noisy_at > by_level.calm_at else "Fit the values on a scale that evens it out.",
+            f"The noise sd is {by_level.ratio:.1f} times as large at values near {noisy:.4g} as near "
+            f"{calm:.4g}, so curves at that level look more outlying than they are.",
+            transform_cure(problem) if grows else "Fit the values on a scale that evens it out, such as transform=2.",
         )
-    if positive:
-        yield from _skew(sample, included)
+    if problem.transform._is_identity and problem.extent[1][0] > 0:
+        yield from _skew(problem, included)
 
 
 def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array) -> Iterator[Finding]:
@@ -121,6 +131,8 @@ def quantile_groups(along: Array, most: int) -> Array:
 
 def _spread(points: Scatter, along: Array) -> _Spread | None:
     """The mean absolute residual in up to five groups, if it clearly differs among them."""
+    if not len(along):
+        return None
     group = quantile_groups(along, int(np.clip(len(along) // 25, 2, 5)))
     n_groups, n = group.max() + 1, points.curve.max() + 1
     sizes = np.abs(points.residual)
@@ -140,8 +152,9 @@ def _spread(points: Scatter, along: Array) -> _Spread | None:
     return _Spread(ratio, np.median(along[group == calm]), np.median(along[group == noisy]))
 
 
-def _skew(sample: RowSample, included: Array) -> Iterator[Finding]:
+def _skew(problem: Problem, included: Array) -> Iterator[Finding]:
     """About the median of each short stretch of time, since the model's own mean could be what is skewed."""
+    sample, given = problem.row_sample, thinned(problem.points.kept(problem.curves), problem.row_sample.chosen).values
     group = quantile_groups(sample.rows.positions, int(np.clip(len(sample.rows.positions) // 40, 1, 25)))
 
     def skewness(values: Array) -> float:
@@ -149,12 +162,12 @@ def _skew(sample: RowSample, included: Array) -> Iterator[Finding]:
         low, high = np.quantile(values - medians[group], [0.05, 0.95])
         return float((high + low) / max(high - low, 1e-300))
 
-    plain, logged = skewness(sample.rows.curves.values), skewness(np.log(sample.rows.curves.values))
+    plain, logged = skewness(given), skewness(np.log(given))
     by_chance = special.ndtri(0.99) * 0.7 / np.sqrt(included.sum())  # were each curve a single Normal value
     if plain > max(_SKEWED, by_chance) and abs(logged) < 0.6 * plain:
         yield Finding(
             "skew",
             f"The values are skewed upward ({plain:.2f} by their 5% and 95% points, and {logged:.2f} after taking "
             "logs), so high curves look outlying and low ones do not.",
-            "Fit the logarithm of the values.",
+            transform_cure(problem),
         )

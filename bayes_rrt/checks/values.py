@@ -6,17 +6,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._support import spread_picks
-from ..data.curves import Curves
-from ..errors import Finding
+from .._support import Array, spread_picks
+from ..data.curves import Curves, exact_rows
+from ..errors import Finding, FitWarning, warn
 
 _MOST_VALUES = 5000
+_ENOUGH = 20
 _MOST_LEVELS = 10
 _PILED, _BADLY_PILED = 0.05, 0.2  # shares of the values
 
 
+def is_positive(curves: Curves) -> bool:
+    """Whether there are enough values, none of them negative, to suppose that none can be."""
+    return len(curves.values) >= _ENOUGH and curves.values.min() >= 0
+
+
+def warn_of_negative_limits(training: Curves, lower: Array) -> None:
+    if (count := np.count_nonzero(lower < 0)) and is_positive(training):
+        warn(
+            f"{count:,} of the {len(lower):,} intervals reach below zero, though no training value does. If these "
+            "values cannot be negative, fit with transform='auto', 'log' or 'sqrt'.",
+            FitWarning,
+        )
+
+
 def discrete_values(curves: Curves) -> Iterator[Finding]:
-    times, values = curves.times, curves.values
+    times, values = (column[exact_rows(curves)] for column in (curves.times, curves.values))
     if len(values) > _MOST_VALUES:
         picks = spread_picks(_MOST_VALUES, len(values))
         times, values = times[picks], values[picks]
@@ -43,7 +58,7 @@ def discrete_values(curves: Curves) -> Iterator[Finding]:
         yield Finding(
             "piled values",
             f"{pile}, as at a detection limit or a floor. The fit takes them as measured, and is drawn to them.",
-            "Fit the stretch of time in which values leave it, or treat them as censored, as models/detection_limit.py "
-            "in the project's repository does with pm.Censored. If the value is a code for missing, drop it.",
+            "If it is a limit, give it as limits= with the curves, and such values are taken as censored. If it is a "
+            "code for missing, drop it.",
             serious=bool(share >= _BADLY_PILED),
         )

@@ -16,8 +16,9 @@ from .commands import COMMANDS
 __all__ = ["main"]
 
 _FLAGS = "id|time|value|sheet|encoding|delimiter|decimal|missing|nu|knots|degree|domain|smoothing|tails|target_accept"
-_FLAGS += "|columns|header_rows|year|period|reference|noise|error|mean|covariates"
+_FLAGS += "|columns|header_rows|year|period|reference|noise|error|mean|covariates|transform|bounds|censored|limits"
 _REWORDINGS = (
+    (r"limits=\(lower, upper\)", "--limits LOW HIGH"),
     (r"dayfirst=True or False", "--dayfirst or --monthfirst"),
     (r"\b(reweight|periodic|serial_dates|robust_points)=True", r"--\1"),
     (r"result\.within_domain\(curves\)", "--drop-outside"),

@@ -31,6 +31,10 @@ def _setting(text: str) -> Any:
     return text
 
 
+def _optional(text: str) -> Any:
+    return None if text.casefold() == "none" else _setting(text)
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group(
         "reading the file", "Name all three columns for a long table; --id or --time alone for a wide one."
@@ -41,6 +45,10 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--error", metavar="C", help="column of known standard errors")
     group.add_argument(
         "--covariates", nargs="+", metavar="C", help="columns constant in a curve; default: the formula's"
+    )
+    group.add_argument("--censored", metavar="C", help="column with 1 for at most the value, and -1 for at least")
+    group.add_argument(
+        "--limits", type=_optional, nargs=2, metavar=("LOW", "HIGH"), help="of detection; either may be none"
     )
     group.add_argument("--sheet", help="sheet of a workbook, or file in a zip archive")
     group.add_argument("--encoding", help="such as cp1250")
@@ -107,6 +115,8 @@ def parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
     model.add_argument("--mean", metavar="FORMULA", help="such as 'sex + constant(age)'")
+    model.add_argument("--transform", type=_optional, help="log, sqrt, logit, a Box-Cox power, or auto")
+    model.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the values, for logit")
     model.add_argument("--noise", choices=list(NOISES), default="constant", help="over time")
     model.add_argument("--robust-points", action="store_true", help="discount gross errors, not their whole curves")
     model.add_argument(

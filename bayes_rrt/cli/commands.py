@@ -17,7 +17,7 @@ from .._support import pd
 from ..checks.finding import Findings
 from ..core.formula import covariates_in
 from ..data import datasets
-from ..data.curves import Curves
+from ..data.curves import Curves, with_limits
 from ..data.reader import read_curves
 from ..errors import DataError
 from ..limits import check_probability
@@ -35,7 +35,7 @@ _EFFECT_FILES = ("effects.csv", "tests.csv")
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
-    options += ("columns", "header_rows", "year", "serial_dates", "period", "error", "covariates")
+    options += ("columns", "header_rows", "year", "serial_dates", "period", "error", "covariates", "censored", "limits")
     curves = read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
     return curves.drop_duplicates() if arguments.drop_duplicates else curves
 
@@ -101,13 +101,13 @@ def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
 def fit(arguments: Namespace) -> None:
     check_probability(arguments.fdr, "--fdr")
     settings = ["nu", "knots", "degree", "domain", "periodic", "smoothing", "tails", "max_components"]
-    settings += ["noise", "robust_points", "mean"]
+    settings += ["noise", "robust_points", "mean", "transform", "bounds"]
     model = ReducedRankT(arguments.components, **{name: getattr(arguments, name) for name in settings})
     arguments.covariates = arguments.covariates or covariates_in(model.mean)
     files = _FIT_FILES if model.mean is None else (*_FIT_FILES, *_EFFECT_FILES)
     with staged(arguments.out, files, arguments.overwrite) as folder:
         if arguments.example:
-            curves = getattr(datasets, arguments.example)()
+            curves = with_limits(getattr(datasets, arguments.example)(), arguments.limits)
         else:
             curves = _read(arguments, arguments.id, arguments.time, arguments.value)
         with _cluster(arguments.scheduler):
@@ -145,6 +145,8 @@ def score(arguments: Namespace) -> None:
         arguments.covariates = arguments.covariates or covariates_in(result._problem.settings.mean)
         if arguments.error is None and result.curves.errors is not None:
             arguments.error = result.curves.error_name
+        arguments.censored = arguments.censored or result.curves._censored_name
+        arguments.limits = arguments.limits or result.curves._limits
         curves = _read(arguments, *(columns if any(columns) else result.curves.names))
         if arguments.drop_outside:
             curves = result.within_domain(curves)

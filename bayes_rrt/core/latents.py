@@ -44,6 +44,7 @@ def latents(
     statistics.over_shards(
         lambda first, last: latents_kernel(statistics.packed, (first, last), *point, tails, given, random, found)
     )
+    np.minimum(found.rank, found.sizes.round(), out=found.rank)
     found.log_density[:] += statistics.log_jacobians
     return found
 

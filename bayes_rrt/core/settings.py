@@ -33,6 +33,8 @@ class Settings:
     noise: str = "constant"
     robust_points: bool = False
     mean: str | None = None
+    transform: str | float | None = None
+    bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.tails, "tails", ("joint", "separate"))
@@ -50,6 +52,8 @@ class Settings:
             "periodic": bool(self.periodic),
             "robust_points": bool(self.robust_points),
             "mean": _check_mean(self.mean),
+            "transform": _check_transform(self.transform),
+            "bounds": _check_bounds(self.bounds, self.transform),
             "smoothing": _check_smoothing(self.smoothing, self.n_components),
             "max_components": check_count(self.max_components, "max_components", 0, MAX_COMPONENTS),
         }
@@ -111,6 +115,25 @@ def _check_mean(value: Any) -> str | None:
     if value is not None and not isinstance(value, str):
         raise DataError(f"mean must be a formula such as 'sex + constant(age)', not {value!r}.")
     return value if value and value.strip() and parse(value) else None
+
+
+def _check_transform(value: Any) -> str | float | None:
+    if is_number(value) and abs(value) <= 3:
+        return float(value)
+    if value is not None:
+        check_choice(value, "transform, unless None or a Box–Cox power from -3 to 3,", ("log", "sqrt", "logit", "auto"))
+    return value
+
+
+def _check_bounds(value: Any, transform: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    if transform != "logit":
+        raise DataError("bounds= goes with transform='logit'. For limits of detection, give limits= with the curves.")
+    pair = list(value) if hasattr(value, "__len__") else []
+    if len(pair) != 2 or not all(map(is_number, pair)) or not -math.inf < pair[0] < pair[1] < math.inf:
+        raise DataError(f"bounds must be a rising pair of finite numbers, such as (0, 100), not {value!r}.")
+    return float(pair[0]), float(pair[1])
 
 
 def _check_nu(value: Any) -> float | str:

@@ -107,9 +107,9 @@ class Space:
             raise self.outside_error(f"Curve {id_of_row(curves, index)!r} has time", times[index])
         return times
 
-    def values(self, design: Array, coefficients: Array, derivative: int = 0) -> Array:
-        """Curves with standardised ``coefficients`` (..., p), in the user's units: (..., times)."""
-        return (0.0 if derivative else self.level) + self.scale * (coefficients + self.pilot) @ design.T
+    def values(self, design: Array, coefficients: Array) -> Array:
+        """Curves with standardised ``coefficients`` (..., p), on the model's scale: (..., times)."""
+        return self.level + self.scale * (coefficients + self.pilot) @ design.T
 
 
 def unit_positions(times: Array, domain: tuple[float, float], periodic: bool) -> Array:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numba
 import numpy as np
@@ -159,10 +159,16 @@ def _layout(basis: Basis) -> tuple[Array, Array, tuple[int, ...]]:
     return frozen(left), frozen(right), tuple(accumulate(map(len, rows[:-1]), initial=0))
 
 
-def reduce_curves(curves: Curves, times: Array, root_weights: Array, space: Space, threads: int | None) -> Statistics:
-    """``times`` are on the space's axis, and ``root_weights`` is empty if all are 1."""
+class Weights(NamedTuple):
+    """Of the observations. The plain case needs no arrays."""
+
+    roots: Array = np.empty(0)
+    log_jacobians: Array | float = 0.0  # (curves,): what they add to each log density
+
+
+def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, threads: int | None) -> Statistics:
+    """``times`` are on the space's axis."""
     times, values, offsets = map(frozen, (times, curves.values, curves.offsets))
-    log_jacobians = np.add.reduceat(np.log(root_weights), offsets[:-1]) if len(root_weights) else np.zeros(len(curves))
     basis, n = space.basis, len(curves)
     left, right, starts = _layout(basis)
     n_blocks = -(-n // LANES)
@@ -175,7 +181,7 @@ def reduce_curves(curves: Curves, times: Array, root_weights: Array, space: Spac
     def job(first: int, last: int) -> float:
         rows = offsets[first * LANES : last * LANES + 1]
         spline = (breaks, pieces, basis.periodic)
-        return reduce_kernel(times, values, root_weights, rows, units, pilot, spline, starts, features[first:last])
+        return reduce_kernel(times, values, weights.roots, rows, units, pilot, spline, starts, features[first:last])
 
     if not max(_over_shards(job, n_blocks, threads)) < 1e100:
         index = int(np.argmax(np.abs(values)))
@@ -183,11 +189,15 @@ def reduce_curves(curves: Curves, times: Array, root_weights: Array, space: Spac
             f"Curve {id_of_row(curves, index)!r} has the value {values[index]:g}, too large to square. "
             "If it is a code for a missing value, replace it with NaN."
         )
-    sizes = np.zeros(n_blocks * LANES, np.int64)
-    sizes[:n] = np.diff(offsets)
-    present = np.bincount(sizes) > 0
-    codes, distinct = (np.cumsum(present) - 1)[sizes], np.flatnonzero(present).astype(float)
+    padding = np.zeros(n_blocks * LANES - n, np.int64)
+    if curves._counts is None:
+        sizes = np.append(curves.n_obs, padding)
+        present = np.bincount(sizes) > 0
+        distinct, codes = np.flatnonzero(present).astype(float), (np.cumsum(present) - 1)[sizes]
+    else:
+        sizes = np.append(np.add.reduceat(curves._counts, offsets[:-1]), padding)
+        distinct, codes = np.unique(sizes, return_inverse=True)
     covariates = np.zeros((len(space.constant_effects), len(sizes)))
     covariates[:, :n] = space.covariates(curves).T
     packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right, covariates)))
-    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, log_jacobians)
+    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, np.zeros(n) + weights.log_jacobians)

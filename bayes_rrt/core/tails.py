@@ -11,7 +11,7 @@ _NUS = np.array([1.0, 2, 3, 4, 6, 9, 14, 22, 40, 100, 1000])[:, None]
 
 def median_factor(distances: Array, degrees: Array) -> float:
     """The factor that gives ``distances`` the median of χ²; 1 if no curve has degrees of freedom."""
-    usable = degrees > 0
+    usable = degrees > 0.5
     if not usable.any():
         return 1.0
     distinct, codes = np.unique(degrees[usable], return_inverse=True)

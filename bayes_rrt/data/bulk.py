@@ -12,7 +12,7 @@ import numpy as np
 
 from .._support import Array, pd
 from ..errors import DataError
-from .cells import Cells, Spelling, decimal_mark, parse_ids, parse_numbers
+from .cells import Cells, Spelling, decimal_mark, parse_ids, parse_numbers, parse_values
 from .sheets import Typed
 from .tables import TOTALS, Header, Table, key
 from .times import parse_times
@@ -52,6 +52,15 @@ class Columns(NamedTuple):
             return self._parsed(position, lambda cells: parse_numbers(cells, spelling))
 
         return np.column_stack([one(position) for position in positions])
+
+    def values(self, positions: Sequence[int], spelling: Spelling) -> Array:
+        def one(position: int) -> Array:
+            if self.frame.iloc[:, position].dtype.kind in "fiub":
+                return np.column_stack([self.numbers([position], spelling), np.zeros(len(self.frame))])
+            codes, cells = self._distinct(position)
+            return parse_values(cells, spelling)[codes]
+
+        return np.stack([one(position) for position in positions], axis=1)
 
     def _parsed(self, position: int, parse: Callable[[Cells], Any]) -> Any:
         """Each distinct cell is parsed once."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._support import Array, pd
 from ..errors import DataError
+from .censored import NO_LIMITS, Limits, censored_cells
 from .sheets import Typed
 
 MISSING = frozenset(
@@ -48,6 +49,7 @@ class Spelling:
     dayfirst: bool | None = None
     year: int | None = None
     missing: frozenset[str] = MISSING
+    limits: Limits = NO_LIMITS
     delimiter: str | None = None
     neighbours: Sequence[str] = ()  # other cells of the file, which may show its decimal mark
 
@@ -111,6 +113,16 @@ def parse_numbers(cells: Cells, spelling: Spelling) -> Array:
         )
     parsed = [float(text) if isinstance(text, Typed) else numbers.get(text, np.nan) for text in cells.texts]
     return spelling.without_codes(np.array(parsed, dtype=float))
+
+
+def parse_values(cells: Cells, spelling: Spelling) -> Array:
+    """(cells, 2): each number or limit, and the side on which it is censored."""
+    words = (text for text in spelling.present(cells.texts) if not (isinstance(text, Typed) or text[0].isdigit()))
+    if not (found := censored_cells(words, spelling.limits, "The values")):
+        return np.column_stack([parse_numbers(cells, spelling), np.zeros(len(cells.texts))])
+    bare = {text: limit if isinstance(limit, str) else Typed(limit) for text, (_, limit) in found.items()}
+    numbers = parse_numbers(replace(cells, texts=[bare.get(text, text) for text in cells.texts]), spelling)
+    return np.column_stack([numbers, [found[text][0] if text in found else 0 for text in cells.texts]])
 
 
 def parse_ids(texts: Sequence[str]) -> pd.Series:

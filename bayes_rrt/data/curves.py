@@ -11,11 +11,15 @@ import numpy as np
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
+from .censored import NO_LIMITS, Limits, checked_limits, counts_text, flagged_sides, split_column, within_limits
 from .columns import as_floats, frame_column, join_arrays, joined_ids
 from .covariates import by_curve, checked, covariate_names
 from .ids import as_index, checked_ids, id_at, row_order
 from .labelled import as_table, check_columns, column_times, paired
 from .timeaxis import TimeAxis
+
+_NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
+_BY_ROW = ("times", "values", "errors", "censored", "_precisions", "_counts")
 
 
 class Names(NamedTuple):
@@ -41,6 +45,8 @@ class Curves(Shown):
         Where each curve starts, and where the last ends.
     errors : ndarray, shape (n_observations,), or None
         Known standard errors.
+    censored : ndarray, shape (n_observations,), or None
+        1 where the true value is at most the one in ``values``, −1 where it is at least that, and otherwise 0.
     names : tuple of str
         The column names of ``id``, ``time`` and ``value``.
 
@@ -61,6 +67,11 @@ class Curves(Shown):
     errors: Array | None = None  # each observation's known standard error
     error_name: str = "error"
     _covariates: Any = None  # a DataFrame with a row for each curve, by position
+    censored: Array | None = None
+    _censored_name: str | None = None  # of the column that gave the flags
+    _limits: Limits = NO_LIMITS  # as the user gave them
+    _precisions: Array | None = None  # this and the counts belong to pseudo-observations, within a fit
+    _counts: Array | None = None
 
     @classmethod
     def from_frame(
@@ -72,6 +83,8 @@ class Curves(Shown):
         *,
         error: Any = None,
         covariates: Any = None,
+        censored: Any = None,
+        limits: Any = None,
     ) -> Curves:
         """From a long table with a row for each observation. Curves are sorted by id.
 
@@ -86,11 +99,15 @@ class Curves(Shown):
         time : column name
             Of numbers, datetimes or durations.
         value : column name
-            Of numbers.
+            Of numbers. A cell such as ``<50`` or ``>400`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
         error : column name, optional
             Of known standard errors, one for each observation.
         covariates : column name or list of them, optional
             Columns that are constant within a curve.
+        censored : column name, optional
+            True, 1 or "left" where the true value is at most the one given; -1 or "right" where it is at least that.
+        limits : pair of numbers, optional
+            The limits of detection. Values at or past one are censored there. Either may be None.
 
         Returns
         -------
@@ -113,13 +130,19 @@ class Curves(Shown):
             raise DataError(f"id, time and value must be three different columns, not {listing([id, time, value])}.")
         names = Names(",".join(map(str, keys)), str(time), str(value))
         axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
-        values = as_floats(values, f"The values in column {value!r}")
+        what, limits = f"The values in column {value!r}", checked_limits(limits)
+        values, sides = split_column(values, limits, what)
+        if censored is not None:
+            flags = flagged_sides(frame_column(frame, censored, "censored"), f"Column {censored!r}")
+            sides = flags if sides is None else np.where(sides, sides, flags)
+        values, sides = within_limits(as_floats(values, what), sides, limits)
         errors, extra = None, covariate_names(covariates)
         if error is not None:
             errors = as_floats(frame_column(frame, error, "error"), f"The errors in column {error!r}")
-        if error in {*keys, time, value} or {time, value, error} & set(extra):
-            raise DataError("error= and covariates= must name columns of their own.")
-        curves = _from_rows(ids, numbers, values, names, axis, errors)
+        if {error, censored} & {*keys, time, value} or {time, value, error, censored} & set(extra):
+            raise DataError("error=, censored= and covariates= must name columns of their own.")
+        curves = _from_rows(ids, Curves(numbers, values, _NO_OFFSETS, None, names, axis, errors=errors, censored=sides))
+        curves = replace(curves, _censored_name=None if censored is None else str(censored), _limits=limits)
         if extra:
             columns = {str(name): frame_column(frame, name, "covariates") for name in extra}
             curve = np.where(np.isnan(numbers + values), -1, curves.ids.get_indexer(as_index(ids)))
@@ -127,7 +150,7 @@ class Curves(Shown):
         return curves if error is None else replace(curves, error_name=str(error))
 
     @classmethod
-    def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None) -> Curves:
+    def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None, limits: Any = None) -> Curves:
         """From one array of times and one of values for each curve. The order is kept.
 
         Parameters
@@ -140,6 +163,8 @@ class Curves(Shown):
             Unique ids. By default the index of a Series, the keys of a mapping, or 0, 1, 2, ….
         error : sequence, Series or mapping of arrays, optional
             Known standard errors, laid out like ``values``.
+        limits : pair of numbers, optional
+            The limits of detection. Values at or past one are censored there. Either may be None.
 
         Returns
         -------
@@ -171,10 +196,11 @@ class Curves(Shown):
             if not np.array_equal(error_lengths, lengths):
                 raise DataError("error must have the same curves and lengths as values. Give one for each value.")
             error = as_floats(all_errors, "The errors")
-        return _cleaned(cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis, errors=error))
+        curves = cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis, errors=error)
+        return _cleaned(with_limits(curves, limits))
 
     @classmethod
-    def from_matrix(cls, values: Any, times: Any = None, ids: Any = None) -> Curves:
+    def from_matrix(cls, values: Any, times: Any = None, ids: Any = None, *, limits: Any = None) -> Curves:
         """From a row for each curve and a column for each time.
 
         Parameters
@@ -185,6 +211,8 @@ class Curves(Shown):
             The column labels by default.
         ids : array_like, shape (n_curves,), optional
             Unique ids. By default the row labels, or 0, 1, 2, ….
+        limits : pair of numbers, optional
+            The limits of detection. Values at or past one are censored there. Either may be None.
 
         Returns
         -------
@@ -219,10 +247,10 @@ class Curves(Shown):
         observed = ~np.isnan(matrix).reshape(shape)
         offsets = np.concatenate([[0], np.cumsum(observed.sum(axis=1))])
         times = np.broadcast_to(grid, shape)[observed]
-        return _cleaned(cls(times, matrix[observed.ravel()], offsets, labels, axis=axis))
+        return _cleaned(with_limits(cls(times, matrix[observed.ravel()], offsets, labels, axis=axis), limits))
 
     @classmethod
-    def from_series(cls, series: Any, period: str = "D") -> Curves:
+    def from_series(cls, series: Any, period: str = "D", *, limits: Any = None) -> Curves:
         """Cut one long series into days or weeks.
 
         A curve's id is its first midnight. Time is in hours on the local clock, so 08:00 is 8 on a day when the clocks
@@ -234,6 +262,8 @@ class Curves(Shown):
             With a datetime index.
         period : str
             ``"D"`` for days, ``"W"`` for weeks from Monday, or a week's end such as ``"W-SAT"``.
+        limits : pair of numbers, optional
+            The limits of detection. Values at or past one are censored there. Either may be None.
 
         Returns
         -------
@@ -250,20 +280,11 @@ class Curves(Shown):
                 "from_series takes a pandas Series with a datetime index, such as "
                 "frame.set_index(pd.to_datetime(frame['timestamp']))['value']."
             )
-        weekly = isinstance(period, str) and period.split("-")[0] == "W"
-        index = series.index.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series.index
-        clock = index.tz_localize(None)
-        try:
-            starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
-        except ValueError:
-            raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
-        hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
-        names = Names("week" if weekly else "day", "hour", "value" if series.name is None else str(series.name))
-        curves = _from_rows(pd.Series(starts), hours, as_floats(series, "The values"), names, TimeAxis())
-        return replace(curves, period=168.0 if weekly else 24.0)
+        values, sides = split_column(series, checked_limits(limits), "The values")
+        return cut_series(values, sides, period, limits)
 
     def __post_init__(self) -> None:
-        for name in ("times", "values", "offsets", "errors"):
+        for name in ("offsets", *_BY_ROW):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, frozen(getattr(self, name)))
 
@@ -331,7 +352,7 @@ class Curves(Shown):
         Returns
         -------
         DataFrame
-            Id, time and value, then any errors and covariates.
+            Id, time and value, then any errors, flags of censoring and covariates.
 
         Examples
         --------
@@ -347,6 +368,9 @@ class Curves(Shown):
         if self.errors is not None:
             columns.append(self.errors)
             names.append(self.error_name)
+        if self.censored is not None:
+            columns.append(self.censored)
+            names.append(self._censored_name or "censored")
         for name, column in self.covariates.items():
             if name not in names:
                 columns.append(column.array.repeat(self.n_obs))
@@ -417,6 +441,8 @@ class Curves(Shown):
         ]
         if self.errors is not None:
             facts.append(("known errors", f"{self.error_name}: {self.errors.min():.4g} to {self.errors.max():.4g}"))
+        if self.censored is not None:
+            facts.append(("censored", counts_text(self.censored)))
         if self._covariates is not None:
             facts.append(("covariates", ", ".join(self._covariates.columns)))
         return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
@@ -459,24 +485,46 @@ def covariates_of(curves: Curves, positions: Array) -> Any:
 
 
 def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
-    errors = None if curves.errors is None else curves.errors[rows]
-    return replace(curves, times=curves.times[rows], values=curves.values[rows], offsets=offsets, errors=errors)
+    columns = {name: getattr(curves, name) for name in _BY_ROW}
+    return replace(curves, offsets=offsets, **{name: c[rows] for name, c in columns.items() if c is not None})
 
 
-def _from_rows(
-    ids: pd.Series, times: Array, values: Array, names: Names, axis: TimeAxis, errors: Array | None = None
-) -> Curves:
+def exact_rows(curves: Curves) -> Array:
+    return np.ones(len(curves.times), bool) if curves.censored is None else curves.censored == 0
+
+
+def with_limits(curves: Curves, limits: Any) -> Curves:
+    values, sides = within_limits(curves.values, curves.censored, checked_limits(limits))
+    return replace(curves, values=values, censored=sides, _limits=checked_limits(limits))
+
+
+def cut_series(series: pd.Series, sides: Array | None, period: str, limits: Any) -> Curves:
+    weekly = isinstance(period, str) and period.split("-")[0] == "W"
+    index = series.index.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series.index
+    clock = index.tz_localize(None)
+    try:
+        starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
+    except ValueError:
+        raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
+    hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
+    names = Names("week" if weekly else "day", "hour", "value" if series.name is None else str(series.name))
+    rows = Curves(hours, as_floats(series, "The values"), _NO_OFFSETS, None, names, censored=sides)
+    return replace(_from_rows(pd.Series(starts), with_limits(rows, limits)), period=168.0 if weekly else 24.0)
+
+
+def _from_rows(ids: pd.Series, rows: Curves) -> Curves:
     """Sort the rows fully, so that their order cannot reach even the last digit of a result."""
     try:
         codes, labels = pd.factorize(ids, sort=True)
     except TypeError:  # ids of kinds that do not compare
         codes, labels = pd.factorize(ids)
-    order = row_order(codes, times, values) if errors is None else np.lexsort((errors, values, times, codes))
+    further = [key for key in (rows.censored, rows.errors) if key is not None]
+    keys = (rows.values, rows.times, codes)
+    order = np.lexsort((*further, *keys)) if further else row_order(*keys[::-1])
     nameless = int((codes < 0).sum())
     order = order[nameless:]
     offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
-    unsorted = Curves(times, values, offsets, as_index(labels), names, axis, errors=errors)
-    return _cleaned(with_rows(unsorted, order, offsets), nameless)
+    return _cleaned(replace(with_rows(rows, order, offsets), _ids=as_index(labels)), nameless)
 
 
 def keep_rows(curves: Curves, kept: Array) -> Curves:
@@ -485,7 +533,7 @@ def keep_rows(curves: Curves, kept: Array) -> Curves:
 
 
 def repeated_rows(curves: Curves) -> Array:
-    """Marks each row that has the time, value and error of an earlier one in its curve."""
+    """Marks each row that has the time, value and error of an earlier one in its curve. Limits may repeat."""
     repeated, rising = np.zeros(len(curves.times), bool), curves.times[1:] > curves.times[:-1]
     rising[curves.offsets[1:-1] - 1] = True
     if rising.all():
@@ -493,7 +541,7 @@ def repeated_rows(curves: Curves) -> Array:
     keys = [key for key in (curves.errors, curves.values, curves.times, curve_of_rows(curves)) if key is not None]
     order = np.lexsort(keys)
     repeated[order[1:]] = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
-    return repeated
+    return repeated & exact_rows(curves)
 
 
 def _check_errors(curves: Curves, complete: Array) -> None:

@@ -24,9 +24,10 @@ _NO_LEVEL = MISSING - _LEVELS
 class Observations(NamedTuple):
     ids: Any
     times: Any
-    values: Any
+    values: Any  # (observations, 2): numbers, and the sides on which their cells say they are censored
     errors: Any = None
     covariates: Sequence[Any] = ()
+    flags: Any = None  # the column that censored= names
 
 
 def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None) -> Observations:
@@ -37,9 +38,11 @@ def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[st
         return layout(table, spelling, _other_headers(table.header, chosen), chosen is not None)
     if chosen is not None:
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
-    times, values = table.times(columns["time"][0], spelling), table.numbers(columns["value"], spelling)[:, 0]
+    times, values = table.times(columns["time"][0], spelling), table.values(columns["value"], spelling)[:, 0]
     errors = table.numbers(columns["error"], spelling)[:, 0] if "error" in columns else None
-    return Observations(_ids(table) if "id" in columns else None, times, values, errors, _covariates(table, spelling))
+    flags = table.ids(columns["censored"][0]) if "censored" in columns else None
+    ids = _ids(table) if "id" in columns else None
+    return Observations(ids, times, values, errors, _covariates(table, spelling), flags)
 
 
 def _composed(label: Any) -> Any:
@@ -96,7 +99,7 @@ def _row_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, 
     if (repeated := ids.duplicated() & ids.notna()).any():
         row = int(repeated.to_numpy().argmax())
         raise DataError(f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row.")
-    return _observed(ids, times, table.numbers(list(timed), spelling), _covariates(table, spelling))
+    return _observed(ids, times, table.values(list(timed), spelling), _covariates(table, spelling))
 
 
 def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
@@ -109,12 +112,12 @@ def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[in
             "if the header has several rows."
         )
     times = table.times(table.header.columns["time"][0], spelling)
-    return _observed(ids, times, table.numbers(list(headers), spelling).T)
+    return _observed(ids, times, table.values(list(headers), spelling).swapaxes(0, 1))
 
 
 def _observed(ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any] = ()) -> Observations:
     """A blank in a wide table is no loss; an empty curve keeps one, so that it is counted as dropped."""
-    keep = ~np.isnan(matrix)
+    keep = ~np.isnan(matrix[:, :, 0])
     keep[~keep.any(axis=1), 0] = True
     rows, columns = np.nonzero(keep)
     return Observations(

@@ -19,7 +19,8 @@ from ..limits import check_choice, check_count
 from . import tables, text
 from .bulk import Columns, in_bulk
 from .cells import MISSING, Spelling
-from .curves import Curves, Names
+from .censored import announce, checked_limits, flagged_sides
+from .curves import Curves, Names, cut_series
 from .layouts import Observations, observations
 from .packing import unpacked
 from .sheets import Sheet
@@ -62,6 +63,8 @@ def read_curves(
     period: str | None = None,
     error: str | None = None,
     covariates: str | Sequence[str] | None = None,
+    censored: str | None = None,
+    limits: Any = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -81,7 +84,7 @@ def read_curves(
     time : str, optional
         The column of times.
     value : str, optional
-        The column of values.
+        The column of values. A cell such as ``<50`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
     sheet : str, optional
         The sheet of a workbook, or the file in a zip archive.
     encoding : str, optional
@@ -108,6 +111,10 @@ def read_curves(
         In a long table, a column of known standard errors.
     covariates : str or sequence of str, optional
         Columns that are constant within a curve. One that is not all numbers is read as text.
+    censored : str, optional
+        A column that marks censored values, as for :meth:`Curves.from_frame`.
+    limits : pair of numbers, optional
+        The limits of detection. Values at or past one are censored there. Either may be None.
 
     Returns
     -------
@@ -126,7 +133,8 @@ def read_curves(
     if period is not None and [role for role, _ in names] != ["time", "value"]:
         raise DataError("period= cuts one long series into curves. Name time= and value=, and no id=.")
     codes = MISSING | {code.strip().casefold() for code in _several(missing)}
-    spelling = Spelling(decimal, dayfirst, None if year is None else check_count(year, "year", 1000, 9999), codes)
+    year = None if year is None else check_count(year, "year", 1000, 9999)
+    spelling = Spelling(decimal, dayfirst, year, codes, checked_limits(limits))
     chosen = None if columns is None else _several(columns)
     request = _Request(names, check_count(header_rows, "header_rows", 1, 100), chosen, spelling)
     if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
@@ -135,6 +143,10 @@ def read_curves(
         if id is None or time is None or value is None:
             raise DataError("error= needs a row for each observation. Name id=, time= and value= too.")
         request = request._replace(names=[*names, ("error", str(error))])
+    if censored is not None:
+        if time is None or value is None:
+            raise DataError("censored= needs a row for each observation. Name time= and value= too, or give limits=.")
+        request = request._replace(names=request.names and [*request.names, ("censored", str(censored))])
     if extra := list(dict.fromkeys(_several(covariates))):
         if id is None:
             raise DataError("covariates= needs a row for each observation or for each curve. Name id= too.")
@@ -142,17 +154,27 @@ def read_curves(
 
     found = _read(*unpacked(Path(path), sheet), request, sheet, encoding, delimiter)
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
-    ids, times, values, errors, known = found.observations
-    times = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch)
+    ids, times, cells, errors, known, flags = found.observations
+    times, (values, sides) = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch), cells.T
+    if has_sides := sides.any():
+        announce(sides)
+    if flags is not None:
+        sides = np.where(sides, sides, flagged_sides(flags, f"Column {censored!r}"))
+    sides = sides.astype(np.int8) if has_sides or flags is not None else None
     if period is None:
         # Numbers cannot clash with the covariates' names.
-        frame = pd.DataFrame(dict(zip([0, 1, 2, 3, *extra], [ids, times, values, errors, *known], strict=True)))
-        curves = Curves.from_frame(frame, 0, 1, 2, error=None if errors is None else 3, covariates=extra)
-        labels.pop("covariates", None)
-        return replace(curves, error_name=labels.pop("error", "error"), names=Names(**labels))
-    if not isinstance(times, pd.DatetimeIndex):
+        frame = pd.DataFrame(
+            dict(zip([0, 1, 2, 3, 4, *extra], [ids, times, values, errors, sides, *known], strict=True))
+        )
+        error_at, sides_at = None if errors is None else 3, None if sides is None else 4
+        curves = Curves.from_frame(frame, 0, 1, 2, error=error_at, covariates=extra, censored=sides_at, limits=limits)
+        names_of_rows = Names(**{role: labels[role] for role in Names._fields if role in labels})
+        curves = replace(curves, error_name=labels.get("error", "error"), names=names_of_rows)
+    elif isinstance(times, pd.DatetimeIndex):
+        curves = cut_series(pd.Series(values, times, name=labels["value"]), sides, period, limits)
+    else:
         raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
-    return Curves.from_series(pd.Series(values, times, name=labels["value"]), period)
+    return replace(curves, _censored_name=labels.get("censored"))
 
 
 def _several(given: Any) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .._display import listing, plural
 from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
-from .cells import MISSING, Cells, Spelling, parse_ids, parse_numbers
+from .cells import MISSING, Cells, Spelling, parse_ids, parse_numbers, parse_values
 from .columns import missing_column
 from .sheets import Row, Sheet, Uncomputed
 from .text import HEAD_ROWS
@@ -28,7 +28,7 @@ class Header(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Rows of text. bulk.Columns answers the same three questions from a DataFrame."""
+    """Rows of text. bulk.Columns answers the same questions from a DataFrame."""
 
     header: Header
     rows: list[Row]
@@ -54,6 +54,10 @@ class Table(NamedTuple):
 
     def numbers(self, positions: Sequence[int], spelling: Spelling) -> Array:
         return parse_numbers(self.cells(positions), spelling).reshape(-1, len(positions))
+
+    def values(self, positions: Sequence[int], spelling: Spelling) -> Array:
+        """(rows, columns, 2): numbers, and the sides on which they are censored."""
+        return parse_values(self.cells(positions), spelling).reshape(-1, len(positions), 2)
 
 
 def computed(cells: Cells) -> Cells:
@@ -128,7 +132,7 @@ def locate(labels: list[str], names: Names) -> dict[str, list[int]] | None:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         columns.setdefault(role, []).append(matches[0])
     if len({j for positions in columns.values() for j in positions}) < len(names):
-        raise DataError("id, time and value must be three different columns, and error= and covariates= others.")
+        raise DataError("id, time and value must be three different columns, and any others their own.")
     return columns
 
 

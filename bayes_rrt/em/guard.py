@@ -13,7 +13,7 @@ from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
-from ..data.curves import Curves
+from ..data.curves import Curves, exact_rows
 from ..kernels.mixture import JOINT
 
 _TOO_QUIET = 0.05  # of other curves' residual variance
@@ -30,7 +30,7 @@ def wild_values(curves: Curves) -> Array:
 
 def flat_curves(curves: Curves) -> Array:
     """Constant curves, unless rounded or piled values make them likely by chance."""
-    ties = np.append(curves.values[1:] == curves.values[:-1], False)
+    ties = np.append(curves.values[1:] == curves.values[:-1], False) & exact_rows(curves)
     ties[curves.offsets[1:] - 1] = False
     tied, steps = np.add.reduceat(ties, curves.offsets[:-1], dtype=np.int64), curves.n_obs - 1
     flat = (tied == steps) & (steps > 0)

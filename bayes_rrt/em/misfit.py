@@ -58,8 +58,9 @@ def missed_shapes(sample: RowSample, found: Residuals, n_bins: int, included: Ar
 def serial_correlation(sample: RowSample, found: Residuals, included: Array) -> Evidence:
     """Between neighbouring residuals of a curve, beyond what fitting its scores brings about."""
     included = included & (found.curves.residual_df >= 3)  # with fewer, fitting the scores all but fixes the pattern
-    freedom = sample.by_curve(1 - found.leverage)
-    variance = (sample.by_curve(found.residual**2) / freedom).clip(1e-300)
+    roots = np.sqrt(sample.rows.precisions)[:, None]  # a censored value's residual has mean 0 only with this
+    residual, freedom = roots * found.residual[:, None], sample.by_curve((1 - found.leverage) * roots[:, 0] ** 2)
+    variance = (sample.by_curve(residual[:, 0] ** 2) / freedom).clip(1e-300)
 
     # Replicates are averaged: that they agree is no sign of smooth variation.
     new_time = np.diff(sample.rows.curves.times, prepend=np.nan) != 0
@@ -72,8 +73,8 @@ def serial_correlation(sample: RowSample, found: Residuals, included: Array) -> 
         products = np.einsum("ra,ra->r", earlier[:-1], later[1:]) * (np.diff(curve) == 0)
         return np.bincount(curve[1:], products, len(variance))
 
-    observed = over_neighbours(found.residual[:, None], found.residual[:, None]) / variance
-    expected = -over_neighbours(found.gains, found.loadings)
+    observed = over_neighbours(residual, residual) / variance
+    expected = -over_neighbours(roots * found.gains, roots * found.loadings)
     terms = (observed - expected)[included]
     return Evidence(
         terms.sum() / max(freedom[included].sum(), 1e-300), terms.sum() / max(np.linalg.norm(terms), 1e-300)

@@ -15,12 +15,13 @@ from ..core.penalty import free_coordinates
 from ..core.settings import Settings, is_smoothed
 from ..core.statistics import Statistics
 from ..core.terms import Terms
-from ..data.curves import Curves, check_curves
+from ..data.curves import Curves, check_curves, exact_rows
 from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, warn
 from ..kernels.features import LANES
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise, space_for
+from ..observation.transform import Transform, candidates, transformed
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
@@ -29,14 +30,20 @@ _POORLY_DETERMINED = 25.0
 _UNDETERMINED = 1e7
 
 
-def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> Problem:
+def prepare(
+    settings: Settings, curves: Curves, threads: int | None = None, transform: Transform | None = None
+) -> Problem:
+    """Where the transform is left open and not given here, there is none."""
     check_curves(curves)
     if len(curves) < 2:
         raise DataError(
             "There is a single curve, and the model compares curves with one another. Check the id column, "
             "or cut a long series into curves with Curves.from_series."
         )
-    schedule = Schedule(curves, _domain(settings, curves), settings.periodic)
+    if not exact_rows(curves).any():
+        raise DataError("Every value is censored, so nothing shows their scale. Check censored= and limits=.")
+    transform = transform or candidates(settings, curves)[0]
+    schedule = Schedule(transformed(transform, curves), _domain(settings, curves), settings.periodic)
     suspect = faults(curves, settings.periodic)
     stray = next((fault for fault in suspect if fault.finding == STRAY_TIME), None)
     for fault in suspect:
@@ -48,8 +55,8 @@ def prepare(settings: Settings, curves: Curves, threads: int | None = None) -> P
 
     def attempt(interior: tuple[float, ...]) -> Problem:
         basis = shared_basis(interior, settings.degree, settings.periodic)
-        space = space_for(settings, curves, schedule, basis, terms)
-        return Problem.of(settings, schedule, space, noise, points, threads)
+        space = space_for(settings, schedule.curves, schedule, basis, terms)
+        return Problem.of(settings, curves, transform, schedule, space, noise, points, threads)
 
     if settings.knots == "auto":
         positions = schedule.positions

@@ -14,7 +14,7 @@ from ..observation.problem import Problem
 from ..observation.rows import Rows
 from .adaptation import adapted_search
 from .sequence import Options, Search, make_objective
-from .solver import Objective, Solution, solve
+from .solver import Objective, Solution, solve, solve_in_turn
 from .starts import first_start
 
 _PILOTS = 2  # searches before the last; gross errors and unequal noise can earn components, which the next one drops
@@ -27,15 +27,27 @@ class _Climb:
 
     def __init__(self, problem: Problem, objective: Objective, solution: Solution) -> None:
         self.space, self.tails, self.objective = problem.space, objective.tails, objective
-        self.rows = Rows.of(problem.curves, problem.space)
         self._arrive(problem, solution)
 
     def _arrive(self, problem: Problem, solution: Solution) -> None:
         self.problem, self.noise, self.statistics = problem, problem.noise, problem.statistics
         self.solution, self.parameters, self.value = solution, solution.parameters, solution.trace[-1]
 
+    def rows(self) -> Rows:
+        return Rows.of(self.problem.imputed, self.space)
+
     def inlier_rows(self) -> Rows:
-        return self.rows if self.problem.fitted is self.rows.curves else Rows.of(self.problem.fitted, self.space)
+        return Rows.of(self.problem.fitted, self.space)
+
+    def follow_limits(self) -> bool:
+        """False if that hardly moves the pseudo-observations."""
+        if self.problem.censoring.is_exact:
+            return False
+        before = self.statistics.n_observations
+        moved, solution = solve_in_turn(self.objective.following(self.problem), self.parameters)
+        self.objective = replace(moved, source=None)
+        self._arrive(moved.source or self.problem, solution)
+        return abs(self.statistics.n_observations / before - 1) > 1e-4
 
     def variance_slope(self) -> float:
         return self.objective.value_and_gradient(self.parameters)[1][-1]
@@ -67,8 +79,9 @@ def settle(problem: Problem, objective: Objective, solution: Solution, rough: bo
     """For the d, ν and smoothing of ``solution``."""
     climb = _Climb(problem, objective.smoothed_like(solution).nearby(), solution)
     for _ in range(_ROUNDS):
+        drifting = climb.follow_limits() and not climb.noise.is_constant
         climb.noise.update(climb, 0.2 if rough else 2e-3)
-        if not climb.problem.points.update(climb, 0.05 if rough else 0.005):
+        if not climb.problem.points.update(climb, 0.05 if rough else 0.005) and not drifting:
             break
     return climb.problem, climb.solution._replace(n_iter=max(solution.n_iter, climb.solution.n_iter))
 
@@ -77,4 +90,4 @@ def _first_inliers(problem: Problem) -> Array:
     """Judged by the pilot mean and an intercept for each curve. Gross errors could spoil most curves' first fit."""
     size = problem.space.basis.size
     intercepts = first_start(problem)._replace(coefficients=np.column_stack([np.zeros(size), np.ones(size)]), nu=10.0)
-    return InlierModel(intercepts, _GROSS).inliers(Rows.of(problem.curves, problem.space), problem.noise)
+    return InlierModel(intercepts, _GROSS).inliers(Rows.of(problem.imputed, problem.space), problem.noise)

@@ -20,8 +20,10 @@ from ..kernels.expectation import Expectation
 from ..kernels.maximisation import Rules, maximisation
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
+from ..observation.problem import Problem
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
+_MOST_TURNS, _TURN_TOL = 300, 1e-8  # finer than this is lost in the pseudo-observations' own tolerance
 _DIFFERENCES = np.array([[-1.0, 1.0, 0.0], [1.0, -2.0, 1.0]])  # the first and the second
 
 
@@ -50,6 +52,16 @@ class Objective:
     plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
     noise_fixed: bool = False  # whether σ² stays where it starts
     effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
+    source: Problem | None = None  # if given, the pseudo-observations follow the parameters
+
+    def at(self, parameters: Parameters) -> Objective:
+        if self.source is None:
+            return self
+        source = self.source.at(parameters)
+        return replace(self, source=source, statistics=replace(source.statistics, counts=self.statistics.counts))
+
+    def following(self, problem: Problem) -> Objective:
+        return self if problem.censoring.is_exact else replace(self, source=problem)
 
     @cached_property
     def is_penalised(self) -> bool:
@@ -89,7 +101,7 @@ class Objective:
         return replace(self, statistics=self.statistics.including(counts))
 
     def value_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
-        value, gradient = value_and_gradient(self.statistics, parameters, self.tails)
+        value, gradient = value_and_gradient(self.at(parameters).statistics, parameters, self.tails)
         penalty = self.penalty_at(parameters)
         cost, slope = penalty_and_gradient(penalty, parameters.coefficients)
         if parameters.effects.size:
@@ -203,6 +215,8 @@ class _Steps:
 
 def solve(objective: Objective, start: Parameters, sums: Expectation | None = None) -> Solution:
     """``sums`` is the E step at ``start``, for a caller that has it."""
+    if objective.source is not None:
+        return solve_in_turn(objective, start)[1]
     if not objective.penalty.is_uniform:
         return _solve_unequal(objective, start)
     steps = _Steps(objective, start)
@@ -224,6 +238,22 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
     last = steps.parameters(states[-1])
     smoothing = objective.penalty_at(last).smoothing
     return Solution(last, smoothing, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1)
+
+
+def solve_in_turn(objective: Objective, start: Parameters) -> tuple[Objective, Solution]:
+    """Renew the pseudo-observations and climb with them held, until that gains no more."""
+    n, n_iter, gain = objective.statistics.n_included, 0, 0.1
+    for _ in range(_MOST_TURNS):
+        objective = objective.at(start)
+        solution = solve(replace(objective, source=None, tol=max(objective.tol, gain / 100)), start)
+        start, n_iter, gain = (
+            solution.parameters,
+            n_iter + solution.n_iter,
+            (solution.trace[-1] - solution.trace[0]) / n,
+        )
+        if settled := gain < max(objective.tol, _TURN_TOL):
+            break
+    return objective, solution._replace(converged=solution.converged and settled, n_iter=n_iter)
 
 
 def _solve_unequal(objective: Objective, start: Parameters) -> Solution:

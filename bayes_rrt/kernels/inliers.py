@@ -17,6 +17,7 @@ import numpy as np
 
 from .._support import Array
 from .jit import helper, kernel
+from .small_matrices import sweep
 
 _ODD_CURVES = 0.01  # their share; they have Cauchy tails, so that none is taken for many gross errors
 _SUSPECT = 6.0  # the squared standardised error below which no point is removed
@@ -27,6 +28,7 @@ _LONG = 40  # points, from which several go at once and rivals are not sought
 
 class _Context(NamedTuple):
     rows: Array
+    counts: Array  # under 1 for a censored value
     log_gross: Array
     nu: float
     constants: Array  # (2, sizes): of the usual distribution and of the odd curves'
@@ -57,19 +59,17 @@ def _constant(size: float, nu: float) -> float:
 
 
 @helper
-def _log_density(size: int, distance: float, nu: float, constants: Array) -> float:
+def _log_density(count: float, distance: float, nu: float, constants: Array) -> float:
+    size = int(count + 0.5)
     usual, odd = constants[0, size] + _log_t(size, distance, nu), constants[1, size] + _log_t(size, distance, 1.0)
     return max(usual, odd) + math.log1p(math.exp(-abs(usual - odd)))
 
 
 @helper
-def _eliminate_scores(context: _Context, first: int, last: int, inlier: Array) -> tuple[int, float]:
-    """The number of inliers, and the terms of the log density that do not depend on their distance.
-
-    The sweep operator leaves that distance in the corner of ``context.matrix``, ẑ in column 0, and −V⁻¹.
-    """
+def _eliminate_scores(context: _Context, first: int, last: int, inlier: Array) -> tuple[float, float]:
+    """The count of the inliers, and the terms of the log density that do not depend on their distance."""
     rows, matrix = context.rows, context.matrix
-    columns, size, value = rows.shape[1], 0, 0.0
+    columns, size, value = rows.shape[1], 0.0, 0.0
     for a in range(columns):
         for b in range(columns):
             matrix[a, b] = 1.0 if a == b and a > 0 else 0.0
@@ -77,25 +77,15 @@ def _eliminate_scores(context: _Context, first: int, last: int, inlier: Array) -
         if not inlier[j]:
             value += context.log_gross[j]
             continue
-        size += 1
+        size += context.counts[j]
         for a in range(columns):
             for b in range(columns):
                 matrix[a, b] += rows[j, a] * rows[j, b]
-    for k in range(1, columns):
-        pivot = matrix[k, k]
-        value -= 0.5 * math.log(pivot)
-        for a in range(columns):
-            for b in range(columns):
-                if a != k and b != k:
-                    matrix[a, b] -= matrix[a, k] * matrix[k, b] / pivot
-        for a in range(columns):
-            matrix[a, k] = matrix[k, a] = matrix[a, k] / pivot
-        matrix[k, k] = -1 / pivot
-    return size, value
+    return size, value - 0.5 * sweep(matrix)
 
 
 @helper
-def _predict_each(context: _Context, first: int, last: int, size: int, distance: float, found: Assessed) -> None:
+def _predict_each(context: _Context, first: int, last: int, size: float, distance: float, found: Assessed) -> None:
     """From the rest of its curve, once the scores are eliminated."""
     rows, matrix = context.rows, context.matrix
     inlier, errors, variances, distances, sizes, _, _ = found
@@ -107,7 +97,7 @@ def _predict_each(context: _Context, first: int, last: int, size: int, distance:
                 leverage -= rows[j, a] * matrix[a, b] * rows[j, b]
         if inlier[j]:
             variances[j] = 1 / max(1 - leverage, 1e-12)
-            errors[j], sizes[j] = residual * variances[j], size - 1
+            errors[j], sizes[j] = residual * variances[j], size - context.counts[j]
             distances[j] = max(distance - residual * errors[j], 0.0)
         else:
             variances[j], errors[j], sizes[j], distances[j] = 1 + leverage, residual, size, distance
@@ -119,7 +109,7 @@ def _assess(context: _Context, first: int, last: int, least: float, found: Asses
 
     The odds are costly, so an inlier gets them only if its squared standardised error is ``least`` or more.
     """
-    _, log_gross, nu, constants, matrix = context
+    _, counts, log_gross, nu, constants, matrix = context
     inlier, errors, variances, distances, _, log_odds, _ = found
     size, value = _eliminate_scores(context, first, last, inlier)
     distance = max(matrix[0, 0], 0.0)
@@ -128,9 +118,9 @@ def _assess(context: _Context, first: int, last: int, least: float, found: Asses
     for j in range(first, last if least < math.inf else first):
         square = errors[j] ** 2 / variances[j]
         if not inlier[j]:
-            gain = density - _log_density(size + 1, distance + square, nu, constants)
+            gain = density - _log_density(size + counts[j], distance + square, nu, constants)
         elif square >= least:
-            gain = _log_density(size - 1, distances[j], nu, constants) - density
+            gain = _log_density(size - counts[j], distances[j], nu, constants) - density
         else:
             gain = -math.inf
         log_odds[j] = gain + log_gross[j] + 0.5 * math.log(variances[j])
@@ -180,7 +170,9 @@ def _try_rivals(context: _Context, first: int, last: int, gross: int, found: Ass
 
 
 @kernel
-def inliers_kernel(rows: Array, log_gross: Array, offsets: Array, nu: float, thorough: bool, found: Assessed) -> None:
+def inliers_kernel(
+    counts: Array, rows: Array, log_gross: Array, offsets: Array, nu: float, thorough: bool, found: Assessed
+) -> None:
     """``log_gross`` is the log of the gross errors' density times their odds. ``found`` starts as plain inliers.
 
     Unless ``thorough``, only its fields ``inlier`` and ``ambiguous`` are right.
@@ -188,11 +180,11 @@ def inliers_kernel(rows: Array, log_gross: Array, offsets: Array, nu: float, tho
     longest = 0
     for curve in range(len(offsets) - 1):
         longest = max(longest, offsets[curve + 1] - offsets[curve])
-    constants = np.empty((2, longest + 2))
-    for size in range(longest + 2):
+    constants = np.empty((2, 2 * longest + 2))
+    for size in range(2 * longest + 2):
         constants[0, size] = _constant(size, nu) + math.log(1 - _ODD_CURVES)
         constants[1, size] = _constant(size, 1.0) + math.log(_ODD_CURVES)
-    context = _Context(rows, log_gross, nu, constants, np.empty((rows.shape[1], rows.shape[1])))
+    context = _Context(rows, counts, log_gross, nu, constants, np.empty((rows.shape[1], rows.shape[1])))
     inlier, removed_at = found.inlier, np.zeros(len(rows), np.int64)
     for curve in range(len(offsets) - 1):
         first, last = offsets[curve], offsets[curve + 1]

@@ -46,8 +46,8 @@ class Latents(NamedTuple):
 
     @property
     def residual_df(self) -> Array:
-        """The degrees of freedom of the residual distance."""
-        return self.sizes - self.rank
+        """Censored values count as fractions. Under half of one is none."""
+        return np.where(self.sizes - self.rank > 0.5, self.sizes - self.rank, 0.0)
 
 
 class Randomness(NamedTuple):

@@ -61,7 +61,7 @@ def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
             for a in range(d):
                 projections[k] -= vectors[a, k] * inner[pair(a + 1, 0), lane]
             residual -= projections[k] ** 2 / gains[k]
-    return max(residual, 0.0) if rank < size else 0.0
+    return max(residual, 0.0) if rank != size else 0.0
 
 
 @helper

@@ -33,6 +33,26 @@ def inner_products(columns: Array, metric: Array) -> Array:
 
 
 @helper
+def sweep(matrix: Array) -> float:
+    """Eliminate all but row 0 in place, and return the log of their determinant.
+
+    From a curve's inner products that leaves its distance in the corner, ẑ in column 0, and −V⁻¹.
+    """
+    size, log_determinant = len(matrix), 0.0
+    for k in range(1, size):
+        pivot = matrix[k, k]
+        log_determinant += math.log(pivot)
+        for a in range(size):
+            for b in range(size):
+                if a != k and b != k:
+                    matrix[a, b] -= matrix[a, k] * matrix[k, b] / pivot
+        for a in range(size):
+            matrix[a, k] = matrix[k, a] = matrix[a, k] / pivot
+        matrix[k, k] = -1 / pivot
+    return log_determinant
+
+
+@helper
 def diagonalise(matrix: Array, vectors: Array) -> None:
     """Jacobi's method in place: eigenvalues end on the diagonal, eigenvectors in the columns."""
     size = len(matrix)

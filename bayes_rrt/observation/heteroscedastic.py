@@ -182,7 +182,7 @@ class _Profile:
         """Each whitened departure and loading, and how the row's log variance moves with log σ²(t)."""
         parameters, own, errors = self.climb.parameters, self.noise.at(self.rows.positions), self.rows.curves.errors
         whole = own if errors is None else own + errors**2
-        sds = np.sqrt(parameters.noise_variance * whole / self.noise.typical)
+        sds = np.sqrt(parameters.noise_variance * whole / self.noise.typical / self.rows.precisions)
         return *self.rows.whitened(parameters.columns, sds), (own - self.noise.floor) / whole
 
     def gradient(self) -> Array:
@@ -190,7 +190,7 @@ class _Profile:
         columns = np.column_stack([-departures, loadings])
         moments = Moments.of(climb.statistics, climb.parameters, climb.tails).products
         squares = np.sum(columns * times_by_curve(moments, self.rows.curve, columns), axis=1)
-        slopes = 0.5 * self.included * (squares - 1)
+        slopes = 0.5 * self.included * (squares - self.rows.counts)
         # What the likelihood does not explain of the slope in the typical σ² is due to a penalty that scales with it.
         slopes += (climb.variance_slope() - slopes.sum()) / len(slopes)
         return self.modes.T @ (self.design.T @ (slopes * shares))
@@ -199,7 +199,7 @@ class _Profile:
         _, loadings, shares = self._terms()
         scatter = latents(self.climb.statistics, self.climb.parameters, JOINT).score_scatter
         leverage = np.sum(loadings * times_by_curve(scatter, self.rows.curve, loadings), axis=1)
-        weights = 0.5 * self.included * (shares * (1 - leverage)) ** 2
+        weights = 0.5 * self.included * (shares * (1 - leverage) * self.rows.precisions) ** 2
         return self.modes.T @ (self.design.T @ self.design.multiply(weights[:, None])).toarray() @ self.modes
 
     def learn_smoothness(self, information: Array, point: Array) -> None:

@@ -45,7 +45,7 @@ class InlierModel(NamedTuple):
         log_gross = math.log(self.rate / (1 - self.rate)) + log_gross_density(rows.values) + np.log(sds)
         found = Assessed(np.ones(size, bool), *np.zeros((5, size)), ambiguous=np.zeros(size, bool))  # type: ignore[misc]
         columns = np.ascontiguousarray(np.column_stack(rows.whitened(self.parameters.columns, sds)))
-        inliers_kernel(columns, log_gross, rows.curves.offsets, self.parameters.nu, thorough, found)
+        inliers_kernel(rows.counts, columns, log_gross, rows.curves.offsets, self.parameters.nu, thorough, found)
         return found._replace(error=found.error * sds, variance=found.variance * sds**2)
 
     def inliers(self, rows: Rows, noise: Noise) -> Array:

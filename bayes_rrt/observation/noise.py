@@ -28,11 +28,13 @@ class Climb(Protocol):
 
     space: Space
     tails: Tails
-    rows: Rows  # of every observation
     noise: Noise
     statistics: Statistics
     parameters: Parameters
     value: float  # the penalised log-likelihood
+
+    def rows(self) -> Rows:
+        """Of every observation."""
 
     def inlier_rows(self) -> Rows: ...
 
@@ -80,7 +82,7 @@ class Noise:
         return np.ones(len(positions))
 
     def sds(self, rows: Rows, variance: float = 1.0) -> Array:
-        return np.sqrt(variance * self.relative(rows.positions, rows.curves.errors))
+        return np.sqrt(variance * self.relative(rows.positions, rows.curves.errors) / rows.precisions)
 
     def update(self, climb: Climb, precision: float) -> None:
         """Move ``climb`` to the best noise of this kind, to within ``precision`` standard errors."""

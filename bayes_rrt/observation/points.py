@@ -29,6 +29,9 @@ class Points:
         """Of gross errors."""
         return (self.n_discounted + 1) / (n_observations + 20)
 
+    def mask(self, curves: Curves) -> Array:
+        return np.ones(len(curves.times), bool)
+
     def kept(self, curves: Curves) -> Curves:
         return curves
 
@@ -40,11 +43,11 @@ class Points:
         """Move ``climb`` to the likeliest inliers. False if it is there, but for ``tolerance`` of the rest."""
         return False
 
-    def term(self, expected: Any, sds: Any, pilot: Array, scale: float, **observed: Any) -> None:
-        """In PyMC, given the scores and the weights."""
+    def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Any:
+        """The PyMC distribution of the values, given the scores and the weights."""
         import pymc as pm
 
-        pm.Normal("observed", expected, sds, **observed)
+        return pm.Normal.dist(expected, sds)
 
     def divisions(self, rows: Rows, noise: Noise, model: InlierModel) -> Divisions:
         """For PyMC, with the scores integrated out."""
@@ -68,6 +71,9 @@ class GrossErrors(Points):
     def n_discounted(self) -> int:
         return int(np.count_nonzero(~self.inliers))
 
+    def mask(self, curves: Curves) -> Array:
+        return self.inliers
+
     def kept(self, curves: Curves) -> Curves:
         return keep_rows(curves, self.inliers)
 
@@ -76,18 +82,18 @@ class GrossErrors(Points):
 
     def update(self, climb: Climb, tolerance: float) -> bool:
         model = InlierModel.of(climb.statistics, climb.parameters, climb.tails, self.rate(len(self.inliers)))
-        found = GrossErrors(model.inliers(climb.rows, climb.noise))
+        found = GrossErrors(model.inliers(climb.rows(), climb.noise))
         if np.count_nonzero(found.inliers != self.inliers) <= tolerance * found.n_discounted:
             return False
         climb.refit(points=found)
         return True
 
-    def term(self, expected: Any, sds: Any, pilot: Array, scale: float, **observed: Any) -> None:
+    def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Any:
         import pymc as pm
 
         kinds = [pm.Normal.dist(expected, sds), pm.Cauchy.dist(pilot, GROSS_SPREAD * scale)]
         rate = self.rate(len(self.inliers))
-        pm.Mixture("observed", [1 - rate, rate], kinds, **observed)
+        return pm.Mixture.dist([1 - rate, rate], kinds)
 
     def divisions(self, rows: Rows, noise: Noise, model: InlierModel) -> Divisions:
         return Divisions.around(self.inliers, rows, noise, model)
@@ -96,7 +102,7 @@ class GrossErrors(Points):
         return {"sound": self.inliers}
 
     def curve_columns(self, curves: Curves) -> dict[str, Array]:
-        return {"n_obs": curves.n_obs, "n_discounted": curves.n_obs - self.kept(curves).n_obs}
+        return {"n_discounted": curves.n_obs - self.kept(curves).n_obs}
 
     def facts(self) -> list[tuple[str, str]]:
         return [("gross errors", f"{plural(self.n_discounted, 'observation')} discounted")]

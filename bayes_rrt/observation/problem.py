@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,19 +13,22 @@ import numpy as np
 from .._support import Array
 from ..core.basis import Basis
 from ..core.knots import Schedule
+from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.settings import Settings, tails_of
 from ..core.space import Space, standardise
-from ..core.statistics import Statistics, reduce_curves
+from ..core.statistics import Statistics, Weights, reduce_curves
 from ..core.terms import Terms
 from ..data.curves import Curves
 from ..limits import MAX_COEFFICIENTS, check_size
+from .censoring import Censoring
 from .heteroscedastic import HeteroscedasticNoise
 from .inliers import InlierModel
 from .noise import Noise
 from .points import Points
 from .residuals import RowSample, batches, representative, thinned
 from .rows import Rows
+from .transform import Transform, log_jacobians, transformed
 
 NOISES: dict[str, type[Noise]] = {"constant": Noise, "varying": HeteroscedasticNoise}
 
@@ -37,26 +41,44 @@ def kind_of_noise(settings: Settings, curves: Curves) -> type[Noise]:
 @dataclass(frozen=True, eq=False)
 class Problem:
     settings: Settings
-    schedule: Schedule
+    curves: Curves  # as given
+    transform: Transform
+    schedule: Schedule  # of the transformed curves
     space: Space
     noise: Noise
     points: Points
+    censoring: Censoring
     statistics: Statistics  # curves that a guard has left out of the fit are not included here
 
     @classmethod
     def of(
-        cls, settings: Settings, schedule: Schedule, space: Space, noise: Noise, points: Points, threads: int | None
+        cls,
+        settings: Settings,
+        curves: Curves,
+        transform: Transform,
+        schedule: Schedule,
+        space: Space,
+        noise: Noise,
+        points: Points,
+        threads: int | None = None,
     ) -> Problem:
-        statistics = _reduced(points.kept(schedule.curves), space, noise, threads)
-        return cls(settings, schedule, space, noise, points, statistics)
+        censoring = Censoring.start(schedule.curves)
+        statistics = _reduced(points.kept(censoring.imputed(schedule.curves)), space, noise, 0.0, threads)
+        return cls(settings, curves, transform, schedule, space, noise, points, censoring, statistics)
 
     def refreshed(self, **parts: Any) -> Problem:
-        """With another space, noise or points, and the statistics that follow. This is all that the solver sees."""
+        """With other parts, and the statistics that follow. These are all that the solver sees."""
         if all(part is getattr(self, name) for name, part in parts.items()):
             return self
-        other = replace(self, **parts)
-        statistics = _reduced(other.fitted, other.space, other.noise, self.statistics.threads)
+        other, threads = replace(self, **parts), self.statistics.threads
+        statistics = _reduced(other.fitted, other.space, other.noise, other.censoring.log_constants, threads)
         return replace(other, statistics=statistics.including(self.statistics.included))
+
+    def at(self, parameters: Parameters, *, thorough: bool = False, afresh: bool = False) -> Problem:
+        """With the pseudo-observations of these parameters. ``afresh``, they depend on nothing that went before."""
+        start = Censoring.start(self.modelled) if afresh and not self.censoring.is_exact else self.censoring
+        parts = (self.modelled, self.space, self.noise, self.points)
+        return self.refreshed(censoring=start.at(parameters, tails_of(self.settings), *parts, thorough))
 
     def with_basis(self, basis: Basis) -> Problem:
         return self.refreshed(space=space_for(self.settings, self.fitted, self.schedule, basis, self.space.terms))
@@ -64,28 +86,40 @@ class Problem:
     def including(self, included: Array) -> Problem:
         return replace(self, statistics=self.statistics.including(included))
 
-    def on(self, curves: Curves, points: Points) -> Problem:
-        """Other curves, measured as these are."""
-        return Problem.of(self.settings, replace(self.schedule, curves=curves), self.space, self.noise, points, None)
+    def on(self, curves: Curves) -> Problem:
+        """Other curves, measured as these are. None of their points is discounted yet."""
+        schedule = replace(self.schedule, curves=transformed(self.transform, curves))
+        return Problem.of(self.settings, curves, self.transform, schedule, self.space, self.noise, Points())
 
     @property
-    def curves(self) -> Curves:
+    def modelled(self) -> Curves:
+        """The curves on the model's scale."""
         return self.schedule.curves
+
+    @property
+    def imputed(self) -> Curves:
+        return self.censoring.imputed(self.modelled)
 
     @cached_property
     def fitted(self) -> Curves:
-        """The curves without their gross errors."""
-        return self.points.kept(self.curves)
+        """What the statistics sum: on the model's scale, with pseudo-observations and without gross errors."""
+        return self.points.kept(self.imputed)
+
+    @cached_property
+    def log_jacobians(self) -> Array:
+        """(curves,): from the kernels' log densities to those of the data as given."""
+        of_transform = log_jacobians(self.transform, self.points.kept(self.curves))
+        return of_transform - self.statistics.sizes * math.log(self.space.scale)
 
     @cached_property
     def extent(self) -> list[tuple[float, float]]:
-        """The least and the greatest time, then value."""
-        return [(column.min(), column.max()) for column in (self.curves.times, self.fitted.values)]
+        """The least and the greatest time, then value on the model's scale."""
+        return [(column.min(), column.max()) for column in (self.curves.times, self.points.kept(self.modelled).values)]
 
     @property
     def weighs_points(self) -> bool:
         """Whether the statistics depend on the estimate."""
-        return not self.noise.is_constant or type(self.points) is not Points
+        return not self.noise.is_constant or type(self.points) is not Points or not self.censoring.is_exact
 
     @property
     def noise_unit(self) -> float:
@@ -94,6 +128,11 @@ class Problem:
 
     def relative_noise(self, times: Array, errors: Array | None) -> Array:
         return self.noise.relative(self.space.positions(times), errors)
+
+    def log_densities(self, parameters: Parameters) -> Array:
+        """Of each curve as given."""
+        own, tails = self.at(parameters, thorough=True), tails_of(self.settings)
+        return latents(own.statistics, parameters, tails).log_density + own.log_jacobians
 
     def inlier_model(self, parameters: Parameters) -> InlierModel:
         rate = self.points.rate(len(self.curves.values))
@@ -107,10 +146,11 @@ class Problem:
         """All the chosen curves, a bounded number of points at a time."""
         return map(self.sample_of, batches(self.fitted, chosen))
 
-    def sample_of(self, chosen: Array) -> RowSample:
-        curves, statistics = thinned(self.fitted, chosen), self.statistics
-        if len(curves.times) < len(self.fitted.times):
-            statistics = _reduced(curves, self.space, self.noise, None).including(statistics.counts[chosen])
+    def sample_of(self, chosen: Array, among: Curves | None = None) -> RowSample:
+        """``among`` takes the place of the fitted curves."""
+        curves, statistics = thinned(among or self.fitted, chosen), self.statistics
+        if among or len(curves.times) < len(self.fitted.times):
+            statistics = _reduced(curves, self.space, self.noise, 0.0, None).including(statistics.counts[chosen])
         rows = Rows.of(curves, self.space, dense=True)
         return RowSample(chosen, statistics, rows, self.noise.sds(rows))
 
@@ -122,9 +162,12 @@ def space_for(settings: Settings, curves: Curves, schedule: Schedule, basis: Bas
     return replace(standardise(curves, basis, *schedule.domain), terms=terms)
 
 
-def _reduced(curves: Curves, space: Space, noise: Noise, threads: int | None) -> Statistics:
-    times, root_weights = space.observed_times(curves), np.empty(0)
+def _reduced(curves: Curves, space: Space, noise: Noise, constants: Array | float, threads: int | None) -> Statistics:
+    times, weights = space.observed_times(curves), Weights()
     noise.check(curves)
-    if not noise.is_constant:
-        root_weights = noise.relative(space.positions(times), curves.errors) ** -0.5
-    return reduce_curves(curves, times, root_weights, space, threads)
+    if not noise.is_constant or curves._counts is not None:
+        relative = noise.relative(space.positions(times), curves.errors)
+        logs = np.log(relative) * (1.0 if curves._counts is None else curves._counts)
+        roots = (relative if curves._precisions is None else relative / curves._precisions) ** -0.5
+        weights = Weights(roots, constants - 0.5 * np.add.reduceat(logs, curves.offsets[:-1]))
+    return reduce_curves(curves, times, weights, space, threads)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._support import Array
 from ..core.space import Space
 from ..data.curves import Curves, curve_of_rows
@@ -23,6 +25,15 @@ class Rows(NamedTuple):
         design = space.basis.design(positions) if dense else space.basis.sparse_design(positions)
         values = (curves.values - space.level) / space.scale - design @ space.pilot
         return cls(curves, curve, positions, design, values, space.covariates(curves)[curve])
+
+    @property
+    def precisions(self) -> Array:
+        """This and the counts are 1, but for a censored value's pseudo-observation."""
+        return np.ones(len(self.curve)) if self.curves._precisions is None else self.curves._precisions
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self.curve)) if self.curves._counts is None else self.curves._counts.copy()
 
     def whitened(self, columns: Any, noise_sds: Any) -> tuple[Any, Any]:
         """Each row's departure from its mean, and its loadings, over its noise sd. For arrays and for PyTensor."""

@@ -11,7 +11,7 @@ from .._support import Array, special
 
 def log_tail(distances: Array, degrees: Array) -> Array:
     """log P(χ² > distance), finite even where the probability underflows; 0 at no degrees of freedom."""
-    shape, half = np.where(degrees > 0, degrees, 1) / 2, distances / 2
+    shape, half = np.maximum(degrees, 1) / 2, distances / 2
     tail = special.gammaincc(shape, half)
     result = np.log(np.maximum(tail, 1e-300))
     if (far := tail < 1e-290).any():  # the first terms of the continued fraction

@@ -11,9 +11,9 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.statistics import PART
 from ..core.subsample import stratified
+from ..data.curves import exact_rows
 from ..kernels.inliers import Assessed
 from ..observation.inliers import InlierModel
-from ..observation.noise import Noise
 from ..observation.points import GrossErrors
 from ..observation.problem import Problem
 from ..observation.rows import Rows
@@ -29,7 +29,7 @@ def model_of_inliers(problem: Problem, parameters: Parameters) -> InlierModel:
     """If the fit kept its gross errors they are sought now, since they would pass for heavy tails."""
     model = problem.inlier_model(parameters)
     if not problem.settings.robust_points:
-        rows, model = Rows.of(problem.curves, problem.space), model._replace(rate=0.01)
+        rows, model = Rows.of(problem.imputed, problem.space), model._replace(rate=0.01)
         for _ in range(3):
             model = problem.refreshed(points=GrossErrors(model.inliers(rows, problem.noise))).inlier_model(parameters)
     return model
@@ -38,14 +38,20 @@ def model_of_inliers(problem: Problem, parameters: Parameters) -> InlierModel:
 class Tested(NamedTuple):
     found: Assessed
     z: Array  # each point's error over its standard error
+    exact: Array
     degrees: Array  # of the t distribution that it would follow, were the noise within a curve Normal
 
 
-def tested_points(rows: Rows, noise: Noise, model: InlierModel) -> Tested:
+def tested_points(problem: Problem, model: InlierModel) -> Tested:
+    """A censored value is in error by as much as its range lies from what the rest predict."""
     lenient = model._replace(rate=_LENIENCE * model.rate / (1 + (_LENIENCE - 1) * model.rate))
-    found, nu = lenient.search(rows, noise), model.parameters.nu
-    z = found.error / np.sqrt(found.variance * (nu + found.distance) / (nu + found.size))
-    return Tested(found, z, nu + found.size)
+    rows, nu, sides = Rows.of(problem.imputed, problem.space), model.parameters.nu, problem.curves.censored
+    found = lenient.search(rows, problem.noise)
+    error = found.error + (problem.modelled.values - rows.curves.values) / problem.space.scale
+    variance = found.variance - problem.noise.sds(rows, model.parameters.noise_variance) ** 2 * (1 - rows.precisions)
+    z = error / np.sqrt(variance * (nu + found.distance) / (nu + found.size))
+    z = z if sides is None else np.where(sides * z > 0, 0.0, z)
+    return Tested(found._replace(error=error), z, exact_rows(problem.curves), nu + found.size)
 
 
 class PointTails(NamedTuple):
@@ -60,7 +66,7 @@ class PointTails(NamedTuple):
 
         Those take some of the true tail, so of the distributions that come close, the widest is taken.
         """
-        rows = stratified(2 * PART, np.abs(tested.z))
+        rows = np.flatnonzero(tested.exact)[stratified(2 * PART, np.abs(tested.z[tested.exact]))]
         z, degrees = tested.z[rows], tested.degrees[rows]
         broad, tried = 1 / (math.pi * _BROAD * (1 + (z / _BROAD) ** 2)), []
         for excess in _EXCESSES:
@@ -81,7 +87,7 @@ class PointTails(NamedTuple):
 
 def point_columns(tested: Tested, tails: PointTails) -> dict[str, Array]:
     """In the order of the observations."""
-    found, z, degrees = tested
+    found, z, _, degrees = tested
     p_values = 2 * special.stdtr(1 / (1 / degrees + tails.excess), -np.abs(z) / tails.scale)
     return {
         "error": found.error,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,11 +61,20 @@ def crosses(ax: Axes, x: Array, y: Array) -> None:
         ax.scatter(x, y, 36, marker="x", color="#CC0000", linewidths=1.1, zorder=4, label="outlying points")
 
 
-def centiles(ax: Axes, x: Array, center: Array, spread: Array) -> None:
-    lines = center + np.outer(special.ndtri([0.03, 0.1, 0.25, 0.75, 0.9, 0.97]), spread)
+def beyond_limits(ax: Axes, x: Array, y: Array, sides: Array | None) -> None:
+    """Triangles that point to where the true values lie."""
+    for side, marker, label in ((1, "v", "below a limit"), (-1, "^", "above a limit")):
+        if sides is not None and (rows := sides == side).any():
+            size = float(np.clip(4000 / rows.sum(), 10, 40))
+            style = {"facecolors": "white", "edgecolors": "black", "linewidths": 0.7, "rasterized": rows.sum() > 1000}
+            ax.scatter(x[rows], y[rows], size, marker=marker, zorder=2.5, label=label, **style)
+
+
+def centiles(ax: Axes, x: Array, center: Array, spread: Array, inverse: Callable[[Array], Array]) -> None:
+    lines = inverse(center + np.outer(special.ndtri([0.03, 0.1, 0.25, 0.75, 0.9, 0.97]), spread))
     ax.fill_between(x, lines[0], lines[-1], color=MUTED, alpha=0.08, linewidth=0, label="usual range: centiles 3 to 97")
     ax.plot(x, lines.T, color=MUTED, linewidth=0.5, alpha=0.6)
-    ax.plot(x, center, color=MUTED, linestyle="--", label="mean")
+    ax.plot(x, inverse(center), color=MUTED, linestyle="--", label="mean")
 
 
 def fan(ax: Axes, x: Array, bands: dict[float, pd.DataFrame]) -> None:

@@ -35,10 +35,10 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     densities = log_priors(problem, scaled_prior(problem, found.parameters, found.smoothing), drawn)
     problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))
     drawn = identified(problem, drawn, found.parameters)
+    central = central_parameters(problem, drawn.parameters)
+    problem = problem.at(central, afresh=True)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
-    center = replace(
-        found, parameters=central_parameters(problem, drawn.parameters), trimming=NoTrimming(), shrinkage=1.0
-    )
+    center = replace(found, parameters=central, trimming=NoTrimming(), shrinkage=1.0)
     em_noise = found.parameters.noise_variance
     posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
     posterior._inspection.warn_of_serious()

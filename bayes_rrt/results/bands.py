@@ -12,6 +12,7 @@ from .._support import Array, pd, special
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..limits import check_probability
+from .forms import Form
 
 _CHUNK = 2000  # times at once
 
@@ -59,7 +60,7 @@ def _spread(departures: Array) -> Callable[[Array], Array]:
 
 
 def band(
-    space: Space,
+    form: Form,
     times: Array,
     center: Array,
     coefficients_of: Callable[[Draws], Array],
@@ -67,12 +68,12 @@ def band(
     *,
     level: float,
     simultaneous: bool,
-    derivative: int,
 ) -> pd.DataFrame:
     """A simultaneous band holds over the whole domain, whichever times are asked for."""
     check_probability(level, "level")
     draws, df = coefficients_of(uncertainty.draws), uncertainty.df
-    everywhere = space.design(space.grid(max(101, 5 * space.basis.size)), derivative)
+    space = form.space
+    _, everywhere = form.linear(space.grid(max(101, 5 * space.basis.size)), lambda design: design @ center)
     spread = _spread(draws - center)
     floor = spread if uncertainty.floor is None else _spread(coefficients_of(uncertainty.floor) - center)
     floor_scale = math.sqrt(np.mean((spread(everywhere) / floor(everywhere)) ** 2))
@@ -82,12 +83,12 @@ def band(
         critical = largest if df is None else max(critical, special.stdtrit(df, special.ndtr(min(largest, 8.0))))
     chunks = [np.empty((3, 0))]
     for first in range(0, len(times), _CHUNK):
-        design = space.design(times[first : first + _CHUNK], derivative)
-        estimate, reach = design @ center, critical * np.maximum(spread(design), floor_scale * floor(design))
+        estimate, design = form.linear(times[first : first + _CHUNK], lambda design: design @ center)
+        reach = critical * np.maximum(spread(design), floor_scale * floor(design))
         lower, upper = estimate - reach, estimate + reach
         if df is None:
-            low, high = np.quantile(draws @ design.T, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            low, high = estimate + np.quantile((draws - center) @ design.T, [(1 - level) / 2, (1 + level) / 2], axis=0)
             lower, upper = (np.minimum(lower, low), np.maximum(upper, high)) if simultaneous else (low, high)
         chunks.append(np.stack([estimate, lower, upper]))
     index = pd.Index(space.axis.decode(times), name="time")
-    return pd.DataFrame(np.hstack(chunks).T, index=index, columns=["estimate", "lower", "upper"])
+    return pd.DataFrame(form.finished(np.hstack(chunks)).T, index=index, columns=["estimate", "lower", "upper"])

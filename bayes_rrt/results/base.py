@@ -15,6 +15,7 @@ import numpy as np
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, pd
 from ..checks.inspection import Inspection
+from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
 from ..core.statistics import Statistics
 from ..data.curves import Curves, check_curves, keep_rows, take
@@ -28,6 +29,7 @@ from ..storage.records import Record, make_record
 from .estimates import Estimates
 from .facts import model_facts
 from .flags import Judge, outlier_columns
+from .forms import Form
 from .points import PointJudge
 from .prediction import Interval, trajectories
 
@@ -131,7 +133,7 @@ class Result(Estimates, Shown):
         statistics, found = problem.statistics, self._latents_of(problem.statistics)
         verdict_by = cache(partial(self._judge.verdict, statistics=statistics, found=found))
         verdict = verdict_by(reference)
-        columns = outlier_columns(found, verdict.log_p, fdr)
+        columns = outlier_columns(problem.curves.n_obs, found, verdict.log_p, fdr)
         columns |= self._weight_columns(statistics, found, partial(verdict_by, "auto"))
         columns |= self._probability_column(statistics, verdict, fdr)
         columns["reason"] = self._judge.reasons(reference, problem, verdict, columns["outlier"])
@@ -165,9 +167,7 @@ class Result(Estimates, Shown):
         2   3.0   62.0      26.0
         """
         check_probability(fdr, "fdr")
-        if curves is not None:
-            check_curves(curves)
-        table = self._points.table(self.curves if curves is None else curves, fdr)
+        table = self._points.table(self._on(curves), fdr)
         return table.iloc[np.lexsort((-table["z"].abs(), table["p_value"]))]
 
     def predict(
@@ -178,6 +178,7 @@ class Result(Estimates, Shown):
         *,
         derivative: int = 0,
         noise: bool = False,
+        scale: str = "data",
     ) -> pd.DataFrame:
         """Each curve's trajectory, with pointwise intervals.
 
@@ -194,6 +195,8 @@ class Result(Estimates, Shown):
         noise : bool
             Whether the interval is for a new observation, or for the noise-free trajectory. With known errors, a new
             observation has the error of the point itself or, at ``times``, the median of its curve's.
+        scale : {"data", "model"}
+            With a transform: in the data's units, or on the transformed scale.
 
         Returns
         -------
@@ -213,22 +216,28 @@ class Result(Estimates, Shown):
         if noise and derivative:
             raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
         grid = None if times is None else self._problem.space.read_times(times)
-        return trajectories(
-            self._on(curves), self._parameters, self._tails, grid, self._interval(level), derivative, bool(noise)
-        )
+        problem, interval = self._on(curves), self._interval(level)
+        form = Form(problem.space, self._transform_to(scale), derivative)
+        table = trajectories(problem, self._parameters, self._tails, form, grid, interval, bool(noise))
+        if not derivative and self.transform._is_identity:
+            warn_of_negative_limits(self.curves, table["lower"].to_numpy())
+        return table
 
-    def residuals(self, curves: Curves | None = None) -> pd.DataFrame:
+    def residuals(self, curves: Curves | None = None, *, scale: str = "data") -> pd.DataFrame:
         """What each curve's trajectory leaves over.
 
         Parameters
         ----------
         curves : Curves, optional
             New curves, which are scored without a refit. The training curves by default.
+        scale : {"data", "model"}
+            With a transform: in the data's units, or on the transformed scale.
 
         Returns
         -------
         DataFrame
-            A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``.
+            A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``. A ``censored``
+            value's residual is that of its expected place beyond the limit.
 
         Examples
         --------
@@ -238,9 +247,15 @@ class Result(Estimates, Shown):
         0  1950   1.0   23.1      23.9      -0.8
         1  1950   2.0   24.2      25.1      -0.9
         """
-        table = trajectories(self._on(curves), self._parameters, self._tails)
-        table.insert(2, "value", (self.curves if curves is None else curves).values)
-        return table.assign(residual=table["value"] - table["estimate"])
+        problem, back = self._on(curves), self._transform_to(scale)
+        table = trajectories(problem, self._parameters, self._tails, Form(problem.space))
+        estimate, shown = table["estimate"].to_numpy(), problem.curves if scale == "data" else problem.modelled
+        table.insert(2, "value", shown.values)
+        table = table.assign(estimate=back.inverse(estimate), residual=shown.values - back.inverse(estimate))
+        if shown.censored is None:
+            return table
+        expected = back.inverse(problem.censoring.expected(problem.modelled, estimate)) - table["estimate"]
+        return table.assign(residual=np.where(shown.censored, expected, table["residual"]), censored=shown.censored)
 
     @property
     def plot(self) -> Plots:
@@ -333,7 +348,7 @@ class Result(Estimates, Shown):
         if curves is None or curves is self.curves:
             return self._problem
         check_curves(curves)
-        return self._problem.on(curves, self._points.points(curves))
+        return self._points.on(curves)
 
     @cached_property
     def _points(self) -> PointJudge:
@@ -350,7 +365,7 @@ class Result(Estimates, Shown):
         ]
 
     def _flagged_points(self) -> Array:
-        return self._points.columns(self.curves)["q_value"] <= 0.05
+        return self._points.columns(self._problem)["q_value"] <= 0.05
 
     @cached_property
     def _inspection(self) -> Inspection:

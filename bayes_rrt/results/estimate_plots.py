@@ -21,6 +21,7 @@ class EstimatePlots:
         self._result = result
         self._space = result._problem.space
         self._names = result.curves.names
+        self._modelled = result.transform._of(self._names.value)
         self._grid = result.grid(GRID)
 
     def mean(
@@ -136,7 +137,7 @@ class EstimatePlots:
         terms = self._result._terms
         term = terms.terms[0].name if term is None else term
         names = [term] if contrast is not None else [terms.labels[k] for k in terms.find(term)]
-        y = f"change in {self._names.value}" + (f", derivative {derivative}" if derivative else "")
+        y = f"change in {self._modelled}" + (f", derivative {derivative}" if derivative else "")
         ax, x, _ = self._over_time(ax, f"Effect of {literal(term)}, with {band_name(level, simultaneous)}", y)
         ax.axhline(0, color=MUTED, linewidth=0.6)
         for k, name in enumerate(names):
@@ -184,7 +185,7 @@ class EstimatePlots:
         chosen = range(min(3, self._result.n_components)) if k is None else np.atleast_1d(k).tolist()
         bands = {j: self._result.component_band(j, self._grid, level, simultaneous) for j in chosen}
         ax, x, _ = self._over_time(
-            ax, f"Components, with {band_name(level, simultaneous)}s", f"component of {self._names.value}"
+            ax, f"Components, with {band_name(level, simultaneous)}s", f"component of {self._modelled}"
         )
         ax.axhline(0, color=MUTED, linewidth=0.6)
         for j, band in bands.items():
@@ -215,11 +216,11 @@ class EstimatePlots:
         """
         result, k = self._result, self._result._check_component(k)
         ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._names.value)
-        mean = result.mean(self._grid)
+        mean, back = result.mean(self._grid, scale="model"), result.transform.inverse
         effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * result.components(self._grid)[:, k]
-        ax.plot(x, mean + effect, "--", color=ALERT, label=f"+{sd:g} sd")
-        ax.plot(x, mean, color=MAIN, linewidth=2, label="mean")
-        ax.plot(x, mean - effect, "-.", color=COLOURS[2], label=f"−{sd:g} sd")
+        ax.plot(x, back(mean + effect), "--", color=ALERT, label=f"+{sd:g} sd")
+        ax.plot(x, back(mean), color=MAIN, linewidth=2, label="mean")
+        ax.plot(x, back(mean - effect), "-.", color=COLOURS[2], label=f"−{sd:g} sd")
         legend(ax)
         return ax
 
@@ -310,7 +311,7 @@ class EstimatePlots:
         if k is not None and bands[0]["estimate"].to_numpy() @ bands[1]["estimate"].to_numpy() < 0:
             bands[1] = -bands[1]
         title = f"{'Mean' if k is None else f'Component {k}'}, with {band_name(level, False)}s"
-        ax, _, offset = self._over_time(ax, title, ("" if k is None else "component of ") + self._names.value)
+        ax, _, offset = self._over_time(ax, title, self._names.value if k is None else f"component of {self._modelled}")
         labels = labels or [f"{type(result).__name__}, nu = {result.nu:.3g}" for result in results]
         for band, grid, name, colour, style in zip(bands, grids, labels, COLOURS, ("-", "--"), strict=False):
             draw_band(ax, self._space.axis.encode(grid) + offset, band, colour, " " + literal(name), style)

@@ -18,12 +18,14 @@ from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, Tails
-from ..limits import MAX_CELLS, check_probability, check_size, is_integer
+from ..limits import MAX_CELLS, check_choice, check_probability, check_size, is_integer
 from ..observation.problem import Problem
+from ..observation.transform import Transform
 from ..outliers.calibration import q_values
 from ..outliers.reference import NormalReference
 from ..robust.estimate import Estimate
 from .bands import Shape, Uncertainty, band
+from .forms import Form
 from .variances import corrections, interval, scatter
 
 
@@ -56,6 +58,11 @@ class Estimates:
     def nu(self) -> float:
         """The degrees of freedom, as given or as estimated. After reweighting it is ∞."""
         return self._parameters.nu
+
+    @property
+    def transform(self) -> Transform:
+        """The one in use, as given or as chosen. It prints itself, and has ``forward`` and ``inverse``."""
+        return self._problem.transform
 
     @property
     def domain(self) -> tuple[Any, Any]:
@@ -119,7 +126,7 @@ class Estimates:
         Returns
         -------
         ndarray, shape (n_times,)
-            In the unit of the values.
+            In the unit of the values, or on the transformed scale.
 
         Examples
         --------
@@ -146,8 +153,8 @@ class Estimates:
         """
         return pd.DataFrame(self._selection).rename_axis("n_components")
 
-    def mean(self, t: Any, derivative: int = 0, *, covariates: Any = None) -> Array:
-        """The typical curve.
+    def mean(self, t: Any, derivative: int = 0, *, covariates: Any = None, scale: str = "data") -> Array:
+        """The typical curve. With a transform it is a median curve.
 
         Parameters
         ----------
@@ -157,6 +164,8 @@ class Estimates:
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
         covariates : mapping, optional
             Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+        scale : {"data", "model"}
+            With a transform: in the data's units, or on the transformed scale.
 
         Returns
         -------
@@ -169,7 +178,8 @@ class Estimates:
         array([26.2, 20.4])
         """
         space, coefficients = self._problem.space, self._parameters.means(self._at(covariates))
-        return space.values(space.design(space.read_times(t), derivative), coefficients, derivative)
+        form, whole = Form(space, self._transform_to(scale), derivative), space.scale * (coefficients + space.pilot)
+        return form.finished(form.linear(space.read_times(t), lambda design: design @ whole)[0])
 
     def effect(self, term: str, t: Any, derivative: int = 0, *, contrast: Any = None, covariates: Any = None) -> Array:
         """A term's function of time.
@@ -296,7 +306,13 @@ class Estimates:
             raise DataError(f"There is no component {k!r}: {have}.")
         return int(k)
 
-    def _band(self, shape: Shape, t: Any, uncertainty: Uncertainty, **options: Any) -> pd.DataFrame:
+    def _transform_to(self, scale: str) -> Transform:
+        check_choice(scale, "scale", ("data", "model"))
+        return self.transform if scale == "data" else Transform()
+
+    def _band(
+        self, shape: Shape, t: Any, uncertainty: Uncertainty, derivative: int, scale: str = "model", **options: Any
+    ) -> pd.DataFrame:
         space = self._problem.space
         if self._estimate.scaling.loadings:  # a learned penalty's allowance for bias already covers thin stretches
             uncertainty = uncertainty._replace(floor=None)
@@ -304,10 +320,10 @@ class Estimates:
             kept = self._estimate.trimming.included(self._problem.statistics)
             uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(kept.covariates[kept.included]))
         coefficients_of = partial(shape.coefficients, space)
-        table = band(
-            space, space.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options
+        form = Form(space, self._transform_to(scale), derivative, shape.has_level)
+        return band(
+            form, space.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options
         )
-        return table + (space.level if shape.has_level and not options["derivative"] else 0.0)
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""

@@ -34,4 +34,18 @@ def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[An
     ]
     if space.terms is not None:
         facts.insert(2, ("mean", " + ".join(term.name for term in space.terms.terms)))
-    return facts + problem.points.facts()
+    return facts + _transform_facts(problem) + problem.censoring.facts() + problem.points.facts()
+
+
+def _transform_facts(problem: Problem) -> list[tuple[str, str]]:
+    transform, chosen = problem.transform, ""
+    if problem.settings.transform == "auto":
+        signed = problem.curves.values.min() < 0
+        chosen = ", as some values are negative" if signed else ", chosen by the error of prediction"
+    if transform._is_identity:
+        return [("transform", f"none{chosen}")] if chosen else []
+    return [
+        ("transform", transform._of(problem.curves.names.value) + chosen),
+        ("in the data's units", "the mean, its bands, predictions and the log-likelihood"),
+        ("on that scale", "components, eigenvalues, scores, effects and the noise"),
+    ]

@@ -54,7 +54,7 @@ class Fit(Result):
 
     @property
     def log_likelihood(self) -> float:
-        """Without any penalty. After reweighting, that of the Normal fit to the kept curves."""
+        """Of the data as given, without any penalty. After reweighting, that of the Normal fit to the kept curves."""
         return self._chosen("log_likelihood")
 
     @property
@@ -115,6 +115,7 @@ class Fit(Result):
         n_bootstrap: int = 500,
         seed: int = 0,
         n_jobs: int | None = None,
+        scale: str = "data",
     ) -> pd.DataFrame:
         """A confidence band for :meth:`mean`.
 
@@ -139,6 +140,8 @@ class Fit(Result):
             Of the resamples.
         n_jobs : int, optional
             joblib's workers, or -1 for all cores. The result does not depend on it.
+        scale : {"data", "model"}
+            With a transform: in the data's units, or on the transformed scale.
 
         Returns
         -------
@@ -157,7 +160,7 @@ class Fit(Result):
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
         uncertainty = self._by_theorem_2 if method == "paper" else self._uncertainty(method, n_bootstrap, seed, n_jobs)
         shape = Shape(effects=self._at(covariates), has_level=True)
-        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous)
 
     def effect_band(
         self,
@@ -386,6 +389,7 @@ class Fit(Result):
         parts = statistics.including(kept).parts()
         shifts = np.vstack([Moments.of(part, parameters, objective.tails).gradients @ rows.T for part in parts])
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
+        values *= self.transform._inverse_slopes(self.mean(t))[0]
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -412,12 +416,15 @@ class Fit(Result):
 
     @cached_property
     def _sandwich(self) -> Sandwich:
-        return sandwich(*self._estimate.maximum(self._problem))
+        objective, point = self._estimate.maximum(self._problem)
+        return sandwich(objective.following(self._problem).at(point), point)
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
-        if self._tails is not JOINT or self._parameters.effects.size:
-            raise DataError("Theorem 2 is about tails='joint' and one mean. Use method='sandwich' or 'bootstrap'.")
+        if self._tails is not JOINT or self._parameters.effects.size or not self._problem.censoring.is_exact:
+            raise DataError(
+                "Theorem 2 is about tails='joint', one mean and no censoring. Use method='sandwich' or 'bootstrap'."
+            )
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
     def _normal_draws(self, covariance: Array) -> Draws:
@@ -426,7 +433,7 @@ class Fit(Result):
 
     def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
         objective, start = self._estimate.maximum(self._problem)
-        refits = bootstrap(objective, start, size, seed, n_jobs)
+        refits = bootstrap(objective.following(self._problem), start, size, seed, n_jobs)
         inflation = self._trimming.inflation
         coefficients = self._estimate.shrunk.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation

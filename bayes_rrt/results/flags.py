@@ -18,6 +18,7 @@ from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
 from ..observation.problem import Problem
+from ..observation.residuals import thinned
 from ..outliers.calibration import q_values
 from ..outliers.distances import RESIDUALS, SCORES, Distances
 from ..outliers.null import FEW_CURVES, allowing_for_few
@@ -30,15 +31,15 @@ from ..robust.held_out import held_out_nulls
 REFERENCES = ("auto", "normal", "fitted")
 
 
-def outlier_columns(curves: Latents, log_p: Array, fdr: float) -> dict[str, Array]:
-    columns = {"n_obs": curves.sizes.astype(int), "weight": curves.noise_weight}
+def outlier_columns(n_obs: Array, curves: Latents, log_p: Array, fdr: float) -> dict[str, Array]:
+    columns = {"n_obs": n_obs, "weight": curves.noise_weight}
     columns |= {name: getattr(curves, name) for name in ("distance", "score_distance", "residual_distance")}
     adjusted = q_values(np.exp(log_p))
     return columns | {"p_value": np.exp(log_p), "q_value": adjusted, "outlier": adjusted <= fdr, "log_p_value": log_p}
 
 
 class Departure(NamedTuple):
-    center: Array  # on a grid: the mean of typical curves' values
+    center: Array  # on a grid and on the model's scale: the mean of typical curves' values
     spread: Array  # and their sd
     times: Array  # of the points at which an outlying curve departs
     values: Array
@@ -161,10 +162,10 @@ class Judge:
     def departure(self, one: Problem, grid: Array, reason: str) -> Departure:
         space, parameters = self.problem.space, self.parameters("auto")
         sample = one.sample_of(np.arange(1))
-        rows, thinned = departing_points(sample, parameters, reason), sample.rows.curves
+        rows, shown = departing_points(sample, parameters, reason), thinned(one.points.kept(one.curves), sample.chosen)
         design = space.design(grid)
         errors = None if one.fitted.errors is None else np.median(one.fitted.errors, keepdims=True)
         noise = parameters.noise_variance * one.relative_noise(grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
-        return Departure(center, spread, space.observed_times(thinned)[rows], thinned.values[rows])
+        return Departure(center, spread, space.observed_times(shown)[rows], shown.values[rows])

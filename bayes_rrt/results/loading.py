@@ -32,7 +32,8 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
 
 def _rebuild(record: records.Record) -> Fit | Posterior:
     problem = records.problem_of(record)
-    common = (problem, record.header["run_time"], records.estimate_of(record, problem))
+    estimate = records.estimate_of(record, problem)
+    common = (problem.at(estimate.parameters), record.header["run_time"], estimate)
     auto_is_normal = record.header.get("auto_is_normal", True)
     if record.header["kind"] == "Posterior":
         draws, tree = records.draws_of(record), records.tree_of(record, problem)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,8 +12,8 @@ from matplotlib.figure import Figure
 
 from .._support import Array, pd
 from ..checks.residuals import quantile_groups, scatter
-from ..data.curves import Curves
-from ..errors import DataError, TiedEigenvaluesWarning, silenced
+from ..data.curves import Curves, exact_rows
+from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, silenced
 from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
 from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
@@ -55,7 +56,7 @@ class Plots(EstimatePlots):
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
         curves = self._result.curves
         self._cross_points(ax, offset, curves.values, fdr)
-        inliers = self._result._problem.fitted
+        inliers = self._result._problem.points.kept(curves)
         lines = charts.split_lines(inliers.times + offset, inliers.values, inliers.offsets)
         charts.spaghetti(
             ax, lines, *self._outliers(label, fdr)[1:], np.column_stack([x, self._result.mean(self._grid)])
@@ -90,21 +91,26 @@ class Plots(EstimatePlots):
         """
         result, grid = self._result, self._space.grid(GRID)
         one = (result.curves if curves is None else curves).select([id])
-        band, times = result.predict(one, self._grid, level), self._space.axis.convert(one.times, one.axis)
+        predict = silenced(FitWarning)(partial(result.predict, one))  # the figure shows a band that goes below zero
+        band, times = predict(self._grid, level), self._space.axis.convert(one.times, one.axis)
         reason = result.outliers(curves)["reason"].loc[one.ids].iloc[0]
         departure = result._judge.departure(result._on(one), grid, reason)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
-        charts.centiles(ax, x, departure.center, departure.spread)
+        charts.centiles(ax, x, departure.center, departure.spread, result.transform.inverse)
         cut = GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
         draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {band_name(level, False)}")
         if cut < GRID:
             later = self._grid[cut - 1 :]
-            fan = {share: result.predict(one, later, share, noise=True) for share in sorted({0.5, 0.8, level})}
+            fan = {share: predict(later, share, noise=True) for share in sorted({0.5, 0.8, level})}
             charts.fan(ax, x[cut - 1 :], fan)
         if len(departure.times):
             label = f"departs: {reason}"
             ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
-        ax.errorbar(times + offset, one.values, one.errors, fmt="o", color="black", markersize=4, label="observed")
+        exact, errors = exact_rows(one), None if one.errors is None else one.errors[exact_rows(one)]
+        ax.errorbar(
+            times[exact] + offset, one.values[exact], errors, fmt="o", c="black", markersize=4, label="observed"
+        )
+        charts.beyond_limits(ax, times + offset, one.values, one.censored)
         everyone = result.curves if curves is None else curves
         position = everyone.ids.get_indexer(one.ids)[0]
         flagged = self._flagged_points(everyone, 0.05)[slice(*everyone.offsets[position : position + 2])]
@@ -133,9 +139,9 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.residuals(label=4)
         """
-        ax, _, offset = self._over_time(ax, "Residuals", f"residual of {self._names.value}")
+        ax, _, offset = self._over_time(ax, "Residuals", f"residual of {self._modelled}")
         curves = self._result.curves
-        values = self._result.residuals()["residual"].to_numpy()
+        values = self._result.residuals(scale="model")["residual"].to_numpy()
         self._cross_points(ax, offset, values, fdr)
         lines = charts.split_lines(curves.times + offset, values, curves.offsets)
         ax.axhline(0, color="black", linewidth=0.6)
@@ -321,13 +327,13 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> figure = fit.plot.diagnostics()
         """
-        result, names = self._result, self._names
+        result = self._result
         points = scatter(result._problem, residuals(result._problem.row_sample, result._parameters), result._typical())
         figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
-        y, groups = f"residual of {names.value}", int(np.clip(len(points.time) // 40, 3, 25))
+        y, groups = f"residual of {self._modelled}", int(np.clip(len(points.time) // 40, 3, 25))
         ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band constant", y)
         residual_charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
-        ax = canvas(axes[0, 1], "By level: a funnel calls for a transform", f"predicted {names.value}", y)
+        ax = canvas(axes[0, 1], "By level: a funnel calls for a transform", f"predicted {self._modelled}", y)
         residual_charts.by_group(ax, points.level, points.residual, quantile_groups(points.level, groups))
         ax = canvas(axes[1, 0], "Neighbours: a rising cloud calls for more components", y, "the curve's next residual")
         pairs = np.flatnonzero(np.diff(points.curve) == 0)
@@ -337,11 +343,12 @@ class Plots(EstimatePlots):
         return figure
 
     def _flagged_points(self, curves: Curves, fdr: float) -> Array:
-        return self._result._points.columns(curves)["q_value"] <= fdr
+        return self._result._points.columns(self._result._on(curves))["q_value"] <= fdr
 
     def _cross_points(self, ax: Axes, offset: float, heights: Array, fdr: float) -> None:
         curves = self._result.curves
         flagged = self._flagged_points(curves, fdr)
+        charts.beyond_limits(ax, curves.times + offset, heights, curves.censored)
         charts.crosses(ax, curves.times[flagged] + offset, heights[flagged])
 
     def _outliers(self, label: int, fdr: float) -> tuple[pd.DataFrame, Array, dict[int, Any]]:

@@ -11,7 +11,7 @@ from .._support import Array, pd
 from ..core.parameters import Parameters
 from ..data.curves import Curves, curve_of_rows
 from ..observation.inliers import InlierModel
-from ..observation.points import GrossErrors, Points
+from ..observation.points import GrossErrors
 from ..observation.problem import Problem
 from ..observation.rows import Rows
 from ..outliers.points import PointTails, Tested, model_of_inliers, point_columns, tested_points
@@ -28,7 +28,7 @@ class PointJudge:
 
     @cached_property
     def _training(self) -> Tested:
-        return self._tested(self.problem.curves)
+        return tested_points(self.problem, self.model)
 
     @cached_property
     def _tails(self) -> PointTails:
@@ -38,33 +38,28 @@ class PointJudge:
     def _training_columns(self) -> dict[str, Array]:
         return point_columns(self._training, self._tails)
 
-    def columns(self, curves: Curves) -> dict[str, Array]:
-        if curves is self.problem.curves:
+    def on(self, curves: Curves) -> Problem:
+        """New curves, with the gross errors and the pseudo-observations that the result gives them."""
+        problem = self.problem.on(curves).at(self.parameters)
+        points = self.problem.points.searched(
+            lambda: self.model.inliers(Rows.of(problem.imputed, problem.space), problem.noise)
+        )
+        return problem.refreshed(points=points).at(self.parameters) if isinstance(points, GrossErrors) else problem
+
+    def columns(self, problem: Problem) -> dict[str, Array]:
+        if problem is self.problem:
             return self._training_columns
-        return point_columns(self._tested(curves), self._tails)
+        return point_columns(tested_points(problem, self.model), self._tails)
 
-    def points(self, curves: Curves) -> Points:
-        """Those that the result goes by."""
-        if curves is self.problem.curves:
-            return self.problem.points
-        return self.problem.points.searched(lambda: self.model.inliers(self._rows(curves), self.problem.noise))
-
-    def table(self, curves: Curves, fdr: float) -> pd.DataFrame:
+    def table(self, problem: Problem, fdr: float) -> pd.DataFrame:
         """In the order of the observations."""
-        space, found = self.problem.space, self.columns(curves)
+        curves, found = problem.curves, self.columns(problem)
         curve, flagged = curve_of_rows(curves), found["q_value"] <= fdr
         in_doubt = np.bincount(curve, flagged & found["ambiguous"], len(curves)) > 0
         columns = {"id": curves.ids[curve], "time": curves.axis.decode(curves.times), "value": curves.values}
-        columns["expected"] = curves.values - space.scale * found["error"]
+        columns["expected"] = problem.transform.inverse(problem.modelled.values - problem.space.scale * found["error"])
         columns |= {name: found[name] for name in ("z", "p_value", "q_value")}
         columns |= {"outlier": flagged, "ambiguous": found["ambiguous"] & in_doubt[curve]}
-        if isinstance(points := self.points(curves), GrossErrors):
-            columns |= {"weight": found["weight"], "discounted": ~points.inliers}
-        return pd.DataFrame(columns)
-
-    def _tested(self, curves: Curves) -> Tested:
-        return tested_points(self._rows(curves), self.problem.noise, self.model)
-
-    def _rows(self, curves: Curves) -> Rows:
-        self.problem.noise.check(curves)
-        return Rows.of(curves, self.problem.space)
+        if isinstance(problem.points, GrossErrors):
+            columns |= {"weight": found["weight"], "discounted": ~problem.points.inliers}
+        return pd.DataFrame(columns if curves.censored is None else columns | {"censored": curves.censored})

@@ -147,7 +147,14 @@ class Posterior(Result):
         return self._diagnostics
 
     def mean_band(
-        self, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0, covariates: Any = None
+        self,
+        t: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
+        covariates: Any = None,
+        scale: str = "data",
     ) -> pd.DataFrame:
         """A credible band for :meth:`mean`.
 
@@ -163,6 +170,8 @@ class Posterior(Result):
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
         covariates : mapping, optional
             Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+        scale : {"data", "model"}
+            With a transform: in the data's units, or on the transformed scale.
 
         Returns
         -------
@@ -176,7 +185,7 @@ class Posterior(Result):
         ['estimate', 'lower', 'upper']
         """
         shape, uncertainty = Shape(effects=self._at(covariates), has_level=True), Uncertainty(self._draws)
-        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous)
 
     def effect_band(
         self,

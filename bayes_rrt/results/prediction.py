@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,13 @@ import numpy as np
 from .._support import Array, pd, special
 from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
-from ..core.space import Space
 from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..kernels.mixture import JOINT, Tails
 from ..limits import MAX_CELLS, check_size
 from ..observation.problem import Problem
 from .bands import t_quantile
+from .forms import Form
 
 _CURVES = 512  # at once; each brings a row for every draw
 _ROWS = 4096  # rows of the result at once
@@ -29,13 +30,14 @@ class Batch(NamedTuple):
     design: Array
     noise: Array  # of a new observation, relative to σ²; zeros for the trajectory itself
 
-    def evaluate(self, coefficients: Array) -> Array:
-        """From (curves, ..., p) to (rows, ...)."""
-        starts = np.flatnonzero(np.diff(self.curve, prepend=-1))
-        if coefficients.ndim == 2:
-            return np.einsum("rp,rp->r", self.design, coefficients[self.curve])
-        pieces = zip(np.split(self.design, starts[1:]), self.curve[starts], strict=True)
-        return np.concatenate([design @ coefficients[curve].T for design, curve in pieces])
+
+def _evaluate(curve: Array, coefficients: Array, design: Array) -> Array:
+    """From (curves, ..., p) to (rows, ...)."""
+    if coefficients.ndim == 2:
+        return np.einsum("rp,rp->r", design, coefficients[curve])
+    starts = np.flatnonzero(np.diff(curve, prepend=-1))
+    pieces = zip(np.split(design, starts[1:]), curve[starts], strict=True)
+    return np.concatenate([piece @ coefficients[own].T for piece, own in pieces])
 
 
 # For a part of the curves: a function from rows to their bounds, as departures from the estimate.
@@ -45,12 +47,6 @@ Interval = Callable[[Statistics, Array], Callable[[Batch], tuple[Array, Array]]]
 def curve_coefficients(part: Statistics, parameters: Parameters, scores: Array) -> Array:
     """(curves, p): θ + Ξz, with each curve's own effects."""
     return parameters.means(part.covariates) + scores @ parameters.coefficients[:, 1:].T
-
-
-def _batches(space: Space, curve: Array, times: Array, noise: Array, derivative: int) -> Iterator[Batch]:
-    for first in range(0, len(times), _ROWS):
-        rows = slice(first, first + _ROWS)
-        yield Batch(curve[rows], space.design(times[rows], derivative), noise[rows])
 
 
 def _new_errors(curves: Curves, grid: Array | None) -> Array | None:
@@ -63,13 +59,13 @@ def trajectories(
     problem: Problem,
     parameters: Parameters,
     tails: Tails,
+    form: Form,
     grid: Array | None = None,
     interval: Interval | None = None,
-    derivative: int = 0,
     noise: bool = False,
 ) -> pd.DataFrame:
     """On ``grid``, or at each curve's own times."""
-    space, curves = problem.space, problem.curves
+    space, curves = problem.space, problem.modelled
     if grid is None:
         sizes, times = curves.n_obs, space.axis.convert(curves.times, curves.axis)
     else:
@@ -81,13 +77,14 @@ def trajectories(
         fitted = curve_coefficients(part, parameters, latents(part, parameters, tails).scores)
         bounds = interval(part, fitted) if interval else None
         curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
-        own = slice(first_row, first_row + len(curve))
-        for rows in _batches(space, curve, times[own], noises[own], derivative):
-            estimate = rows.evaluate(fitted + space.pilot)
-            chunks.append(np.array([estimate, *(estimate + bound for bound in (bounds(rows) if bounds else ()))]))
+        for first in range(0, len(curve), _ROWS):
+            own, last = curve[first : first + _ROWS], min(first + _ROWS, len(curve))
+            rows = slice(first_row + first, first_row + last)
+            estimate, design = form.linear(times[rows], partial(_evaluate, own, space.scale * (fitted + space.pilot)))
+            reach = bounds(Batch(own, design, noises[rows])) if bounds else ()
+            chunks.append(np.array([estimate, *(estimate + space.scale * bound for bound in reach)]))
         first_curve, first_row = first_curve + part.n_curves, first_row + len(curve)
-    level = 0.0 if derivative else space.level
-    values = dict(zip(("estimate", "lower", "upper"), level + space.scale * np.hstack(chunks), strict=False))
+    values = dict(zip(("estimate", "lower", "upper"), form.finished(np.hstack(chunks)), strict=False))
     return pd.DataFrame({"id": curves.ids.repeat(sizes), "time": space.axis.decode(times), **values})
 
 
@@ -122,7 +119,7 @@ def plug_in_interval(
             loadings = rows.design @ calibrated.coefficients[:, 1:]
             variance = np.einsum("ra,rab,rb->r", loadings, curves.score_scatter[rows.curve], loadings)
             variance += correction * calibrated.noise_variance * rows.noise
-            variance = stretch[rows.curve] * variance + (rows.evaluate(stacked) ** 2).sum(axis=1)
+            variance = stretch[rows.curve] * variance + (_evaluate(rows.curve, stacked, rows.design) ** 2).sum(axis=1)
             df = 1 / (1 / (nu + curves.sizes) + (1 / noise_df if rows.noise.any() else 0.0))
             reach = t_quantile(level, df)[rows.curve] * np.sqrt(variance)
             return -reach, reach
@@ -143,7 +140,7 @@ def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
-            drawn = rows.evaluate(errors) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
+            drawn = _evaluate(rows.curve, errors, rows.design) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
             lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1)
             return lower, upper
 

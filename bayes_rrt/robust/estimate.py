@@ -15,12 +15,13 @@ from ..core.penalty import make_penalty
 from ..core.settings import is_automatic, learns_smoothing, tails_of
 from ..core.terms import Terms
 from ..data.curves import id_of_row
-from ..em.adaptation import adapted_search, adapts
+from ..em.adaptation import Adapted, adapted_search, adapts
 from ..em.preparation import prepare
 from ..em.refresh import settle, weigh_points
 from ..em.sequence import Options, Search, finish, make_objective, most_components
 from ..em.smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
-from ..em.solver import Collapse, Objective, Scaling, Solution
+from ..em.solver import Collapse, Objective, Scaling, Solution, solve
+from ..em.transform_choice import best_transformed
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
@@ -77,34 +78,55 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
-    settings = problem.settings
-    if reweight and settings.nu == math.inf and is_automatic(settings):  # the search for knots must resist outliers too
-        problem = replace(problem, settings=replace(settings, nu=1.0))
-    problem, first = weigh_points(problem, options)
-    if first is None and (adapts(problem) or not reweight):
-        problem, first = adapted_search(problem, options)
+    settings, (problem, first) = problem.settings, _first_search(problem, options, reweight)
     if first is not None and problem.space.terms is not None and has_smoothing_to_learn(problem):
         problem, first = _with_smoothed_effects(problem, problem.space.terms, first, options)
     problem = replace(problem, settings=settings)
     objective = make_objective(problem, options)
     if reweight or first is None:
         found, trimming = reweighted_search(problem, objective, options, first)
+        objective = replace(objective, tails=JOINT, statistics=trimming.included(problem.statistics))
+        if not problem.censoring.is_exact:
+            start = found.best.solution
+            normal = objective.smoothed_like(start).nearby().following(problem)
+            found = _with_best(found, solve(normal, start.parameters), 0.0)
     else:
         found = finish(problem, objective, first)
         if problem.weighs_points:
             problem, solution = settle(problem, objective, found.best.solution)
             found = _with_best(found, solution, problem.noise.n_parameters)
+            objective = replace(objective, statistics=problem.statistics)
     correction: Array | float = 1.0
     if has_smoothing_to_learn(problem) and found.chosen:
-        kept = replace(objective, statistics=trimming.included(problem.statistics))
-        found, correction = _unshrunk(problem, replace(kept, tails=JOINT) if reweight else kept, found)
+        found, correction = _unshrunk(problem, objective, found)
     solution = found.best.solution
+    if not problem.censoring.is_exact:
+        problem = problem.at(solution.parameters, thorough=True)
+        exact = expectation(trimming.included(problem.statistics), solution.parameters, objective.tails).log_likelihood
+        climb = [value + exact - solution.log_likelihood for value in solution.trace]
+        found = _with_best(found, solution := solution._replace(log_likelihood=exact, trace=climb), 0.0)
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
-    jacobian = trimming.included(problem.statistics).n_observations * math.log(problem.space.scale)
+    jacobian = -float(problem.log_jacobians[trimming.included(problem.statistics).included].sum())
     selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
     result = Estimate(parameters, solution.smoothing, selection, trace, trimming, objective.scaling, correction)
     _warn_of_doubts(problem, found, result)
-    return problem, result
+    return problem.at(parameters, afresh=True), result
+
+
+def _first_search(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Search | None]:
+    """Over all the curves. Reweighting makes its own where there is nothing to adapt."""
+    settings, chooses = problem.settings, problem.settings.transform == "auto"
+    if reweight and settings.nu == math.inf and is_automatic(settings):  # the search for knots must resist outliers too
+        problem = replace(problem, settings=replace(settings, nu=1.0))
+    if reweight and not chooses and not adapts(problem):
+        return weigh_points(problem, options)
+
+    def search(candidate: Problem) -> Adapted:
+        candidate, found = weigh_points(candidate, options)
+        return adapted_search(candidate, options) if found is None else Adapted(candidate, found)
+
+    problem, found = best_transformed(problem, search) if chooses else search(problem)
+    return problem, found if adapts(problem) or not reweight else None
 
 
 def _with_smoothed_effects(problem: Problem, terms: Terms, found: Search, options: Options) -> tuple[Problem, Search]:
@@ -202,12 +224,12 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
         cure = "more components" if problem.settings.noise == "varying" else "noise='varying'"
         warn(
             f"robust_points discounts {share:.0%} of the observations, which may be too many for gross errors. Read "
-            f"point_outliers(), and try {cure} or a transform of the values.",
+            f"point_outliers(), and try {cure} or transform='auto'.",
             FitWarning,
         )
     untrimmed_normal = parameters.nu == math.inf and isinstance(result.trimming, NoTrimming)
     if untrimmed_normal and parameters.noise_variance + np.mean(parameters.coefficients**2) > 1e4:
-        row = int(np.argmax(np.abs(problem.curves.values - problem.space.level)))
+        row = int(np.argmax(np.abs(problem.modelled.values - problem.space.level)))
         warn(
             f"Extreme values dominate this Normal fit, such as {problem.curves.values[row]:g} in curve "
             f"{id_of_row(problem.curves, row)!r}. Correct them, or use nu=1.",

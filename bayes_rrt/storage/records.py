@@ -19,6 +19,7 @@ from ..core.terms import Terms
 from ..data.curves import Curves, Names
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling
+from ..observation import transform
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise
 from ..robust.estimate import Estimate
@@ -56,6 +57,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         "run_time": run_time,
         "ties": estimate.scaling,
         "noise": problem.noise.saved(),
+        "transform": transform.saved(problem.transform),
         "auto_is_normal": auto_is_normal,
     }
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
@@ -63,6 +65,8 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     arrays |= {"strengths": estimate.smoothing, "trace": estimate.trace} | problem.points.saved()
     if curves.errors is not None:
         arrays["errors"], header["error_name"] = curves.errors, curves.error_name
+    if curves.censored is not None:
+        arrays["censored"], header["censoring"] = curves.censored, [curves._censored_name, curves._limits]
     if curves._covariates is not None:
         header["covariates"] = {name: labels.encode_column(column) for name, column in curves._covariates.items()}
     if space.terms is not None:
@@ -96,15 +100,18 @@ def problem_of(record: Record) -> Problem:
     )
     _check_shapes(arrays, basis)
     curves = replace(curves, errors=arrays.get("errors"), error_name=header.get("error_name", "error"))
+    if "censored" in arrays:
+        name, limits = header["censoring"]
+        curves = replace(curves, censored=arrays["censored"], _censored_name=name, _limits=tuple(limits))
     if "covariates" in header:
         table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
         curves = replace(curves, _covariates=table)
     space = Space(basis, axis, pilot=arrays["pilot"], terms=_terms_of(record, settings, curves), **header["space"])
     noise = kind_of_noise(settings, curves).restored(header.get("noise", {}), settings)
     points = GrossErrors(arrays["sound"]) if "sound" in arrays else Points()
-    problem = Problem.of(
-        settings, Schedule(curves, (space.start, space.stop), basis.periodic), space, noise, points, None
-    )
+    scale = transform.restored(**header.get("transform", {}))
+    schedule = Schedule(transform.transformed(scale, curves), (space.start, space.stop), basis.periodic)
+    problem = Problem.of(settings, curves, scale, schedule, space, noise, points)
     return problem.including(arrays["counted"]) if "counted" in arrays else problem
 
 
@@ -174,7 +181,7 @@ def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
         all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept") if name in arrays),
-        all(len(arrays[name]) == len(times) for name in ("errors", "sound") if name in arrays),
+        all(len(arrays[name]) == len(times) for name in ("errors", "sound", "censored") if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),

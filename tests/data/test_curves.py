@@ -143,7 +143,7 @@ def test_a_series_is_cut_by_the_local_clock():
     [
         (lambda: brt.Curves.from_frame(FRAME, value="vaule"), "columns are 'id', 'time', 'value'. Did you mean"),
         (lambda: brt.Curves.from_frame(pl.from_pandas(FRAME), id="ID"), "no column 'ID'"),
-        (lambda: brt.Curves.from_frame(FRAME.assign(value=["<0.5", *FRAME["value"][1:]])), "row 0 holds '<0.5'"),
+        (lambda: brt.Curves.from_frame(FRAME.assign(value=["~0.5", *FRAME["value"][1:]])), "row 0 holds '~0.5'"),
         (lambda: brt.Curves.from_frame(FRAME[:0]), "no complete observation"),
         (lambda: brt.Curves.from_lists([[0], [1]], [[1], [-np.inf]], "ab"), "one id for each"),
         (lambda: brt.Curves.from_lists([[0], [1]], [[1], [-np.inf]], ["a", "b"]), "'b' has an infinite value"),

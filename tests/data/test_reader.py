@@ -80,7 +80,7 @@ def test_ambiguity_names_the_option_that_settles_it(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("title\n\n" + PLAIN + "8,1,<0.5\n", "row 7, column 'value' holds '<0.5'"),
+        ("title\n\n" + PLAIN + "8,1,~0.5\n", "row 7, column 'value' holds '~0.5'"),
         (PLAIN + "8,1,inf\n", "row 5.*not a finite number"),
         (PLAIN + '8,1,"2,5"\n', "row 5.*decimal mark"),
         (PLAIN + "8,1,2,5\n", "Row 5 .* 4 cells"),

@@ -40,7 +40,7 @@ def test_the_search_finds_the_likeliest_of_all_divisions():
             np.column_stack([values, loadings]),
             Assessed(np.ones(8, bool), *np.zeros((5, 8)), np.zeros(8, bool)),
         )
-        inliers_kernel(rows, np.full(8, -7.0), np.array([0, 8]), 9.0, True, found)
+        inliers_kernel(np.ones(8), rows, np.full(8, -7.0), np.array([0, 8]), 9.0, True, found)
         divisions = [np.array(inlier) for inlier in itertools.product([True, False], repeat=8) if sum(inlier) >= 5]
         best = log_density(rows, found.inlier)
         assert best > max(log_density(rows, inlier) for inlier in divisions) - 1e-9
