@@ -70,6 +70,10 @@ class Transform:
     def _is_identity(self) -> bool:
         return type(self) is Transform
 
+    @property
+    def _is_log(self) -> bool:
+        return isinstance(self, Power) and self.power == self.shift == 0
+
     def _of(self, name: str) -> str:
         return name
 

@@ -49,10 +49,12 @@ class Null(NamedTuple):
     centre: float  # the median of log_ratio
     excess: float  # τ², by which its variance exceeds that under χ²
     error: float = 0.0  # about the standard error of that, were it 0
+    visible: float = 1.0  # the share of the upper tail that censoring does not hide
 
     def z(self, values: Array, degrees: Array) -> Array:
         """Standard Normal for typical curves."""
-        return _normal_scores(log_ratio(values, degrees) - self.centre, _log_variance(degrees), self.excess)
+        z = _normal_scores(log_ratio(values, degrees) - self.centre, _log_variance(degrees), self.excess)
+        return z if self.visible == 1 else -special.ndtri_exp(math.log(self.visible) + special.log_ndtr(-z))
 
 
 def allowing_for_few(z: Array, n_curves: float) -> Array:
@@ -61,28 +63,35 @@ def allowing_for_few(z: Array, n_curves: float) -> Array:
     return np.sign(z) * np.sqrt((degrees - 0.5) * np.log1p(z**2 / degrees))
 
 
-def fit_null(values: Array, degrees: Array, included: Array, most_excess: float = WIDEST) -> Null | None:
+def fit_null(
+    values: Array, degrees: Array, included: Array, most_excess: float = WIDEST, censored: bool = False
+) -> Null | None:
     """From the ``included`` curves, once the gross ones are screened out. None if hardly any take this test."""
     taken = np.flatnonzero(included & (degrees > 0))
     if len(taken) < _LEAST_CURVES:
         return None
     chosen = taken[stratified(PART, values[taken] / degrees[taken])]
     logs, variance = log_ratio(values[chosen], degrees[chosen]), _log_variance(degrees[chosen])
-    rough = _matched(logs, variance, _mad, most_excess)
+    rough = _matched(logs, variance, _mad, most_excess, censored)
     z = _normal_scores(logs - rough.centre, variance, rough.excess)
     ordinary = z <= max(_SCREEN, np.quantile(z, 1 - RARE))
-    null = _matched(logs[ordinary], variance[ordinary], _upper_slope, most_excess)
+    null = _matched(logs[ordinary], variance[ordinary], _upper_slope, most_excess, censored)
+    if censored:  # that thins the tail, since some curves cannot show how far out they are, but does not shorten it
+        beyond = np.count_nonzero(_normal_scores(logs - null.centre, variance, null.excess) > special.ndtri(_UPPER))
+        null = null._replace(visible=min((beyond + _LEAST_CURVES) / ((1 - _UPPER) * len(logs) + _LEAST_CURVES), 1.0))
     return null._replace(error=median(variance) / math.sqrt(_EFFICIENCY * len(logs)))
 
 
-def _matched(logs: Array, variance: Array, spread: Callable[[Array], float], most_excess: float) -> Null:
+def _matched(
+    logs: Array, variance: Array, spread: Callable[[Array], float], most_excess: float, censored: bool
+) -> Null:
     """The null under which z has median 0 and ``spread`` 1, as nearly as the bounds on the excess allow."""
     centre, least = median(logs), float(variance.min())
 
     def log_spread(log_total: float) -> float:
         return math.log(max(spread(_normal_scores(logs - centre, variance, math.exp(log_total) - least)), 1e-9))
 
-    narrowest = min(max(_NARROWEST, FEW_CURVES / len(logs)), 1.0)
+    narrowest = 1.0 if censored else min(max(_NARROWEST, FEW_CURVES / len(logs)), 1.0)
     low, high = math.log(narrowest * least), math.log(least + most_excess)
     if log_spread(low) <= 0:
         return Null(centre, math.exp(low) - least)

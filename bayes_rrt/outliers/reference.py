@@ -94,9 +94,10 @@ class Nulls(NamedTuple):
         A test that hardly any curve takes borrows another's null, since the weights are the same.
         """
         *within, outside = zip(*distances, strict=True)
-        residuals = fit_null(*outside, included)
+        censored = bool(np.any(outside[1] % 1))  # nothing else leaves a fraction of a degree
+        residuals = fit_null(*outside, included, WIDEST, censored)
         most_excess = WIDEST if residuals is None else _SLACK * max(residuals.excess, 0.0) + residuals.error
-        found = [*(fit_null(*test, included, most_excess) for test in within), residuals]
+        found = [*(fit_null(*test, included, most_excess, censored) for test in within), residuals]
         borrowed = found[SCORES] or residuals or Null(0.0, 0.0)
         return cls(tuple(null or borrowed for null in found))
 

@@ -11,6 +11,7 @@ from ..bayes.groups import labelled_tree
 from ..bayes.identify import central_parameters, identified
 from ..bayes.prior import log_priors, scaled_prior
 from ..limits import MAX_CELLS, MAX_DRAWS, check_count, check_size
+from ..observation.imputation import for_result
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
 from ..robust.trimming import NoTrimming
@@ -36,7 +37,7 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))
     drawn = identified(problem, drawn, found.parameters)
     central = central_parameters(problem, drawn.parameters)
-    problem = problem.at(central, afresh=True)
+    problem = for_result(problem, central)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
     center = replace(found, parameters=central, trimming=NoTrimming(), shrinkage=1.0)
     em_noise = found.parameters.noise_variance

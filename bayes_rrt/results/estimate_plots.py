@@ -11,7 +11,19 @@ from matplotlib.axes import Axes
 from .._support import Array
 from ..errors import DataError
 from ..plots import charts
-from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, shade, time_canvas
+from ..plots.canvas import (
+    ALERT,
+    COLOURS,
+    MAIN,
+    MUTED,
+    canvas,
+    draw_band,
+    legend,
+    literal,
+    log_scale,
+    shade,
+    time_canvas,
+)
 
 GRID = 201
 
@@ -216,6 +228,7 @@ class EstimatePlots:
         """
         result, k = self._result, self._result._check_component(k)
         ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._names.value)
+        self._scale_values(ax)
         mean, back = result.mean(self._grid, scale="model"), result.transform.inverse
         effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * result.components(self._grid)[:, k]
         ax.plot(x, back(mean + effect), "--", color=ALERT, label=f"+{sd:g} sd")
@@ -322,6 +335,11 @@ class EstimatePlots:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
         shade(ax, np.reshape(self._result._inspection.thin, (-1, 2)) + offset, "few curves")
         return ax, self._space.grid(GRID) + offset, offset
+
+    def _scale_values(self, ax: Axes) -> None:
+        """On a linear axis, the upper curves of a log model would flatten all the rest."""
+        if self._result.transform._is_log:
+            log_scale(ax, "y", self._result.curves.values)
 
     def _component_name(self, k: int) -> str:
         return f"component {k} ({self._result.explained_variance_ratio[k]:.0%})"

@@ -386,7 +386,7 @@ class Fit(Result):
         rows = self._trimming.inflation * self._sandwich.inverse[: -1 : parameters.columns.shape[1]]
         judge = partial(self._judge.verdict, "auto", statistics, self._latents_of(statistics))
         kept = self._trimming.keeps(len(curves), None if problem is self._problem else judge)
-        parts = statistics.including(kept).parts()
+        parts = problem.at(parameters).statistics.including(kept).parts()
         shifts = np.vstack([Moments.of(part, parameters, objective.tails).gradients @ rows.T for part in parts])
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
         values *= self.transform._inverse_slopes(self.mean(t))[0]

@@ -126,7 +126,7 @@ class Judge:
 
     @cached_property
     def _held_out(self) -> Nulls:
-        return held_out_nulls(*self.estimate.maximum(self.problem), self.fitted, self._compared.included)
+        return held_out_nulls(*self.estimate.maximum(self.problem), self.fitted, self.included, self._compared.included)
 
     def _training_positions(self, statistics: Statistics) -> Array:
         """−1 for a new curve. A training curve is known by its mark, so it keeps its p-value when scored again."""

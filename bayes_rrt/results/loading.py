@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from ..observation.imputation import for_result
 from ..storage import netcdf, records
 from .fit import Fit
 from .posterior import Posterior
@@ -33,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
 def _rebuild(record: records.Record) -> Fit | Posterior:
     problem = records.problem_of(record)
     estimate = records.estimate_of(record, problem)
-    common = (problem.at(estimate.parameters), record.header["run_time"], estimate)
+    common = (for_result(problem, estimate.parameters), record.header["run_time"], estimate)
     auto_is_normal = record.header.get("auto_is_normal", True)
     if record.header["kind"] == "Posterior":
         draws, tree = records.draws_of(record), records.tree_of(record, problem)

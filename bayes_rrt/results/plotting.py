@@ -54,6 +54,7 @@ class Plots(EstimatePlots):
         >>> ax = fit.plot.curves(label=4)
         """
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
+        self._scale_values(ax)
         curves = self._result.curves
         self._cross_points(ax, offset, curves.values, fdr)
         inliers = self._result._problem.points.kept(curves)
@@ -96,6 +97,7 @@ class Plots(EstimatePlots):
         reason = result.outliers(curves)["reason"].loc[one.ids].iloc[0]
         departure = result._judge.departure(result._on(one), grid, reason)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
+        self._scale_values(ax)
         charts.centiles(ax, x, departure.center, departure.spread, result.transform.inverse)
         cut = GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
         draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {band_name(level, False)}")

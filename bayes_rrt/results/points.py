@@ -10,6 +10,7 @@ import numpy as np
 from .._support import Array, pd
 from ..core.parameters import Parameters
 from ..data.curves import Curves, curve_of_rows
+from ..observation.imputation import calibrated
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors
 from ..observation.problem import Problem
@@ -38,13 +39,20 @@ class PointJudge:
     def _training_columns(self) -> dict[str, Array]:
         return point_columns(self._training, self._tails)
 
+    @cached_property
+    def _calibrated(self) -> Parameters:
+        return calibrated(self.problem, self.parameters)
+
     def on(self, curves: Curves) -> Problem:
         """New curves, with the gross errors and the pseudo-observations that the result gives them."""
-        problem = self.problem.on(curves).at(self.parameters)
+        problem = self._imputed(self.problem.on(curves))
         points = self.problem.points.searched(
             lambda: self.model.inliers(Rows.of(problem.imputed, problem.space), problem.noise)
         )
-        return problem.refreshed(points=points).at(self.parameters) if isinstance(points, GrossErrors) else problem
+        return self._imputed(problem.refreshed(points=points)) if isinstance(points, GrossErrors) else problem
+
+    def _imputed(self, problem: Problem) -> Problem:
+        return problem if problem.censoring.is_exact else problem.at(self._calibrated)
 
     def columns(self, problem: Problem) -> dict[str, Array]:
         if problem is self.problem:

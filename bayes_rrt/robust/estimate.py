@@ -24,6 +24,7 @@ from ..em.solver import Collapse, Objective, Scaling, Solution, solve
 from ..em.transform_choice import best_transformed
 from ..errors import ConvergenceWarning, FitWarning, warn
 from ..kernels.mixture import JOINT
+from ..observation.imputation import for_result
 from ..observation.problem import Problem
 from .reweighting import reweighted_search
 from .trimming import CORE, NoTrimming, Trimming
@@ -46,7 +47,7 @@ class Estimate:
         point = self.trimming.uncorrected(self.shrunk)
         penalty = make_penalty(problem.space, self.smoothing)
         tails = JOINT if self.parameters.nu == math.inf else tails_of(problem.settings)
-        included = self.trimming.included(problem.statistics)
+        included = self.trimming.included(problem.at(point).statistics)
         return Objective(included, tails, penalty, scaling=self.scaling, anchor=point.noise_variance), point
 
     def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
@@ -110,7 +111,7 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
     result = Estimate(parameters, solution.smoothing, selection, trace, trimming, objective.scaling, correction)
     _warn_of_doubts(problem, found, result)
-    return problem.at(parameters, afresh=True), result
+    return for_result(problem, parameters), result
 
 
 def _first_search(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Search | None]:

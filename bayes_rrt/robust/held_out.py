@@ -5,10 +5,13 @@ A flexible fit lies closer to the curves that made it than to any other, so new 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
+from ..core.statistics import Statistics
 from ..em.resampling import over_folds
 from ..em.solver import Collapse, Objective, solve
 from ..outliers.reference import FittedReference, Nulls
@@ -18,9 +21,11 @@ _MANY = 300  # curves for each function, beyond which a fit does not favour its 
 _FOLDS = 5
 
 
-def held_out_nulls(objective: Objective, maximum: Parameters, reference: FittedReference, compared: Array) -> Nulls:
+def held_out_nulls(
+    objective: Objective, maximum: Parameters, reference: FittedReference, statistics: Statistics, compared: Array
+) -> Nulls:
     """By cross-validation. Folds are dealt out by distance, so the order of the curves is of no account."""
-    statistics, nearby = objective.statistics, objective.roughly(1e-3).nearby()
+    nearby = objective.roughly(1e-3).nearby()
     if statistics.n_included >= _MANY * (maximum.n_components + 1):
         return reference.nulls
     distances, members = reference.measure(statistics), np.flatnonzero(statistics.included)
@@ -32,7 +37,10 @@ def held_out_nulls(objective: Objective, maximum: Parameters, reference: FittedR
             without = solve(rest, maximum).parameters
         except Collapse:
             return reference
-        return reference._replace(parameters=without, scatter=typical_scatter(rest.statistics, without, reference.gram))
+        return reference._replace(
+            parameters=without,
+            scatter=typical_scatter(replace(statistics, counts=rest.statistics.counts), without, reference.gram),
+        )
 
     for fold, other in zip(folds, over_folds([refit] * _FOLDS, nearby, folds, n_jobs=1), strict=True):
         distances.values[:, fold], distances.degrees[:, fold] = other.measure(statistics.subset(fold))

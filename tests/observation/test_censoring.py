@@ -75,8 +75,6 @@ def test_it_recovers_what_the_limit_hides(fitted):
     whole = MODEL.fit(WHOLE)
     assert fitted.converged and rms(fitted.mean(GRID) - whole.mean(GRID)) < 0.06
     assert_allclose(fitted.variances()["variance"], whole.variances()["variance"], rtol=0.15)
-    truth = brt.simulate(100, points=10, seed=0).trajectories(GRID[2:-2]).ravel()
-    assert 0.92 < covered(fitted.predict(times=GRID[2:-2]), truth).mean() < 0.98
     assert "below a limit" in fitted.summary() and fitted.diagnostics().ok
 
 
@@ -124,11 +122,15 @@ def test_a_censored_value_is_judged_as_a_range(fitted):
     assert (residuals["residual"] <= 0).all() and (residuals.eval("estimate + residual < value")).all()
 
 
-def test_p_values_keep_their_size():
-    curves = [limited(brt.simulate(1000, points=10, seed=seed).curves, 0.3) for seed in (1, 2)]
+@pytest.mark.filterwarnings("ignore:.*reach below zero")  # the limit is positive
+def test_with_most_values_censored_p_values_intervals_and_variances_hold():
+    samples = [brt.simulate(1000, points=10, seed=seed) for seed in (1, 2)]
+    curves = [limited(sample.curves, 0.3) for sample in samples]
     fit = MODEL.fit(curves[0])
     for table in (fit.outliers(), fit.outliers(curves[1])):
         assert 0.03 < (table["p_value"] < 0.05).mean() < 0.07
+    assert 0.92 < covered(fit.predict(curves[1], GRID[2:-2]), samples[1].trajectories(GRID[2:-2]).ravel()).mean() < 0.98
+    assert_allclose(fit.variances()["variance"], [1, 0.5, 0.25], rtol=0.2)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,7 @@ def test_p_values_keep_their_size():
     [
         ({"n_components": "auto", "knots": "auto"}, False),
         ({"n_components": "auto", "knots": "auto"}, True),
-        ({"n_components": "cv", "nu": "auto"}, False),
+        ({"n_components": "bic", "nu": "auto"}, False),
         ({"tails": "separate", "smoothing": 1e-3}, True),
         ({"noise": "varying", "robust_points": True}, False),
         ({"mean": "arm", "transform": "log"}, False),
@@ -153,6 +155,11 @@ def test_it_combines_with_other_settings_and_is_saved(changes, reweight, tmp_pat
     fit.save(tmp_path / "fit.nc")
     for call in (brt.Fit.outliers, brt.Fit.point_outliers, brt.Fit.residuals):
         pd.testing.assert_frame_equal(call(brt.load(tmp_path / "fit.nc")), call(fit), check_exact=True)
+
+
+def test_cross_validation_sees_both_components():
+    scores = MODEL.replace(n_components="cv").fit(CENSORED).selection["cv"]
+    assert scores[2] > scores[1] + 20 and scores.max() < scores[2] + 5
 
 
 def test_plots_mark_censored_values(fitted):

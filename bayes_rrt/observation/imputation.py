@@ -1,0 +1,48 @@
+"""Where a result takes the censored values to lie.
+
+A fit's ν is a tuning choice, and its variances are only scatter. If they placed the censored values, Normal curves
+would look heavy-tailed, and heavily censored ones too tame. So a result uses the tails and variances that the curves
+do show, with the fit's functions.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..core.latents import latents
+from ..core.parameters import Parameters
+from ..core.tails import tails_on_a_grid
+from ..kernels.mixture import JOINT
+from .problem import Problem
+
+_ROUNDS, _SETTLED = 20, 0.01  # a change in a log variance
+
+
+def calibrated(problem: Problem, parameters: Parameters) -> Parameters:
+    """By matching each score's and the residuals' weighted squares to what is expected of them."""
+    if parameters.nu == math.inf:
+        return parameters
+    for number in range(_ROUNDS):
+        problem = problem.at(parameters, afresh=not number)
+        sample = problem.statistics.subsample
+        found, included = latents(sample, parameters, JOINT), sample.included
+        distances, sizes = found.distance[included], found.sizes[included]
+        nu, factor = tails_on_a_grid(distances, sizes)
+        weights = (nu + sizes) / (nu + distances / factor)
+        observed = weights @ np.column_stack([found.scores**2, found.residual_distance])[included]
+        expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.residual_df])[included]
+        ratios = (1 + observed) / (1 + expected.sum(axis=0))
+        settled = nu == parameters.nu and np.abs(np.log(ratios)).max() < _SETTLED
+        parameters = parameters.rescaled(ratios[:-1], ratios[-1])._replace(nu=nu)
+        if settled:
+            break
+    return parameters
+
+
+def for_result(problem: Problem, parameters: Parameters) -> Problem:
+    """It depends on the curves and the parameters alone, so a saved result finds it again."""
+    if problem.censoring.is_exact:
+        return problem
+    return problem.at(calibrated(problem, parameters), afresh=True)
