@@ -4,6 +4,8 @@ subtrees:
     entries:
       - file: docs/tasks/find-outliers
       - file: docs/tasks/clean-points
+      - file: docs/tasks/skewed-values
+      - file: docs/tasks/detection-limit
       - file: docs/tasks/compare-groups
       - file: docs/tasks/forecast
       - file: docs/tasks/go-bayesian
@@ -19,6 +21,7 @@ subtrees:
       - file: docs/diagnostics
       - file: docs/estimators
       - file: docs/points
+      - file: docs/transforms
       - file: docs/effects
       - file: docs/outliers
       - file: docs/intervals

@@ -85,8 +85,11 @@ def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     is_average = parameters.nu == math.inf and isinstance(estimate.trimming, NoTrimming)
     if is_average or not parameters.n_components:
         return
-    scores = Moments.of(curves, parameters).scores_and_scatter[0][curves.included, 0]
-    share = max(np.mean(scores > 0), np.mean(scores < 0))
+    scores, scatter = (field[curves.included] for field in Moments.of(curves, parameters).scores_and_scatter)
+    above = scores[:, 0] > 0
+    if not problem.censoring.is_exact:  # a curve that is censored throughout may lie on either side
+        above = special.ndtr(scores[:, 0] / np.sqrt(scatter[:, 0, 0]))
+    share = max(above.mean(), 1 - above.mean())
     if share <= max(_ONE_SIDED, 0.5 + _CLEAR * 0.5 / math.sqrt(len(scores))):
         return
     yield Finding(
@@ -102,7 +105,7 @@ def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
 def components_left_out(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     """Those that the likelihood asks for, but that do not predict."""
     settings, d = problem.settings, estimate.parameters.n_components
-    if settings.n_components != "auto" or criterion(settings) != "prediction":
+    if settings.n_components != "auto" or criterion(settings, problem.censoring.is_exact) != "prediction":
         return
     bic = estimate.selection["bic"]
     if (preferred := int(np.argmin(bic))) > d and bic[d] - bic[preferred] > 10:  # "very strong", by Kass and Raftery

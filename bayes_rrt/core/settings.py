@@ -78,11 +78,14 @@ def learns_smoothing(settings: Settings) -> bool:
     return is_automatic(settings) and settings.degree > 1
 
 
-def criterion(settings: Settings) -> str:
-    """What an open search for d goes by: "bic", "aic", "cv" or "prediction"."""
+def criterion(settings: Settings, all_exact: bool) -> str:
+    """What an open search for d goes by: "bic", "aic", "cv" or "prediction".
+
+    Under censoring the exact values are those that came out high, or low, so their errors would mislead.
+    """
     if settings.n_components in ("bic", "aic", "cv"):
         return str(settings.n_components)
-    return "prediction" if is_automatic(settings) else "bic"
+    return "prediction" if is_automatic(settings) and all_exact else "bic"
 
 
 def tails_of(settings: Settings) -> Tails:

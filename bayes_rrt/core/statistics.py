@@ -164,6 +164,7 @@ class Weights(NamedTuple):
 
     roots: Array = np.empty(0)
     log_jacobians: Array | float = 0.0  # (curves,): what they add to each log density
+    anchors: Array = np.empty((2, 0))  # (2, curves): a further count and sum of squares, which no function can fit
 
 
 def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, threads: int | None) -> Statistics:
@@ -196,6 +197,9 @@ def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, 
         distinct, codes = np.flatnonzero(present).astype(float), (np.cumsum(present) - 1)[sizes]
     else:
         sizes = np.append(np.add.reduceat(curves._counts, offsets[:-1]), padding)
+        if weights.anchors.size:
+            sizes[:n] += weights.anchors[0]
+            features[:, starts[-1]] += 0.5 * np.append(weights.anchors[1] / space.scale**2, padding).reshape(-1, LANES)
         distinct, codes = np.unique(sizes, return_inverse=True)
     covariates = np.zeros((len(space.constant_effects), len(sizes)))
     covariates[:, :n] = space.covariates(curves).T

@@ -14,7 +14,6 @@ from .._support import Array
 from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
-from ..data.curves import exact_rows
 from ..observation.residuals import RowSample, held_out_errors
 
 _WILD = 3.0  # times the median curve's error; no curve counts for more
@@ -27,15 +26,14 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, sample: RowSample, fitted: Statistics, parameters: Parameters, df: float) -> Errors:
-        """Of the exact values in the sample's curves that are included in ``fitted``.
+        """Of the sample's curves that are included in ``fitted``.
 
         A curve draws the functions toward itself, the more so the larger its weight and scores. As in a regression's
         PRESS, its error is divided by one less its leverage, and the leverages of all points add up to ``df``.
         """
-        exact, moments = exact_rows(sample.rows.curves), Moments.of(sample.statistics, parameters)
-        included = fitted.included[sample.chosen] & (sample.by_curve(exact) > 0)
-        sizes = sample.by_curve(exact)[included]
-        totals = sample.by_curve(exact * np.abs(held_out_errors(sample, parameters, moments)))[included]
+        included, moments = fitted.included[sample.chosen], Moments.of(sample.statistics, parameters)
+        sizes = sample.statistics.sizes[included]
+        totals = sample.by_curve(np.abs(held_out_errors(sample, parameters, moments)))[included]
         shares = np.einsum("iaa->i", moments.products)[included]  # E[u (1 + zᵀz)]
         leverage = df / fitted.n_observations * shares / np.average(shares, weights=sizes)
         return cls(totals / sizes / (1 - leverage.clip(0, _MOST_LEVERAGE)), sizes)

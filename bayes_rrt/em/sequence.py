@@ -97,7 +97,7 @@ def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
         (n - 1 - q, f"there are {n} curves"),
         (MAX_COEFFICIENTS // p - 1 - q, f"the limit is {MAX_COEFFICIENTS:,} spline coefficients"),
     ]
-    if statistics.sizes.max() == 1:
+    if problem.fitted.n_obs.max() == 1:
         bounds.append((0, "every curve has one point, so components cannot be told from noise"))
     if not is_smoothed(problem.settings):
         d = 0
@@ -120,7 +120,7 @@ def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterat
 
 def search(problem: Problem, objective: Objective, options: Options) -> Search:
     """An automatic fit comes back rough; :func:`finish` completes it."""
-    wanted, by = problem.settings.n_components, criterion(problem.settings)
+    wanted, by = problem.settings.n_components, criterion(problem.settings, problem.censoring.is_exact)
     most, reason = most_components(problem, objective)
     sequence = stages(problem, objective, options.progress)
     if isinstance(wanted, int):

@@ -23,7 +23,7 @@ from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
 from ..observation.problem import Problem
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
-_MOST_TURNS, _TURN_TOL = 300, 1e-8  # finer than this is lost in the pseudo-observations' own tolerance
+_TURN_TOL = 1e-8  # finer than this is lost in the pseudo-observations' own tolerance
 _DIFFERENCES = np.array([[-1.0, 1.0, 0.0], [1.0, -2.0, 1.0]])  # the first and the second
 
 
@@ -54,10 +54,10 @@ class Objective:
     effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
     source: Problem | None = None  # if given, the pseudo-observations follow the parameters
 
-    def at(self, parameters: Parameters) -> Objective:
+    def at(self, parameters: Parameters, anchored: bool = False) -> Objective:
         if self.source is None:
             return self
-        source = self.source.at(parameters)
+        source = self.source.at(parameters, anchored=anchored)
         return replace(self, source=source, statistics=replace(source.statistics, counts=self.statistics.counts))
 
     def following(self, problem: Problem) -> Objective:
@@ -242,18 +242,15 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
 
 def solve_in_turn(objective: Objective, start: Parameters) -> tuple[Objective, Solution]:
     """Renew the pseudo-observations and climb with them held, until that gains no more."""
-    n, n_iter, gain = objective.statistics.n_included, 0, 0.1
-    for _ in range(_MOST_TURNS):
-        objective = objective.at(start)
-        solution = solve(replace(objective, source=None, tol=max(objective.tol, gain / 100)), start)
-        start, n_iter, gain = (
-            solution.parameters,
-            n_iter + solution.n_iter,
-            (solution.trace[-1] - solution.trace[0]) / n,
-        )
-        if settled := gain < max(objective.tol, _TURN_TOL):
-            break
-    return objective, solution._replace(converged=solution.converged and settled, n_iter=n_iter)
+    n_iter, gain = 0, 0.1
+    while True:
+        objective = objective.at(start, anchored=True)
+        held = replace(objective, source=None, tol=max(objective.tol, gain / 100))
+        solution = solve(held, start)
+        gain = (solution.trace[-1] - held.value_and_gradient(start)[0]) / objective.statistics.n_included
+        start, n_iter, settled = solution.parameters, n_iter + solution.n_iter, gain < max(objective.tol, _TURN_TOL)
+        if settled or n_iter >= objective.max_iter:
+            return objective, solution._replace(converged=solution.converged and settled, n_iter=n_iter)
 
 
 def _solve_unequal(objective: Objective, start: Parameters) -> Solution:

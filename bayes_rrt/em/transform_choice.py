@@ -1,66 +1,89 @@
-"""``transform="auto"``: the scale on which each point is best predicted from the rest of its curve.
+"""``transform="auto"``: the likeliest scale, among those that do not spoil the predictions.
 
-The likelihood would judge by relative error near zero, where a logarithm can gain much while it spoils the forecasts
-of large values. So the predictions are scored in the data's units, by the quantile loss.
+The likelihood alone would judge by relative error near zero, where a logarithm can gain much while it ruins the
+forecasts of large values.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array, special
-from ..core.parameters import Parameters
 from ..core.tails import tails_on_a_grid
 from ..errors import BayesRRTWarning, DataError, silenced
+from ..observation.points import Points
 from ..observation.problem import Problem
-from ..observation.residuals import representative, residuals, thinned
+from ..observation.residuals import Residuals, RowSample, representative, residuals, thinned
 from ..observation.transform import candidates
 from .adaptation import Adapted
-from .prediction_error import Errors
 from .preparation import prepare
 
-_LEVELS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975])
+_LEVELS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975])[:, None]
 _TYPICAL = 3.0  # times the median curve's distance for each point
-_WORTHWHILE = 0.01  # of the loss, for a stronger transform to replace a milder one whose intervals are all possible
+_WORTHWHILE = 0.01  # in log-likelihood for each observation
+_TOLERATED = 1.03  # times the loss of the milder scale
+
+
+class _Merit(NamedTuple):
+    """Of some curves. Gross errors count, so that every candidate answers for the same points."""
+
+    log_density: Array  # less its share of BIC's penalty
+    loss: Array
+    sizes: Array
+    weights: Array  # 1 for a typical curve
+
+    def beats(self, milder: _Merit) -> bool:
+        weights = np.maximum(self.weights, milder.weights)  # a curve that is outlying on both scales has no say
+        likelier = weights @ (self.log_density - milder.log_density) > _WORTHWHILE * weights @ self.sizes
+        return bool(likelier and weights @ self.loss < _TOLERATED * weights @ milder.loss)
 
 
 def best_transformed(problem: Problem, search: Callable[[Problem], Adapted]) -> Adapted:
-    """``problem`` has no transform. The curves on which all candidates are scored come from it."""
-    settings, chosen = problem.settings, representative(problem.fitted, problem.statistics)
-    best = search(problem)
-    least, impossible = _losses(best.problem, best.search.best.solution.parameters, chosen)
-    for transform in candidates(settings, problem.curves)[1:]:
+    """``problem`` has no transform."""
+    best, stronger = search(problem), candidates(problem.settings, problem.curves)[1:]
+    if not stronger:
+        return best
+    chosen = representative(problem.fitted, problem.statistics)
+    leading = _merit(best, chosen)
+    for transform in stronger:
         try:
             with silenced(BayesRRTWarning):  # they concern the times and the rows, and have been given
-                found = search(prepare(settings, problem.curves, problem.statistics.threads, transform))
+                found = search(prepare(problem.settings, problem.curves, problem.statistics.threads, transform))
         except DataError:  # the noise collapses on this scale
             continue
-        losses, _ = _losses(found.problem, found.search.best.solution.parameters, chosen)
-        # A curve counts in full if it is typical on either scale, so that outliers have no say.
-        gain = losses._replace(sizes=np.maximum(losses.sizes, least.sizes)).gain_over(least)
-        if gain > (0.0 if impossible else _WORTHWHILE):
-            best, least, impossible = found, losses, False
+        if (merit := _merit(found, chosen)).beats(leading):
+            best, leading = found, merit
     return best
 
 
-def _losses(problem: Problem, parameters: Parameters, chosen: Array) -> tuple[Errors, bool]:
-    """Also whether intervals reach below zero. Gross errors count, so all candidates answer for the same points."""
-    sample, given = problem.sample_of(chosen, problem.imputed), thinned(problem.curves, chosen)
-    found, rows = residuals(sample, parameters), sample.rows
-    nu, factor = tails_on_a_grid(found.curves.distance, found.curves.sizes)
-    variance = parameters.noise_variance / (1 - found.leverage)
-    distance = (found.curves.distance[rows.curve] - found.held_out**2 / variance).clip(0)
-    degrees = nu + np.round(found.curves.sizes[rows.curve] - rows.counts).clip(0)
-    variance = (variance - parameters.noise_variance * (1 - rows.precisions)) * (nu * factor + distance) / degrees
-    distinct, codes = np.unique(degrees, return_inverse=True)
-    departures = special.stdtrit(distinct, _LEVELS[:, None])[:, codes] * np.sqrt(variance) - found.held_out
-    quantiles = problem.transform.inverse(rows.curves.values + problem.space.scale * sample.noise_sds * departures)
-    misses = given.values - quantiles.clip(-1e150, 1e150)
+def _merit(adapted: Adapted, chosen: Array) -> _Merit:
+    stage, problem = adapted.search.best, adapted.problem.refreshed(points=Points())
+    parameters, n = stage.solution.parameters, len(problem.curves)
+    sample, given = problem.sample_of(chosen), thinned(problem.curves, chosen)
+    found = residuals(sample, parameters)
+    # The quantile loss is proper on any scale. On that of the roots, neither the least nor the largest values decide.
+    misses = np.sqrt(given.values) - np.sqrt(_held_out_quantiles(problem, sample, found).clip(0, 1e300))
     if given.censored is not None:
         misses[given.censored * misses > 0] = 0.0
-    losses = np.maximum(_LEVELS[:, None] * misses, (_LEVELS[:, None] - 1) * misses).mean(axis=0)
+    loss = sample.by_curve(np.maximum(_LEVELS * misses, (_LEVELS - 1) * misses).mean(axis=0))
     weights = found.curves.sizes / found.curves.distance.clip(1e-100)
-    sizes = given.n_obs * np.minimum(1.0, _TYPICAL * weights / np.median(weights))
-    return Errors(sample.by_curve(losses) / given.n_obs, sizes), bool(np.mean(quantiles[0] < 0) > _LEVELS[0])
+    log_density = problem.log_densities(parameters)[chosen] - 0.5 * stage.df * math.log(n) / n
+    return _Merit(
+        log_density, loss, problem.curves.n_obs[chosen], np.minimum(1, _TYPICAL * weights / np.median(weights))
+    )
+
+
+def _held_out_quantiles(problem: Problem, sample: RowSample, found: Residuals) -> Array:
+    """(levels, rows): of each value, given the rest of its curve."""
+    rows, (nu, factor) = sample.rows, tails_on_a_grid(found.curves.distance, found.curves.sizes)
+    variance = found.noise_variance / (1 - found.leverage)
+    distance = (found.curves.distance[rows.curve] - found.held_out**2 / variance).clip(0)
+    degrees = nu + np.round(found.curves.sizes[rows.curve] - rows.counts).clip(0)
+    variance = (variance - found.noise_variance * (1 - rows.precisions)) * (nu * factor + distance) / degrees
+    distinct, codes = np.unique(degrees, return_inverse=True)
+    departures = special.stdtrit(distinct, _LEVELS)[:, codes] * np.sqrt(variance) - found.held_out
+    return problem.transform.inverse(rows.curves.values + problem.space.scale * sample.noise_sds * departures)

@@ -159,12 +159,12 @@ def _over_the_weight(curve: _Curve, sites: Array, nu: float, separate: bool, noi
 @kernel
 def censoring_kernel(
     rows: Array, sides: Array, offsets: Array, nu: float, separate: bool, thorough: bool, sites: Array
-) -> Array:
-    """Update ``sites``, and return what each curve's log density lacks when they stand for its censored values.
+) -> tuple[Array, Array]:
+    """Update ``sites``. Returns what each curve's log density lacks with them, and the weight of its noise.
 
-    Unless ``thorough``, that is right only at the mode of the weight.
+    Unless ``thorough``, the first is right only at the mode of the weight.
     """
-    size, constants = rows.shape[1], np.zeros(len(offsets) - 1)
+    size, constants, weights = rows.shape[1], np.zeros(len(offsets) - 1), np.ones(len(offsets) - 1)
     exact, matrix, gain = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     for i in range(len(constants)):
         first, last, n_exact = offsets[i], offsets[i + 1], 0
@@ -190,10 +190,11 @@ def censoring_kernel(
                 break
             _condition(curve, own, noise, score)
             total, move = _update_sites(curve, own, noise)
+        weights[i] = noise
         constants[i] = total - 0.5 * (_size(curve, own) - n_exact) * (math.log(noise) - _LOG_2PI)
         if thorough and nu < math.inf:
             constants[i] += _over_the_weight(curve, own, nu, separate, noise, score)
         for j in range(first, last):
             for field in range(3):
                 sites[field, j] = own[field, j - first]
-    return constants
+    return constants, weights

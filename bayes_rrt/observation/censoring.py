@@ -11,6 +11,7 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Parameters
 from ..core.space import Space
+from ..core.statistics import Weights
 from ..data.censored import counts_text
 from ..data.curves import Curves
 from ..kernels.censoring import COUNT, LEAST, PRECISION, VALUE, censoring_kernel
@@ -32,16 +33,19 @@ class Censoring:
         if curves.censored is None or not curves.censored.any():
             return Censoring()
         sites = np.stack([curves.values, np.ones(len(curves.values)), np.where(curves.censored, LEAST, 1.0)])
-        return CensoredValues(curves.censored, sites, np.zeros(len(curves)))
+        return CensoredValues(curves.censored, sites, np.zeros(len(curves)), np.empty((2, 0)))
 
     @property
     def is_exact(self) -> bool:
         return type(self) is Censoring
 
-    @property
-    def log_constants(self) -> Array | float:
-        """What each curve's log density lacks."""
-        return 0.0
+    def weights(self) -> Weights:
+        """What the statistics need beside the pseudo-observations."""
+        return Weights()
+
+    def anchored(self) -> Censoring:
+        """For a climb during which the pseudo-observations are held."""
+        return self
 
     def imputed(self, curves: Curves) -> Curves:
         """With a pseudo-observation for each censored value."""
@@ -95,11 +99,17 @@ class CensoredValues(Censoring):
     sides: Array
     sites: Array  # (3, observations); an exact value is its own site
     constants: Array
+    anchors: Array
+    is_anchored: bool = False
     rows: tuple[Space, Rows] | None = None  # with the limits as values; kept from one update to the next
 
-    @property
-    def log_constants(self) -> Array:
-        return self.constants
+    def weights(self) -> Weights:
+        return Weights(log_jacobians=self.constants, anchors=self.anchors if self.is_anchored else Weights().anchors)
+
+    def anchored(self) -> Censoring:
+        """The pseudo-values of a curve that is censored throughout are smooth, so a climb could fit them exactly and
+        take σ² to zero. Its anchor is as many further counts at its present variance, which moves no fixed point."""
+        return replace(self, is_anchored=True)
 
     def imputed(self, curves: Curves) -> Curves:
         return replace(curves, values=self.sites[VALUE], _precisions=self.sites[PRECISION], _counts=self.sites[COUNT])
@@ -126,7 +136,7 @@ class CensoredValues(Censoring):
         sites[VALUE] = (sites[VALUE] - means) / units
         own, offsets = np.ascontiguousarray(sites[:, kept]), np.append(0, np.cumsum(kept))[curves.offsets]
         whitened = np.ascontiguousarray(columns[kept])
-        constants = censoring_kernel(
+        constants, weights = censoring_kernel(
             whitened, self.sides[kept], offsets, parameters.nu, tails == SEPARATE, thorough, own
         )
         sites[:, kept] = own
@@ -134,7 +144,10 @@ class CensoredValues(Censoring):
         sites[VALUE] = np.where(moved, means + units * sites[VALUE], curves.values)
         sites[PRECISION:, ~moved] = 1.0
         constants += np.bincount(rows.curve, moved * sites[COUNT] * np.log(units), len(curves))
-        return CensoredValues(self.sides, sites, constants, (space, rows))
+        n_exact = np.bincount(rows.curve, kept & ~moved)  # each of these is an anchor already
+        counts = np.bincount(rows.curve, moved * sites[COUNT]) / (1 + n_exact)
+        anchors = np.stack([counts, counts * parameters.noise_variance * space.scale**2 / weights])
+        return CensoredValues(self.sides, sites, constants, anchors, rows=(space, rows))
 
     def unknowns(self, curves: Curves, points: Points, scale: float, add_positive: AddPositive) -> list[Any]:
         start = np.abs(self.sites[VALUE] - curves.values)[points.mask(curves) & (self.sides != 0)] / scale

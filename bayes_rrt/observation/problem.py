@@ -63,7 +63,7 @@ class Problem:
         threads: int | None = None,
     ) -> Problem:
         censoring = Censoring.start(schedule.curves)
-        statistics = _reduced(points.kept(censoring.imputed(schedule.curves)), space, noise, 0.0, threads)
+        statistics = _reduced(points.kept(censoring.imputed(schedule.curves)), space, noise, Weights(), threads)
         return cls(settings, curves, transform, schedule, space, noise, points, censoring, statistics)
 
     def refreshed(self, **parts: Any) -> Problem:
@@ -71,14 +71,17 @@ class Problem:
         if all(part is getattr(self, name) for name, part in parts.items()):
             return self
         other, threads = replace(self, **parts), self.statistics.threads
-        statistics = _reduced(other.fitted, other.space, other.noise, other.censoring.log_constants, threads)
+        statistics = _reduced(other.fitted, other.space, other.noise, other.censoring.weights(), threads)
         return replace(other, statistics=statistics.including(self.statistics.included))
 
-    def at(self, parameters: Parameters, *, thorough: bool = False, afresh: bool = False) -> Problem:
+    def at(
+        self, parameters: Parameters, *, thorough: bool = False, afresh: bool = False, anchored: bool = False
+    ) -> Problem:
         """With the pseudo-observations of these parameters. ``afresh``, they depend on nothing that went before."""
         start = Censoring.start(self.modelled) if afresh and not self.censoring.is_exact else self.censoring
         parts = (self.modelled, self.space, self.noise, self.points)
-        return self.refreshed(censoring=start.at(parameters, tails_of(self.settings), *parts, thorough))
+        censoring = start.at(parameters, tails_of(self.settings), *parts, thorough)
+        return self.refreshed(censoring=censoring.anchored() if anchored else censoring)
 
     def with_basis(self, basis: Basis) -> Problem:
         return self.refreshed(space=space_for(self.settings, self.fitted, self.schedule, basis, self.space.terms))
@@ -146,11 +149,10 @@ class Problem:
         """All the chosen curves, a bounded number of points at a time."""
         return map(self.sample_of, batches(self.fitted, chosen))
 
-    def sample_of(self, chosen: Array, among: Curves | None = None) -> RowSample:
-        """``among`` takes the place of the fitted curves."""
-        curves, statistics = thinned(among or self.fitted, chosen), self.statistics
-        if among or len(curves.times) < len(self.fitted.times):
-            statistics = _reduced(curves, self.space, self.noise, 0.0, None).including(statistics.counts[chosen])
+    def sample_of(self, chosen: Array) -> RowSample:
+        curves, statistics = thinned(self.fitted, chosen), self.statistics
+        if len(curves.times) < len(self.fitted.times):
+            statistics = _reduced(curves, self.space, self.noise, Weights(), None).including(statistics.counts[chosen])
         rows = Rows.of(curves, self.space, dense=True)
         return RowSample(chosen, statistics, rows, self.noise.sds(rows))
 
@@ -162,12 +164,13 @@ def space_for(settings: Settings, curves: Curves, schedule: Schedule, basis: Bas
     return replace(standardise(curves, basis, *schedule.domain), terms=terms)
 
 
-def _reduced(curves: Curves, space: Space, noise: Noise, constants: Array | float, threads: int | None) -> Statistics:
-    times, weights = space.observed_times(curves), Weights()
+def _reduced(curves: Curves, space: Space, noise: Noise, weights: Weights, threads: int | None) -> Statistics:
+    times = space.observed_times(curves)
     noise.check(curves)
     if not noise.is_constant or curves._counts is not None:
         relative = noise.relative(space.positions(times), curves.errors)
         logs = np.log(relative) * (1.0 if curves._counts is None else curves._counts)
         roots = (relative if curves._precisions is None else relative / curves._precisions) ** -0.5
-        weights = Weights(roots, constants - 0.5 * np.add.reduceat(logs, curves.offsets[:-1]))
+        jacobians = weights.log_jacobians - 0.5 * np.add.reduceat(logs, curves.offsets[:-1])
+        weights = weights._replace(roots=roots, log_jacobians=jacobians)
     return reduce_curves(curves, times, weights, space, threads)

@@ -137,7 +137,7 @@ class Power(Transform):
     def _fault(self, values: Array) -> tuple[Array, str]:
         if (values < 0).any():
             return values < 0, "Add a constant to the values, or fit without a transform."
-        cure = "Use transform='sqrt' or 'auto', which allow zeros. If 0 means not detected, give the limit as limits=."
+        cure = "Use transform='sqrt' or 'auto', which allow zeros. If 0 means undetected, give limits= above 0."
         return (values + self.shift == 0) & (self.power <= 0), cure
 
 

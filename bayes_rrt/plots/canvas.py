@@ -56,10 +56,10 @@ def log_scale(ax: Axes, which: str, values: Array) -> None:
     if not values.min() > 0:
         return
     ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_formatter("{x:g}")
     if values.max() < 300 * values.min():
-        axis = ax.xaxis if which == "x" else ax.yaxis
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
 
 

@@ -19,7 +19,7 @@ def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[An
     if isinstance(settings.n_components, float):
         chosen = f", the fewest that hold {100 * settings.n_components:g}% of the variance"
     elif isinstance(settings.n_components, str):
-        by = criterion(settings)
+        by = criterion(settings, problem.censoring.is_exact)
         chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
     family = "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {settings.tails} tails"
     splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
@@ -41,7 +41,7 @@ def _transform_facts(problem: Problem) -> list[tuple[str, str]]:
     transform, chosen = problem.transform, ""
     if problem.settings.transform == "auto":
         signed = problem.curves.values.min() < 0
-        chosen = ", as some values are negative" if signed else ", chosen by the error of prediction"
+        chosen = ", as some values are negative" if signed else ", chosen by likelihood and prediction error"
     if transform._is_identity:
         return [("transform", f"none{chosen}")] if chosen else []
     return [

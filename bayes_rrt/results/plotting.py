@@ -331,6 +331,8 @@ class Plots(EstimatePlots):
         """
         result = self._result
         points = scatter(result._problem, residuals(result._problem.row_sample, result._parameters), result._typical())
+        if not len(points.time):
+            raise DataError("No exact value lies clear of the limits, so there are no residuals to check.")
         figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
         y, groups = f"residual of {self._modelled}", int(np.clip(len(points.time) // 40, 3, 25))
         ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band constant", y)

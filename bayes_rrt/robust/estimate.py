@@ -191,7 +191,8 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
     if stalled := [k for k in compared if not found.stages[k].solution.converged]:
         warn(
             f"EM did not converge for {', '.join(map(str, stalled))} components. Raise max_iter, or use fewer "
-            "components or knots: a slow climb often means that the data cannot determine them all.",
+            "components or knots: a slow climb often means that the data cannot determine them all."
+            + ("" if problem.censoring.is_exact else " Where all values are censored, only smoothing holds the fit."),
             ConvergenceWarning,
         )
     if found.at_cap:
@@ -229,7 +230,7 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             FitWarning,
         )
     untrimmed_normal = parameters.nu == math.inf and isinstance(result.trimming, NoTrimming)
-    if untrimmed_normal and parameters.noise_variance + np.mean(parameters.coefficients**2) > 1e4:
+    if untrimmed_normal and not stalled and parameters.noise_variance + np.mean(parameters.coefficients**2) > 1e4:
         row = int(np.argmax(np.abs(problem.modelled.values - problem.space.level)))
         warn(
             f"Extreme values dominate this Normal fit, such as {problem.curves.values[row]:g} in curve "

@@ -10,6 +10,7 @@ from ..em.sequence import Options, Search, finish, search
 from ..em.solver import Objective
 from ..errors import DataError
 from ..kernels.mixture import JOINT
+from ..observation.imputation import for_result
 from ..observation.problem import Problem
 from ..outliers.reference import MIN_CURVES
 from .trimming import Trimming, trim
@@ -30,7 +31,8 @@ def reweighted_search(
         wanted = given if given == "aic" or isinstance(given, int) else "bic"
         heavy = replace(settings, nu=nu if nu < math.inf else 1.0, n_components=wanted)
         robust = search(replace(problem, settings=heavy), objective.roughly(1e-5), options)
-    trimming = trim(problem.space, objective.statistics, robust.best.solution.parameters)
-    normal = replace(problem, settings=replace(settings, nu=math.inf))
-    kept = replace(objective, tails=JOINT).including(trimming.kept)
+    problem = for_result(problem, robust.best.solution.parameters)
+    trimming = trim(problem, robust.best.solution.parameters)
+    normal = replace(problem.refreshed(censoring=problem.censoring.anchored()), settings=replace(settings, nu=math.inf))
+    kept = replace(objective, tails=JOINT, statistics=trimming.included(normal.statistics))
     return finish(normal, kept, search(normal, kept, options)), trimming

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.space import Space
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
+from ..observation.problem import Problem
 from ..outliers.calibration import consistency_factor, discovery_level
 from ..outliers.distances import RESIDUALS, Distances
 from ..outliers.groups import DISCOVERY_RATE, find_minority
@@ -104,14 +104,18 @@ class Trimming:
         return [("reweighted", f"{(~self.kept).sum():,} of the curves set aside")]
 
 
-def trim(space: Space, statistics: Statistics, robust: Parameters) -> Trimming:
+def trim(problem: Problem, robust: Parameters) -> Trimming:
     """Set aside the discoveries among the curves, as judged from a ``robust`` fit."""
-    included, d = statistics.included, robust.n_components
-    minority = find_minority(statistics, robust, space.basis.gram)
-    majority = statistics.including(~minority.beyond_a_valley)
+    space, statistics, d = problem.space, problem.statistics, robust.n_components
+    # Curves that are censored throughout are all alike, and would pass for a group of their own.
+    minority = find_minority(statistics, robust, space.basis.gram) if problem.censoring.is_exact else None
+    included, majority = (
+        statistics.included,
+        statistics.including(~minority.beyond_a_valley) if minority else statistics,
+    )
     reference = FittedReference.learn(space, majority, majority, robust)
     distances = reference.measure(statistics)
-    if _are_enough(statistics, d) and not reference.differ_in_timing:
+    if minority and _are_enough(statistics, d) and not reference.differ_in_timing:
         levels = np.array([_local_level(test[included]) for test in minority.log_p])
         margin = np.min(minority.log_p - np.log(levels)[:, None], axis=0)
     else:

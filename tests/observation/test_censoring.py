@@ -1,4 +1,5 @@
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -90,6 +91,23 @@ def test_limits_that_nothing_reaches_change_nothing():
         MODEL.fit(limited(WHOLE, 99))
 
 
+def test_curves_of_one_point_get_a_mean():
+    with pytest.warns(brt.FitWarning, match="every curve has one point"):
+        fit = brt.ReducedRankT(nu=math.inf).fit(limited(brt.simulate(400, points=1, seed=0).curves))
+    assert covered(fit.mean_band(fit.grid(), simultaneous=True), 0).all()
+
+
+def test_a_stretch_that_is_all_censored_is_named_and_needs_smoothing():
+    falling = limited(with_values(WHOLE, WHOLE.values - 14 * WHOLE.times), -7)
+    fit = brt.ReducedRankT().fit(falling)
+    evidence = fit.diagnostics().table.loc["thin stretch", "evidence"]
+    start, stop = map(float, re.search(r"within the limits from time (\S+) to (\S+),", evidence).groups())
+    assert 0.5 < start <= falling.times[falling.censored == 0].max() and stop > 0.99  # the mean crosses at 0.5
+    assert rms(fit.mean(GRID[1:10]) + 14 * GRID[1:10]) < 0.2
+    with pytest.warns(brt.ConvergenceWarning, match="only smoothing holds"):
+        MODEL.fit(falling, max_iter=200)
+
+
 def test_the_sandwich_allows_for_what_is_hidden(fitted):
     widths = [
         fitted.mean_band(GRID, method=m, n_bootstrap=100).eval("upper - lower") for m in ("sandwich", "bootstrap")
@@ -140,6 +158,7 @@ def test_with_most_values_censored_p_values_intervals_and_variances_hold():
         ({"n_components": "auto", "knots": "auto"}, True),
         ({"n_components": "bic", "nu": "auto"}, False),
         ({"tails": "separate", "smoothing": 1e-3}, True),
+        ({"smoothing": (1e-3, 1e-4, 1e-3)}, False),
         ({"noise": "varying", "robust_points": True}, False),
         ({"mean": "arm", "transform": "log"}, False),
     ],
@@ -212,3 +231,18 @@ def test_nuts_agrees_with_em(tmp_path):
     assert replicates["censored"].abs().mean() == pytest.approx(np.abs(curves.censored).mean(), abs=0.07)
     posterior.save(tmp_path / "saved.nc")
     pd.testing.assert_frame_equal(brt.load(tmp_path / "saved.nc").predict(), posterior.predict())
+
+
+@pytest.mark.parametrize("reweight", [False, True])
+def test_many_curves_that_are_censored_throughout_bias_nothing(reweight):
+    times, model = np.linspace(0, 1, 4), brt.ReducedRankT()
+    for seed in range(9, 12):
+        rng = np.random.default_rng(seed)
+        values = (
+            rng.normal(size=(200, 1)) + (0.7 * rng.normal(size=(200, 1)) - 1) * times + rng.normal(0, 0.5, (200, 4))
+        )
+        curves = brt.Curves.from_matrix(values, times, limits=(-0.175, None))
+        assert curves.censored.reshape(200, 4).all(axis=1).mean() > 0.3
+        fit = model.fit(curves, reweight=reweight)
+        assert fit.n_components >= 1 and "chosen by BIC" in str(fit.summary())
+        assert_allclose(fit.mean(times), -times, atol=0.4)  # three standard errors
