@@ -62,6 +62,14 @@ def with_covariates(curves: brt.Curves) -> Job:
     return lambda: fit().test()
 
 
+def with_transform(transform: str, curves: brt.Curves) -> Job:
+    return fitting(replace(curves, values=np.exp(curves.values / 2)), transform=transform)
+
+
+def with_limit(curves: brt.Curves) -> Job:
+    return fitting(brt.Curves.from_frame(curves.to_frame(), limits=(np.quantile(curves.values, 0.3), None)))
+
+
 def reading(curves: brt.Curves) -> Job:
     path = Path(FOLDER.name, f"{len(curves)}-{len(curves.times)}.csv")
     curves.to_frame().round(4).to_csv(path, index=False)
@@ -80,6 +88,9 @@ CALLS: dict[str, tuple[Callable[[brt.Curves], Job], int]] = {  # with the usual 
     "robust_points": (with_slips, 1000),
     "varying_noise": (partial(fitting, noise="varying"), 1000),
     "covariates": (with_covariates, 1000),
+    "log": (partial(with_transform, "log"), 1000),
+    "auto_transform": (partial(with_transform, "auto"), 1000),
+    "censored": (with_limit, 1000),
     "read_curves": (reading, 10_000),
     "sample": (sampling, 100),
 }
@@ -96,8 +107,8 @@ def peak_megabytes(job: Job) -> float:
 def measure(name: str) -> None:
     make, n = CALLS[name]
     jobs = [make(simulated(*size)) for size in ((n, 10), (10 * n, 10), (n, 100))]
-    times, peaks = medians(*jobs, repeats=3), [peak_megabytes(job) for job in jobs]
-    line = f"{name:14} {n:6,} curves: {times[0]:6.3f} s {peaks[0]:5.1f} MB"
+    times, peaks = medians(*jobs, fitting(simulated(n, 10)), repeats=3), [peak_megabytes(job) for job in jobs]
+    line = f"{name:14} {n:6,} curves: {times[0]:6.3f} s, {times[0] / times[3]:4.1f} default fits, {peaks[0]:5.1f} MB"
     for size, what in ((1, "curves"), (2, "points")):
         slower, larger = times[size] / times[0], peaks[size] / peaks[0]
         verdict = "met" if slower <= MOST_TIME and larger <= MOST_MEMORY else "MISSED"

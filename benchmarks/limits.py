@@ -65,6 +65,6 @@ def replicate(seed: list[int]) -> list[Row]:
 
 
 if __name__ == "__main__":
-    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 200, n_jobs=-1, progress=False)
+    study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 100, n_jobs=-1, progress=False)
     table = run(study, replicate, 0, ("measure", "method", "censored"))
     print(table[["estimate", "se"]].unstack().round(3).to_string())

@@ -26,8 +26,8 @@ def calibrated(problem: Problem, parameters: Parameters) -> Parameters:
         return parameters
     for number in range(_ROUNDS):
         problem = problem.at(parameters, afresh=not number)
-        sample = problem.statistics.subsample
-        found, included = latents(sample, parameters, JOINT), sample.included
+        statistics = problem.statistics  # a subsample would change with the pseudo-values, and never settle
+        found, included = latents(statistics, parameters, JOINT), statistics.included
         distances, sizes = found.distance[included], found.sizes[included]
         nu, factor = tails_on_a_grid(distances, sizes)
         weights = (nu + sizes) / (nu + distances / factor)
