@@ -66,7 +66,8 @@ def _merit(adapted: Adapted, chosen: Array) -> _Merit:
     sample, given = problem.sample_of(chosen), thinned(problem.curves, chosen)
     found = residuals(sample, parameters)
     # The quantile loss is proper on any scale. On that of the roots, neither the least nor the largest values decide.
-    misses = np.sqrt(given.values) - np.sqrt(_held_out_quantiles(problem, sample, found).clip(0, 1e300))
+    quantiles = _held_out_quantiles(problem, sample, found).clip(max=1e300)
+    misses = np.sqrt(given.values) - np.sign(quantiles) * np.sqrt(np.abs(quantiles))  # a negative one counts as a miss
     if given.censored is not None:
         misses[given.censored * misses > 0] = 0.0
     loss = sample.by_curve(np.maximum(_LEVELS * misses, (_LEVELS - 1) * misses).mean(axis=0))
