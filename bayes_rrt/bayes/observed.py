@@ -58,8 +58,8 @@ class Observed:
         expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
         space, modelled = self.problem.space, self.problem.modelled
         pilot = space.values(space.design(curves.times[rows]), np.zeros(space.basis.size))
-        distribution = self.problem.points.term(expected, sd, pilot, space.scale)
-        self.problem.censoring.observe(distribution, modelled, rows, dims="observation")
+        term = self.problem.points.term(expected, sd, pilot, space.scale)
+        self.problem.censoring.observe(term, modelled, rows, dims="observation")
 
     def by_curve(self, unknowns: Unknowns, add_positive: AddPositive) -> None:
         """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""

@@ -17,7 +17,7 @@ from ..data.curves import Curves
 from ..kernels.censoring import COUNT, LEAST, PRECISION, VALUE, censoring_kernel
 from ..kernels.mixture import SEPARATE, Tails
 from .noise import Noise
-from .points import Points
+from .points import Points, Term
 from .rows import Rows
 
 AddPositive = Callable[[str, str, Array], Any]  # adds a variable to the graph, from its name, dimension and start
@@ -76,11 +76,10 @@ class Censoring:
         """``rows`` with those in place."""
         return rows
 
-    def observe(self, distribution: Any, curves: Curves, rows: Array, **options: Any) -> None:
+    def observe(self, term: Term, curves: Curves, rows: Array, **options: Any) -> None:
         """In PyMC, given the scores and the weights."""
-        import pymc as pm
-
-        pm.modelcontext(None).register_rv(distribution, "observed", observed=curves.values[rows], **options)
+        family, parameters = term
+        family("observed", *parameters, observed=curves.values[rows], **options)
 
     def recorded(self, simulated: Any, curves: Curves) -> Any:
         """What simulated values would read as. For arrays and for PyTensor."""
@@ -159,10 +158,11 @@ class CensoredValues(Censoring):
         censored = np.flatnonzero(points.mask(rows.curves) & (self.sides != 0))
         return rows._replace(values=pt.as_tensor(rows.values)[censored].inc(-self.sides[censored] * unknowns[0]))
 
-    def observe(self, distribution: Any, curves: Curves, rows: Array, **options: Any) -> None:
+    def observe(self, term: Term, curves: Curves, rows: Array, **options: Any) -> None:
         import pymc as pm
 
         lower, upper = limits_by_row(curves)
+        distribution = term[0].dist(*term[1])
         pm.Censored("observed", distribution, lower[rows], upper[rows], observed=curves.values[rows], **options)
 
     def recorded(self, simulated: Any, curves: Curves) -> Any:

@@ -16,6 +16,8 @@ from .inliers import GROSS_SPREAD, InlierModel
 from .noise import Climb, Noise
 from .rows import Rows
 
+Term = tuple[Any, tuple[Any, ...]]
+
 
 @dataclass(frozen=True, eq=False)
 class Points:
@@ -43,11 +45,11 @@ class Points:
         """Move ``climb`` to the likeliest inliers. False if it is there, but for ``tolerance`` of the rest."""
         return False
 
-    def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Any:
-        """The PyMC distribution of the values, given the scores and the weights."""
+    def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Term:
+        """The PyMC distribution of the values and its parameters, given the scores and the weights."""
         import pymc as pm
 
-        return pm.Normal.dist(expected, sds)
+        return pm.Normal, (expected, sds)
 
     def divisions(self, rows: Rows, noise: Noise, model: InlierModel) -> Divisions:
         """For PyMC, with the scores integrated out."""
@@ -88,12 +90,12 @@ class GrossErrors(Points):
         climb.refit(points=found)
         return True
 
-    def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Any:
+    def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Term:
         import pymc as pm
 
         kinds = [pm.Normal.dist(expected, sds), pm.Cauchy.dist(pilot, GROSS_SPREAD * scale)]
         rate = self.rate(len(self.inliers))
-        return pm.Mixture.dist([1 - rate, rate], kinds)
+        return pm.Mixture, ([1 - rate, rate], kinds)
 
     def divisions(self, rows: Rows, noise: Noise, model: InlierModel) -> Divisions:
         return Divisions.around(self.inliers, rows, noise, model)

@@ -102,6 +102,7 @@ def test_sigma_shares_no_ridge_with_the_weights(model, curves):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # PyMC 6 is changing the arguments of find_MAP
 def test_find_map_under_flat_priors_is_the_em_estimate(model, fit, curves):
     graph = model.replace(priors=brt.Priors.flat()).build(curves, latent="none")
     mode = pm.find_MAP(start=moved(graph), model=graph, progressbar=False)
