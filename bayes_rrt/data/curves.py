@@ -494,8 +494,9 @@ def exact_rows(curves: Curves) -> Array:
 
 
 def with_limits(curves: Curves, limits: Any) -> Curves:
-    values, sides = within_limits(curves.values, curves.censored, checked_limits(limits))
-    return replace(curves, values=values, censored=sides, _limits=checked_limits(limits))
+    limits = checked_limits(limits)
+    values, sides = within_limits(curves.values, curves.censored, limits)
+    return replace(curves, values=values, censored=sides, _limits=limits)
 
 
 def cut_series(series: pd.Series, sides: Array | None, period: str, limits: Any) -> Curves:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.settings import Settings
-from ..data.curves import Curves, id_of_row
+from ..data.curves import Curves, exact_rows, id_of_row
 from ..errors import DataError
 
 
@@ -199,7 +199,7 @@ def log_jacobians(transform: Transform, curves: Curves) -> Array | float:
     if transform._is_identity:
         return 0.0
     logs = np.log(transform._slope(curves.values))
-    return np.add.reduceat(logs if curves.censored is None else logs * (curves.censored == 0), curves.offsets[:-1])
+    return np.add.reduceat(logs * exact_rows(curves), curves.offsets[:-1])
 
 
 def linearised(transform: Transform, derivatives: list[Array], designs: list[Array]) -> tuple[Array, Array]:

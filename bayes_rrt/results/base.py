@@ -249,9 +249,11 @@ class Result(Estimates, Shown):
         """
         problem, back = self._on(curves), self._transform_to(scale)
         table = trajectories(problem, self._parameters, self._tails, Form(problem.space))
-        estimate, shown = table["estimate"].to_numpy(), problem.curves if scale == "data" else problem.modelled
+        estimate = table["estimate"].to_numpy(copy=True)
+        shown = problem.curves if scale == "data" else problem.modelled
         table.insert(2, "value", shown.values)
-        table = table.assign(estimate=back.inverse(estimate), residual=shown.values - back.inverse(estimate))
+        table["estimate"] = back.inverse(estimate)
+        table["residual"] = shown.values - table["estimate"]
         if shown.censored is None:
             return table
         expected = back.inverse(problem.censoring.expected(problem.modelled, estimate)) - table["estimate"]
