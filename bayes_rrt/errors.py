@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class DataError(ValueError):
@@ -42,13 +42,32 @@ class Finding(NamedTuple):
     evidence: str
     cure: str
     serious: bool = False  # it makes the answer wrong, so the fit also warns
+    outcome: Any = None  # the one that it concerns, if there are several
 
     @property
     def advice(self) -> str:
-        return f"{self.evidence} {self.cure}"
+        return f"{_prefix(self.outcome)}{self.evidence} {self.cure}"
 
 
 _SILENCED: ContextVar[tuple[type[BayesRRTWarning], ...]] = ContextVar("silenced", default=())
+_OUTCOME: ContextVar[Any] = ContextVar("outcome", default=None)
+
+
+def _prefix(outcome: Any) -> str:
+    return "" if outcome is None else f"Outcome {outcome!r}: "
+
+
+@contextmanager
+def concerning(outcome: Any) -> Iterator[None]:
+    """Errors and warnings from within name this outcome, unless it is None."""
+    token = _OUTCOME.set(outcome)
+    try:
+        yield
+    except DataError as error:
+        error.args = (_prefix(outcome) + str(error),)
+        raise
+    finally:
+        _OUTCOME.reset(token)
 
 
 @contextmanager
@@ -69,4 +88,4 @@ def warn(message: str, category: type[BayesRRTWarning]) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_prefix(_OUTCOME.get()) + message, category, stacklevel=level)

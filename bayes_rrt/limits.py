@@ -9,6 +9,7 @@ from .errors import DataError
 MAX_KNOTS = 500
 MAX_DEGREE = 10
 MAX_COMPONENTS = 30
+MAX_OUTCOMES = 30
 MAX_COEFFICIENTS = 5_000  # basis functions x (components + 1)
 MAX_GRID = 1_000_000
 MAX_CELLS = 100_000_000  # numbers in one result

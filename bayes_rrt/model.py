@@ -14,11 +14,12 @@ from ._display import Overview
 from ._progress import Progress
 from .bayes.design import Design
 from .bayes.draws import MIN_DRAWS, check_origin, groups_of, read_sample
+from .bayes.fingerprint import fingerprint
 from .bayes.predictive import replicate
 from .bayes.prior import prior_draws, scaled_prior
 from .bayes.sampling import Run, sample
 from .bayes.stacks import quiet_import
-from .core.settings import Settings, is_automatic, working_nu
+from .core.settings import Settings, for_outcomes, is_automatic, values_of, working_nu
 from .data.curves import Curves, check_curves
 from .em.preparation import prepare
 from .em.sequence import Options
@@ -62,7 +63,7 @@ class ReducedRankT(Settings):
     tails : {"joint", "separate"}
         The paper's one weight a curve, or one for its scores and one for its noise.
     max_components : int
-        Where a search for ``n_components`` stops, with a warning.
+        Where a search for ``n_components`` stops, with a warning. The default is 10 for each outcome, up to 30.
     priors : Priors
         For :meth:`sample` and :meth:`build`.
     noise : {"constant", "varying"}
@@ -78,6 +79,12 @@ class ReducedRankT(Settings):
     bounds : pair of numbers, optional
         Of the values, for ``"logit"``. (0, 1) by default.
 
+    Notes
+    -----
+    Curves with several outcomes are fitted together, with shared scores and one weight for each curve. ``knots``,
+    ``domain``, ``smoothing``, ``noise``, ``transform`` and ``bounds`` may then be mappings by outcome, as in
+    ``transform={"weight": "log"}``; an outcome that is not named has the default.
+
     Examples
     --------
     >>> fit = brt.ReducedRankT(4, knots=4).fit(brt.datasets.elnino())
@@ -87,7 +94,8 @@ class ReducedRankT(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice(self.noise, "noise", list(NOISES))
+        for noise in values_of(self.noise):
+            check_choice(noise, "noise", list(NOISES))
 
     def fit(
         self,
@@ -367,7 +375,28 @@ class ReducedRankT(Settings):
             return estimate(prepare(self, curves), Options(), reweight=False)
         if not isinstance(start, Fit):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
-        problem = prepare(self, curves, None, start.transform if self.transform == "auto" else None)
+        check_curves(curves)
+        if len(curves.outcomes) > 1 or len(start.curves.outcomes) > 1:
+            problem = self._as_in_joint_fit(curves, start)
+        else:
+            problem = self._as_in_fit(curves, start)
+        nu = start.nu if self.nu == "auto" else working_nu(self)
+        return problem, replace(start._estimate, parameters=start._parameters._replace(nu=nu))
+
+    def _as_in_joint_fit(self, curves: Curves, start: Fit) -> Problem:
+        ours, theirs = prepare(self, curves), start._problem
+        free: dict[str, Any] = {
+            name: getattr(self, name) for name in ("nu", "tails", "priors", "n_components", "max_components")
+        }
+        alike = replace(theirs, settings=replace(theirs.settings, **free))
+        same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
+        if not same_d or not np.array_equal(fingerprint(ours), fingerprint(alike)):
+            raise DataError("start must be a fit of the same curves, with this model's settings but for nu and tails.")
+        return alike
+
+    def _as_in_fit(self, curves: Curves, start: Fit) -> Problem:
+        chooses = for_outcomes(self, curves.outcomes).transform == "auto"
+        problem = prepare(self, curves, None, start.transform if chooses else None)
         if problem.transform != start.transform or not np.array_equal(curves.censored, start.curves.censored):  # type: ignore[arg-type]
             raise DataError("start must be a fit with this model's transform, and the same censored values.")
         ours, theirs = problem.space, start._problem.space
@@ -393,8 +422,7 @@ class ReducedRankT(Settings):
             )
         if is_automatic(self):
             problem = problem.including(start._problem.statistics.included)
-        nu = start.nu if self.nu == "auto" else working_nu(self)
-        return problem, replace(start._estimate, parameters=start._parameters._replace(nu=nu))
+        return problem
 
     def __repr__(self) -> str:
         shown = [f for f in fields(self) if f.name != "priors" or self.priors != f.default]

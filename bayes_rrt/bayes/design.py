@@ -64,7 +64,7 @@ class Design:
 
     @property
     def scale(self) -> float:
-        """One standardised unit, in the unit of the values."""
+        """One standardised unit, in the unit of the values. Several outcomes each have their own, and this is 1."""
         return self._problem.space.scale
 
     @property
@@ -80,7 +80,7 @@ class Design:
         noise_sd = math.sqrt(self._start.noise_variance * self._problem.noise_unit / self.scale**2)
         return {"mean": coefficients[:, 0], "loadings": coefficients[:, 1:], "noise_sd": noise_sd}
 
-    def mean(self, coefficients: Any, t: Any) -> Array:
+    def mean(self, coefficients: Any, t: Any, *, outcome: Any = None) -> Array:
         """Mean curves in the user's units.
 
         Parameters
@@ -89,6 +89,8 @@ class Design:
             Standardised spline coefficients, such as posterior draws.
         t : array_like, shape (n_times,)
             Times within the domain, of the same kind as the curves'.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -100,12 +102,11 @@ class Design:
         >>> design.mean(design.start["mean"], [3, 9]).round(1)
         array([26.1, 20.4])
         """
-        space = self._problem.space
-        return self._problem.transform.inverse(
-            space.values(space.design(space.read_times(t)), np.asarray(coefficients))
-        )
+        own = self._problem.outcome(outcome)
+        design = own.space.design(own.read_times(t))
+        return own.transform.inverse(own.space.values(design, np.asarray(coefficients)[..., own.block]))
 
-    def effect(self, coefficients: Any, t: Any) -> Array:
+    def effect(self, coefficients: Any, t: Any, *, outcome: Any = None) -> Array:
         """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back.
 
         Parameters
@@ -114,6 +115,8 @@ class Design:
             Standardised spline coefficients, such as posterior draws.
         t : array_like, shape (n_times,)
             Times within the domain, of the same kind as the curves'.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -125,10 +128,10 @@ class Design:
         >>> (design.effect(np.ones(7), [3, 9]) / design.scale).round(1)
         array([1., 1.])
         """
-        space = self._problem.space
-        return space.scale * np.asarray(coefficients) @ space.design(space.read_times(t)).T
+        own = self._problem.outcome(outcome)
+        return own.space.scale * np.asarray(coefficients)[..., own.block] @ own.space.design(own.read_times(t)).T
 
-    def components(self, loadings: Any, t: Any) -> tuple[Array, Array]:
+    def components(self, loadings: Any, t: Any, *, outcome: Any = None) -> tuple[Array, Array]:
         """The principal axes of loadings, in the user's units.
 
         Parameters
@@ -137,6 +140,8 @@ class Design:
             Standardised, in any rotation.
         t : array_like, shape (n_times,)
             Times within the domain, of the same kind as the curves'.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -152,10 +157,10 @@ class Design:
         >>> eigenvalues.round(1)
         array([5.3, 1. ])
         """
-        space = self._problem.space
+        space, own = self._problem.space, self._problem.outcome(outcome)
         axes = principal_axes(space.basis, np.asarray(loadings), self._start.coefficients[:, 1:])
-        components = space.design(space.read_times(t)) @ axes.components / math.sqrt(space.width)
-        return axes.eigenvalues * space.eigenvalue_unit, components
+        components = own.unit * own.space.design(own.read_times(t)) @ axes.components[..., own.block, :]
+        return axes.eigenvalues * space.eigenvalue_unit, components / math.sqrt(space.width)
 
     def observe(self, name: str, mean: Any, loadings: Any, noise_sd: Any, nu: float = 1.0) -> Any:
         """Inside a ``pm.Model``, add the curves' t likelihood with scores and weights integrated out.

@@ -31,10 +31,10 @@ def on_kept_draws(groups: dict[str, Any]) -> tuple[dict[str, Any], Array]:
 
 def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator, own: bool, by_curve: bool) -> Any:
     """Laid out like ``observed_data``. With ``own``, each curve keeps its weight."""
-    curves, observed = problem.curves, observed_data(problem.curves, by_curve)["observed"]
+    observed = observed_data(problem, by_curve)["observed"]
     check_size(sample.parameters.size * observed.size, MAX_CELLS, "Simulated numbers", "Lower curve_draws.")
     replicates = simulated_values(problem, sample.parameters, rng, own)
-    values = np.array([averages(curves, values) if by_curve else values for values in replicates])
+    values = np.array([averages(problem, values) if by_curve else values for values in replicates])
     return dataset(problem, {"observed": (observed.dims, values)}, sample.chains).assign_coords(observed.coords)
 
 

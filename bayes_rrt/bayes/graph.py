@@ -20,7 +20,7 @@ from ..robust.estimate import Estimate
 from .fingerprint import PARTS, fingerprint
 from .observed import Observed, Unknowns
 from .prior import scaled_prior
-from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
+from .stacks import by_outcome, coordinates, means_on_grid
 from .variables import Variables, principal_axes
 
 
@@ -29,14 +29,13 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
     d, has_tails = start.n_components, working_nu(settings) < math.inf
     if (not compiled or problem.weighs_points) and latent == "none" and settings.tails == "separate" and has_tails:
         raise DataError(
-            "With ops='pytensor', known errors, varying noise, robust points or censoring, the graph cannot "
-            "integrate out both weights of tails='separate'. Use latent='weights'."
+            "With ops='pytensor', several outcomes, known errors, varying noise, robust points or censoring, "
+            "the graph cannot integrate out both weights of tails='separate'. Use latent='weights'."
         )
     prior = scaled_prior(problem, start, fitted.smoothing)
     variables = Variables(problem, start, fitted.smoothing, prior, textbook=latent == "all")
     coords = {
-        "curve": curve_coordinate(problem.curves),
-        "time": time_coordinate(space),
+        **coordinates(problem),
         "basis": np.arange(space.basis.size),
         **({"component": np.arange(d)} if d else {}),
         "part": PARTS,
@@ -58,10 +57,13 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         else:
             observed.by_curve(unknowns, variables.positive)
 
-        grid = space.design(space.grid(GRID_SIZE))
-        mean = space.level + space.scale * grid @ (coefficients[:, 0] + space.pilot)
-        pm.Deterministic("mean", problem.transform._inverse(mean), dims="time")
-        pm.Deterministic("noise_variance", (space.scale * noise_sd) ** 2)
+        dims, means = by_outcome(means_on_grid(problem, coefficients[:, 0]), "time", axis=0, stack=pt.stack)
+        pm.Deterministic("mean", means, dims=dims)
+        variances = problem.noise.reported(noise_sd, model)
+        dims, variances = by_outcome(
+            [own.space.scale**2 * variances[own.code] for own in problem.outcomes], axis=0, stack=pt.stack
+        )
+        pm.Deterministic("noise_variance", variances, dims=dims or None)
         if d:
             eigenvalues = principal_axes(coefficients[:, 1:], space.basis.gram)[0]
             pm.Deterministic("eigenvalues", space.eigenvalue_unit * eigenvalues, dims="component")

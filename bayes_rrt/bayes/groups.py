@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents, weight_shape
 from ..core.settings import tails_of
-from ..data.curves import Curves, curve_of_rows
+from ..data.curves import Curves, curve_of_rows, outcome_codes
 from ..kernels.latents import Randomness
 from ..observation.problem import Problem
 from ..version import __version__
-from .draws import Sample, own_variances
-from .stacks import GRID_SIZE, curve_coordinate, time_coordinate
+from .draws import Sample
+from .stacks import GRID_SIZE, by_outcome, coordinates, curve_coordinate, grid_design, means_on_grid, time_coordinate
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw
 
@@ -29,26 +30,42 @@ def dataset(problem: Problem, variables: Variables, chains: int, **attrs: str) -
         if values.size
     }
     found = xr.Dataset(data, attrs={"created_by": f"bayes-rrt {__version__}", **attrs})
-    labels = {"time": time_coordinate(problem.space), "curve": curve_coordinate(problem.curves)}
+    labels = coordinates(problem)
     if problem.space.terms is not None:
         labels["effect"] = np.array(problem.space.terms.labels, dtype=object)
-    return found.assign_coords({dim: labels.get(dim, np.arange(size)) for dim, size in found.sizes.items()})
+    found = found.assign_coords({dim: labels.get(dim, np.arange(size)) for dim, size in found.sizes.items()})
+    if "outcome" in found.dims and len({(own.space.start, own.space.stop) for own in problem.outcomes}) > 1:
+        return found.assign_coords(
+            outcome_time=by_outcome([time_coordinate(own.space) for own in problem.outcomes], "time", axis=0)
+        )
+    return found
 
 
 def shared_variables(problem: Problem, sample: Sample) -> Variables:
     space, draws = problem.space, sample.parameters
-    design, loadings = space.design(space.grid(GRID_SIZE)), draws.coefficients[..., 1:]
-    norms = np.linalg.norm(space.basis.gram_root @ loadings, axis=1)
+    outcomes, loadings = problem.outcomes, draws.coefficients[..., 1:]
+    norms, designs = (
+        np.linalg.norm(space.basis.gram_root @ loadings, axis=1),
+        [grid_design(own.space) for own in outcomes],
+    )
+
+    def functions(coefficients: Array, dimension: str) -> tuple[tuple[str, ...], Array]:
+        pairs = zip(outcomes, designs, strict=True)
+        return by_outcome([own.unit * design @ coefficients[:, own.block] for own, design in pairs], "time", dimension)
+
+    variances = draws.noise_variance[:, None] * [noise.shares for noise in sample.noises or [problem.noise]]
     shared: Variables = {
-        "mean": (("time",), problem.transform.inverse(space.values(design, draws.coefficients[..., 0]))),
-        "components": (("time", "component"), design @ (loadings / norms[:, None]) / math.sqrt(space.width)),
+        "mean": by_outcome(means_on_grid(problem, draws.coefficients[..., 0]), "time"),
+        "components": functions(loadings / norms[:, None] / math.sqrt(space.width), "component"),
         "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
-        "noise_variance": ((), own_variances(problem, sample) * space.scale**2),
+        "noise_variance": by_outcome([variances[:, own.code] * own.space.scale**2 for own in outcomes]),
     }
-    for name, values in sample.by_noise(lambda noise: noise.functions(space.positions(space.grid(GRID_SIZE)))).items():
-        shared[name] = (("time",), values)
+    positions = np.concatenate([own.positions(own.space.grid(GRID_SIZE)) for own in outcomes])
+    for name, values in sample.by_noise(lambda noise: noise.functions(positions)).items():
+        parts = zip(outcomes, np.split(values, len(outcomes), axis=1), strict=True)
+        shared[name] = by_outcome([own.unit**2 * part for own, part in parts], "time")
     if space.terms is not None:
-        shared["effects"] = (("time", "effect"), space.scale * design @ draws.effects @ space.terms.effects.T)
+        shared["effects"] = functions(space.scale * draws.effects @ space.terms.effects.T, "effect")
     if problem.settings.nu == "auto":
         shared["nu"] = ((), draws.nu)
     for name, tau in sample.roughness.items():
@@ -56,19 +73,34 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
     return shared
 
 
-def observed_data(curves: Curves, by_curve: bool = True) -> Any:
+def observed_data(problem: Problem, by_curve: bool = True) -> Any:
     """By curve, it lines up with the log-likelihood, as LOO-PIT needs."""
     import xarray as xr
 
-    ids = curve_coordinate(curves)
+    curves, ids = problem.curves, curve_coordinate(problem.curves)
     if by_curve:
-        return xr.Dataset({"observed": ("curve", averages(curves, curves.values))}, {"curve": ids})
+        return xr.Dataset({"observed": ("curve", averages(problem, curves.values))}, {"curve": ids})
     places = {"observation": np.arange(len(curves.values)), "curve": ("observation", ids[curve_of_rows(curves)])}
+    if len(problem.outcomes) > 1:
+        places["outcome"] = ("observation", coordinates(problem)["outcome"][outcome_codes(curves)])
     return xr.Dataset({"observed": ("observation", curves.values)}, places)
 
 
-def averages(curves: Curves, values: Array) -> Array:
+def averages(problem: Problem, values: Array) -> Array:
+    """Of each curve. Several outcomes are first standardised by their observed medians and spreads."""
+    curves = problem.curves
+    if len(problem.outcomes) > 1:
+        medians, spreads = _medians_and_spreads(curves)
+        values = (values - medians) / spreads
     return np.add.reduceat(values, curves.offsets[:-1]) / curves.n_obs
+
+
+@lru_cache(maxsize=1)
+def _medians_and_spreads(curves: Curves) -> Array:
+    codes, found = outcome_codes(curves), []
+    for values in (curves.values[codes == code] for code in range(len(curves.outcomes))):
+        found.append((np.median(values), np.mean(np.abs(values - np.median(values)))))
+    return np.array(found)[codes].T
 
 
 def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array], curve_draws: int, seed: int) -> Any:
@@ -77,7 +109,7 @@ def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array]
 
     chains, shared = sample.chains, shared_variables(problem, sample)
     draws = sample.parameters.size // chains
-    groups = {"observed_data": observed_data(problem.curves)}
+    groups = {"observed_data": observed_data(problem)}
     for name, scalars in (("sample_stats", sample.statistics), ("log_prior", log_priors)):
         if scalars:
             groups[name] = dataset(problem, {key: ((), values.ravel()) for key, values in scalars.items()}, chains)

@@ -57,7 +57,7 @@ class Observed:
         pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
         expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
         space, modelled = self.problem.space, self.problem.modelled
-        pilot = space.values(space.design(curves.times[rows]), np.zeros(space.basis.size))
+        pilot = space.values(space.design(modelled.times[rows]), np.zeros(space.basis.size))
         term = self.problem.points.term(expected, sd, pilot, space.scale)
         self.problem.censoring.observe(term, modelled, rows, dims="observation")
 
@@ -74,7 +74,7 @@ class Observed:
         depths = problem.censoring.unknowns(problem.modelled, problem.points, problem.space.scale, add_positive)
 
         def simulate(*inputs: Any) -> Any:
-            values = problem.transform._inverse(self._simulated(Unknowns(*inputs[:4])))
+            values = problem.transform._recorded(self._simulated(Unknowns(*inputs[:4])), curves)
             return pt.full(shape, np.nan)[cells].set(problem.censoring.recorded(values, curves))
 
         def logp(value: Any, *inputs: Any) -> Any:
@@ -131,7 +131,7 @@ class Observed:
 
     def _given_scores(self, unknowns: Unknowns, scores: Any, noise_weight: Any, rows: Array) -> tuple[Any, Any]:
         """The mean and the sd of these observations, on the model's scale."""
-        curves, space, coefficients = self.problem.curves, self.problem.space, unknowns.coefficients
+        curves, space, coefficients = self.problem.modelled, self.problem.space, unknowns.coefficients
         design, curve = space.design(curves.times[rows]), curve_of_rows(curves)[rows]
         fitted = pt.dot(design, coefficients[:, 0] + space.pilot)
         if self.d:

@@ -29,7 +29,7 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
     """A data set for each draw, with new scores and noise, and new weights or each curve's own."""
     curves, space, n = problem.modelled, problem.space, len(problem.curves)
     design, curve = space.design(curves.times), curve_of_rows(curves)
-    relative = problem.relative_noise(curves.times, curves.errors)
+    relative = problem.noise.relative(space.positions(curves.times), curves.errors)
     for index in range(draws.size):
         parameters = draws.one(index)
         coefficients, variance, nu, effects = parameters
@@ -45,5 +45,7 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
         if effects.size:
             departures += (design @ effects * problem.statistics.covariates[curve]).sum(axis=1)
         departures += rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
-        values = problem.transform.inverse(space.values(design, coefficients[:, 0]) + space.scale * departures)
+        values = problem.transform._recorded(
+            space.values(design, coefficients[:, 0]) + space.scale * departures, curves
+        )
         yield problem.censoring.recorded(values, problem.curves)

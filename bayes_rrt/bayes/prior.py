@@ -11,14 +11,17 @@ the likelihood, so an independent prior's volume, which grows as scale^(pd), wou
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, linalg
+from ..core.basis import Basis
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
 from ..core.priors import given_distributions
-from ..core.settings import given_smoothing, is_smoothed, learns_smoothing, working_nu
+from ..core.settings import by_outcome, given_smoothing, is_smoothed, learns_smoothing, working_nu
+from ..data.curves import outcome_codes
 from ..errors import DataError, FitWarning, warn
 from ..kernels.penalty import penalty_and_gradient
 from ..kernels.posterior import LOADINGS, MEAN, ScaledPrior
@@ -32,10 +35,11 @@ _LOOSER = 0.7
 
 def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPrior:
     """``fitted`` are EM's smoothing parameters, which serve where no smoothing was given."""
-    settings, space, values = problem.settings, problem.space, problem.modelled.values
+    settings, space, codes = problem.settings, problem.space, outcome_codes(problem.curves)
     priors, basis, d = settings.priors, space.basis, start.n_components
-    center = float(np.median(values)) if priors.center is None else priors.center
-    unit = (priors.scale or _spread(problem)) / space.scale
+    values = [problem.modelled.values[codes == outcome.code] for outcome in problem.outcomes]
+    centers = [np.median(own) if priors.center is None else priors.center for own in values]
+    unit = (priors.scale or max(_spread(own) or space.scale for own in values)) / space.scale
     noise = priors.noise_scale / space.scale if priors.noise_scale else math.sqrt(start.noise_variance)
     distributions = given_distributions(priors)  # the Normal priors that these replace are flat here
     sds = [
@@ -43,30 +47,36 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
         math.inf if "loadings" in distributions else priors.loading_sd,
     ]
     scaled = settings.tails == "joint" and working_nu(settings) < math.inf and sds[LOADINGS] < math.inf
-    roughness, modes = np.zeros(basis.size), np.eye(basis.size)
-    if is_smoothed(settings):
-        roughness, modes = np.linalg.eigh(basis.roughness)
-        roughness[: basis.n_unpenalised] = 0.0
+    roughness, modes = _modes(basis) if is_smoothed(settings) else (np.zeros(basis.size), np.eye(basis.size))
     free_tau = settings.smoothing == "auto"
     tau_prior = (math.log(unit * priors.roughness_median), priors.roughness_log_sd)
-    if free_tau:
+    # Where EM has found a straight line, the posterior may still bend.
+    looser, stiffest = np.append(1.0, np.full(d, _LOOSER)), 0.5 * math.exp(-2 * (tau_prior[0] - tau_prior[1]))
+    if len(values) > 1:  # their α are in the space, and any τ is a factor that they share
+        relative = space.relative_smoothing.copy()
+        learned = [learns_smoothing(own) for own in by_outcome(settings, problem.curves.outcomes)]
+        relative[:, :2] *= fitted[[0, -1]]
+        relative[learned, :2] = np.minimum(relative[learned, :2] * [1.0, _LOOSER], stiffest)
+        space, tau_prior = replace(space, smoothing_by_outcome=relative), (0.5 * math.log(0.5), tau_prior[1])
+        smoothing = np.full(d + 1, float(not free_tau))
+    elif free_tau:
         smoothing = np.zeros(d + 1)
-    elif learns_smoothing(settings):  # where EM has found a straight line, the posterior may still bend
-        smoothing = np.minimum(
-            fitted * np.append(1.0, np.full(d, _LOOSER)), 0.5 * math.exp(-2 * (tau_prior[0] - tau_prior[1]))
-        )
+    elif learns_smoothing(settings):
+        smoothing = np.minimum(fitted * looser, stiffest)
     else:
         smoothing = given_smoothing(settings, d) * space.penalty_unit
+    penalty = make_penalty(space, smoothing)
     common = np.array([smoothing[0], smoothing[1:].min() if d else 0.0])
     return ScaledPrior(
-        center=(center - space.level) / space.scale - space.pilot,
+        center=(np.repeat(centers, np.diff(basis.edges)) - space.level) / space.scale - space.pilot,
         modes=np.ascontiguousarray(modes),
-        roughness=roughness,
+        roughness=roughness[:, None] * penalty.relative,
         precision=(unit * np.array(sds)) ** -2.0,
         stiffness=2 * common,
-        extra=make_penalty(space, smoothing)._replace(smoothing=np.append(0.0, smoothing[1:] - common[1])),
+        extra=penalty._replace(smoothing=np.append(0.0, smoothing[1:] - common[1])),
         # A constant effect is one number, though it fills p coefficients.
-        effect_precision=(unit * priors.mean_sd) ** -2.0 / np.where(space.constant_effects, basis.size, 1),
+        effect_precision=(unit * priors.mean_sd) ** -2.0
+        / np.where(space.constant_effects, basis.size / len(values), 1),
         noise_sd=math.inf if "noise_sd" in distributions else noise * priors.noise_sd,
         anchor_variance=noise**2 * scaled,
         nu_prior=(priors.nu_shape, priors.nu_rate),
@@ -82,11 +92,18 @@ def starting_log_tau(prior: ScaledPrior, smoothing: Array) -> Array:
     return (-0.5 * np.log(2 * smoothing[[0, -1]].clip(1e-300))).clip(middle - spread, middle + 3 * spread)
 
 
-def _spread(problem: Problem) -> float:
+def _modes(basis: Basis) -> tuple[Array, Array]:
+    """The roughness of each, and the modes as columns. None reaches from one outcome to another."""
+    found = [np.linalg.eigh(block.roughness) for block in basis.blocks]
+    for (roughness, _), block in zip(found, basis.blocks, strict=True):
+        roughness[: block.n_unpenalised] = 0.0
+    return np.concatenate([roughness for roughness, _ in found]), linalg.block_diag(*(modes for _, modes in found))
+
+
+def _spread(values: Array) -> float:
     """The sd for Normal values. A high quantile, since a peak may hold few of the observations."""
-    departures = np.abs(problem.modelled.values - np.median(problem.modelled.values))
-    middle, high = np.quantile(departures, [0.5, 0.9])
-    return float(min(high / 1.645, 20 * middle) or high / 1.645 or problem.space.scale)
+    middle, high = np.quantile(np.abs(values - np.median(values)), [0.5, 0.9])
+    return float(min(high / 1.645, 20 * middle) or high / 1.645)
 
 
 def _base_precision(prior: ScaledPrior, variances: Array) -> Array:
@@ -117,7 +134,7 @@ def check_prior(prior: ScaledPrior, parameters: Parameters, information: Array) 
 
 def _mode_precisions(prior: ScaledPrior, variances: Array, stiffness: Array, d: int) -> Array:
     """(draws, p, 1 + d), from σ² and from 1/τ² of shape (draws, 2)."""
-    precision = _base_precision(prior, variances)[:, None] + prior.roughness[:, None] * stiffness[:, None]
+    precision = _base_precision(prior, variances)[:, None] + prior.roughness[:, :2] * stiffness[:, None]
     return precision[..., np.minimum(np.arange(d + 1), LOADINGS)]
 
 
@@ -150,14 +167,14 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
     nu = rng.gamma(shape, 1 / rate, size) if prior.free_nu else np.full(size, working_nu(problem.settings))
     taus = {name: stiffness[:, group] ** -0.5 for group, name in enumerate(roughness_names(prior, d))}
     effects = prior.modes @ (rng.standard_normal((size, *effect_sds(prior).shape)) * effect_sds(prior))
-    constant = prior.extra.constant
-    effects[..., constant] = effects[..., constant].mean(axis=1, keepdims=True)
+    for rows in space.basis.slices:
+        effects[:, rows, prior.extra.constant] = effects[:, rows, prior.extra.constant].mean(axis=1, keepdims=True)
     return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu), effects), {}, taus)
 
 
 def effect_sds(prior: ScaledPrior) -> Array:
     """(p, q): of each mode of each effect. A constant effect is the average of such coefficients."""
-    return (prior.effect_precision.clip(1e-30) + 2 * np.outer(prior.roughness, prior.extra.effects)) ** -0.5
+    return (prior.effect_precision.clip(1e-30) + 2 * prior.roughness[:, 2:] * prior.extra.effects) ** -0.5
 
 
 def roughness_names(prior: ScaledPrior, d: int) -> list[str]:

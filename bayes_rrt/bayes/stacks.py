@@ -14,6 +14,7 @@ import numpy as np
 from .._support import Array, pd
 from ..core.space import Space
 from ..data.curves import Curves
+from ..observation.problem import Problem
 
 _FILTERS = threading.RLock()  # the warning filters are shared among threads
 GRID_SIZE = 41  # times at which idata holds the mean and the components
@@ -69,6 +70,36 @@ def with_own_ids(group: Any, curves: Curves) -> Any:
     if any(getattr(item, "tzinfo", None) for item in ids):
         return group
     return group.assign_coords(curve=ids.astype(object).rename("curve"))
+
+
+def coordinates(problem: Problem) -> dict[str, Any]:
+    """Where the outcomes' domains differ, ``time`` runs from 0 to 1 over each one's own."""
+    times = [time_coordinate(outcome.space) for outcome in problem.outcomes]
+    alike = all(np.array_equal(times[0], own) for own in times)
+    labels = {"curve": curve_coordinate(problem.curves), "time": times[0] if alike else np.linspace(0, 1, GRID_SIZE)}
+    if len(times) > 1:
+        labels["outcome"] = np.array([str(outcome.name) for outcome in problem.outcomes], dtype=object)
+    return labels
+
+
+def by_outcome(values: list[Any], *dims: str, axis: int = 1, stack: Any = np.stack) -> tuple[tuple[str, ...], Any]:
+    """The dimensions and the values of a variable, which has the dimension ``outcome`` only if there are several."""
+    return (("outcome", *dims), stack(values, axis=axis)) if len(values) > 1 else (dims, values[0])
+
+
+def means_on_grid(problem: Problem, coefficients: Any) -> list[Any]:
+    """Of each outcome, in the data's units, from (..., p) coefficients. For arrays and for PyTensor."""
+    means = []
+    for outcome in problem.outcomes:
+        mean = outcome.space.values(grid_design(outcome.space), coefficients[..., outcome.block])
+        means.append(
+            outcome.transform.inverse(mean) if isinstance(mean, np.ndarray) else outcome.transform._inverse(mean)
+        )
+    return means
+
+
+def grid_design(space: Space) -> Array:
+    return space.design(space.grid(GRID_SIZE))
 
 
 def time_coordinate(space: Space) -> Array:

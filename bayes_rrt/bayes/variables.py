@@ -75,7 +75,7 @@ class Variables:
             return pm.HalfFlat("noise_sd")
         return pm.HalfNormal("noise_sd", self.prior.noise_sd)
 
-    def normal(self, name: str, dimension: str, sd: float, start: Array, precision: Array) -> Any:
+    def normal(self, name: str, dimension: str, sd: float | Array, start: Array, precision: Array) -> Any:
         """For a part of the measurement."""
         transform = None if self.textbook else Whitened(start, whitening_steps(precision, np.empty(0)))
         pm.modelcontext(None).add_coord(dimension, np.arange(len(start)))
@@ -120,13 +120,14 @@ class Variables:
                 _correlated_normal("varying_effects", 0.0, prior.modes, sd, start[:, ~constant], dims, transform, None)
             )
         if constant.any():
-            model.add_coord("constant_effect", np.flatnonzero(constant))
-            sd, values = pt.as_tensor(sds[0, constant] / math.sqrt(len(start))), start[0, constant]
-            transform = (
-                None if self.textbook else Whitened(values, np.eye(len(values)) / math.sqrt(self._information.sum()))
-            )
+            edges = self.problem.space.basis.edges  # a constant effect is one number for each outcome
+            sizes, values = np.diff(edges), start[edges[:-1]][:, constant].ravel()
+            model.add_coord("constant_effect", np.flatnonzero(np.tile(constant, len(sizes))))
+            sd = pt.as_tensor((sds[edges[:-1]][:, constant] / np.sqrt(sizes)[:, None]).ravel())
+            steps = np.eye(len(values)) / math.sqrt(self._information.sum() / len(sizes))
+            transform = None if self.textbook else Whitened(values, steps)
             level = _correlated_normal("constant_effects", 0.0, None, sd, values, ("constant_effect",), transform, None)
-            parts.append(np.ones((len(start), 1)) * level)
+            parts.append(level.reshape((len(sizes), -1))[np.repeat(np.arange(len(sizes)), sizes)])
         order = np.argsort(np.argsort(constant, kind="stable"))
         return pm.Deterministic(
             "effect_coefficients", pt.concatenate(parts, axis=1)[:, order], dims=("basis", "effect")
@@ -181,7 +182,7 @@ class Variables:
             base = max(prior.precision[group], 1e-30)
             if group == LOADINGS and prior.anchor_variance:
                 base *= prior.anchor_variance / variance
-            return base + stiffness * prior.roughness
+            return base + stiffness * prior.roughness[:, group]
 
         by_mode = precision(noise_sd**2, prior.stiffness[group] if stiffness is None else stiffness)
         usual = precision(self.start.noise_variance, self._usual_stiffness(group))

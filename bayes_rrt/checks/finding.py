@@ -14,11 +14,13 @@ class Findings(Shown):
     """From ``fit.diagnostics()``. ``table`` has a row for each finding, and ``advice`` a sentence or two."""
 
     _found: tuple[Finding, ...] = ()
+    _several_outcomes: bool = False
 
     @property
     def table(self) -> pd.DataFrame:
         """``evidence`` and ``cure`` by finding. ``serious`` marks those that make the answer wrong."""
-        return pd.DataFrame(list(self._found), columns=list(Finding._fields)).set_index("finding")
+        table = pd.DataFrame(list(self._found), columns=list(Finding._fields)).set_index("finding")
+        return table if self._several_outcomes else table.drop(columns="outcome")
 
     @property
     def advice(self) -> tuple[str, ...]:

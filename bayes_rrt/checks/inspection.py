@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from .._support import Array
-from ..core.parameters import Parameters
+from ..core.parameters import aligned
 from ..core.settings import is_automatic
 from ..data.faults import faults
+from ..em.shared_scores import strongest
 from ..errors import Finding, FitWarning, warn
+from ..observation.imputation import for_result
+from ..observation.margins import Margin
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from ..robust.estimate import Estimate
 from .design import design_findings, thin_stretches, wild_covariates
+from .finding import Findings
 from .functions import components_left_out, mean_off_centre, negative_range, stray_mean
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
@@ -22,55 +29,93 @@ from .residuals import missed_structure, residual_findings
 from .tails import contradicted_nu
 from .values import discrete_values
 
+_NEGLIGIBLE = 0.01  # a component's signal in the average curve, over the noise in one observation
+
+
+class _Outcome(NamedTuple):
+    """One outcome under the model that the estimate implies for it alone."""
+
+    margin: Margin
+    problem: Problem
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, margin: Margin, joint: Estimate) -> _Outcome:
+        if margin.outcome.n_outcomes == 1:
+            return cls(margin, margin.problem, joint)
+        parameters, statistics = margin.parameters(joint.parameters), margin.problem.statistics
+        loadings = parameters.coefficients[:, 1:]  # most belong to other outcomes, and would use up short curves
+        signals = np.linalg.eigvalsh(loadings.T @ statistics.gram @ loadings) / statistics.n_included
+        d = np.count_nonzero(signals > _NEGLIGIBLE * parameters.noise_variance)
+        parameters = aligned(margin.problem.space.basis, strongest(parameters, int(d), statistics.gram))
+        estimate = replace(joint, parameters=parameters, trimming=joint.trimming.of_curves(margin.members))
+        return cls(margin, for_result(margin.problem, parameters), estimate)
+
+    @property
+    def fitted(self) -> Array:
+        return self.estimate.trimming.included(self.problem.statistics).included
+
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
     problem: Problem
+    margins: list[Margin]
     estimate: Estimate
     typical: Callable[[], Array]  # marks the curves to judge by; a fit with fixed settings is spared the work
     flagged_points: Callable[[], Array]
     trusts_nu: bool = False  # as a posterior does
 
-    @property
-    def parameters(self) -> Parameters:
-        return self.estimate.parameters
+    @cached_property
+    def outcomes(self) -> list[_Outcome]:
+        return [_Outcome.of(margin, self.estimate) for margin in self.margins]
 
     @cached_property
-    def thin(self) -> list[tuple[float, float]]:
-        return thin_stretches(self.problem)
+    def thin(self) -> list[list[tuple[float, float]]]:
+        """For each outcome."""
+        return [thin_stretches(margin.problem) for margin in self.margins]
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        in_residuals = residual_findings(self.problem, self.parameters, self._fitted, self.typical())
-        in_points = [*wild_points(self.problem, self.flagged_points), *unequal_curves(self.problem, self.parameters)]
-        in_rows = faults(self.problem.curves, self.problem.settings.periodic)
-        in_curves = [
-            *large_second_group(self.problem, self.estimate),
-            *differences_in_timing(self.problem, self.estimate),
-        ]
-        in_values = negative_range(self.problem, self.parameters)
-        in_design = design_findings(self.problem, self.thin)
-        return (*in_rows, *self._quick(), *in_curves, *in_residuals, *in_values, *in_points, *in_design)
+        in_rows = self._of_each(lambda own: faults(own.problem.curves, own.problem.settings.periodic))
+        return (*in_rows, *self._quick(), *large_second_group(self.problem, self.estimate), *self._of_each(self._slow))
+
+    @property
+    def report(self) -> Findings:
+        return Findings(self.findings, len(self.margins) > 1)
 
     def warn_of_serious(self) -> None:
         """But for faults in the rows, which were warned of before the fit."""
         findings = self._quick()
         if is_automatic(self.problem.settings):
-            found = residuals(self.problem.row_sample, self.parameters)
-            findings += missed_structure(self.problem, found, self._fitted, self.typical())
+            findings += self._of_each(self._missed)
         for finding in findings:
             if finding.serious:
                 warn(finding.advice, FitWarning)
 
-    @property
-    def _fitted(self) -> Array:
-        return self.estimate.trimming.included(self.problem.statistics).included
+    def _of_each(self, check: Callable[[_Outcome], Iterable[Finding]]) -> list[Finding]:
+        return [found._replace(outcome=own.margin.outcome.label) for own in self.outcomes for found in check(own)]
 
     def _quick(self) -> list[Finding]:
-        findings = [*discrete_values(self.problem.curves), *stray_mean(self.problem, self.parameters)]
-        findings += mean_off_centre(self.problem, self.estimate)
-        findings += components_left_out(self.problem, self.estimate)
+        def of_outcome(own: _Outcome) -> Iterator[Finding]:
+            yield from discrete_values(own.problem.curves)
+            yield from stray_mean(own.problem, own.estimate.parameters)
+            yield from mean_off_centre(own.problem, own.estimate)
+
+        findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]
         findings += wild_covariates(self.problem)
         if self.trusts_nu:
-            findings += contradicted_nu(self.problem, self.parameters)
+            findings += contradicted_nu(self.problem, self.estimate.parameters)
         return findings
+
+    def _missed(self, own: _Outcome) -> Iterator[Finding]:
+        found, typical = residuals(own.problem.row_sample, own.estimate.parameters), self.typical()[own.margin.members]
+        return missed_structure(own.problem, found, own.fitted, typical, self.estimate.parameters.n_components)
+
+    def _slow(self, own: _Outcome) -> Iterator[Finding]:
+        (margin, problem, estimate), d = own, self.estimate.parameters.n_components
+        yield from differences_in_timing(problem, estimate)
+        yield from residual_findings(problem, estimate.parameters, own.fitted, self.typical()[margin.members], d)
+        yield from negative_range(problem, estimate.parameters)
+        yield from wild_points(problem, lambda: self.flagged_points()[margin.rows])
+        yield from unequal_curves(problem, estimate.parameters)
+        yield from design_findings(problem, self.thin[margin.outcome.code])

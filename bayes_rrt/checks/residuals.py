@@ -55,13 +55,18 @@ def _clear_of_limits(problem: Problem) -> tuple[float, float]:
     return values[sides == LEFT].max(initial=-np.inf), values[sides == RIGHT].min(initial=np.inf)
 
 
-def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, typical: Array) -> Iterator[Finding]:
-    """``typical`` marks the curves to judge by, so that outliers are not blamed on the model."""
+def residual_findings(
+    problem: Problem, parameters: Parameters, fitted: Array, typical: Array, d: int
+) -> Iterator[Finding]:
+    """``typical`` marks the curves to judge by, so that outliers are not blamed on the model.
+
+    ``d`` counts the components of all the outcomes.
+    """
     sample = problem.row_sample
     found, included = residuals(sample, parameters), typical[sample.chosen]
     if included.sum() < 2:
         return
-    yield from missed_structure(problem, found, fitted, typical)
+    yield from missed_structure(problem, found, fitted, typical, d)
     points = scatter(problem, found, typical)
     by_time, by_level = _spread(points, points.time), _spread(points, points.level)
     if by_time and problem.settings.noise == "constant":
@@ -85,7 +90,7 @@ def residual_findings(problem: Problem, parameters: Parameters, fitted: Array, t
         yield from _skew(problem, included)
 
 
-def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array) -> Iterator[Finding]:
+def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array, d: int) -> Iterator[Finding]:
     """Shapes are sought in all the ``fitted`` curves, since the residuals of only some need not sum to zero."""
     sample, automatic = problem.row_sample, is_automatic(problem.settings) and problem.settings.knots == "auto"
     mean, components = missed_shapes(sample, found, 4 * problem.space.basis.size, fitted[sample.chosen])
@@ -107,12 +112,11 @@ def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical:
             "components miss structure",
             f"Neighbouring residuals of a curve are correlated ({serial.size:.2f}), so part of what counts as noise "
             "is smooth variation.",
-            f"Use more components ({_more_components(problem, found)}) or more knots.",
+            f"Use more components ({_more_components(problem, d)}) or more knots.",
         )
 
 
-def _more_components(problem: Problem, found: Residuals) -> str:
-    d = found.loadings.shape[1]
+def _more_components(problem: Problem, d: int) -> str:
     at_cap = not isinstance(problem.settings.n_components, int) and d == problem.settings.max_components
     return f"max_components above {d}" if at_cap else f"n_components above {d}"
 

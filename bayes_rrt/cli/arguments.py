@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ..core.settings import DEFAULT_CAP
 from ..observation.problem import NOISES
 from ..version import __version__
 
@@ -35,21 +36,58 @@ def _optional(text: str) -> Any:
     return None if text.casefold() == "none" else _setting(text)
 
 
+class _ByOutcome(argparse.Action):
+    """VALUE is for every outcome. OUTCOME=VALUE, or an outcome before a pair, is for one, and may be repeated."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if self.nargs == 3:
+            name, value = values[0], [self.const(text) for text in values[1:]]
+        else:
+            name, _, text = values.rpartition("=")
+            value = self.const(text)
+        earlier = getattr(namespace, self.dest)
+        if earlier != self.default and isinstance(earlier, dict) != bool(name):
+            parser.error(f"give {self.dest} either once for all the outcomes or by outcome, not both")
+        setattr(
+            namespace, self.dest, {**(earlier if isinstance(earlier, dict) else {}), name: value} if name else value
+        )
+
+
+class _ChoicesByOutcome(list[str]):
+    def __contains__(self, text: object) -> bool:
+        return super().__contains__(str(text).rpartition("=")[2])
+
+
+def _add_pair_by_outcome(group: Any, name: str, ends: tuple[str, str]) -> None:
+    options = {"action": _ByOutcome, "const": _optional, "nargs": 3, "metavar": ("OUTCOME", *ends)}
+    group.add_argument(f"--{name}-of", dest=name, help="the same for one outcome; repeatable", **options)
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group(
         "reading the file", "Name all three columns for a long table; --id or --time alone for a wide one."
     )
     group.add_argument("--id", metavar="C", action="append", help="column that names the curve; repeatable")
     group.add_argument("--time", metavar="C", help="column of times")
-    group.add_argument("--value", metavar="C", help="column of values")
-    group.add_argument("--error", metavar="C", help="column of known standard errors")
+    group.add_argument("--value", metavar="C", action="append", help="column of values; repeat it for several outcomes")
+    group.add_argument("--outcome", metavar="C", help="column that says which outcome a row measures")
+    group.add_argument(
+        "--error", metavar="[OUTCOME=]C", action=_ByOutcome, const=str, help="column of known standard errors"
+    )
     group.add_argument(
         "--covariates", nargs="+", metavar="C", help="columns constant in a curve; default: the formula's"
     )
-    group.add_argument("--censored", metavar="C", help="column with 1 for at most the value, and -1 for at least")
+    group.add_argument(
+        "--censored",
+        metavar="[OUTCOME=]C",
+        action=_ByOutcome,
+        const=str,
+        help="column with 1 for at most the value, and -1 for at least",
+    )
     group.add_argument(
         "--limits", type=_optional, nargs=2, metavar=("LOW", "HIGH"), help="of detection; either may be none"
     )
+    _add_pair_by_outcome(group, "limits", ("LOW", "HIGH"))
     group.add_argument("--sheet", help="sheet of a workbook, or file in a zip archive")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
@@ -91,7 +129,9 @@ def parser() -> argparse.ArgumentParser:
     source.add_argument("--example", choices=["pbc", "elnino"], help="use shipped data in place of a file")
     _add_output(fit, "the tables, the figure and the saved fit")
     _add_reading(fit)
-    model = fit.add_argument_group("the model")
+    model = fit.add_argument_group(
+        "the model", "--knots, --smoothing, --transform and --noise also take OUTCOME=VALUE, once for each outcome."
+    )
     model.add_argument(
         "--components",
         "--n-components",
@@ -100,24 +140,43 @@ def parser() -> argparse.ArgumentParser:
         metavar="D",
         help="a number, a share of the variance such as 0.95, auto (default), bic, aic or cv",
     )
-    model.add_argument("--max-components", type=int, default=10, metavar="D", help="cap of that search (default 10)")
+    model.add_argument(
+        "--max-components",
+        type=int,
+        default=DEFAULT_CAP,
+        metavar="D",
+        help="cap of that search (default 10 an outcome)",
+    )
     model.add_argument("--nu", type=_setting, default=1.0, help="degrees of freedom (default 1), inf or auto")
     model.add_argument(
-        "--knots", type=_setting, default="auto", help="a count, positions with commas, or auto (default)"
+        "--knots",
+        action=_ByOutcome,
+        const=_setting,
+        default="auto",
+        help="a count, positions with commas, or auto (default)",
     )
     model.add_argument("--degree", type=int, default=3, help="of the splines (default 3)")
     model.add_argument(
         "--domain", type=_setting, nargs=2, metavar=("START", "STOP"), help="default: the observed times"
     )
+    _add_pair_by_outcome(model, "domain", ("START", "STOP"))
     model.add_argument("--periodic", action="store_true", help="the domain is one cycle")
     model.add_argument(
-        "--smoothing", type=_setting, help="a number, several with commas, or auto; default: auto, or 0 with --knots"
+        "--smoothing",
+        action=_ByOutcome,
+        const=_setting,
+        help="a number, several with commas, or auto; default: auto, or 0 with --knots",
     )
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
     model.add_argument("--mean", metavar="FORMULA", help="such as 'sex + constant(age)'")
-    model.add_argument("--transform", type=_optional, help="log, sqrt, logit, a Box-Cox power, or auto")
+    model.add_argument(
+        "--transform", action=_ByOutcome, const=_optional, help="log, sqrt, logit, a Box-Cox power, or auto"
+    )
     model.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the values, for logit")
-    model.add_argument("--noise", choices=list(NOISES), default="constant", help="over time")
+    _add_pair_by_outcome(model, "bounds", ("LOW", "HIGH"))
+    model.add_argument(
+        "--noise", action=_ByOutcome, const=str, choices=_ChoicesByOutcome(NOISES), default="constant", help="over time"
+    )
     model.add_argument("--robust-points", action="store_true", help="discount gross errors, not their whole curves")
     model.add_argument(
         "--reweight",

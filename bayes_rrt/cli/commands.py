@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,21 @@ _EFFECT_FILES = ("effects.csv", "tests.csv")
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
-    options += ("columns", "header_rows", "year", "serial_dates", "period", "error", "covariates", "censored", "limits")
-    curves = read_curves(arguments.file, *columns, **{name: getattr(arguments, name) for name in options})
+    options += (
+        "columns",
+        "header_rows",
+        "year",
+        "serial_dates",
+        "period",
+        "error",
+        "covariates",
+        "censored",
+        "limits",
+        "outcome",
+    )
+    id, time, value = columns
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    curves = read_curves(arguments.file, id, time, value, **{name: getattr(arguments, name) for name in options})
     return curves.drop_duplicates() if arguments.drop_duplicates else curves
 
 
@@ -67,30 +81,40 @@ def _write_curve_tables(
     write_csv(result.scores(curves).add_prefix("component_"), folder / "scores.csv")
 
 
+def _over_time(result: Fit | Posterior, table_of: Callable[..., pd.DataFrame]) -> pd.DataFrame:
+    """Each outcome's table on its own grid, one below another."""
+    tables = [table_of(result.grid(outcome=name), outcome=name) for name in result.curves.outcomes]
+    for table, name in zip(tables, result.curves.outcomes if len(tables) > 1 else (), strict=False):
+        table.insert(0, "outcome", name)
+    return pd.concat(tables).rename_axis(result.curves.names.time)
+
+
 def _write_functions(result: Fit | Posterior, folder: Path) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
-    grid, time = result.grid(), result.curves.names.time
-    mean = result.mean_band(grid).rename_axis(time)
-    write_csv(mean, folder / "mean.csv")
-    components = pd.DataFrame(index=mean.index)
-    for k in range(result.n_components):
-        band = result.component_band(k, grid).to_numpy()
-        components[[f"component_{k}{end}" for end in ("", "_lower", "_upper")]] = band
-    write_csv(components, folder / "components.csv")
+    def components(grid: Any, outcome: Any) -> pd.DataFrame:
+        table = pd.DataFrame(index=grid)
+        for k in range(result.n_components):
+            band = result.component_band(k, grid, outcome=outcome).to_numpy()
+            table[[f"component_{k}{end}" for end in ("", "_lower", "_upper")]] = band
+        return table
+
+    write_csv(_over_time(result, result.mean_band), folder / "mean.csv")
+    write_csv(_over_time(result, components), folder / "components.csv")
     figure = result.plot.overview()
     figure.savefig(folder / "overview.png", dpi=110)
     plt.close(figure)
 
 
 def _write_effects(result: Fit | Posterior, folder: Path) -> None:
+    labels = result._terms.labels
     bands = [
-        result.effect_band(name, result.grid(), simultaneous=True).assign(effect=name) for name in result._terms.labels
+        _over_time(result, partial(result.effect_band, name, simultaneous=True)).assign(effect=name) for name in labels
     ]
-    write_csv(pd.concat(bands).rename_axis(result.curves.names.time), folder / "effects.csv")
+    write_csv(pd.concat(bands), folder / "effects.csv")
 
 
 def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
@@ -138,16 +162,26 @@ def fit(arguments: Namespace) -> None:
     _announce(arguments.out, files)
 
 
+def _read_like(training: Curves, arguments: Namespace) -> Curves:
+    """Whatever is not given is as it was for the training curves."""
+    id, time, value = arguments.id, arguments.time, arguments.value
+    in_columns = bool(training._outcome_names) and training._outcome_column is None
+    if not (id or time or value):
+        id, time, value = *training.names[:2], list(training.outcomes) if in_columns else training.names.value
+    if value is not None and not (isinstance(value, list) and len(value) > 1):
+        arguments.outcome = arguments.outcome or training._outcome_column
+    if arguments.error is None and training.errors is not None and not in_columns:
+        arguments.error = training.error_name
+    arguments.censored = arguments.censored or training._censored_name
+    arguments.limits = arguments.limits or training._limits
+    return _read(arguments, id, time, value)
+
+
 def score(arguments: Namespace) -> None:
     with staged(arguments.out, _SCORE_FILES, arguments.overwrite) as folder:
         result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
-        columns = (arguments.id, arguments.time, arguments.value)
         arguments.covariates = arguments.covariates or covariates_in(result._problem.settings.mean)
-        if arguments.error is None and result.curves.errors is not None:
-            arguments.error = result.curves.error_name
-        arguments.censored = arguments.censored or result.curves._censored_name
-        arguments.limits = arguments.limits or result.curves._limits
-        curves = _read(arguments, *(columns if any(columns) else result.curves.names))
+        curves = _read_like(result.curves, arguments)
         if arguments.drop_outside:
             curves = result.within_domain(curves)
         table = result.outliers(curves, arguments.fdr, reference=arguments.reference)
@@ -155,7 +189,9 @@ def score(arguments: Namespace) -> None:
             _write_curve_tables(result, curves, table, arguments.fdr, folder)
     flagged = int(table["outlier"].sum())
     facts = result._flag_facts(table, arguments.fdr, arguments.reference)
-    shown = table[["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason"]].head(max(20, flagged))
+    shown = table.filter(["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason", "outcome"]).head(
+        max(20, flagged)
+    )
     print(Overview.of(f"Scored {plural(len(curves), 'curve')}", facts, [("Most outlying curves", shown)]))
     _announce(arguments.out, _SCORE_FILES)
 

@@ -1,7 +1,10 @@
 """B-splines on [0, 1], held as one polynomial for each function and knot span."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +25,25 @@ class Basis:
     def size(self) -> int:
         """p, the number of functions."""
         return len(self.interior) + 1 + (0 if self.periodic else self.degree)
+
+    @property
+    def blocks(self) -> tuple[Basis, ...]:
+        """One for each outcome."""
+        return (self,)
+
+    @cached_property
+    def edges(self) -> Array:
+        """Where each block's functions start, and where the last end."""
+        return frozen(np.cumsum([0, *(block.size for block in self.blocks)]))
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(slice(*pair) for pair in pairwise(self.edges.tolist()))
+
+    @cached_property
+    def columns(self) -> Array:
+        """On span k, the live functions are those from ``columns[k]`` to ``columns[k + degree]``."""
+        return frozen(np.arange(len(self.interior) + 1 + self.degree) % self.size)
 
     @cached_property
     def breaks(self) -> Array:
@@ -70,7 +92,7 @@ class Basis:
         from scipy.sparse import csr_array
 
         span, live = self._live(positions, 0)
-        columns, starts = (span[:, None] + np.arange(self.degree + 1)) % self.size, np.arange(len(span) + 1)
+        columns, starts = self.columns[span[:, None] + np.arange(self.degree + 1)], np.arange(len(span) + 1)
         return csr_array((live.ravel(), columns.ravel(), (self.degree + 1) * starts), shape=(len(span), self.size))
 
     def design(self, positions: Array, derivative: int = 0) -> Array:
@@ -79,7 +101,7 @@ class Basis:
         design = np.zeros((len(positions), self.size))
         starts = self.size * np.arange(len(positions))
         for j in range(self.degree + 1):
-            design.ravel()[starts + (span + j) % self.size] += live[:, j]
+            design.ravel()[starts + self.columns[span + j]] += live[:, j]
         return design
 
     @cached_property

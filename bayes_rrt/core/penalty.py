@@ -13,13 +13,20 @@ def make_penalty(space: Space, smoothing: Array) -> Penalty:
     learned = None if space.terms is None else space.terms.smoothing
     effects = ~constant * (float(smoothing[0]) if learned is None else learned)
     shapes = np.array(smoothing, dtype=float)
-    return Penalty(shapes, basis.roughness.copy(), basis.gram.copy(), space.pilot.copy(), effects, constant)
+    relative = np.repeat(space.relative_smoothing, np.diff(basis.edges), axis=0)
+    matrices = (basis.roughness.copy(), basis.gram.copy(), space.pilot.copy())
+    return Penalty(shapes, *matrices, effects, constant, basis.edges, relative)
 
 
-def free_coordinates(p: int, constant: Array) -> Array:
-    """Columns that span the (p, len(constant)) coefficients, flattened, whose ``constant`` columns do not vary."""
-    slots = np.arange(p * len(constant)).reshape(p, -1)
-    slots[:, constant] = slots[0, constant]
+def stiffness(roughness: Array, alphas: Array) -> Array:
+    """The second derivative of a penalty with ``alphas`` (p, columns), in the flattened coefficients."""
+    return 2 * alphas.reshape(-1, 1) * np.kron(roughness, np.eye(alphas.shape[1]))
+
+
+def free_coordinates(edges: Array, constant: Array) -> Array:
+    """Columns that span the flattened coefficients, whose ``constant`` columns do not vary within an outcome."""
+    slots = np.arange(edges[-1] * len(constant)).reshape(edges[-1], -1)
+    slots[:, constant] = slots[np.repeat(edges[:-1], np.diff(edges))][:, constant]
     return (slots.reshape(-1, 1) == np.unique(slots)).astype(float)
 
 

@@ -3,18 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._support import Array
+from ..data.outcomes import ByOutcome, for_each_outcome
 from ..errors import DataError
 from ..kernels.mixture import JOINT, SEPARATE, Tails
 from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_count, check_size, is_integer, is_number
 from .formula import parse
 from .priors import Priors
+
+# The settings that may differ between outcomes, and what an outcome has if a mapping does not name it.
+BY_OUTCOME = {
+    "knots": "auto",
+    "domain": None,
+    "smoothing": None,
+    "noise": "constant",
+    "transform": None,
+    "bounds": None,
+}
+
+
+class ForEachOutcome(int):
+    """The default cap on the components. Unlike a cap that was given, it grows with the number of outcomes."""
+
+
+DEFAULT_CAP = ForEachOutcome(10)
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,19 +40,19 @@ class Settings:
     n_components: int | float | str = "auto"
     _: KW_ONLY
     nu: float | str = 1.0
-    knots: int | str | Sequence[Any] = "auto"
+    knots: int | str | Sequence[Any] | Mapping[Any, Any] = "auto"
     degree: int = 3
-    domain: tuple[Any, Any] | None = None
+    domain: tuple[Any, Any] | Mapping[Any, Any] | None = None
     periodic: bool = False
-    smoothing: float | str | Sequence[float] | None = None
+    smoothing: float | str | Sequence[float] | Mapping[Any, Any] | None = None
     tails: str = "joint"
-    max_components: int = 10
+    max_components: int = DEFAULT_CAP
     priors: Priors = Priors()
-    noise: str = "constant"
+    noise: str | Mapping[Any, str] = "constant"
     robust_points: bool = False
     mean: str | None = None
-    transform: str | float | None = None
-    bounds: tuple[float, float] | None = None
+    transform: str | float | Mapping[Any, Any] | None = None
+    bounds: tuple[float, float] | Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.tails, "tails", ("joint", "separate"))
@@ -46,17 +64,19 @@ class Settings:
         checked = {
             "n_components": _check_components(self.n_components),
             "nu": _check_nu(self.nu),
-            "knots": _check_knots(self.knots),
+            "knots": _each(_check_knots, self.knots),
             "degree": check_count(self.degree, "degree", 1, MAX_DEGREE),
-            "domain": _check_domain(self.domain),
+            "domain": _each(_check_domain, self.domain),
             "periodic": bool(self.periodic),
             "robust_points": bool(self.robust_points),
             "mean": _check_mean(self.mean),
-            "transform": _check_transform(self.transform),
-            "bounds": _check_bounds(self.bounds, self.transform),
-            "smoothing": _check_smoothing(self.smoothing, self.n_components),
-            "max_components": check_count(self.max_components, "max_components", 0, MAX_COMPONENTS),
+            "noise": _each(lambda noise: noise, self.noise),
+            "transform": _each(_check_transform, self.transform),
+            "bounds": _each(lambda bounds: _check_bounds(bounds, self.transform), self.bounds),
+            "smoothing": _each(lambda given: _check_smoothing(given, self.n_components), self.smoothing),
         }
+        if not isinstance(self.max_components, ForEachOutcome):
+            checked["max_components"] = check_count(self.max_components, "max_components", 0, MAX_COMPONENTS)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.priors.nu is not None and self.nu != "auto":
@@ -65,13 +85,57 @@ class Settings:
             raise DataError("smoothing penalises second derivatives, which degree=1 lacks. Use degree=2 or more.")
 
 
+def _each(check: Callable[[Any], Any], value: Any) -> Any:
+    return ByOutcome({name: check(own) for name, own in value.items()}) if isinstance(value, Mapping) else check(value)
+
+
+def values_of(setting: Any) -> list[Any]:
+    """Whether it was given once or by outcome."""
+    return list(setting.values()) if isinstance(setting, ByOutcome) else [setting]
+
+
+def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:
+    """The settings of each outcome alone."""
+    if len(names) == 1 and not any(isinstance(getattr(settings, field), ByOutcome) for field in BY_OUTCOME):
+        return [settings]
+    columns = {
+        field: for_each_outcome(getattr(settings, field), names, field, own) for field, own in BY_OUTCOME.items()
+    }
+    if not isinstance(settings.bounds, ByOutcome):  # one pair serves the outcomes that take a logit
+        columns["bounds"] = [settings.bounds if own == "logit" else None for own in columns["transform"]]
+    return [replace(settings, **dict(zip(columns, own, strict=True))) for own in zip(*columns.values(), strict=True)]
+
+
+def for_outcomes(settings: Settings, names: Sequence[Any]) -> Settings:
+    """With every outcome named in each mapping; for one outcome, with no mapping."""
+    each = by_outcome(settings, names)
+    if len(each) == 1:
+        return each[0]
+    mapped = [field for field in BY_OUTCOME if isinstance(getattr(settings, field), ByOutcome)]
+    complete = {field: {name: getattr(own, field) for name, own in zip(names, each, strict=True)} for field in mapped}
+    return replace(settings, **complete)  # type: ignore[arg-type]
+
+
+def component_cap(settings: Settings, n_outcomes: int) -> int:
+    cap = settings.max_components
+    return min(cap * n_outcomes, MAX_COMPONENTS) if isinstance(cap, ForEachOutcome) else cap
+
+
 def is_smoothed(settings: Settings) -> bool:
-    return learns_smoothing(settings) or bool(np.any(settings.smoothing))
+    return learns_smoothing(settings) or any(own != "auto" and np.any(own) for own in values_of(settings.smoothing))
 
 
 def is_automatic(settings: Settings) -> bool:
-    """Whether the smoothing was left to us. Otherwise the fit is the paper's estimator, with any given penalty."""
-    return settings.smoothing == "auto" or (settings.smoothing is None and settings.knots == "auto")
+    """Whether the smoothing was left to us. Otherwise the fit is the paper's estimator, with any given penalty.
+
+    With several outcomes, it is enough that this holds for one.
+    """
+    knots, smoothing = settings.knots, settings.smoothing
+    if isinstance(smoothing, ByOutcome) and isinstance(knots, ByOutcome):
+        return any(
+            own == "auto" or (own is None and knots.get(name, "auto") == "auto") for name, own in smoothing.items()
+        )
+    return "auto" in values_of(smoothing) or (None in values_of(smoothing) and "auto" in values_of(knots))
 
 
 def learns_smoothing(settings: Settings) -> bool:
@@ -131,7 +195,7 @@ def _check_transform(value: Any) -> str | float | None:
 def _check_bounds(value: Any, transform: Any) -> tuple[float, float] | None:
     if value is None:
         return None
-    if transform != "logit":
+    if "logit" not in values_of(transform):
         raise DataError("bounds= goes with transform='logit'. For limits of detection, give limits= with the curves.")
     pair = list(value) if hasattr(value, "__len__") else []
     if len(pair) != 2 or not all(map(is_number, pair)) or not -math.inf < pair[0] < pair[1] < math.inf:

@@ -35,6 +35,7 @@ class Space:
     scale: float
     pilot: Array
     terms: Terms | None = None
+    smoothing_by_outcome: Array | None = None  # (outcomes, 2 + q): for the mean, the loadings and each effect
 
     @property
     def width(self) -> float:
@@ -49,11 +50,19 @@ class Space:
         """Turns an α in the user's units into one on the standardised scale."""
         return self.scale**2 / self.width**3
 
+    @property
+    def knots(self) -> Any:
+        return self.axis.decode(self.start + self.width * np.array(self.basis.interior))
+
     def grid(self, size: int) -> Array:
         return np.linspace(self.start, self.stop, check_count(size, "The size of a grid", 2, MAX_GRID))
 
     def describe(self, time: float) -> str:
         return self.axis.describe(time)
+
+    @property
+    def domain_text(self) -> str:
+        return f"[{self.describe(self.start)}, {self.describe(self.stop)}]"
 
     def outside(self, times: Array) -> Array:
         slack = math.inf if self.basis.periodic else 1e-9 * self.width
@@ -66,8 +75,8 @@ class Space:
 
     def outside_error(self, subject: str, time: float) -> DataError:
         return DataError(
-            f"{subject} {self.describe(time)}, outside the domain [{self.describe(self.start)}, "
-            f"{self.describe(self.stop)}]. Splines do not extrapolate: leave such times out, as "
+            f"{subject} {self.describe(time)}, outside the domain {self.domain_text}. "
+            "Splines do not extrapolate: leave such times out, as "
             "result.within_domain(curves) does, or fit with a wider domain= (and smoothing, where it holds no data)."
         )
 
@@ -95,6 +104,12 @@ class Space:
     def constant_effects(self) -> Array:
         """(q,): which effects are the same at all times."""
         return np.empty(0, bool) if self.terms is None else self.terms.constant.copy()
+
+    @property
+    def relative_smoothing(self) -> Array:
+        """What multiplies each α, for each outcome."""
+        given = self.smoothing_by_outcome
+        return np.ones((1, 2 + len(self.constant_effects))) if given is None else given
 
     def covariates(self, curves: Curves) -> Array:
         """(curves, q), standardised."""

@@ -150,9 +150,9 @@ def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> l
 @lru_cache(maxsize=32)
 def _layout(basis: Basis) -> tuple[Array, Array, tuple[int, ...]]:
     """Left and right indices of the features, and the first feature of each band, of Bᵀx and of xᵀx."""
-    p, unwrapped = basis.size, len(basis.interior) + 1 + basis.degree
-    rows = [[(j % p, (j + k) % p) for j in range(unwrapped - k)] for k in range(basis.degree + 1)]
-    rows += [[(j % p, p) for j in range(unwrapped)], [(p, p)]]
+    p, columns = basis.size, basis.columns.tolist()
+    rows = [list(zip(columns, columns[k:], strict=False)) for k in range(basis.degree + 1)]
+    rows += [[(j, p) for j in columns], [(p, p)]]
     pairs = [pair for row in rows for pair in row]
     pairs += [(p, p)] * (-len(pairs) % 4)  # the kernels take four features at a time
     left, right = np.array(pairs).T
@@ -177,7 +177,7 @@ def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, 
     features = new_features(n_blocks, len(left))
     threads = threads or numba.config.NUMBA_NUM_THREADS
     units = (space.start, space.width, space.level, space.scale)
-    pilot, breaks, pieces = frozen(space.pilot), frozen(basis.breaks), frozen(basis.pieces)
+    pilot, breaks, pieces = frozen(space.pilot[basis.columns]), frozen(basis.breaks), frozen(basis.pieces)
 
     def job(first: int, last: int) -> float:
         rows = offsets[first * LANES : last * LANES + 1]

@@ -11,15 +11,16 @@ import numpy as np
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
-from .censored import NO_LIMITS, Limits, checked_limits, counts_text, flagged_sides, split_column, within_limits
+from .censored import NO_LIMITS, Limits, checked_limits, counts_text, split_column, within_limits
 from .columns import as_floats, frame_column, join_arrays, joined_ids
 from .covariates import by_curve, checked, covariate_names
 from .ids import as_index, checked_ids, id_at, row_order
 from .labelled import as_table, check_columns, column_times, paired
+from .outcomes import ByOutcome, a_column_each, a_row_each, columns_for, for_each_outcome, measured_in, outcome_position
 from .timeaxis import TimeAxis
 
 _NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
-_BY_ROW = ("times", "values", "errors", "censored", "_precisions", "_counts")
+_BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes", "_precisions", "_counts")
 
 
 class Names(NamedTuple):
@@ -68,10 +69,13 @@ class Curves(Shown):
     error_name: str = "error"
     _covariates: Any = None  # a DataFrame with a row for each curve, by position
     censored: Array | None = None
-    _censored_name: str | None = None  # of the column that gave the flags
-    _limits: Limits = NO_LIMITS  # as the user gave them
+    _censored_name: Any = None  # of the column that gave the flags, or of each outcome's
+    _limits: Limits | ByOutcome = NO_LIMITS  # as the user gave them
     _precisions: Array | None = None  # this and the counts belong to pseudo-observations, within a fit
     _counts: Array | None = None
+    _outcome_names: tuple[Any, ...] = ()
+    _outcome_codes: Array | None = None  # each row's position among those; within a curve they never fall
+    _outcome_column: str | None = None  # its name, if the table had a row for each outcome
 
     @classmethod
     def from_frame(
@@ -85,6 +89,7 @@ class Curves(Shown):
         covariates: Any = None,
         censored: Any = None,
         limits: Any = None,
+        outcome: Any = None,
     ) -> Curves:
         """From a long table with a row for each observation. Curves are sorted by id.
 
@@ -98,16 +103,21 @@ class Curves(Shown):
             With a list, each id is a tuple.
         time : column name
             Of numbers, datetimes or durations.
-        value : column name
+        value : column name, or list of them
             Of numbers. A cell such as ``<50`` or ``>400`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
+            With a list, each column is an outcome.
         error : column name, optional
-            Of known standard errors, one for each observation.
+            Of known standard errors, one for each observation. With a list of values, this and ``censored`` are
+            lists too, or mappings from an outcome to its column.
         covariates : column name or list of them, optional
             Columns that are constant within a curve.
         censored : column name, optional
             True, 1 or "left" where the true value is at most the one given; -1 or "right" where it is at least that.
-        limits : pair of numbers, optional
-            The limits of detection. Values at or past one are censored there. Either may be None.
+        limits : pair of numbers, or mapping, optional
+            The limits of detection. Values at or past one are censored there. Either may be None. A mapping gives
+            each outcome its own pair.
+        outcome : column name, optional
+            Says which of several outcomes each row measures.
 
         Returns
         -------
@@ -125,29 +135,44 @@ class Curves(Shown):
             if keys is id
             else frame_column(frame, id, "id")
         )
-        times, values = frame_column(frame, time, "time"), frame_column(frame, value, "value")
-        if len({*keys, time, value}) < len(keys) + 2:
-            raise DataError(f"id, time and value must be three different columns, not {listing([id, time, value])}.")
+        times, extra, wide = frame_column(frame, time, "time"), covariate_names(covariates), isinstance(value, list)
+        if wide and outcome is not None:
+            raise DataError("With outcome=, all the values are in one column. Name that alone, or leave outcome= out.")
+        rows: Any = slice(None)
+        labels: dict[str, Any] = {}
+        if wide or outcome is not None:
+            stacked = (
+                a_column_each(frame, value, error, censored, limits)
+                if wide
+                else a_row_each(frame, outcome, value, error, censored, limits)
+            )
+            rows, measured, limits = stacked.rows, stacked.measured, stacked.limits
+            labels = {"_outcome_names": stacked.names, "_outcome_codes": stacked.codes}
+        else:
+            limits = checked_limits(for_each_outcome(limits, [value], "limits")[0])
+            measured = measured_in(frame, value, error, censored, limits)
+        values, further = [value], [error, censored, outcome]
+        if wide:
+            values, further = value, [*columns_for(error, value, "error"), *columns_for(censored, value, "censored")]
+            flags = ByOutcome(
+                (name, own) for name, own in zip(value, further[len(value) :], strict=True) if own is not None
+            )
+            value, error, censored = "value", None, flags or None
+        if len({*keys, time, *values}) < len(keys) + 1 + len(values):
+            raise DataError(f"id, time and value must be three different columns, not {listing([id, time, *values])}.")
+        if {*further} & {*keys, time, *values} or {time, *values, *further} & set(extra):
+            raise DataError("error=, censored=, outcome= and covariates= must name columns of their own.")
         names = Names(",".join(map(str, keys)), str(time), str(value))
         axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
-        what, limits = f"The values in column {value!r}", checked_limits(limits)
-        values, sides = split_column(values, limits, what)
-        if censored is not None:
-            flags = flagged_sides(frame_column(frame, censored, "censored"), f"Column {censored!r}")
-            sides = flags if sides is None else np.where(sides, sides, flags)
-        values, sides = within_limits(as_floats(values, what), sides, limits)
-        errors, extra = None, covariate_names(covariates)
-        if error is not None:
-            errors = as_floats(frame_column(frame, error, "error"), f"The errors in column {error!r}")
-        if {error, censored} & {*keys, time, value} or {time, value, error, censored} & set(extra):
-            raise DataError("error=, censored= and covariates= must name columns of their own.")
-        curves = _from_rows(ids, Curves(numbers, values, _NO_OFFSETS, None, names, axis, errors=errors, censored=sides))
-        curves = replace(curves, _censored_name=None if censored is None else str(censored), _limits=limits)
+        ids, numbers = ids.iloc[rows], numbers[rows]
+        labels |= {"errors": measured.errors, "censored": measured.sides}
+        curves = _from_rows(ids, Curves(numbers, measured.values, _NO_OFFSETS, None, names, axis, **labels))
+        curves = replace(curves, _censored_name=_name(censored), _limits=limits, _outcome_column=_name(outcome))
         if extra:
-            columns = {str(name): frame_column(frame, name, "covariates") for name in extra}
-            curve = np.where(np.isnan(numbers + values), -1, curves.ids.get_indexer(as_index(ids)))
+            columns = {str(name): frame_column(frame, name, "covariates").iloc[rows] for name in extra}
+            curve = np.where(np.isnan(numbers + measured.values), -1, curves.ids.get_indexer(as_index(ids)))
             curves = replace(curves, _covariates=by_curve(columns, curve, curves.ids))
-        return curves if error is None else replace(curves, error_name=str(error))
+        return replace(without_unused_outcomes(curves, announce=True), error_name=_name(error) or "error")
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None, limits: Any = None) -> Curves:
@@ -302,6 +327,11 @@ class Curves(Shown):
         return frozen(np.diff(self.offsets))
 
     @property
+    def outcomes(self) -> tuple[Any, ...]:
+        """The names of the outcomes. With only one, it is the name of the values."""
+        return self._outcome_names or (self.names.value,)
+
+    @property
     def covariates(self) -> pd.DataFrame:
         """A row for each curve, by id. It has no columns if there are no covariates."""
         return pd.DataFrame(index=self.ids) if self._covariates is None else self._covariates.set_axis(self.ids).copy()
@@ -352,7 +382,7 @@ class Curves(Shown):
         Returns
         -------
         DataFrame
-            Id, time and value, then any errors, flags of censoring and covariates.
+            Id, time, any outcome, and value; then any errors, flags of censoring and covariates.
 
         Examples
         --------
@@ -365,12 +395,15 @@ class Curves(Shown):
         """
         columns = [self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values]
         names = list(self.names)
+        if self._outcome_codes is not None:
+            columns.insert(2, outcome_labels(self.outcomes, self._outcome_codes))
+            names.insert(2, self._outcome_column or "outcome")
         if self.errors is not None:
             columns.append(self.errors)
             names.append(self.error_name)
         if self.censored is not None:
             columns.append(self.censored)
-            names.append(self._censored_name or "censored")
+            names.append(self._censored_name if isinstance(self._censored_name, str) else "censored")
         for name, column in self.covariates.items():
             if name not in names:
                 columns.append(column.array.repeat(self.n_obs))
@@ -430,13 +463,40 @@ class Curves(Shown):
             )
         return take(self, pd.unique(positions))
 
+    def select_outcomes(self, which: Any) -> Curves:
+        """Some of the outcomes, in the order given. Curves that have none of them are left out.
+
+        Parameters
+        ----------
+        which : name, or list of names
+            One name gives curves of a single outcome.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> panel = brt.datasets.pbc_panel()
+        >>> panel.select_outcomes(["albumin", "bili"]).outcomes
+        ('albumin', 'bili')
+        """
+        several = isinstance(which, list | tuple)
+        chosen = [outcome_position(self.outcomes, name, "which") for name in (which if several else [which])]
+        if not several or self._outcome_codes is None:
+            return one_outcome(self, chosen[0]).curves
+        names = tuple(dict.fromkeys(self.outcomes[position] for position in chosen))
+        kept = keep_rows(self, np.isin(self._outcome_codes, chosen))
+        kept = with_outcomes(kept, names)
+        return take(kept, np.flatnonzero(kept.n_obs))
+
     def _overview(self) -> Overview:
         span = " to ".join(self.axis.describe(time) for time in (self.times.min(), self.times.max()))
         sizes = f"{self.n_obs.min()} to {self.n_obs.max()}, median {np.median(self.n_obs):g}"
         facts = [
             ("id", f"{self.names.id}: {listing(self.ids[:3].tolist())}{', …' if len(self) > 3 else ''}"),
             ("time", f"{self.names.time}: {span}"),
-            ("value", f"{self.names.value}: {self.values.min():.4g} to {self.values.max():.4g}"),
+            *_value_facts(self),
             ("points a curve", sizes),
         ]
         if self.errors is not None:
@@ -446,6 +506,22 @@ class Curves(Shown):
         if self._covariates is not None:
             facts.append(("covariates", ", ".join(self._covariates.columns)))
         return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
+
+
+def _name(column: Any) -> Any:
+    return column if column is None or isinstance(column, ByOutcome) else str(column)
+
+
+def _value_facts(curves: Curves) -> list[tuple[str, str]]:
+    if curves._outcome_codes is None:
+        return [("value", f"{curves.names.value}: {curves.values.min():.4g} to {curves.values.max():.4g}")]
+    facts = []
+    for code, name in enumerate(curves.outcomes):
+        if len(values := curves.values[curves._outcome_codes == code]):
+            facts.append(
+                ("outcome", f"{name}: {plural(len(values), 'value')}, {values.min():.4g} to {values.max():.4g}")
+            )
+    return facts
 
 
 def check_curves(curves: Any) -> None:
@@ -489,6 +565,67 @@ def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
     return replace(curves, offsets=offsets, **{name: c[rows] for name, c in columns.items() if c is not None})
 
 
+def outcome_codes(curves: Curves) -> Array:
+    return np.zeros(len(curves.times), int) if curves._outcome_codes is None else curves._outcome_codes
+
+
+def outcome_labels(names: tuple[Any, ...], codes: Array) -> pd.Index:
+    return pd.Index(names, tupleize_cols=False)[codes]
+
+
+class OneOutcome(NamedTuple):
+    curves: Curves  # those that have it
+    members: Array  # their positions among all the curves
+    rows: Array  # and those of their observations
+
+
+def one_outcome(curves: Curves, code: int) -> OneOutcome:
+    if curves._outcome_codes is None:
+        return OneOutcome(curves, np.arange(len(curves)), np.arange(len(curves.times)))
+    name, own = curves.outcomes[code], curves._outcome_codes == code
+    kept, flags = keep_rows(curves, own), curves._censored_name
+    single = replace(
+        take(kept, members := np.flatnonzero(kept.n_obs)),
+        names=curves.names._replace(value=str(name)),
+        _limits=curves._limits[name] if isinstance(curves._limits, ByOutcome) else curves._limits,
+        _censored_name=flags.get(name) if isinstance(flags, ByOutcome) else flags,
+        _outcome_names=(),
+        _outcome_codes=None,
+        _outcome_column=None,
+    )
+    absent: dict[str, Any] = {field: None for field in ("errors", "censored") if not np.any(getattr(single, field))}
+    return OneOutcome(replace(single, **absent), members, np.flatnonzero(own))
+
+
+def with_outcomes(curves: Curves, names: tuple[Any, ...]) -> Curves:
+    """The same observations under another list of outcomes, which must hold all that they have."""
+    if curves._outcome_names == names:
+        return curves
+    known = {str(name): code for code, name in enumerate(names)}
+    codes = np.array([known.get(str(name), -1) for name in curves.outcomes])[outcome_codes(curves)]
+    if (codes < 0).any():
+        raise DataError(
+            f"These curves have the outcome {curves.outcomes[outcome_codes(curves)[codes.argmin()]]!r}, but the fit "
+            f"has {listing(names, 40)}. Rename it, or keep the others with curves.select_outcomes."
+        )
+    pairs = dict(
+        zip(map(str, curves.outcomes), for_each_outcome(curves._limits, curves.outcomes, "limits"), strict=True)
+    )
+    limits = ByOutcome({name: pairs.get(str(name), NO_LIMITS) for name in names})
+    labelled = replace(curves, _outcome_names=names, _outcome_codes=codes, _limits=limits)
+    return with_rows(labelled, np.lexsort((codes, curve_of_rows(curves))), curves.offsets)
+
+
+def without_unused_outcomes(curves: Curves, announce: bool = False) -> Curves:
+    if curves._outcome_codes is None:
+        return curves
+    counts = np.bincount(curves._outcome_codes, minlength=len(curves.outcomes))
+    if announce and not counts.all():
+        empty = [name for name, count in zip(curves.outcomes, counts, strict=True) if not count]
+        warn(f"Left out the outcome {listing(empty)}, which has no values.", DataWarning)
+    return with_outcomes(curves, tuple(name for name, count in zip(curves.outcomes, counts, strict=True) if count))
+
+
 def exact_rows(curves: Curves) -> Array:
     return np.ones(len(curves.times), bool) if curves.censored is None else curves.censored == 0
 
@@ -521,7 +658,10 @@ def _from_rows(ids: pd.Series, rows: Curves) -> Curves:
         codes, labels = pd.factorize(ids)
     further = [key for key in (rows.censored, rows.errors) if key is not None]
     keys = (rows.values, rows.times, codes)
-    order = np.lexsort((*further, *keys)) if further else row_order(*keys[::-1])
+    if rows._outcome_codes is not None:
+        order = np.lexsort((*further, rows.values, rows.times, rows._outcome_codes, codes))
+    else:
+        order = np.lexsort((*further, *keys)) if further else row_order(*keys[::-1])
     nameless = int((codes < 0).sum())
     order = order[nameless:]
     offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
@@ -539,7 +679,8 @@ def repeated_rows(curves: Curves) -> Array:
     rising[curves.offsets[1:-1] - 1] = True
     if rising.all():
         return repeated
-    keys = [key for key in (curves.errors, curves.values, curves.times, curve_of_rows(curves)) if key is not None]
+    columns = (curves.errors, curves.values, curves.times, curves._outcome_codes, curve_of_rows(curves))
+    keys = [key for key in columns if key is not None]
     order = np.lexsort(keys)
     repeated[order[1:]] = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
     return repeated & exact_rows(curves)
@@ -548,6 +689,8 @@ def repeated_rows(curves: Curves) -> Array:
 def _check_errors(curves: Curves, complete: Array) -> None:
     if (errors := curves.errors) is None:
         return
+    if (codes := curves._outcome_codes) is not None:  # an outcome that has no known errors has zeros throughout
+        complete = complete & np.isin(codes, codes[errors != 0])
     faults = [
         (np.isnan(errors), "a missing", "Give such a point a typical error, or drop its row."),
         (errors == 0, "a zero", "If 0 means unknown, give a typical error; if it means exact, a very small one."),

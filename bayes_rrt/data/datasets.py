@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
 from .._support import pd
 from .curves import Curves
 
-__all__ = ["elnino", "growth_frame", "pbc", "pbc_frame"]
+__all__ = ["elnino", "growth_frame", "pbc", "pbc_frame", "pbc_panel"]
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -66,7 +67,7 @@ def pbc_frame() -> pd.DataFrame:
     >>> brt.datasets.pbc_frame().columns.tolist()
     ['id', 'day', 'bili', 'albumin', 'trt', 'sex', 'years', 'log_bilirubin']
     """
-    visits = _table("pbcseq.csv")
+    visits = _table("pbcseq.csv")[["id", "day", "bili", "albumin", "trt", "sex"]]
     return visits.assign(years=visits["day"] / 365.25, log_bilirubin=np.log(visits["bili"]))
 
 
@@ -85,3 +86,27 @@ def pbc() -> Curves:
     312
     """
     return Curves.from_frame(pbc_frame(), id="id", time="years", value="log_bilirubin")
+
+
+def pbc_panel(outcomes: Any = ("bili", "albumin", "ast", "platelet", "protime")) -> Curves:
+    """Liver tests of the patients in :func:`pbc`, as measured, with the covariates ``trt`` and ``sex``.
+
+    Parameters
+    ----------
+    outcomes : sequence of str
+        Among ``bili`` (bilirubin, mg/dl), ``albumin`` (g/dl), ``ast`` (aspartate aminotransferase, U/ml), ``platelet``
+        (thousands in a µl), ``protime`` (prothrombin time, s), ``alk_phos`` (alkaline phosphatase, U/l) and ``chol``
+        (cholesterol, mg/dl).
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> brt.datasets.pbc_panel().outcomes
+    ('bili', 'albumin', 'ast', 'platelet', 'protime')
+    """
+    visits, names = _table("pbcseq.csv"), [outcomes] if isinstance(outcomes, str) else list(outcomes)
+    visits = visits.assign(years=visits["day"] / 365.25).dropna(subset=visits.columns.intersection(names), how="all")
+    return Curves.from_frame(visits, "id", "years", names, covariates=["trt", "sex"])

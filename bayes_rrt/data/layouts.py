@@ -24,10 +24,11 @@ _NO_LEVEL = MISSING - _LEVELS
 class Observations(NamedTuple):
     ids: Any
     times: Any
-    values: Any  # (observations, 2): numbers, and the sides on which their cells say they are censored
-    errors: Any = None
+    values: Any  # (observations, columns, 2): numbers, and the sides on which their cells say they are censored
+    errors: Sequence[Any] = ()
     covariates: Sequence[Any] = ()
-    flags: Any = None  # the column that censored= names
+    flags: Sequence[Any] = ()  # the columns that censored= names
+    outcomes: Any = None
 
 
 def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None) -> Observations:
@@ -38,11 +39,13 @@ def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[st
         return layout(table, spelling, _other_headers(table.header, chosen), chosen is not None)
     if chosen is not None:
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
-    times, values = table.times(columns["time"][0], spelling), table.values(columns["value"], spelling)[:, 0]
-    errors = table.numbers(columns["error"], spelling)[:, 0] if "error" in columns else None
-    flags = table.ids(columns["censored"][0]) if "censored" in columns else None
+    times = table.times(columns["time"][0], spelling)
+    values = np.concatenate([table.values([position], spelling) for position in columns["value"]], axis=1)
+    errors = [table.numbers([position], spelling)[:, 0] for position in columns.get("error", [])]
+    flags = [table.ids(position) for position in columns.get("censored", [])]
+    outcomes = table.ids(columns["outcome"][0]).map(_composed) if "outcome" in columns else None
     ids = _ids(table) if "id" in columns else None
-    return Observations(ids, times, values, errors, _covariates(table, spelling), flags)
+    return Observations(ids, times, values, errors, _covariates(table, spelling), flags, outcomes)
 
 
 def _composed(label: Any) -> Any:
@@ -121,5 +124,9 @@ def _observed(ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any]
     keep[~keep.any(axis=1), 0] = True
     rows, columns = np.nonzero(keep)
     return Observations(
-        ids.to_numpy()[rows], pd.Index(times)[columns], matrix[keep], None, [column[rows] for column in covariates]
+        ids.to_numpy()[rows],
+        pd.Index(times)[columns],
+        matrix[keep][:, None],
+        (),
+        [column[rows] for column in covariates],
     )

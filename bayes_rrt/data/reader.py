@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from os import PathLike
@@ -13,21 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._display import listing
-from .._support import pd
+from .._support import Array, pd
 from ..errors import BayesRRTWarning, DataError, DataWarning, silenced, warn
 from ..limits import check_choice, check_count
 from . import tables, text
 from .bulk import Columns, in_bulk
 from .cells import MISSING, Spelling
 from .censored import announce, checked_limits, flagged_sides
-from .curves import Curves, Names, cut_series
+from .curves import Curves, Names, cut_series, outcome_codes
 from .layouts import Observations, observations
+from .outcomes import ByOutcome, columns_for
 from .packing import unpacked
 from .sheets import Sheet
 from .typed_files import typed_frame, typed_kind
 from .workbook import workbook
 
 BULK_CHARACTERS = 200_000  # from which pandas parses the body of a text file
+_UNKNOWN_LIMITS = (-1e300, 1e300)  # where a cell such as BLQ stands until its outcome, and so its limit, is known
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119
 
 
@@ -48,7 +50,7 @@ def read_curves(
     path: str | PathLike[str],
     id: str | Sequence[str] | None = None,
     time: str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     *,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -61,10 +63,11 @@ def read_curves(
     year: int | None = None,
     serial_dates: bool | None = None,
     period: str | None = None,
-    error: str | None = None,
+    error: Any = None,
     covariates: str | Sequence[str] | None = None,
-    censored: str | None = None,
+    censored: Any = None,
     limits: Any = None,
+    outcome: str | None = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -83,8 +86,9 @@ def read_curves(
         One column or several. ``""`` is a first column that has no name.
     time : str, optional
         The column of times.
-    value : str, optional
-        The column of values. A cell such as ``<50`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
+    value : str or list of str, optional
+        The column of values, or one for each outcome. A cell such as ``<50`` is censored; so, with ``limits``, is BLQ,
+        ALQ, Low or High.
     sheet : str, optional
         The sheet of a workbook, or the file in a zip archive.
     encoding : str, optional
@@ -108,13 +112,17 @@ def read_curves(
     period : str, optional
         As for :meth:`Curves.from_series`.
     error : str, optional
-        In a long table, a column of known standard errors.
+        In a long table, a column of known standard errors. For several columns of values, this and ``censored`` are
+        lists or mappings.
     covariates : str or sequence of str, optional
         Columns that are constant within a curve. One that is not all numbers is read as text.
     censored : str, optional
         A column that marks censored values, as for :meth:`Curves.from_frame`.
-    limits : pair of numbers, optional
-        The limits of detection. Values at or past one are censored there. Either may be None.
+    limits : pair of numbers, or mapping, optional
+        The limits of detection. Values at or past one are censored there. Either may be None. A mapping gives each
+        outcome its own pair.
+    outcome : str, optional
+        In a long table, the column that says which outcome each row measures.
 
     Returns
     -------
@@ -129,24 +137,31 @@ def read_curves(
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
     names = [("id", name) for name in _several(id)]
-    names += [(role, str(name)) for role, name in (("time", time), ("value", value)) if name is not None]
+    wide, value_names = isinstance(value, list | tuple), _several(value)
+    names += [] if time is None else [("time", str(time))]
+    names += [("value", name) for name in value_names]
+    errors, flags = (
+        columns_for(given, value_names, role) if wide else [given]
+        for role, given in (("error", error), ("censored", censored))
+    )
     if period is not None and [role for role, _ in names] != ["time", "value"]:
         raise DataError("period= cuts one long series into curves. Name time= and value=, and no id=.")
     codes = MISSING | {code.strip().casefold() for code in _several(missing)}
     year = None if year is None else check_count(year, "year", 1000, 9999)
-    spelling = Spelling(decimal, dayfirst, year, codes, checked_limits(limits))
+    spelling = Spelling(
+        decimal, dayfirst, year, codes, _UNKNOWN_LIMITS if isinstance(limits, Mapping) else checked_limits(limits)
+    )
     chosen = None if columns is None else _several(columns)
     request = _Request(names, check_count(header_rows, "header_rows", 1, 100), chosen, spelling)
     if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
         request = request._replace(names=[])  # the error can list the columns once the file is open
-    if error is not None:
-        if id is None or time is None or value is None:
-            raise DataError("error= needs a row for each observation. Name id=, time= and value= too.")
-        request = request._replace(names=[*names, ("error", str(error))])
-    if censored is not None:
-        if time is None or value is None:
+    for role, given in (("error", errors), ("outcome", [outcome]), ("censored", flags)):
+        further = [(role, str(name)) for name in given if name is not None]
+        if further and role != "censored" and (id is None or time is None or value is None):
+            raise DataError(f"{role}= needs a row for each observation. Name id=, time= and value= too.")
+        if further and (time is None or value is None):
             raise DataError("censored= needs a row for each observation. Name time= and value= too, or give limits=.")
-        request = request._replace(names=request.names and [*request.names, ("censored", str(censored))])
+        request = request._replace(names=request.names and [*request.names, *further])
     if extra := list(dict.fromkeys(_several(covariates))):
         if id is None:
             raise DataError("covariates= needs a row for each observation or for each curve. Name id= too.")
@@ -154,27 +169,63 @@ def read_curves(
 
     found = _read(*unpacked(Path(path), sheet), request, sheet, encoding, delimiter)
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
-    ids, times, cells, errors, known, flags = found.observations
-    times, (values, sides) = _serials(pd.Index(times), labels.get("time", ""), serial_dates, found.epoch), cells.T
-    if has_sides := sides.any():
-        announce(sides)
-    if flags is not None:
-        sides = np.where(sides, sides, flagged_sides(flags, f"Column {censored!r}"))
-    sides = sides.astype(np.int8) if has_sides or flags is not None else None
-    if period is None:
-        # Numbers cannot clash with the covariates' names.
-        frame = pd.DataFrame(
-            dict(zip([0, 1, 2, 3, 4, *extra], [ids, times, values, errors, sides, *known], strict=True))
+    rows = found.observations
+    times = _serials(pd.Index(rows.times), labels.get("time", ""), serial_dates, found.epoch)
+    sides = _sides(rows, flags)
+    if period is not None:
+        if not isinstance(times, pd.DatetimeIndex):
+            raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
+        curves = cut_series(pd.Series(rows.values[:, 0, 0], times, name=labels["value"]), sides[0], period, limits)
+        return replace(curves, _censored_name=labels.get("censored"))
+    frame: dict[Any, Any] = dict(zip(extra, rows.covariates, strict=True))
+
+    def key_of(column: Any) -> int | None:
+        """Numbers cannot clash with the names of the covariates or the outcomes."""
+        if column is None:
+            return None
+        frame[key := len(frame)] = column
+        return key
+
+    known = iter(rows.errors)
+    keys: dict[str, Any] = {"id": key_of(rows.ids), "time": key_of(times), "outcome": key_of(rows.outcomes)}
+    several = {
+        "error": [key_of(None if name is None else next(known)) for name in errors],
+        "censored": list(map(key_of, sides)),
+    }
+    keys |= {role: given if wide else given[0] for role, given in several.items()}
+    frame |= dict(zip(value_names, rows.values[:, :, 0].T, strict=False))
+    keys["value"] = value_names if wide else value_names[0] if value_names else key_of(rows.values[:, 0, 0])
+    curves = Curves.from_frame(pd.DataFrame(frame), **keys, covariates=extra, limits=limits)
+    _check_limits_known(curves)
+    names_of_rows = Names(**{role: labels[role] for role in Names._fields[: 2 if wide else 3] if role in labels})
+    flag_names = ByOutcome((name, flag) for name, flag in zip(value_names, flags, strict=False) if flag) or None
+    return replace(
+        curves,
+        names=names_of_rows,
+        error_name="error" if wide else labels.get("error", "error"),
+        _censored_name=flag_names if wide else labels.get("censored"),
+        _outcome_column=labels.get("outcome"),
+    )
+
+
+def _sides(rows: Observations, flag_names: list[Any]) -> list[Array | None]:
+    """For each column of values, from its cells and from any column of flags."""
+    if (in_cells := rows.values[:, :, 1]).any():
+        announce(in_cells.ravel())
+    flags, found = iter(rows.flags), []
+    for sides, name in zip(in_cells.T, flag_names, strict=True):
+        if name is not None:
+            sides = np.where(sides, sides, flagged_sides(next(flags), f"Column {name!r}"))
+        found.append(sides.astype(np.int8) if name is not None or sides.any() else None)
+    return found
+
+
+def _check_limits_known(curves: Curves) -> None:
+    if len(rows := np.flatnonzero(np.abs(curves.values) == _UNKNOWN_LIMITS[1])):
+        raise DataError(
+            f"The outcome {curves.outcomes[outcome_codes(curves)[rows[0]]]!r} has cells such as BLQ or High, which "
+            "mean a value beyond a limit of detection. Give it that limit in limits=."
         )
-        error_at, sides_at = None if errors is None else 3, None if sides is None else 4
-        curves = Curves.from_frame(frame, 0, 1, 2, error=error_at, covariates=extra, censored=sides_at, limits=limits)
-        names_of_rows = Names(**{role: labels[role] for role in Names._fields if role in labels})
-        curves = replace(curves, error_name=labels.get("error", "error"), names=names_of_rows)
-    elif isinstance(times, pd.DatetimeIndex):
-        curves = cut_series(pd.Series(values, times, name=labels["value"]), sides, period, limits)
-    else:
-        raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
-    return replace(curves, _censored_name=labels.get("censored"))
 
 
 def _several(given: Any) -> list[str]:

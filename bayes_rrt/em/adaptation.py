@@ -41,7 +41,7 @@ def adapted_search(problem: Problem, options: Options) -> Adapted:
     if is_automatic(problem.settings):
         wild = np.logical_or.reduceat(wild_values(problem.fitted), problem.fitted.offsets[:-1])
         wild &= problem.settings.nu != math.inf  # the Normal fit is the average, wild values and all
-        problem = _without(problem, flat_curves(problem.fitted) | wild) or problem
+        problem = without(problem, flat_curves(problem.fitted) | wild) or problem
     found = _with_enough_knots(problem, options)
     with_bridges = _with_bridges(found)
     return found if with_bridges is None else _guarded_search(with_bridges, options)
@@ -80,7 +80,7 @@ def _may_add_knots(problem: Problem) -> bool:
     return settings.knots == "auto" and (is_smoothed(settings) or is_automatic(settings))
 
 
-def _without(problem: Problem, unwanted: Array) -> Problem | None:
+def without(problem: Problem, unwanted: Array) -> Problem | None:
     """None if there is nothing to leave out, or if no clear majority would remain."""
     rest = problem.statistics.included & ~unwanted
     if rest.sum() == problem.statistics.n_included or rest.sum() < max(len(rest) / 2, 2):
@@ -93,11 +93,11 @@ def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROU
     try:
         found = search(problem, make_objective(problem, options), options)
     except Collapse as collapse:
-        if guarded and (rest := _without(problem, exactly_fitted(problem.statistics, collapse.last))):
+        if guarded and (rest := without(problem, exactly_fitted(problem.statistics, collapse.last))):
             return _guarded_search(rest, options, rounds - 1)
         raise
     last = found.best.solution.parameters if found.collapse is None else found.collapse.last
-    if guarded and (rest := _without(problem, exactly_fitted(problem.statistics, last))):
+    if guarded and (rest := without(problem, exactly_fitted(problem.statistics, last))):
         return _guarded_search(rest, options, rounds - 1)
     return Adapted(problem, found)
 

@@ -12,16 +12,18 @@ from ..core.basis import equispaced, shared_basis
 from ..core.gaps import check_not_all_gap, warn_of_a_gap
 from ..core.knots import Schedule, at_quantiles, smoothed_count, unsmoothed_count
 from ..core.penalty import free_coordinates
-from ..core.settings import Settings, is_smoothed
+from ..core.priors import given_distributions
+from ..core.settings import Settings, by_outcome, for_outcomes, is_smoothed, values_of
 from ..core.statistics import Statistics
 from ..core.terms import Terms
-from ..data.curves import Curves, check_curves, exact_rows
+from ..data.curves import Curves, check_curves, exact_rows, one_outcome, without_unused_outcomes
 from ..data.faults import STRAY_TIME, faults
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, concerning, warn
 from ..kernels.features import LANES
+from ..observation.margins import joined
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise, space_for
-from ..observation.transform import Transform, candidates, transformed
+from ..observation.transform import Transform, candidates
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
@@ -33,8 +35,48 @@ _UNDETERMINED = 1e7
 def prepare(
     settings: Settings, curves: Curves, threads: int | None = None, transform: Transform | None = None
 ) -> Problem:
-    """Where the transform is left open and not given here, there is none."""
+    """Where a transform is left open, there is none, unless it is that of a single outcome and is given here."""
     check_curves(curves)
+    curves = without_unused_outcomes(curves)
+    settings, parts = for_outcomes(settings, curves.outcomes), []
+    if len(curves.outcomes) == 1:
+        return prepare_outcome(settings, curves, threads, transform)
+    _check_joint_settings(settings)
+    terms = None if settings.mean is None else Terms.of(settings.mean, curves)
+    for code, (name, own) in enumerate(zip(curves.outcomes, by_outcome(settings, curves.outcomes), strict=True)):
+        with concerning(name):
+            parts.append(prepare_outcome(own, one_outcome(curves, code).curves, threads, None, terms))
+            _check_groups(parts[-1])
+    smoothing = np.ones((len(parts), 2 + len(parts[0].space.constant_effects)))
+    return joined(settings, curves, parts, np.ones(len(parts)), smoothing)
+
+
+def _check_joint_settings(settings: Settings) -> None:
+    if any(isinstance(own, tuple) and len(set(own[1:])) > 1 for own in values_of(settings.smoothing)):
+        raise DataError(
+            "With several outcomes, all the components of an outcome have one smoothing parameter. Repeat it in the "
+            "list, or give smoothing a number for each outcome."
+        )
+    units = [name for name in ("center", "scale", "noise_scale") if getattr(settings.priors, name) is not None]
+    if given := units + [name for name in given_distributions(settings.priors) if name != "nu"]:
+        raise DataError(
+            f"Priors.{given[0]} is in the unit of the values, but several outcomes have several units. Give numbers as "
+            "mean_sd, loading_sd and noise_sd, which are relative to each outcome's spread."
+        )
+
+
+def _check_groups(part: Problem) -> None:
+    columns = np.column_stack([np.ones(len(part.curves)), part.statistics.covariates])
+    if np.linalg.matrix_rank(columns) < columns.shape[1]:
+        raise DataError(
+            "The curves that have this outcome lack a level of mean=, or their covariates are collinear, so not every "
+            "effect on it can be found. Drop that term, or leave the outcome out."
+        )
+
+
+def prepare_outcome(
+    settings: Settings, curves: Curves, threads: int | None, transform: Transform | None, terms: Terms | None = None
+) -> Problem:
     if len(curves) < 2:
         raise DataError(
             "There is a single curve, and the model compares curves with one another. Check the id column, "
@@ -43,7 +85,7 @@ def prepare(
     if not exact_rows(curves).any():
         raise DataError("Every value is censored, so nothing shows their scale. Check censored= and limits=.")
     transform = transform or candidates(settings, curves)[0]
-    schedule = Schedule(transformed(transform, curves), _domain(settings, curves), settings.periodic)
+    schedule = Schedule(transform._modelled(curves), _domain(settings, curves), settings.periodic)
     suspect = faults(curves, settings.periodic)
     stray = next((fault for fault in suspect if fault.finding == STRAY_TIME), None)
     for fault in suspect:
@@ -51,7 +93,8 @@ def prepare(
             warn(fault.advice, DataWarning)
     noise = kind_of_noise(settings, curves).start(settings, schedule)
     points = GrossErrors(np.ones(len(curves.times), bool)) if settings.robust_points else Points()
-    terms = None if settings.mean is None else Terms.of(settings.mean, curves)
+    if terms is None and settings.mean is not None:
+        terms = Terms.of(settings.mean, curves)
 
     def attempt(interior: tuple[float, ...]) -> Problem:
         basis = shared_basis(interior, settings.degree, settings.periodic)
@@ -188,7 +231,7 @@ def _check_effects(problem: Problem, terms: Terms) -> None:
     matrix = (
         grams.reshape(len(known), len(known), basis.size, -1).transpose(2, 0, 3, 1).reshape(-1, len(known) * basis.size)
     )
-    free = free_coordinates(basis.size, np.append(False, terms.constant))
+    free = free_coordinates(basis.edges, np.append(False, terms.constant))
     values, vectors = np.linalg.eigh(free.T @ matrix @ free)
     if values[0] < 1e-12 * values[-1]:
         lost = np.abs(free @ vectors[:, 0]).reshape(basis.size, -1)[:, 1:]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, linalg
+from ..core.curvature import missing_information
 from ..core.latents import latents
 from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
@@ -23,6 +24,7 @@ from ..kernels.mixture import JOINT
 from .solver import Objective, whitening
 
 _STEP = 0.01  # for differences of the analytic gradient, in standard errors
+_FEW_PARAMETERS = 100  # up to here differences are as quick as the closed form
 
 
 class Sandwich(NamedTuple):
@@ -52,7 +54,7 @@ def _leveraged(statistics: Statistics) -> Statistics:
 
 def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
     """Columns W with WᵀHW = I, spanning every direction but the rotations of Ξ."""
-    steps, flat = whitening(objective, parameters), parameters.flat()
+    steps = whitening(objective, parameters)
     turns = []
     for a, b in combinations(range(1, parameters.n_components + 1), 2):
         turn = np.zeros_like(parameters.columns)
@@ -67,10 +69,7 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
         )
         steps = steps @ np.linalg.qr(along, mode="complete")[0][:, len(turns) :]
 
-    def gradient(shift: Array) -> Array:
-        return objective.value_and_gradient(parameters.at(flat + shift))[1]
-
-    curvature = np.array([gradient(-_STEP * step) - gradient(_STEP * step) for step in steps.T]) @ steps / (2 * _STEP)
+    curvature = _curvature(objective, parameters, steps)
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     if values[0] <= 0:
         warn(
@@ -81,10 +80,28 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
     return steps @ vectors / np.sqrt(np.abs(values).clip(1e-14))
 
 
+def _curvature(objective: Objective, parameters: Parameters, steps: Array) -> Array:
+    """Minus the second derivatives along ``steps``, in closed form or from differences of the gradient."""
+    flat = parameters.flat()
+
+    def change(step: Array) -> Array:
+        back, forth = (objective.value_and_gradient(parameters.at(flat + way * _STEP * step))[1] for way in (-1, 1))
+        return (back - forth) / (2 * _STEP)
+
+    has_closed_form = objective.tails is JOINT and objective.source is None and objective.penalty.is_uniform
+    if not has_closed_form or len(flat) <= _FEW_PARAMETERS:
+        return np.array([change(step) for step in steps.T]) @ steps
+    matrix, error = np.empty((len(flat), len(flat))), (2 / objective.statistics.n_observations) ** 0.5
+    matrix[:-1, :-1] = objective.information(parameters) - missing_information(objective.statistics, parameters)
+    matrix[:-1, :-1] += objective.stiffness(parameters)
+    matrix[-1] = matrix[:, -1] = change(error * np.eye(1, len(flat), len(flat) - 1)[0]) / error
+    return steps.T @ matrix @ steps
+
+
 def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
     """The paper's M₁₁⁻¹AM₁₁⁻¹ / n for θ, with each curve's own m."""
     p, columns = parameters.coefficients.shape
-    stiffness = 2 * objective.penalty_at(parameters).smoothing[0] * objective.penalty.roughness
+    stiffness = 2 * objective.penalty_at(parameters).alphas[:, :1] * objective.penalty.roughness
     bread, meat = stiffness.copy(), stiffness.copy()
     for part in objective.statistics.parts():
         found, s = Moments.of(part, parameters), latents(part, parameters, JOINT).distance

@@ -15,7 +15,7 @@ from .._progress import Progress
 from ..core.likelihood import expectation
 from ..core.parameters import Parameters, principal_axes
 from ..core.penalty import make_penalty
-from ..core.settings import criterion, is_automatic, is_smoothed, tails_of
+from ..core.settings import component_cap, criterion, is_automatic, is_smoothed, tails_of
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
 from ..observation.problem import Problem
@@ -107,6 +107,12 @@ def most_components(problem: Problem, objective: Objective) -> tuple[int, str]:
     return min(bounds)
 
 
+def cap_on_components(problem: Problem, objective: Objective) -> int:
+    """Where a search ends. A number that was given may exceed the user's cap."""
+    most, settings = most_components(problem, objective)[0], problem.settings
+    return most if isinstance(settings.n_components, int) else min(most, component_cap(settings, len(problem.outcomes)))
+
+
 def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterator[Stage]:
     knots = plural(len(problem.space.basis.interior), "knot")
     progress.step(f"{knots}, 0 components")
@@ -132,15 +138,15 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
     elif by == "prediction":
         sample, fitted = problem.row_sample, objective.statistics
         sequence = (s._replace(errors=Errors.of(sample, fitted, s.solution.parameters, s.df)) for s in sequence)
-    done, best = [next(sequence)], 0
-    while len(done) <= min(most, problem.settings.max_components, best + _PATIENCE):
+    done, best, cap = [next(sequence)], 0, cap_on_components(problem, objective)
+    while len(done) <= min(cap, best + _PATIENCE):
         try:
             done.append(next(sequence))
         except Collapse as collapse:
             return Search(done, best, collapse=collapse)
         if done[-1].supported and done[-1].beats(done[best], by):
             best = len(done) - 1
-    return Search(done, best, at_cap=best == problem.settings.max_components < most)
+    return Search(done, best, at_cap=best == cap < most)
 
 
 def finish(problem: Problem, objective: Objective, found: Search) -> Search:

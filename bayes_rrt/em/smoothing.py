@@ -67,7 +67,14 @@ def has_smoothing_to_learn(problem: Problem) -> bool:
 def find_modes(basis: Basis, objective: Objective, parameters: Parameters) -> Modes:
     """As if the scores were known, which is how degrees of freedom are counted."""
     found = _regressions(objective, parameters, learned=False)
-    return _modes(basis, found.information, found.functions)
+    spectra, roughness = [], []
+    for block, rows in zip(basis.blocks, basis.slices, strict=True):
+        if block.size > block.n_unpenalised:
+            own = _modes(block, found.information[:, rows, rows], found.functions[rows])
+            relative = objective.penalty.relative[rows.start, np.minimum(np.arange(len(own.spectrum)), 1), None]
+            spectra.append(relative * own.spectrum)
+            roughness.append(relative * own.roughness)
+    return Modes(np.hstack(spectra), np.hstack(roughness))
 
 
 def _regressions(objective: Objective, parameters: Parameters, learned: bool = True) -> _Regressions:
@@ -174,7 +181,7 @@ def shrinkage(objective: Objective, axes: Parameters, n_curves: float) -> Array:
     curves. The paper's penalty, on φ alone, does not.
     """
     loadings, penalty = axes.coefficients[:, 1:], objective.penalty_at(axes)
-    costs = penalty.smoothing[1:] * np.einsum("ja,jk,ka->a", loadings, penalty.roughness, loadings)
+    costs = penalty.smoothing[1:] * np.sum(penalty.relative[:, 1:2] * loadings * (penalty.roughness @ loadings), axis=0)
     return 1 + 2 * costs / n_curves
 
 

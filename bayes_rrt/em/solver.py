@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from .._display import either
 from .._support import Array, linalg, optimize
 from ..core.likelihood import expectation, expectation_at, pair_positions, value_and_gradient
 from ..core.parameters import Parameters
-from ..core.penalty import free_coordinates, to_axes
+from ..core.penalty import free_coordinates, stiffness, to_axes
 from ..core.statistics import Statistics
 from ..errors import DataError
 from ..kernels.expectation import Expectation
@@ -53,6 +54,7 @@ class Objective:
     noise_fixed: bool = False  # whether σ² stays where it starts
     effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
     source: Problem | None = None  # if given, the pseudo-observations follow the parameters
+    prior: Statistics | None = None  # further curves, which count in the objective but not in the log-likelihood
 
     def at(self, parameters: Parameters, anchored: bool = False) -> Objective:
         if self.source is None:
@@ -95,13 +97,19 @@ class Objective:
         return replace(self, penalty=penalty, anchor=anchor)
 
     def smoothed_like(self, solution: Solution) -> Objective:
-        return self.with_smoothing(solution.smoothing, solution.parameters.noise_variance)
+        """And with its prior."""
+        return replace(
+            self.with_smoothing(solution.smoothing, solution.parameters.noise_variance), prior=solution.prior
+        )
 
     def including(self, counts: Array) -> Objective:
         return replace(self, statistics=self.statistics.including(counts))
 
     def value_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
         value, gradient = value_and_gradient(self.at(parameters).statistics, parameters, self.tails)
+        if self.prior is not None:
+            prior_value, prior_gradient = value_and_gradient(self.prior, parameters, self.tails)
+            value, gradient = value + prior_value, gradient + prior_gradient
         penalty = self.penalty_at(parameters)
         cost, slope = penalty_and_gradient(penalty, parameters.coefficients)
         if parameters.effects.size:
@@ -121,9 +129,7 @@ class Objective:
 
     def stiffness(self, parameters: Parameters) -> Array:
         """The penalty's second derivative in the flattened coefficients."""
-        return np.kron(
-            self.penalty.roughness, np.diag(2 * np.append(self.penalty_at(parameters).smoothing, self.penalty.effects))
-        )
+        return stiffness(self.penalty.roughness, self.penalty_at(parameters).alphas)
 
 
 class Solution(NamedTuple):
@@ -134,6 +140,7 @@ class Solution(NamedTuple):
     converged: bool
     n_iter: int
     df: float = math.nan  # counted only for a stage of the search
+    prior: Statistics | None = None  # the objective's
 
 
 class _State(NamedTuple):
@@ -149,6 +156,8 @@ class _Steps:
     def __init__(self, objective: Objective, start: Parameters) -> None:
         self.objective, self.start, self.statistics = objective, start, objective.statistics
         counts = (self.statistics.n_included, self.statistics.n_observations)
+        if (prior := objective.prior) is not None:
+            counts = (counts[0] + prior.n_included, counts[1] + prior.n_observations)
         joint, scaling = objective.tails is JOINT, objective.scaled(start)
         rules = Rules(*counts, start.nu, joint, *scaling, objective.anchor, objective.noise_fixed)
         self.fixed = (objective.penalty[:], rules[:])
@@ -162,14 +171,17 @@ class _Steps:
             penalty = self.objective.penalty_at(self.start)
             whole = columns.copy()
             whole[:, 0] += penalty.pilot
-            roughness = (whole * (penalty.roughness @ whole)).sum(axis=0)
-            cost = float(np.concatenate([penalty.smoothing, penalty.effects]) @ roughness)
+            cost = float(np.sum(penalty.alphas * whole * (penalty.roughness @ whole)))
         if sums is None:
             return self.evaluate(columns, self.start.noise_variance, cost)
         return _State(columns, self.start.noise_variance, sums, sums.log_likelihood - cost)
 
     def evaluate(self, columns: Array, variance: float, cost: float) -> _State:
         sums = expectation_at(self.statistics, columns, variance, self.start.nu, self.objective.tails)
+        if self.objective.prior is not None:
+            more = expectation_at(self.objective.prior, columns, variance, self.start.nu, self.objective.tails)
+            cost -= more.log_likelihood
+            sums = Expectation(sums.log_likelihood, *map(operator.add, sums[1:], more[1:]))
         return _State(columns, variance, sums, sums.log_likelihood - cost)
 
     def update(self, state: _State) -> tuple[Array, float, float]:
@@ -237,7 +249,9 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
             converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
     last = steps.parameters(states[-1])
     smoothing = objective.penalty_at(last).smoothing
-    return Solution(last, smoothing, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1)
+    return Solution(
+        last, smoothing, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1, prior=objective.prior
+    )
 
 
 def solve_in_turn(objective: Objective, start: Parameters) -> tuple[Objective, Solution]:
@@ -288,7 +302,7 @@ def whitening(objective: Objective, parameters: Parameters) -> Array:
     free = None
     if objective.penalty.constant.any():
         shapes = np.zeros(parameters.coefficients.shape[1], bool)
-        free = free_coordinates(len(parameters.coefficients), np.append(shapes, objective.penalty.constant))
+        free = free_coordinates(objective.penalty.edges, np.append(shapes, objective.penalty.constant))
         matrix = free.T @ matrix @ free
     matrix[np.diag_indices_from(matrix)] += 1e-12 * (np.diag(matrix) + np.median(np.diag(matrix)))
     root = linalg.cholesky(linalg.block_diag(matrix, objective.statistics.n_observations / 2))

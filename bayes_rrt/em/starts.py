@@ -50,21 +50,21 @@ def _way_off_saddle(objective: Objective, before: Solution, after: Solution) -> 
     """
     if after.log_likelihood - before.log_likelihood > len(before.parameters.coefficients) / 2:
         return None
-    alpha = before.smoothing[-1]
-    loading = _steepest_loading(objective, before.parameters, alpha)
+    penalty = before.smoothing[-1] * objective.penalty.relative[:, 1:2] * objective.penalty.roughness
+    loading = _steepest_loading(objective, before.parameters, penalty)
     start = _with_loading(before.parameters, loading)
-    cost = alpha * loading @ objective.penalty.roughness @ loading
+    cost = loading @ penalty @ loading
     gain = expectation(objective.statistics, start, objective.tails).log_likelihood - cost - after.log_likelihood
     return start if gain > 1.0 else None
 
 
-def _steepest_loading(objective: Objective, parameters: Parameters, alpha: float) -> Array:
+def _steepest_loading(objective: Objective, parameters: Parameters, penalty: Array) -> Array:
     """The function along which the residuals vary most, relative to what the model expects, at about its best size."""
     curves = objective.statistics.subsample
     found = Moments.of(curves, parameters)
     weights, gradients = found.weights, found.mean_gradients
     observed = gradients.T @ (gradients * (curves.counts[: curves.n_curves] / weights)[:, None])
-    expected = found.mean_information(1 / weights) + 2 * alpha * objective.penalty.roughness
+    expected = found.mean_information(1 / weights) + 2 * penalty
     values, vectors = np.linalg.eigh(expected)
     whiten = vectors / np.sqrt(values.clip(1e-12 * values[-1]))
     ratios, directions = np.linalg.eigh(whiten.T @ observed @ whiten)

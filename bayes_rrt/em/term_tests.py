@@ -20,7 +20,7 @@ from .._support import Array, frozen, special
 from ..core.basis import Basis
 from ..core.likelihood import Moments
 from ..core.parameters import Parameters
-from ..core.penalty import free_coordinates
+from ..core.penalty import free_coordinates, stiffness
 from ..core.terms import leverages
 from .solver import Objective, solve
 
@@ -57,7 +57,7 @@ def term_test(
     contributions = np.vstack([Moments.of(part, null, objective.tails).mean_gradients for part in parts])
     scores = _Scores(contributions[included], (1 - leverages(design[included][:, ~own][:, 1:])).clip(1e-3) ** -0.5)
 
-    smoothing = np.append(null_objective.penalty_at(null).smoothing[0], objective.penalty.effects)
+    smoothing = objective.penalty._replace(smoothing=null_objective.penalty_at(null).smoothing[:1]).alphas
     information, constant = _information(null_objective, null, design), np.append(False, objective.penalty.constant)
     tested, cleared = _directions(basis, information, smoothing, constant, own)
     found = scores.test(design[included], cleared)
@@ -69,13 +69,13 @@ def term_test(
 def _directions(basis: Basis, information: Array, smoothing: Array, constant: Array, own: Array) -> tuple[Array, Array]:
     """The term's, weighted by their smoothness: as they are, and cleared of the other terms."""
     tested, others = (
-        np.kron(np.eye(basis.size), np.eye(len(own))[:, columns]) @ free_coordinates(basis.size, constant[columns])
+        np.kron(np.eye(basis.size), np.eye(len(own))[:, columns]) @ free_coordinates(basis.edges, constant[columns])
         for columns in (own, ~own)
     )
-    nuisance = others.T @ (information + np.kron(basis.roughness, np.diag(2 * smoothing))) @ others
+    nuisance = others.T @ (information + stiffness(basis.roughness, smoothing)) @ others
     cleared = tested - others @ np.linalg.lstsq(nuisance, others.T @ information @ tested)[0]
     roughness = tested.T @ np.kron(basis.roughness, np.eye(len(own))) @ tested
-    emphasis = _emphasis(cleared.T @ information @ cleared, roughness, _DIRECTIONS * own.sum())
+    emphasis = _emphasis(cleared.T @ information @ cleared, roughness, _DIRECTIONS * own.sum() * len(basis.blocks))
     return tested @ emphasis, cleared @ emphasis
 
 
@@ -92,7 +92,8 @@ def _permuted(scores: _Scores, design: Array, own: Array, directions: Array, per
 def _without(objective: Objective, fitted: Parameters, own: Array) -> tuple[Objective, Parameters]:
     statistics, penalty = objective.statistics, objective.penalty
     packed = statistics.packed._replace(covariates=frozen(statistics.packed.covariates[~own]))
-    penalty = penalty._replace(effects=penalty.effects[~own], constant=penalty.constant[~own])
+    relative = np.ascontiguousarray(penalty.relative[:, np.append([True, True], ~own)])
+    penalty = penalty._replace(effects=penalty.effects[~own], constant=penalty.constant[~own], relative=relative)
     null = replace(objective.roughly(1e-7), statistics=replace(statistics, packed=packed), penalty=penalty)
     return null, solve(null, fitted._replace(effects=np.ascontiguousarray(fitted.effects[:, ~own]))).parameters
 

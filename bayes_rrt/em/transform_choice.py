@@ -20,7 +20,7 @@ from ..observation.problem import Problem
 from ..observation.residuals import Residuals, RowSample, representative, residuals, thinned
 from ..observation.transform import candidates
 from .adaptation import Adapted
-from .preparation import prepare
+from .preparation import prepare_outcome
 
 _LEVELS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975])[:, None]
 _TYPICAL = 3.0  # times the median curve's distance for each point
@@ -52,7 +52,8 @@ def best_transformed(problem: Problem, search: Callable[[Problem], Adapted]) -> 
     for transform in stronger:
         try:
             with silenced(BayesRRTWarning):  # they concern the times and the rows, and have been given
-                found = search(prepare(problem.settings, problem.curves, problem.statistics.threads, transform))
+                threads, terms = problem.statistics.threads, problem.space.terms
+                found = search(prepare_outcome(problem.settings, problem.curves, threads, transform, terms))
         except DataError:  # the noise collapses on this scale
             continue
         if (merit := _merit(found, chosen)).beats(leading):

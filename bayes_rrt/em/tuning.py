@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array, optimize
 from ..core.parameters import Parameters
-from ..core.settings import given_smoothing, is_automatic
+from ..core.settings import given_smoothing, is_automatic, is_smoothed
 from ..observation.problem import Problem
 from .smoothing import Modes, find_modes, has_smoothing_to_learn, learn_smoothing
 from .solver import Objective, Solution, solve
@@ -27,9 +27,11 @@ def solve_stage(problem: Problem, objective: Objective, start: Parameters, smoot
     settings, basis, d = problem.settings, problem.space.basis, start.n_components
     precision, modes = 1e-4, None
     if is_automatic(settings):
-        objective = replace(objective.roughly(_ROUGH_TOL), max_iter=min(objective.max_iter, _ROUGH_ITERATIONS))
-        precision = 0.2
-    if has_smoothing_to_learn(problem):
+        objective, precision = roughened(objective), 0.2
+    learns = has_smoothing_to_learn(problem) and len(problem.outcomes) == 1
+    if len(problem.outcomes) > 1:
+        solution = solve(with_smoothing_by_outcome(problem, objective, d), start)
+    elif learns:
         solution, modes = learn_smoothing(basis, objective, start, smoothing)
     else:
         given = np.zeros(d + 1) if is_automatic(settings) else given_smoothing(settings, d)
@@ -37,12 +39,21 @@ def solve_stage(problem: Problem, objective: Objective, start: Parameters, smoot
     if settings.nu == "auto":
         tuned = objective.smoothed_like(solution)
         solution = _search_nu(tuned.nearby() if is_automatic(settings) else tuned, solution, precision)
-        if has_smoothing_to_learn(problem):  # the two searches barely interact, so one more round settles both
+        if learns:  # the two searches barely interact, so one more round settles both
             again, modes = learn_smoothing(
                 basis, objective.nearby(), solution.parameters, solution.smoothing, formed=True
             )
             solution = again._replace(n_iter=solution.n_iter + again.n_iter)
     return solution._replace(df=_degrees_of_freedom(problem, objective, solution, modes))
+
+
+def roughened(objective: Objective) -> Objective:
+    return replace(objective.roughly(_ROUGH_TOL), max_iter=min(objective.max_iter, _ROUGH_ITERATIONS))
+
+
+def with_smoothing_by_outcome(problem: Problem, objective: Objective, d: int) -> Objective:
+    """Several outcomes have their α in the space, each from its own fit, so the factors that they share are 1."""
+    return objective.with_smoothing(np.full(d + 1, float(is_smoothed(problem.settings))), problem.typical_variance)
 
 
 def polish(problem: Problem, objective: Objective, rough: Solution) -> Solution:
@@ -78,5 +89,7 @@ def _degrees_of_freedom(problem: Problem, objective: Objective, solution: Soluti
         free = basis.n_unpenalised + modes.free(solution.smoothing)
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
     shapes = free[0] + sum(max(count - k, 1.0) for k, count in enumerate(free[1:]))
-    shapes += np.where(objective.penalty.constant, 1.0, free[0]).sum()  # until the effects have their own α
+    shapes += np.where(
+        objective.penalty.constant, len(problem.outcomes), free[0]
+    ).sum()  # until the effects have their own α
     return float(shapes + 1 + (problem.settings.nu == "auto"))

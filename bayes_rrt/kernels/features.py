@@ -46,14 +46,14 @@ def reduce_kernel(
     starts: tuple[int, ...],
     features: Array,
 ) -> float:
-    """Fill ``features``; return the largest standardised value. ``root_weights`` is empty if all are 1."""
+    """Fill ``features``; return the largest standardised value. ``root_weights`` is empty if all are 1.
+
+    ``pilot`` has a coefficient for each of the basis's ``columns``.
+    """
     start, width, level, scale = units
     breaks, pieces, periodic = spline
     order = len(starts) - 2  # a tuple's length is known when compiling, so the small loops unroll
     spans = len(pieces)
-    unwrapped_pilot = np.empty(spans + order - 1)
-    for j in range(len(unwrapped_pilot)):
-        unwrapped_pilot[j] = pilot[j % len(pilot)]
     live, sums, largest = np.empty(order), np.zeros(features.shape[1]), 0.0
     for curve in range(len(offsets) - 1):
         for row in range(offsets[curve], offsets[curve + 1]):
@@ -71,7 +71,7 @@ def reduce_kernel(
                 for power in range(order - 1, -1, -1):
                     height = height * within + pieces[span, j, power]
                 live[j] = height
-                value -= height * unwrapped_pilot[np.uintp(span + j)]
+                value -= height * pilot[np.uintp(span + j)]
             if len(root_weights):
                 value *= root_weights[row]
                 for j in range(order):

@@ -1,6 +1,7 @@
 """The M step, with parameter expansion.
 
-The paper updates θ, then Ξ, then σ², each from the old values. Here θ and Ξ solve one banded system. Then the
+The paper updates θ, then Ξ, then σ², each from the old values. Here θ and Ξ solve one banded system for each
+outcome. Then the
 mean and scatter of the scores and the mean of the weights, which the model fixes at 0, I and 1, are estimated
 too and absorbed into θ, Ξ and σ². Each move raises the same expected log-likelihood, so the fixed points are
 the paper's, and far fewer iterations reach them.
@@ -49,7 +50,7 @@ def maximisation(
     alphas = np.empty(width)  # of each column, at the present σ²
     _set_alphas(alphas, penalty, rules, variance)
     updated = _least_squares(left, right, totals, coefficients, variance, alphas, penalty)
-    roughness = inner_products(with_pilot(penalty.pilot, updated), penalty.roughness)
+    roughness = _roughness(penalty, updated)
     if not rules.noise_fixed:
         mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
         scaled_cost = rules.mean_scales * mean_cost + rules.loadings_scale * loading_cost
@@ -57,7 +58,7 @@ def maximisation(
         _set_alphas(alphas, penalty, rules, variance)
     if columns > 1:
         updated = product(updated, _absorb_scores(score_totals, n, alphas, roughness, penalty.constant))
-        roughness = inner_products(with_pilot(penalty.pilot, updated), penalty.roughness)
+        roughness = _roughness(penalty, updated)
     score_weight = 1.0
     if rules.nu < math.inf and not rules.noise_fixed:
         mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
@@ -83,15 +84,36 @@ def _set_alphas(alphas: Array, penalty: Penalty, rules: Rules, variance: float) 
 
 
 @helper
+def _roughness(penalty: Penalty, coefficients: Array) -> Array:
+    """(2 + q, width, width): the columns' inner products under the mean's penalty, the loadings' and each effect's."""
+    whole = with_pilot(penalty.pilot, coefficients)
+    (p, width), mapped, relative = whole.shape, product(penalty.roughness, whole), penalty.relative
+    products = np.zeros((relative.shape[1], width, width))
+    for group in range(len(products)):
+        for j in range(p):
+            for a in range(width):
+                weighted = relative[j, group] * whole[j, a]
+                for b in range(width):
+                    products[group, a, b] += weighted * mapped[j, b]
+    return products
+
+
+@helper
+def _group(a: int, columns: int) -> int:
+    """Of column ``a``, where the mean and the loadings have so many ``columns``."""
+    return min(a, 1) if a < columns else 2 + a - columns
+
+
+@helper
 def _costs(alphas: Array, roughness: Array, columns: int) -> tuple[float, float, float]:
     """The mean's penalty, the loadings' and the effects'."""
     loadings = effects = 0.0
     for a in range(1, len(alphas)):
         if a < columns:
-            loadings += alphas[a] * roughness[a, a]
+            loadings += alphas[a] * roughness[1, a, a]
         else:
-            effects += alphas[a] * roughness[a, a]
-    return max(alphas[0] * roughness[0, 0], 0.0), max(loadings, 0.0), effects
+            effects += alphas[a] * roughness[_group(a, columns), a, a]
+    return max(alphas[0] * roughness[0, 0, 0], 0.0), max(loadings, 0.0), effects
 
 
 @helper
@@ -117,31 +139,33 @@ def _least_squares(
     left: Array, right: Array, totals: Array, coefficients: Array, variance: float, alphas: Array, penalty: Penalty
 ) -> Array:
     (p, columns), roughness, constant = coefficients.shape, penalty.roughness, penalty.constant
-    matrix = normal_matrix(left, right, totals, p, columns)
     slope = residual_sum(left, right, totals, coefficients)[1]
     rough = product(roughness, with_pilot(penalty.pilot, coefficients))
-    step, shapes = np.empty(p * columns), columns - len(constant)
-    for a in range(columns):
-        # Damping the step, not the estimate, keeps a coefficient that a fold has no data for where it was.
-        damping, stiffness = 0.0, 2 * variance * alphas[a]
-        for row in range(a, len(step), columns):
-            damping += 1e-13 * matrix[row, row] / p
-        for j in range(p):
-            row = j * columns + a
-            step[row] = slope[j, a] - stiffness * rough[j, a]
-            matrix[row, row] += damping
-            for k in range(p if stiffness > 0 else 0):
-                if roughness[j, k] != 0.0:
-                    matrix[row, k * columns + a] += stiffness * roughness[j, k]
-    for a in range(shapes, columns):
-        if constant[a - shapes]:
-            _merge(matrix, step, a, columns)
-    solve_in_place(matrix, step)
-    updated = np.empty((p, columns))
-    for j in range(p):
+    updated, shapes = np.empty((p, columns)), columns - len(constant)
+    for outcome in range(len(penalty.edges) - 1):
+        first, last = penalty.edges[outcome], penalty.edges[outcome + 1]
+        matrix, size = normal_matrix(left, right, totals, first, last, columns), last - first
+        step = np.empty(len(matrix))
         for a in range(columns):
-            merged = a >= shapes and constant[a - shapes]
-            updated[j, a] = coefficients[j, a] + step[(p - 1 if merged else j) * columns + a]
+            # Damping the step, not the estimate, keeps a coefficient that a fold has no data for where it was.
+            damping, stiffness = 0.0, 2 * variance * alphas[a] * penalty.relative[first, _group(a, shapes)]
+            for row in range(a, len(step), columns):
+                damping += 1e-13 * matrix[row, row] / size
+            for j in range(size):
+                row = j * columns + a
+                step[row] = slope[first + j, a] - stiffness * rough[first + j, a]
+                matrix[row, row] += damping
+                for k in range(size if stiffness > 0 else 0):
+                    if roughness[first + j, first + k] != 0.0:
+                        matrix[row, k * columns + a] += stiffness * roughness[first + j, first + k]
+        for a in range(shapes, columns):
+            if constant[a - shapes]:
+                _merge(matrix, step, a, columns)
+        solve_in_place(matrix, step)
+        for j in range(size):
+            for a in range(columns):
+                merged = a >= shapes and constant[a - shapes]
+                updated[first + j, a] = coefficients[first + j, a] + step[(size - 1 if merged else j) * columns + a]
     return updated
 
 
@@ -171,11 +195,11 @@ def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Arra
             count += 1
     system, shifts = np.zeros((count * d, count * d)), np.empty(count * d)
     for k in range(count):
-        alpha = 2 * alphas[known[k]]
+        alpha, group = 2 * alphas[known[k]], _group(known[k], d + 1)
         for a in range(d):
-            shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - alpha * roughness[a + 1, known[k]]
+            shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - alpha * roughness[group, a + 1, known[k]]
             for b in range(d):
-                system[k * d + a, k * d + b] = alpha * roughness[a + 1, b + 1]
+                system[k * d + a, k * d + b] = alpha * roughness[group, a + 1, b + 1]
             for j in range(count):
                 system[k * d + a, j * d + a] += score_totals[pair(known[k], known[j])]
     solve_in_place(system, shifts)
@@ -190,7 +214,7 @@ def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Arra
         for k in range(count):
             change[a + 1, known[k]], centred[known[k], a] = shifts[k * d + a], -shifts[k * d + a]
         for b in range(d):
-            rough[a, b] = 2 * alphas[1] * roughness[a + 1, b + 1]
+            rough[a, b] = 2 * alphas[1] * roughness[1, a + 1, b + 1]
     scatter = inner_products(centred, totals)
     root = square_root(scatter)
     if alphas[1] > 0:  # the best scatter S solves S + S · rough · S / n = scatter

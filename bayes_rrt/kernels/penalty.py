@@ -20,6 +20,14 @@ class Penalty(NamedTuple):
     pilot: Array  # the mean is pilot + θ
     effects: Array  # (q,): α for each effect
     constant: Array  # (q,): the effects that are the same at all times
+    edges: Array  # where each outcome's rows of the coefficients start, and where the last end
+    relative: Array  # (p, 2 + q): by row, what multiplies the α of the mean, of the loadings and of each effect
+
+    @property
+    def alphas(self) -> Array:
+        """(p, 1 + d + q): the α of each coefficient."""
+        counts = [1, len(self.smoothing) - 1, *[1] * len(self.effects)]
+        return np.repeat(self.relative, counts, axis=1) * np.append(self.smoothing, self.effects)
 
     @property
     def is_uniform(self) -> bool:
@@ -51,10 +59,14 @@ def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, 
     gradient, value = product(penalty.roughness, axes), 0.0
     for j in range(p):
         for a in range(columns):
+            gradient[j, a] *= penalty.relative[j, min(a, 1)]
             value += smoothing[a] * axes[j, a] * gradient[j, a]
+    overlap = product(axes.T.copy(), gradient)
+    for j in range(p):
+        for a in range(columns):
             gradient[j, a] *= 2 * smoothing[a]
     if unequal:  # moving one axis turns the others, which trades roughness between unequal penalties
-        overlap, mapped = inner_products(axes, penalty.roughness), product(penalty.gram, axes)
+        mapped = product(penalty.gram, axes)
         for a in range(1, columns):
             for b in range(1, columns):
                 if eigenvalues[a] != eigenvalues[b]:
@@ -70,8 +82,9 @@ def effect_penalty(penalty: Penalty, effects: Array) -> tuple[float, Array]:
     gradient, value = product(penalty.roughness, effects), 0.0
     for j in range(len(effects)):
         for k in range(effects.shape[1]):
-            value += penalty.effects[k] * effects[j, k] * gradient[j, k]
-            gradient[j, k] *= 2 * penalty.effects[k]
+            alpha = penalty.effects[k] * penalty.relative[j, 2 + k]
+            value += alpha * effects[j, k] * gradient[j, k]
+            gradient[j, k] *= 2 * alpha
     return value, gradient
 
 

@@ -34,7 +34,7 @@ MEAN, LOADINGS = 0, 1  # the groups
 class ScaledPrior(NamedTuple):
     center: Array  # (p,): prior mean of θ
     modes: Array  # (p, p), orthogonal
-    roughness: Array  # (p,): of each mode
+    roughness: Array  # (p, 2 + q): of each mode, under the mean's penalty, the loadings' and each effect's
     precision: Array  # (2,): 1/sd² of the mean's coefficients and of the loadings'
     stiffness: Array  # (2,): the given 1/τ²
     extra: Penalty  # what unequal α_k add to the smallest of them, and the effects' whole penalty
@@ -74,7 +74,7 @@ def prior_precision(point: Array, prior: ScaledPrior) -> tuple[Array, Array]:
         if group == LOADINGS and prior.anchor_variance > 0:
             base *= prior.anchor_variance * math.exp(-2 * point[LOG_SD])
         for j in range(len(rough)):
-            rough[j, group] = stiffness * prior.roughness[j]
+            rough[j, group] = stiffness * prior.roughness[j, group]
             whole[j, group] = base + rough[j, group]
     return whole, rough
 

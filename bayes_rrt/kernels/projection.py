@@ -105,12 +105,12 @@ def residual_sum(left: Array, right: Array, totals: Array, coefficients: Array) 
 
 
 @helper
-def normal_matrix(left: Array, right: Array, totals: Array, p: int, columns: int) -> Array:
-    """Σ B_iᵀB_i ⊗ E[u y yᵀ], in the order of the flattened coefficients."""
-    matrix = np.zeros((p * columns, p * columns))
+def normal_matrix(left: Array, right: Array, totals: Array, first: int, last: int, columns: int) -> Array:
+    """Σ B_iᵀB_i ⊗ E[u y yᵀ] for the functions from the first up to the last, with the coefficients flattened."""
+    matrix = np.zeros(((last - first) * columns, (last - first) * columns))
     for f in range(len(left)):
-        j, k = left[f], right[f]
-        if k < p:
+        j, k = left[f] - first, right[f] - first
+        if min(j, k) >= 0 and max(j, k) < last - first:
             for a in range(columns):
                 row = np.uintp(j * columns + a)
                 for b in range(columns):

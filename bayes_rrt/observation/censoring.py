@@ -13,7 +13,7 @@ from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.statistics import Weights
 from ..data.censored import counts_text
-from ..data.curves import Curves
+from ..data.curves import Curves, outcome_codes
 from ..kernels.censoring import COUNT, LEAST, PRECISION, VALUE, censoring_kernel
 from ..kernels.mixture import SEPARATE, Tails
 from .noise import Noise
@@ -178,9 +178,11 @@ class CensoredValues(Censoring):
 
 def limits_by_row(curves: Curves) -> tuple[Array, Array]:
     """A censored value's own limit. An exact one is taken to have had the nearest limit that it did not pass."""
-    found = []
-    for side in (1, -1):
-        values, own = side * curves.values, curves.censored == side
-        limits = np.append(-np.inf, np.unique(values[own]))
-        found.append(side * np.where(own, values, limits[np.searchsorted(limits, values) - 1]))
+    found = np.empty((2, len(curves.values)))
+    for code in range(len(curves.outcomes)):
+        rows = outcome_codes(curves) == code
+        for end, side in enumerate((1, -1)):
+            values, own = side * curves.values[rows], np.asarray(curves.censored == side)[rows]
+            limits = np.append(-np.inf, np.unique(values[own]))
+            found[end, rows] = side * np.where(own, values, limits[np.searchsorted(limits, values) - 1])
     return found[0], found[1]

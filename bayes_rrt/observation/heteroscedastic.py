@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,9 +28,10 @@ from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
 from .noise import AddNormal, Climb, Draws, Noise
 
-_DEGREE, _KNOTS = 2, 12
+DEGREE, _KNOTS = 2, 12
 _FLOOR = 1e-4  # of the noise variance, were it constant
 _SHAPE_SDS = np.geomspace(0.01, 2.0, 40)
+_LEVEL_SD = 10.0  # of the prior on contrasts between outcomes' log variances, which is all but flat
 _REACH = 25.0  # of a log variance, which keeps a trial step finite
 
 
@@ -53,7 +54,7 @@ class HeteroscedasticNoise(Noise):
         """Constant in time, and about as large as the known errors."""
         errors = schedule.curves.errors
         positions = unit_positions(schedule.curves.times, schedule.domain, settings.periodic)
-        basis = shared_basis(at_quantiles(schedule.positions, _KNOTS), _DEGREE, settings.periodic)
+        basis = shared_basis(at_quantiles(schedule.positions, _KNOTS), DEGREE, settings.periodic)
         modes = _random_walk_modes(basis, positions) if settings.noise == "varying" else np.empty((basis.size, 0))
         variance = 1.0 if errors is None else float(np.median(errors) ** 2)
         return cls(basis, modes, np.zeros(modes.shape[1]), variance, errors is not None).centred(positions, errors)
@@ -61,7 +62,7 @@ class HeteroscedasticNoise(Noise):
     @classmethod
     def restored(cls, saved: dict[str, Any], settings: Settings) -> Noise:
         arrays: dict[str, Any] = {name: np.array(saved[name]) for name in ("modes", "shape")}
-        arrays["basis"] = shared_basis(tuple(saved["basis"]), _DEGREE, settings.periodic)
+        arrays["basis"] = shared_basis(tuple(saved["basis"]), DEGREE, settings.periodic)
         return cls(**saved | arrays)
 
     def saved(self) -> dict[str, Any]:
@@ -73,7 +74,28 @@ class HeteroscedasticNoise(Noise):
 
     @property
     def n_parameters(self) -> float:
-        return self.df
+        return self.df + self.n_levels
+
+    @property
+    def n_levels(self) -> int:
+        """How many leading entries of ``shape`` tell outcomes apart, and so are not smoothed."""
+        return 0
+
+    @property
+    def levels(self) -> Array:
+        return np.array([self.variance])
+
+    @property
+    def shares(self) -> Array:
+        return self.levels / self.typical
+
+    @property
+    def varies(self) -> bool:
+        return len(self.shape) > self.n_levels
+
+    @property
+    def prior_sds(self) -> Array:
+        return np.where(np.arange(len(self.shape)) < self.n_levels, _LEVEL_SD, self.shape_sd)
 
     def check(self, curves: Curves) -> None:
         if not self.has_errors:
@@ -90,13 +112,14 @@ class HeteroscedasticNoise(Noise):
     def relative(self, positions: Array, errors: Array | None) -> Array:
         return (self.at(positions) + (0.0 if errors is None else errors**2)) / self.typical
 
-    def centred(self, positions: Array, errors: Array | None) -> HeteroscedasticNoise:
+    def centred(self, positions: Array, errors: Array | None) -> Self:
         """With ``typical`` taken from these observations."""
         return replace(self, typical=self.typical * float(np.exp(np.log(self.relative(positions, errors)).mean())))
 
     def update(self, climb: Climb, precision: float) -> None:
-        fitted, varies = climb.parameters.noise_variance * climb.space.scale**2, len(self.shape) > 0
-        profile = _Profile(climb, replace(self, floor=self.floor or varies * _FLOOR * fitted * self.share))
+        fitted, varies = climb.parameters.noise_variance * climb.space.scale**2, self.varies
+        floor = self.floor or varies * _FLOOR * fitted * self.share * (self.levels.min() / self.variance)
+        profile = _Profile(climb, replace(self, floor=float(floor)))
         # EM has scaled all the variances alike, but known errors stay as they are.
         variance = max(self.variance + fitted - self.typical, 0.1 * self.variance)
         point = np.append(math.log(variance if self.has_errors else fitted * self.share), self.shape)
@@ -116,8 +139,8 @@ class HeteroscedasticNoise(Noise):
         variance = noise_sd**2 * pt.ones(len(curves.times))
         if len(self.shape):
             modes = self.basis.sparse_design(space.positions(curves.times)) @ self.modes
-            precision = modes.T @ modes / 4 + np.eye(len(self.shape)) / self.shape_sd**2
-            shape = add_normal("noise_shape", "noise_step", self.shape_sd, self.shape, precision)
+            precision = modes.T @ modes / 4 + np.diag(self.prior_sds**-2)
+            shape = add_normal("noise_shape", "noise_step", self.prior_sds, self.shape, precision)
             variance = variance * pt.exp(pt.dot(modes, shape)) + self.floor / space.scale**2
         if curves.errors is None:
             return pt.sqrt(variance), noise_sd
@@ -135,10 +158,10 @@ class HeteroscedasticNoise(Noise):
         return replace(self, variance=variance, shape=np.mean([one.shape for one in draws], axis=0), typical=typical)
 
     def log_priors(self) -> dict[str, float]:
-        return {"noise_shape": -0.5 * np.sum((self.shape / self.shape_sd) ** 2)} if len(self.shape) else {}
+        return {"noise_shape": -0.5 * np.sum((self.shape / self.prior_sds) ** 2)} if len(self.shape) else {}
 
     def functions(self, positions: Array) -> dict[str, Array]:
-        return {"noise_profile": self.at(positions)} if len(self.shape) else {}
+        return {"noise_profile": self.at(positions)} if self.varies else {}
 
     def variance_draws(self, estimate: float, draws: Array) -> Array:
         """Beside known errors, σ² is only a part of what the draws measure."""
@@ -203,17 +226,19 @@ class _Profile:
         return self.modes.T @ (self.design.T @ self.design.multiply(weights[:, None])).toarray() @ self.modes
 
     def learn_smoothness(self, information: Array, point: Array) -> None:
-        """The likeliest ``shape_sd`` under a quadratic likelihood, with the overall size of σ² free."""
-        slope, along_size = information @ point + self.gradient(), information[1:, 0] / max(information[0, 0], 1e-300)
-        values, vectors = np.linalg.eigh(information[1:, 1:] - np.outer(along_size, information[0, 1:]))
-        slope, variances = vectors.T @ (slope[1:] - along_size * slope[0]), _SHAPE_SDS[:, None] ** 2
+        """The likeliest ``shape_sd`` under a quadratic likelihood, with the overall size of each σ² free."""
+        free, rest = slice(1 + self.noise.n_levels), slice(1 + self.noise.n_levels, None)
+        slope = information @ point + self.gradient()
+        along_size = information[rest, free] @ np.linalg.pinv(information[free, free])
+        values, vectors = np.linalg.eigh(information[rest, rest] - along_size @ information[free, rest])
+        slope, variances = vectors.T @ (slope[rest] - along_size @ slope[free]), _SHAPE_SDS[:, None] ** 2
         spread = 1 + variances * values.clip(0)
         shape_sd = float(_SHAPE_SDS[np.argmax(np.sum(variances * slope**2 / spread - np.log(spread), axis=1))])
-        values = np.linalg.eigvalsh(information[1:, 1:]).clip(0)
+        values = np.linalg.eigvalsh(information[rest, rest]).clip(0)
         self.noise = replace(self.noise, shape_sd=shape_sd, df=float(np.sum(values / (values + shape_sd**-2))))
 
     def maximise(self, start: Array, information: Array, precision: float) -> Array:
-        stiffness = np.append(0.0, np.full(len(start) - 1, self.noise.shape_sd**-2))
+        stiffness = np.append(0.0, self.noise.prior_sds**-2)
         root = linalg.cholesky(information + np.diag(stiffness) + np.eye(len(start)))
         steps = linalg.solve_triangular(root, np.eye(len(start)))
 

@@ -17,10 +17,11 @@ from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.mixture import Tails
+from .outcomes import Outcome
 from .rows import Rows
 
 # Adds a Normal vector to the graph, from its name, dimension, prior sd, EM estimate and posterior precision.
-AddNormal = Callable[[str, str, float, Array, Array], Any]
+AddNormal = Callable[[str, str, float | Array, Array, Array], Any]
 
 
 class Climb(Protocol):
@@ -70,6 +71,11 @@ class Noise:
         return 1.0
 
     @property
+    def shares(self) -> Array:
+        """The same for each outcome."""
+        return np.array([self.share])
+
+    @property
     def n_parameters(self) -> float:
         """The degrees of freedom beyond σ²."""
         return 0.0
@@ -91,6 +97,10 @@ class Noise:
         """In PyMC, from the reported σ: the observations' sds, and the kernels' σ. EM's weights stand by default."""
         return noise_sd if self.is_constant else noise_sd * self.sds(Rows.of(curves, space)), noise_sd
 
+    def reported(self, noise_sd: Any, variables: Any) -> Any:
+        """In PyMC: each outcome's σ². ``variables`` holds by name those that :meth:`term` added."""
+        return [noise_sd**2]
+
     def drawn(self, variances: Array, read: Callable[..., Array], space: Space, curves: Curves) -> tuple[Array, Draws]:
         """From draws of the reported σ², and others by ``read(name, *shape)``: the kernels' σ², and the noises."""
         return variances, ()
@@ -108,6 +118,10 @@ class Noise:
     def variance_draws(self, estimate: float, draws: Array) -> Array:
         """Of the reported σ², from draws that have the spread of the kernels'."""
         return draws
+
+    def of_outcome(self, outcome: Outcome) -> tuple[Noise, float]:
+        """Its noise in its own units, and the factor that takes the kernels' σ² to the one that goes with that."""
+        return self, 1.0
 
     def describe(self, sds: Array) -> str:
         """What a summary says after σ². ``sds`` are over the domain."""

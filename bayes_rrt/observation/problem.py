@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._display import listing
 from .._support import Array
 from ..core.basis import Basis
 from ..core.knots import Schedule
@@ -19,22 +20,25 @@ from ..core.settings import Settings, tails_of
 from ..core.space import Space, standardise
 from ..core.statistics import Statistics, Weights, reduce_curves
 from ..core.terms import Terms
-from ..data.curves import Curves
+from ..data.curves import Curves, with_outcomes
+from ..data.outcomes import outcome_position
+from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS, check_size
 from .censoring import Censoring
 from .heteroscedastic import HeteroscedasticNoise
 from .inliers import InlierModel
 from .noise import Noise
+from .outcomes import Outcome, Stacking
 from .points import Points
 from .residuals import RowSample, batches, representative, thinned
 from .rows import Rows
-from .transform import Transform, log_jacobians, transformed
+from .transform import Transform, log_jacobians
 
 NOISES: dict[str, type[Noise]] = {"constant": Noise, "varying": HeteroscedasticNoise}
 
 
 def kind_of_noise(settings: Settings, curves: Curves) -> type[Noise]:
-    kind = NOISES[settings.noise]
+    kind = NOISES[str(settings.noise)]
     return HeteroscedasticNoise if kind is Noise and curves.errors is not None else kind
 
 
@@ -89,10 +93,36 @@ class Problem:
     def including(self, included: Array) -> Problem:
         return replace(self, statistics=self.statistics.including(included))
 
+    def matched(self, curves: Curves) -> Curves:
+        """With the outcomes in the order that they have here. The name of a lone column of values does not matter."""
+        named = (
+            len(self.outcomes) > 1 or len(curves.outcomes) > 1 or (curves._outcome_names and self.curves._outcome_names)
+        )
+        return with_outcomes(curves, self.curves.outcomes) if named else curves
+
     def on(self, curves: Curves) -> Problem:
         """Other curves, measured as these are. None of their points is discounted yet."""
-        schedule = replace(self.schedule, curves=transformed(self.transform, curves))
+        curves = self.matched(curves)
+        schedule = replace(self.schedule, curves=self.transform._modelled(curves))
         return Problem.of(self.settings, curves, self.transform, schedule, self.space, self.noise, Points())
+
+    @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        if isinstance(self.transform, Stacking):
+            return self.transform.outcomes
+        return (Outcome(self.curves.outcomes[0], 0, 1, slice(None), self.space, self.transform),)
+
+    def chosen_outcomes(self, name: Any) -> tuple[Outcome, ...]:
+        """The one that is named, or else all."""
+        return self.outcomes if name is None else (self.outcomes[outcome_position(self.curves.outcomes, name)],)
+
+    def outcome(self, name: Any) -> Outcome:
+        own, *others = self.chosen_outcomes(name)
+        if others:
+            raise DataError(
+                f"There are several outcomes, so name one with outcome=: {listing(self.curves.outcomes, 40)}."
+            )
+        return own
 
     @property
     def modelled(self) -> Curves:
@@ -129,8 +159,19 @@ class Problem:
         """Takes the kernels' σ² to the user's, which is beyond any known errors."""
         return self.space.scale**2 * self.noise.share
 
-    def relative_noise(self, times: Array, errors: Array | None) -> Array:
-        return self.noise.relative(self.space.positions(times), errors)
+    @property
+    def typical_variance(self) -> float:
+        """Of several outcomes: the σ² at which their noise was last estimated."""
+        return self.noise.typical if isinstance(self.noise, HeteroscedasticNoise) else 1.0
+
+    @property
+    def noise_units(self) -> Array:
+        """The same for each outcome, on its own scale."""
+        return np.array([outcome.space.scale**2 for outcome in self.outcomes]) * self.noise.shares
+
+    def relative_noise(self, outcome: Outcome, times: Array, errors: Array | None) -> Array:
+        """``errors`` are in the unit of the modelled curves."""
+        return self.noise.relative(outcome.positions(times), errors)
 
     def log_densities(self, parameters: Parameters) -> Array:
         """Of each curve as given."""

@@ -13,7 +13,7 @@ from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..core.subsample import stratified
-from ..data.curves import Curves, covariates_of, rows_of, with_rows
+from ..data.curves import Curves, covariates_of, outcome_codes, rows_of, with_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
@@ -68,7 +68,7 @@ def thinned(curves: Curves, chosen: Array) -> Curves:
     """The chosen curves, with their rows in order of time. Long ones are thinned evenly, from end to end."""
     rows, bounds = rows_of(curves, chosen)
     firsts, whole = bounds[:-1], curves.n_obs[chosen]
-    rows = rows[np.lexsort((curves.times[rows], np.repeat(chosen, whole)))]
+    rows = rows[np.lexsort((curves.times[rows], outcome_codes(curves)[rows], np.repeat(chosen, whole)))]
     sizes = np.minimum(whole, _MOST_POINTS_A_CURVE)
     offsets = np.append(0, np.cumsum(sizes))
     within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)

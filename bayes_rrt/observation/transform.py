@@ -95,6 +95,31 @@ class Transform:
         """Marks those out of range, and gives the cure."""
         return np.zeros(0, bool), ""
 
+    def _modelled(self, curves: Curves) -> Curves:
+        """Known errors follow by the delta method."""
+        if self._is_identity:
+            return curves
+        faulty, cure = self._fault(curves.values)
+        if len(rows := np.flatnonzero(faulty)):
+            raise DataError(
+                f"Curve {id_of_row(curves, rows[0])!r} has the value {curves.values[rows[0]]:g} at time "
+                f"{curves.axis.describe(curves.times[rows[0]])} ({len(rows):,} such in all), where {self} is not "
+                f"defined. {cure}"
+            )
+        errors = None if curves.errors is None else curves.errors * self._slope(curves.values)
+        return replace(curves, values=self.forward(curves.values), errors=errors)
+
+    def _without_curvature(self) -> Transform:
+        """The one whose way back ends on the model's scale."""
+        return Transform()
+
+    def _log_slopes(self, curves: Curves) -> Array:
+        return np.log(self._slope(curves.values))
+
+    def _recorded(self, modelled: Any, curves: Curves) -> Any:
+        """From a value on the model's scale for each row of ``curves``. For arrays and for PyTensor."""
+        return self.inverse(modelled) if isinstance(modelled, np.ndarray) else self._inverse(modelled)
+
 
 @dataclass(frozen=True, repr=False)
 class Power(Transform):
@@ -179,27 +204,11 @@ def candidates(settings: Settings, curves: Curves) -> list[Transform]:
     return [Power({"log": 0.0, "sqrt": 0.5}.get(asked, asked), root=asked == "sqrt", resolution=least)]  # type: ignore[arg-type]
 
 
-def transformed(transform: Transform, curves: Curves) -> Curves:
-    """Known errors follow by the delta method."""
-    if transform._is_identity:
-        return curves
-    faulty, cure = transform._fault(curves.values)
-    if len(rows := np.flatnonzero(faulty)):
-        raise DataError(
-            f"Curve {id_of_row(curves, rows[0])!r} has the value {curves.values[rows[0]]:g} at time "
-            f"{curves.axis.describe(curves.times[rows[0]])} ({len(rows):,} such in all), where {transform} is not "
-            f"defined. {cure}"
-        )
-    errors = None if curves.errors is None else curves.errors * transform._slope(curves.values)
-    return replace(curves, values=transform.forward(curves.values), errors=errors)
-
-
 def log_jacobians(transform: Transform, curves: Curves) -> Array | float:
     """Of each curve. A censored value has a probability, which no transform changes."""
     if transform._is_identity:
         return 0.0
-    logs = np.log(transform._slope(curves.values))
-    return np.add.reduceat(logs * exact_rows(curves), curves.offsets[:-1])
+    return np.add.reduceat(transform._log_slopes(curves) * exact_rows(curves), curves.offsets[:-1])
 
 
 def linearised(transform: Transform, derivatives: list[Array], designs: list[Array]) -> tuple[Array, Array]:

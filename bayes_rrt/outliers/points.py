@@ -11,7 +11,7 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.statistics import PART
 from ..core.subsample import stratified
-from ..data.curves import exact_rows
+from ..data.curves import exact_rows, outcome_codes
 from ..kernels.inliers import Assessed
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors
@@ -40,6 +40,7 @@ class Tested(NamedTuple):
     z: Array  # each point's error over its standard error
     exact: Array
     degrees: Array  # of the t distribution that it would follow, were the noise within a curve Normal
+    outcome: Array  # each point's code
 
 
 def tested_points(problem: Problem, model: InlierModel) -> Tested:
@@ -51,7 +52,9 @@ def tested_points(problem: Problem, model: InlierModel) -> Tested:
     variance = found.variance - problem.noise.sds(rows, model.parameters.noise_variance) ** 2 * (1 - rows.precisions)
     z = error / np.sqrt(variance * (nu + found.distance) / (nu + found.size))
     z = z if sides is None else np.where(sides * z > 0, 0.0, z)
-    return Tested(found._replace(error=error), z, exact_rows(problem.curves), nu + found.size)
+    return Tested(
+        found._replace(error=error), z, exact_rows(problem.curves), nu + found.size, outcome_codes(problem.curves)
+    )
 
 
 class PointTails(NamedTuple):
@@ -61,12 +64,13 @@ class PointTails(NamedTuple):
     scale: float = 1.0
 
     @classmethod
-    def of(cls, tested: Tested) -> PointTails:
+    def of(cls, tested: Tested, outcome: int = 0) -> PointTails:
         """The likeliest on a grid, in a mixture with gross errors.
 
         Those take some of the true tail, so of the distributions that come close, the widest is taken.
         """
-        rows = np.flatnonzero(tested.exact)[stratified(2 * PART, np.abs(tested.z[tested.exact]))]
+        rows = np.flatnonzero(tested.exact & (tested.outcome == outcome))
+        rows = rows[stratified(2 * PART, np.abs(tested.z[rows]))]
         z, degrees = tested.z[rows], tested.degrees[rows]
         broad, tried = 1 / (math.pi * _BROAD * (1 + (z / _BROAD) ** 2)), []
         for excess in _EXCESSES:
@@ -85,10 +89,11 @@ class PointTails(NamedTuple):
         return max(tails for likelihood, tails in tried if likelihood >= best - _CLOSE)
 
 
-def point_columns(tested: Tested, tails: PointTails) -> dict[str, Array]:
-    """In the order of the observations."""
-    found, z, _, degrees = tested
-    p_values = 2 * special.stdtr(1 / (1 / degrees + tails.excess), -np.abs(z) / tails.scale)
+def point_columns(tested: Tested, tails: list[PointTails]) -> dict[str, Array]:
+    """In the order of the observations. Each outcome has its own ``tails``."""
+    found, z, _, degrees, outcome = tested
+    excess, scale = np.array(tails)[outcome].T
+    p_values = 2 * special.stdtr(1 / (1 / degrees + excess), -np.abs(z) / scale)
     return {
         "error": found.error,
         "z": z,

@@ -17,6 +17,7 @@ from ..core.space import Space
 from ..core.statistics import Statistics
 from ..kernels.mixture import JOINT
 
+_GRID = np.linspace(0, 1, 201)
 _CORRELATED = 0.5
 _CLEAR = 3.0  # standard errors
 _GROSS = 6.0  # median deviations, or four standard deviations
@@ -27,13 +28,19 @@ def spread_in_timing(space: Space, statistics: Statistics, parameters: Parameter
     """The sd of the curves' shifts, as a share of the domain; 0 unless they clearly differ in timing."""
     if parameters.n_components < 2 or statistics.n_included < _CLEAR**2:
         return 0.0
-    grid = np.linspace(0, 1, 201)
-    design = space.basis.design(grid)
-    mean = design @ (space.pilot + parameters.coefficients[:, 0])
-    velocity = np.gradient(mean, grid)
-    patterns = np.column_stack([np.ones(len(grid)), mean, velocity, np.gradient(velocity, grid) / 2])
-    by_component = np.linalg.lstsq(patterns, design @ parameters.coefficients[:, 1:], rcond=None)[0]
-    shifts, bends = by_component[2:] @ latents(statistics, parameters, JOINT).scores[statistics.included].T
+    scores = latents(statistics, parameters, JOINT).scores[statistics.included]
+    functions = np.column_stack([space.pilot + parameters.coefficients[:, 0], parameters.coefficients[:, 1:]])
+    blocks = zip(space.basis.blocks, space.basis.slices, strict=True)
+    return max(_spread(block.design(_GRID) @ functions[rows], scores) for block, rows in blocks)
+
+
+def _spread(functions: Array, scores: Array) -> float:
+    """Of one outcome, from its mean and loadings on the grid."""
+    mean = functions[:, 0]
+    velocity = np.gradient(mean, _GRID)
+    patterns = np.column_stack([np.ones(len(_GRID)), mean, velocity, np.gradient(velocity, _GRID) / 2])
+    by_component = np.linalg.lstsq(patterns, functions[:, 1:], rcond=None)[0]
+    shifts, bends = by_component[2:] @ scores.T
     sizes = np.abs(shifts - median(shifts))
     shifts, bends = (values[sizes <= _GROSS * median(sizes)] for values in (shifts, bends))
     squares, bends = (_without_trend(values, shifts) for values in (shifts**2, bends))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._support import Array, pd, special
 from .canvas import ALERT, COLOURS, MAIN, MUTED, annotate, draw_lines, legend, literal, opacity
@@ -114,6 +114,21 @@ def selection(ax: Axes, table: pd.DataFrame, chosen: int) -> None:
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
+
+
+def stacked_shares(ax: Axes, shares: pd.DataFrame) -> None:
+    """A bar for each column, with a part for each row."""
+    tops = shares.cumsum()
+    for k, (name, row) in enumerate(shares.iterrows()):
+        style: dict[str, Any] = {
+            "color": COLOURS[k % 6],
+            "hatch": ("", "///", "...", "xxx", "---")[k // 6 % 5],
+            "edgecolor": "white",
+        }
+        ax.bar(shares.columns, row, bottom=tops.iloc[k] - row, linewidth=0.3, label=" " + literal(name, 20), **style)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
+    legend(ax, ncols=1 + len(shares) // 11)
 
 
 def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> None:

@@ -39,7 +39,7 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     central = central_parameters(problem, drawn.parameters)
     problem = for_result(problem, central)
     tree = labelled_tree(problem, drawn, densities, kept, seed)
-    center = replace(found, parameters=central, trimming=NoTrimming(), shrinkage=1.0)
+    center = replace(found, parameters=central, trimming=NoTrimming(), shrinkage=1.0, has_prior=False)
     em_noise = found.parameters.noise_variance
     posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
     posterior._inspection.warn_of_serious()

@@ -12,6 +12,7 @@ from .._support import Array, pd, special
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..limits import check_probability
+from ..observation.outcomes import Outcome
 from .forms import Form
 
 _CHUNK = 2000  # times at once
@@ -32,13 +33,15 @@ class Shape(NamedTuple):
     effects: Array = np.empty(0)  # (q,)
     has_level: bool = False
 
-    def coefficients(self, space: Space, draws: Draws | Parameters) -> Array:
+    def coefficients(self, space: Space, outcome: Outcome, draws: Draws | Parameters) -> Array:
+        """On the outcome's own basis and scale. ``space`` is that of all the outcomes."""
         if self.component is not None:
             loading = draws.coefficients[..., self.component + 1]
             norm = np.linalg.norm(loading @ space.basis.gram_root.T, axis=-1, keepdims=True)
-            return loading / norm.clip(1e-300) / math.sqrt(space.width)
-        mean = draws.coefficients[..., 0] + space.pilot if self.has_level else np.zeros(1)
-        return space.scale * (mean + (draws.effects @ self.effects if self.effects.size else 0.0))
+            return outcome.unit * loading[..., outcome.block] / norm.clip(1e-300) / math.sqrt(space.width)
+        mean = draws.coefficients[..., 0] + space.pilot if self.has_level else np.zeros(space.basis.size)
+        whole = mean + (draws.effects @ self.effects if self.effects.size else 0.0)
+        return outcome.space.scale * whole[..., outcome.block]
 
     def degrees_of_freedom(self, covariates: Array) -> float:
         """Satterthwaite's, from how unevenly the curves bear on it. A small group leaves few."""

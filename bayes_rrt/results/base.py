@@ -18,20 +18,20 @@ from ..checks.inspection import Inspection
 from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
 from ..core.statistics import Statistics
-from ..data.curves import Curves, check_curves, keep_rows, take
-from ..errors import DataError, DataWarning, warn
+from ..data.curves import Curves, check_curves, keep_rows, outcome_codes, outcome_labels, take
+from ..errors import DataError, DataWarning, concerning, warn
 from ..kernels.latents import Latents
-from ..limits import check_probability
+from ..limits import check_choice, check_probability
+from ..observation.margins import Margin, margins_of
 from ..observation.problem import Problem
 from ..outliers.reference import Verdict
 from ..storage import netcdf
 from ..storage.records import Record, make_record
-from .estimates import Estimates
+from .estimates import SCALES, Estimates
 from .facts import model_facts
 from .flags import Judge, outlier_columns
-from .forms import Form
 from .points import PointJudge
-from .prediction import Interval, trajectories
+from .prediction import Interval, fitted_values, row_labels, trajectories
 
 if TYPE_CHECKING:
     from .plotting import Plots
@@ -60,11 +60,16 @@ class Result(Estimates, Shown):
         array([11., 12.])
         """
         check_curves(curves)
-        space = self._problem.space
-        outside = space.outside(space.axis.convert(curves.times, curves.axis))
-        if not outside.any():
+        curves = self._problem.matched(curves)
+        outside, domains = np.zeros(len(curves.times), bool), []
+        for outcome in self._problem.outcomes:
+            space, rows = outcome.space, outcome_codes(curves) == outcome.code
+            outside[rows] = space.outside(space.axis.convert(curves.times[rows], curves.axis))
+            if outside[rows].any():
+                domains.append(space.domain_text + ("" if outcome.label is None else f" of {outcome.name}"))
+        if not domains:
             return curves
-        domain = f"the domain [{space.describe(space.start)}, {space.describe(space.stop)}]"
+        domain = f"the domain {', '.join(domains)}"
         if outside.all():
             raise DataError(f"Every observation lies outside {domain}. Check the unit of the times.")
         inside = keep_rows(curves, ~outside)
@@ -120,7 +125,8 @@ class Result(Estimates, Shown):
             Indexed by id, with ``n_obs``, ``weight``, ``distance``, ``score_distance``, ``residual_distance``,
             ``p_value``, ``q_value``, ``outlier``, ``log_p_value`` and ``reason``: "magnitude", "shape", "spike" or
             "noise". ``log_p_value`` gives the order, and still separates curves whose p-values round to zero.
-            Posteriors and some options add columns.
+            Posteriors and some options add columns. With several outcomes, ``outcome`` names the one that is least
+            likely given the curve's others.
 
         Examples
         --------
@@ -137,6 +143,10 @@ class Result(Estimates, Shown):
         columns |= self._weight_columns(statistics, found, partial(verdict_by, "auto"))
         columns |= self._probability_column(statistics, verdict, fdr)
         columns["reason"] = self._judge.reasons(reference, problem, verdict, columns["outlier"])
+        if len(problem.outcomes) > 1:
+            columns["outcome"] = outcome_labels(
+                self.curves.outcomes, self._judge.departing_outcomes(reference, problem)
+            )
         columns |= problem.points.curve_columns(problem.curves)
         return pd.DataFrame(columns, index=problem.curves.ids).iloc[np.lexsort((-found.distance, verdict.log_p))]
 
@@ -179,6 +189,7 @@ class Result(Estimates, Shown):
         derivative: int = 0,
         noise: bool = False,
         scale: str = "data",
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """Each curve's trajectory, with pointwise intervals.
 
@@ -197,11 +208,13 @@ class Result(Estimates, Shown):
             observation has the error of the point itself or, at ``times``, the median of its curve's.
         scale : {"data", "model"}
             With a transform: in the data's units, or on the transformed scale.
+        outcome : optional
+            One of several outcomes. All of them by default, and at ``times`` also for curves that lack one.
 
         Returns
         -------
         DataFrame
-            A row for each curve and time: ``id``, ``time``, ``estimate``, ``lower`` and ``upper``.
+            A row for each curve and time: ``id``, ``time``, any ``outcome``, ``estimate``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -215,12 +228,14 @@ class Result(Estimates, Shown):
         check_probability(level, "level")
         if noise and derivative:
             raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
-        grid = None if times is None else self._problem.space.read_times(times)
-        problem, interval = self._on(curves), self._interval(level)
-        form = Form(problem.space, self._transform_to(scale), derivative)
-        table = trajectories(problem, self._parameters, self._tails, form, grid, interval, bool(noise))
-        if not derivative and self.transform._is_identity:
-            warn_of_negative_limits(self.curves, table["lower"].to_numpy())
+        outcomes = self._problem.chosen_outcomes(outcome)
+        grid = None if times is None else [own.read_times(times) for own in outcomes][0]
+        problem, forms = self._on(curves), [(own, self._form(own, scale, derivative)) for own in outcomes]
+        table = trajectories(problem, self._parameters, self._tails, forms, grid, self._interval(level), bool(noise))
+        for own in (own for own in outcomes if own.transform._is_identity and not derivative):
+            lower = table["lower"] if own.label is None else table["lower"][table["outcome"] == own.name]
+            with concerning(own.label):
+                warn_of_negative_limits(self._margins[own.code].problem.curves, lower.to_numpy())
         return table
 
     def residuals(self, curves: Curves | None = None, *, scale: str = "data") -> pd.DataFrame:
@@ -247,17 +262,19 @@ class Result(Estimates, Shown):
         0  1950   1.0   23.1      23.9      -0.8
         1  1950   2.0   24.2      25.1      -0.9
         """
-        problem, back = self._on(curves), self._transform_to(scale)
-        table = trajectories(problem, self._parameters, self._tails, Form(problem.space))
-        estimate = table["estimate"].to_numpy(copy=True)
-        shown = problem.curves if scale == "data" else problem.modelled
-        table.insert(2, "value", shown.values)
-        table["estimate"] = back.inverse(estimate)
-        table["residual"] = shown.values - table["estimate"]
-        if shown.censored is None:
+        check_choice(scale, "scale", SCALES)
+        problem = self._on(curves)
+        given, back = problem.curves, problem.transform if scale == "data" else problem.transform._without_curvature()
+        fitted = fitted_values(problem, self._parameters, self._latents_of(problem.statistics).scores)
+        values = given.values if scale == "data" else back._recorded(problem.modelled.values, given)
+        estimate = back._recorded(fitted, given)
+        table = pd.DataFrame(
+            row_labels(problem) | {"value": values, "estimate": estimate, "residual": values - estimate}
+        )
+        if given.censored is None:
             return table
-        expected = back.inverse(problem.censoring.expected(problem.modelled, estimate)) - table["estimate"]
-        return table.assign(residual=np.where(shown.censored, expected, table["residual"]), censored=shown.censored)
+        expected = back._recorded(problem.censoring.expected(problem.modelled, fitted), given) - estimate
+        return table.assign(residual=np.where(given.censored, expected, table["residual"]), censored=given.censored)
 
     @property
     def plot(self) -> Plots:
@@ -304,7 +321,7 @@ class Result(Estimates, Shown):
         table = self.outliers(fdr=fdr, reference=reference)
         flags = self._flag_facts(table, fdr, reference)
         shown = ["n_obs", "weight", "score_weight", "distance", "p_value", "q_value", "outlier_probability"]
-        shown += ["outlier", "reason"]
+        shown += ["outlier", "reason", "outcome"]
         findings = [("finding", finding.advice) for finding in self._inspection.findings]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
         return Overview.of(
@@ -329,16 +346,18 @@ class Result(Estimates, Shown):
         return Overview.of(self._title(), self._facts(), self._component_table())
 
     def _title(self) -> str:
-        return f"{type(self).__name__} of {self.curves.names.value} against {self.curves.names.time}"
+        return f"{type(self).__name__} of {', '.join(map(str, self.curves.outcomes))} against {self.curves.names.time}"
 
     def _facts(self) -> list[tuple[str, str]]:
-        return model_facts(self._problem, self._parameters, self.noise_sd)
+        return model_facts(self._problem, self._margins, self._parameters, self.noise_sd)
 
     def _term_table(self) -> list[tuple[str, pd.DataFrame]]:
         return []
 
     def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
+        if len(self._problem.outcomes) > 1:
+            table = table.join(self.outcome_shares.T.round(2).add_prefix("in "))
         caption = "Components (eigenvalues are scatter parameters)" if self.nu < math.inf else "Components"
         return [(caption, table.rename_axis(columns="component"))] if self.n_components else []
 
@@ -351,6 +370,10 @@ class Result(Estimates, Shown):
             return self._problem
         check_curves(curves)
         return self._points.on(curves)
+
+    @cached_property
+    def _margins(self) -> list[Margin]:
+        return margins_of(self._problem)
 
     @cached_property
     def _points(self) -> PointJudge:
@@ -371,4 +394,4 @@ class Result(Estimates, Shown):
 
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._estimate, self._typical, self._flagged_points)
+        return Inspection(self._problem, self._margins, self._estimate, self._typical, self._flagged_points)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._display import Overview, Shown
 from .._support import pd
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
+from ..observation.outcomes import Outcome
 from .fit import Fit
 from .posterior import Posterior
 
@@ -80,22 +81,21 @@ def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
     same = fit.curves.ids.equals(posterior.curves.ids) and np.array_equal(fit.curves.values, posterior.curves.values)
     if not same or fit.domain != posterior.domain:
         raise DataError("The two results differ in their curves or their domain. Make both from the same.")
-    grid, shared = fit.grid(401)[1::2], range(min(fit.n_components, posterior.n_components))
+    shared, outcomes = range(min(fit.n_components, posterior.n_components)), fit._problem.outcomes
     first, second = ("em", "bayes") if isinstance(fit, Fit) else ("first", "second")
     with silenced(TiedEigenvaluesWarning):  # sampling has already said so
-        table = pd.DataFrame({first: _quantities(fit, grid, shared), second: _quantities(posterior, grid, shared)})
+        table = pd.DataFrame({first: _quantities(fit, shared), second: _quantities(posterior, shared)})
     table["ratio"] = (table[second] / table[first]).where(np.isfinite(table[first]) & (table[first] != 0))
-
-    gap, width = (fit.mean(grid) - posterior.mean(grid), posterior.mean_band(grid).eval("upper - lower").to_numpy())
-    agreement = {
-        "mean: root mean square distance": np.sqrt(np.mean(gap**2)),
-        "mean: largest distance, in posterior sd": np.max(np.abs(gap) / (width / 3.92)),
-    }
-    overlaps = fit._problem.space.width * (fit.components(grid).T @ posterior.components(grid)) / len(grid)
-    norms = [fit._problem.space.width * np.mean(result.components(grid) ** 2, axis=0) for result in (fit, posterior)]
-    for k in shared:
-        squared = norms[0][k] + norms[1][k] - 2 * abs(overlaps[k, k])
-        agreement[f"component {k}: L2 distance"] = np.sqrt(max(squared, 0.0))
+    agreement, squares = {}, np.zeros((2, len(shared)))  # of the components' differences, and of their sums
+    for own in outcomes:
+        grid, name, of = _midpoints(fit, own), own.name, _suffix(own)
+        gap = fit.mean(grid, outcome=name) - posterior.mean(grid, outcome=name)
+        width = posterior.mean_band(grid, outcome=name).eval("upper - lower").to_numpy()
+        agreement[f"mean{of}: root mean square distance"] = np.sqrt(np.mean(gap**2))
+        agreement[f"mean{of}: largest distance, in posterior sd"] = np.max(np.abs(gap) / (width / 3.92))
+        one, other = (result.components(grid, outcome=name)[:, : len(shared)] / own.unit for result in (fit, posterior))
+        squares += fit._problem.space.width * np.mean(np.array([one - other, one + other]) ** 2, axis=1)
+    agreement |= {f"component {k}: L2 distance": np.sqrt(squares[:, k].min()) for k in shared}
     ours, theirs = fit.outliers(), posterior.outliers()
     agreement["outliers: rank correlation"] = ours["log_p_value"].rank().corr(theirs["log_p_value"].rank())
     agreement["outliers: share of the top 10 in common"] = ours.index[:10].isin(theirs.index[:10]).mean()
@@ -103,16 +103,23 @@ def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
     return Comparison(fit, posterior, table, pd.Series(agreement, dtype=float))
 
 
-def _quantities(result: Fit | Posterior, grid: object, shared: range) -> dict[str, float]:
+def _midpoints(result: Fit | Posterior, outcome: Outcome) -> Any:
+    return result.grid(401, outcome=outcome.name)[1::2]
+
+
+def _suffix(outcome: Outcome) -> str:
+    return "" if outcome.label is None else f" of {outcome.name}"
+
+
+def _quantities(result: Fit | Posterior, shared: range) -> dict[str, float]:
     def width(band: pd.DataFrame) -> float:
         return float((band["upper"] - band["lower"]).mean())
 
-    return {
-        "components": result.n_components,
-        **{f"eigenvalue {k}": result.eigenvalues[k] for k in shared},
-        "noise variance": result.noise_variance,
-        "band width, mean": width(result.mean_band(grid)),
-        **{f"band width, component {k}": width(result.component_band(k, grid)) for k in shared},
-        "curves flagged": result.outliers()["outlier"].sum(),
-        "run time (s)": result.run_time,
-    }
+    found = {"components": result.n_components, **{f"eigenvalue {k}": result.eigenvalues[k] for k in shared}}
+    for own, variance in zip(result._problem.outcomes, np.atleast_1d(result.noise_variance), strict=True):
+        grid, of = _midpoints(result, own), _suffix(own)
+        found[f"noise variance{of}"] = variance
+        found[f"band width, mean{of}"] = width(result.mean_band(grid, outcome=own.name))
+        for k in shared:
+            found[f"band width, component {k}{of}"] = width(result.component_band(k, grid, outcome=own.name))
+    return found | {"curves flagged": result.outliers()["outlier"].sum(), "run time (s)": result.run_time}

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._support import Array
 from ..errors import DataError
+from ..observation.margins import Margin
+from ..observation.outcomes import Outcome
 from ..plots import charts
 from ..plots.canvas import (
     ALERT,
@@ -24,20 +26,38 @@ from ..plots.canvas import (
     shade,
     time_canvas,
 )
+from .panels import for_each_outcome
 
 GRID = 201
 
 
 class EstimatePlots:
-    def __init__(self, result: Any) -> None:
-        self._result = result
-        self._space = result._problem.space
-        self._names = result.curves.names
-        self._modelled = result.transform._of(self._names.value)
-        self._grid = result.grid(GRID)
+    """An instance draws one outcome, and :meth:`_of` gives that for another."""
 
+    def __init__(self, result: Any, outcome: Outcome | None = None) -> None:
+        self._result = result
+        self._outcome: Outcome = outcome or result._problem.outcomes[0]
+        self._margin: Margin = result._margins[self._outcome.code]
+        self._space = self._outcome.space
+        self._names = self._margin.problem.curves.names
+        self._modelled = self._outcome.transform._of(self._names.value)
+        self._grid = result.grid(GRID, outcome=self._outcome.name)
+        self._tables: dict[float, Any] = {}  # of outliers, by false-discovery rate
+
+    def _of(self, outcome: Outcome) -> Self:
+        other = type(self)(self._result, outcome)
+        other._tables = self._tables
+        return other
+
+    @for_each_outcome
     def mean(
-        self, *, level: float = 0.95, simultaneous: bool = False, derivative: int = 0, ax: Axes | None = None
+        self,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        ax: Axes | None = None,
+        outcome: Any = None,
     ) -> Axes:
         """The mean, or a derivative of it, with its band.
 
@@ -51,6 +71,8 @@ class EstimatePlots:
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -61,14 +83,21 @@ class EstimatePlots:
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.mean(simultaneous=True)
         """
-        band = self._result.mean_band(self._grid, level, simultaneous, derivative=derivative)
+        band = self._result.mean_band(self._grid, level, simultaneous, derivative=derivative, outcome=outcome)
         y = self._names.value + (f", derivative {derivative}" if derivative else "")
         ax, x, _ = self._over_time(ax, f"Mean, with {band_name(level, simultaneous)}", y)
         draw_band(ax, x, band, MAIN, "mean")
         return ax
 
+    @for_each_outcome
     def groups(
-        self, covariate: str | None = None, *, level: float = 0.95, derivative: int = 0, ax: Axes | None = None
+        self,
+        covariate: str | None = None,
+        *,
+        level: float = 0.95,
+        derivative: int = 0,
+        ax: Axes | None = None,
+        outcome: Any = None,
     ) -> Axes:
         """The mean with its band at each level of a covariate, or at its 10%, 50% and 90% points.
 
@@ -82,6 +111,8 @@ class EstimatePlots:
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -98,7 +129,9 @@ class EstimatePlots:
         name = next(iter(terms.training)) if covariate is None else covariate
         y = self._names.value + (f", derivative {derivative}" if derivative else "")
         bands = {
-            value: self._result.mean_band(self._grid, level, derivative=derivative, covariates={name: value})
+            value: self._result.mean_band(
+                self._grid, level, derivative=derivative, covariates={name: value}, outcome=outcome
+            )
             for value in terms.typical_values(name)
         }
         ax, x, _ = self._over_time(ax, f"Means by {literal(name)}, with {band_name(level, False)}s", y)
@@ -108,6 +141,7 @@ class EstimatePlots:
         legend(ax)
         return ax
 
+    @for_each_outcome
     def effect(
         self,
         term: str | None = None,
@@ -117,6 +151,7 @@ class EstimatePlots:
         simultaneous: bool = True,
         derivative: int = 0,
         ax: Axes | None = None,
+        outcome: Any = None,
     ) -> Axes:
         """The effects of a term. Bars on the zero line mark where a band leaves it.
 
@@ -134,6 +169,8 @@ class EstimatePlots:
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -154,7 +191,7 @@ class EstimatePlots:
         ax.axhline(0, color=MUTED, linewidth=0.6)
         for k, name in enumerate(names):
             band = self._result.effect_band(
-                name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast
+                name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast, outcome=outcome
             )
             colour, text = COLOURS[k % len(COLOURS)], name if contrast is None else "{} − {}".format(*contrast)
             draw_band(ax, x, band, colour, " " + literal(text))
@@ -163,6 +200,7 @@ class EstimatePlots:
         legend(ax)
         return ax
 
+    @for_each_outcome
     def components(
         self,
         k: int | Sequence[int] | None = None,
@@ -170,6 +208,7 @@ class EstimatePlots:
         level: float = 0.95,
         simultaneous: bool = False,
         ax: Axes | None = None,
+        outcome: Any = None,
     ) -> Axes:
         """Components with their bands.
 
@@ -183,6 +222,8 @@ class EstimatePlots:
             Whether the band holds at all times of the domain at once, or at each time alone.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -195,7 +236,7 @@ class EstimatePlots:
         """
         self._result._check_component(0)
         chosen = range(min(3, self._result.n_components)) if k is None else np.atleast_1d(k).tolist()
-        bands = {j: self._result.component_band(j, self._grid, level, simultaneous) for j in chosen}
+        bands = {j: self._result.component_band(j, self._grid, level, simultaneous, outcome=outcome) for j in chosen}
         ax, x, _ = self._over_time(
             ax, f"Components, with {band_name(level, simultaneous)}s", f"component of {self._modelled}"
         )
@@ -205,7 +246,8 @@ class EstimatePlots:
         legend(ax)
         return ax
 
-    def modes(self, k: int = 0, *, sd: float = 2.0, ax: Axes | None = None) -> Axes:
+    @for_each_outcome
+    def modes(self, k: int = 0, *, sd: float = 2.0, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """The paper's view of a component: the mean plus and minus a multiple of it.
 
         Parameters
@@ -216,6 +258,8 @@ class EstimatePlots:
             The multiple, in standard deviations of the scores.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -229,12 +273,35 @@ class EstimatePlots:
         result, k = self._result, self._result._check_component(k)
         ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._names.value)
         self._scale_values(ax)
-        mean, back = result.mean(self._grid, scale="model"), result.transform.inverse
-        effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * result.components(self._grid)[:, k]
+        mean, back = result.mean(self._grid, scale="model", outcome=outcome), self._outcome.transform.inverse
+        component = result.components(self._grid, outcome=outcome)[:, k]
+        effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * component
         ax.plot(x, back(mean + effect), "--", color=ALERT, label=f"+{sd:g} sd")
         ax.plot(x, back(mean), color=MAIN, linewidth=2, label="mean")
         ax.plot(x, back(mean - effect), "-.", color=COLOURS[2], label=f"−{sd:g} sd")
         legend(ax)
+        return ax
+
+    def shares(self, *, ax: Axes | None = None) -> Axes:
+        """Each component's share of the variance, divided among the outcomes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. New axes by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
+        >>> ax = fit.plot.shares()
+        """
+        self._result._check_component(0)
+        ax = canvas(ax, "Variance by component and outcome", "component", "share of the variance")
+        charts.stacked_shares(ax, self._result.outcome_shares * self._result.explained_variance_ratio)
         return ax
 
     def selection(self, *, ax: Axes | None = None) -> Axes:
@@ -257,13 +324,16 @@ class EstimatePlots:
         charts.selection(ax, self._result.selection, self._result.n_components)
         return ax
 
-    def design(self, *, ax: Axes | None = None) -> Axes:
+    @for_each_outcome
+    def design(self, *, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """When each curve was observed, and where the knots are.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -274,11 +344,16 @@ class EstimatePlots:
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.pbc())
         >>> ax = fit.plot.design()
         """
-        ax, _, offset = self._over_time(ax, "Sampling design", f"{self._names.id}, by last observation")
-        curves, knots = self._result.curves, self._space.axis.encode(self._result.knots)
+        ax, _, offset = self._over_time(
+            ax,
+            "Sampling design" + ("" if self._outcome.label is None else f" of {literal(outcome)}"),
+            f"{self._names.id}, by last observation",
+        )
+        curves, knots = self._margin.problem.curves, self._space.axis.encode(self._space.knots)
         charts.sampling_design(ax, curves.times + offset, curves.offsets, knots + offset)
         return ax
 
+    @for_each_outcome
     def overlay(
         self,
         other: Any,
@@ -287,6 +362,7 @@ class EstimatePlots:
         labels: Sequence[str] | None = None,
         level: float = 0.95,
         ax: Axes | None = None,
+        outcome: Any = None,
     ) -> Axes:
         """This result and another: their means, or component k with the signs matched.
 
@@ -302,6 +378,8 @@ class EstimatePlots:
             The coverage, between 0 and 1.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -316,10 +394,13 @@ class EstimatePlots:
         if not isinstance(getattr(other, "plot", None), EstimatePlots):
             raise DataError(f"overlay takes another Fit or Posterior, not {type(other).__name__}.")
         results = (self._result, other)
-        grids = [result.grid(GRID) for result in results]
+        names = [None if len(result.curves.outcomes) == 1 else outcome for result in results]
+        grids = [result.grid(GRID, outcome=name) for result, name in zip(results, names, strict=True)]
         bands = [
-            result.mean_band(grid, level) if k is None else result.component_band(k, grid, level)
-            for result, grid in zip(results, grids, strict=True)
+            result.mean_band(grid, level, outcome=name)
+            if k is None
+            else result.component_band(k, grid, level, outcome=name)
+            for result, grid, name in zip(results, grids, names, strict=True)
         ]
         if k is not None and bands[0]["estimate"].to_numpy() @ bands[1]["estimate"].to_numpy() < 0:
             bands[1] = -bands[1]
@@ -333,13 +414,13 @@ class EstimatePlots:
 
     def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
-        shade(ax, np.reshape(self._result._inspection.thin, (-1, 2)) + offset, "few curves")
+        shade(ax, np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2)) + offset, "few curves")
         return ax, self._space.grid(GRID) + offset, offset
 
     def _scale_values(self, ax: Axes) -> None:
         """On a linear axis, the upper curves of a log model would flatten all the rest."""
-        if self._result.transform._is_log:
-            log_scale(ax, "y", self._result.curves.values)
+        if self._outcome.transform._is_log:
+            log_scale(ax, "y", self._margin.problem.curves.values)
 
     def _component_name(self, k: int) -> str:
         return f"component {k} ({self._result.explained_variance_ratio[k]:.0%})"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,11 +15,12 @@ from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.settings import tails_of
 from ..core.terms import Terms
-from ..data.curves import Curves
+from ..data.curves import Curves, outcome_codes
 from ..errors import DataError
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, Tails
 from ..limits import MAX_CELLS, check_choice, check_probability, check_size, is_integer
+from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
 from ..observation.transform import Transform
 from ..outliers.calibration import q_values
@@ -26,7 +28,9 @@ from ..outliers.reference import NormalReference
 from ..robust.estimate import Estimate
 from .bands import Shape, Uncertainty, band
 from .forms import Form
-from .variances import corrections, interval, scatter
+from .variances import corrections, interval, scatter, share_errors
+
+SCALES = ("data", "model")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,29 +64,32 @@ class Estimates:
         return self._parameters.nu
 
     @property
-    def transform(self) -> Transform:
-        """The one in use, as given or as chosen. It prints itself, and has ``forward`` and ``inverse``."""
-        return self._problem.transform
+    def transform(self) -> Any:
+        """The one in use, as given or as chosen. It prints itself, and has ``forward`` and ``inverse``.
+
+        With several outcomes, this, :attr:`domain` and :attr:`knots` are dictionaries by outcome.
+        """
+        return self._by_outcome(lambda outcome: outcome.transform)
 
     @property
-    def domain(self) -> tuple[Any, Any]:
+    def domain(self) -> Any:
         """The first and the last time at which the functions are defined."""
-        start, stop = self.grid(2).tolist()
-        return start, stop
+        return self._by_outcome(lambda outcome: tuple(self.grid(2, outcome=outcome.name).tolist()))
 
     @property
     def knots(self) -> Any:
         """The interior knots."""
-        space = self._problem.space
-        return space.axis.decode(space.start + space.width * np.array(space.basis.interior))
+        return self._by_outcome(lambda outcome: outcome.space.knots)
 
-    def grid(self, size: int = 101) -> Any:
+    def grid(self, size: int = 101, *, outcome: Any = None) -> Any:
         """Equispaced times over the domain, of the same kind as the curves'.
 
         Parameters
         ----------
         size : int
             How many, with both ends.
+        outcome : optional
+            One of several outcomes. By default the grid covers the times that all their domains hold.
 
         Returns
         -------
@@ -94,7 +101,11 @@ class Estimates:
         >>> fit.grid(3)
         array([ 1. ,  6.5, 12. ])
         """
-        return self._problem.space.axis.decode(self._problem.space.grid(size))
+        spaces = [own.space for own in self._problem.chosen_outcomes(outcome)]
+        shared = replace(spaces[0], start=max(own.start for own in spaces), stop=min(own.stop for own in spaces))
+        if shared.width <= 0:
+            raise DataError("The outcomes' domains have no stretch of time in common. Name one with outcome=.")
+        return shared.axis.decode(shared.grid(size))
 
     @cached_property
     def _axes(self) -> tuple[Array, Array]:
@@ -108,20 +119,26 @@ class Estimates:
         return frozen(self._axes[0] * self._problem.space.eigenvalue_unit)
 
     @property
-    def noise_variance(self) -> float:
+    def noise_variance(self) -> Any:
         """The paper's σ², a scatter parameter like :attr:`eigenvalues`.
 
         It is beyond any known errors. Where it varies with time, this is its geometric mean over the observations.
+        With several outcomes it is a Series.
         """
-        return self._parameters.noise_variance * self._problem.noise_unit
+        variances = self._parameters.noise_variance * self._problem.noise_units
+        return (
+            pd.Series(variances, self._outcome_index, name="noise_variance") if len(variances) > 1 else variances.item()
+        )
 
-    def noise_sd(self, t: Any) -> Array:
+    def noise_sd(self, t: Any, *, outcome: Any = None) -> Array:
         """The noise's standard deviation in typical curves, beyond any known errors.
 
         Parameters
         ----------
         t : array_like, shape (n_times,)
             Times within the domain, of the same kind as the curves'.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -134,15 +151,33 @@ class Estimates:
         >>> fit.noise_sd([1, 7]).round(1)
         array([0.7, 0.3])
         """
-        space = self._problem.space
-        factor = 1.0 if self.nu == math.inf else self._reference.noise_factor
-        relative = self._problem.relative_noise(space.read_times(t), None)
-        return space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
+        own, factor = self._problem.outcome(outcome), 1.0 if self.nu == math.inf else self._reference.noise_factor
+        relative = self._problem.relative_noise(own, own.read_times(t), None)
+        return own.space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
 
     @property
     def explained_variance_ratio(self) -> Array:
         """Each component's share of the variance of the noise-free curves."""
         return frozen(self._axes[0] / max(self._axes[0].sum(), 1e-300))
+
+    @property
+    def outcome_shares(self) -> pd.DataFrame:
+        """Each outcome's share of each component: a row for each outcome, and columns that add up to 1.
+
+        Outcomes are compared on their standardised scales, which :attr:`outcome_scales` gives.
+        """
+        terms = self._axes[1] * (self._problem.space.basis.gram @ self._axes[1])
+        shares = [terms[outcome.block].sum(axis=0) for outcome in self._problem.outcomes]
+        return pd.DataFrame(shares, self._outcome_index, pd.RangeIndex(self.n_components, name="component"))
+
+    @property
+    def outcome_scales(self) -> pd.Series:
+        """A robust sd of each outcome about its mean curve, on the model's scale.
+
+        With several outcomes, components are orthonormal once each outcome's part is divided by this, and integrals
+        are replaced by averages over each outcome's domain. Scores and eigenvalues then have no unit.
+        """
+        return pd.Series([outcome.space.scale for outcome in self._problem.outcomes], self._outcome_index, name="scale")
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -153,7 +188,9 @@ class Estimates:
         """
         return pd.DataFrame(self._selection).rename_axis("n_components")
 
-    def mean(self, t: Any, derivative: int = 0, *, covariates: Any = None, scale: str = "data") -> Array:
+    def mean(
+        self, t: Any, derivative: int = 0, *, covariates: Any = None, scale: str = "data", outcome: Any = None
+    ) -> Array:
         """The typical curve. With a transform it is a median curve.
 
         Parameters
@@ -166,6 +203,8 @@ class Estimates:
             Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
         scale : {"data", "model"}
             With a transform: in the data's units, or on the transformed scale.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -177,11 +216,20 @@ class Estimates:
         >>> fit.mean([3, 9]).round(1)
         array([26.2, 20.4])
         """
-        space, coefficients = self._problem.space, self._parameters.means(self._at(covariates))
-        form, whole = Form(space, self._transform_to(scale), derivative), space.scale * (coefficients + space.pilot)
-        return form.finished(form.linear(space.read_times(t), lambda design: design @ whole)[0])
+        own, shape = self._problem.outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
+        form, whole = self._form(own, scale, derivative), shape.coefficients(self._problem.space, own, self._parameters)
+        return form.finished(form.linear(own.read_times(t), lambda design: design @ whole)[0])
 
-    def effect(self, term: str, t: Any, derivative: int = 0, *, contrast: Any = None, covariates: Any = None) -> Array:
+    def effect(
+        self,
+        term: str,
+        t: Any,
+        derivative: int = 0,
+        *,
+        contrast: Any = None,
+        covariates: Any = None,
+        outcome: Any = None,
+    ) -> Array:
         """A term's function of time.
 
         For a number it is the change for each unit, and for a factor the difference from its first level.
@@ -198,6 +246,8 @@ class Estimates:
             Two of the term's levels or values (a, b), for the mean at a less the mean at b.
         covariates : mapping, optional
             With ``contrast``, where to hold the others. Those not named are averaged over the training curves.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -211,10 +261,12 @@ class Estimates:
         >>> fit.effect("sex", [0.5, 2]).round(1)
         array([1.8, 1.5])
         """
-        space, weights = self._problem.space, self._terms.contrast(term, contrast, covariates)
-        return space.scale * space.design(space.read_times(t), derivative) @ self._parameters.effects @ weights
+        own, shape = self._problem.outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates))
+        return own.space.design(own.read_times(t), derivative) @ shape.coefficients(
+            self._problem.space, own, self._parameters
+        )
 
-    def components(self, t: Any, derivative: int = 0) -> Array:
+    def components(self, t: Any, derivative: int = 0, *, outcome: Any = None) -> Array:
         """The main ways that curves vary, orthonormal over the domain.
 
         Parameters
@@ -223,6 +275,8 @@ class Estimates:
             Times within the domain, of the same kind as the curves'.
         derivative : int
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -237,10 +291,11 @@ class Estimates:
                [ 0.4, -0.2],
                [ 0.3,  0.3]])
         """
-        space = self._problem.space
-        return space.design(space.read_times(t), derivative) @ self._axes[1] / math.sqrt(space.width)
+        own = self._problem.outcome(outcome)
+        design = own.space.design(own.read_times(t), derivative)
+        return own.unit * design @ self._axes[1][own.block] / math.sqrt(self._problem.space.width)
 
-    def covariance(self, s: Any, t: Any) -> Array:
+    def covariance(self, s: Any, t: Any, *, outcome: Any = None, outcomes: Any = None) -> Array:
         """Σ λ_k φ_k(s) φ_k(t), on the scale of :attr:`eigenvalues`, without the noise.
 
         Parameters
@@ -249,6 +304,10 @@ class Estimates:
             Times within the domain, for the rows.
         t : array_like
             Those for the columns.
+        outcome : optional
+            Which outcome, if there are several.
+        outcomes : pair, optional
+            In its place: the outcome at ``s``, and the one at ``t``.
 
         Returns
         -------
@@ -261,9 +320,55 @@ class Estimates:
         array([[0.4, 0.3],
                [0.3, 0.6]])
         """
-        left, right = self.components(s), self.components(t)
+        left, right = self._loadings_at(s, t, outcome, outcomes)
+        return left @ right.T
+
+    def correlation(self, s: Any, t: Any, outcomes: Any = None, *, outcome: Any = None) -> Array:
+        """Between the noise-free trajectories of two outcomes, or within one. It is on the model's scale.
+
+        Parameters
+        ----------
+        s : array_like
+            Times within the domain, for the rows.
+        t : array_like
+            Those for the columns.
+        outcomes : pair, optional
+            The outcome at ``s``, and the one at ``t``.
+        outcome : optional
+            In their place: one outcome for both.
+
+        Returns
+        -------
+        ndarray, shape (len(s), len(t))
+            NaN where a trajectory does not vary.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
+        >>> fit.correlation([0, 5], [5], outcomes=("bili", "albumin")).round(1)
+        array([[-0.6],
+               [-0.8]])
+        """
+        pair = self._loadings_at(s, t, outcome, outcomes)
+        sds = [np.linalg.norm(loadings, axis=1, keepdims=True) for loadings in pair]
+        with np.errstate(invalid="ignore"):
+            return (pair[0] @ pair[1].T / (sds[0] * sds[1].T)).clip(-1, 1)
+
+    def _loadings_at(self, s: Any, t: Any, outcome: Any, outcomes: Any) -> tuple[Array, Array]:
+        pair = (outcome, outcome) if outcomes is None else outcomes
+        if not isinstance(pair, tuple | list) or len(pair) != 2 or (outcome is not None and outcomes is not None):
+            raise DataError(f"Give either outcome=, or outcomes= as a pair of names, not {outcomes!r}.")
+        left, right = (self.components(times, outcome=name) for times, name in zip((s, t), pair, strict=True))
         check_size(len(left) * len(right), MAX_CELLS, "Cells of the covariance", "Use coarser grids.")
-        return (left * self.eigenvalues) @ right.T
+        return left * np.sqrt(self.eigenvalues), right * np.sqrt(self.eigenvalues)
+
+    def _by_outcome(self, value_of: Callable[[Outcome], Any]) -> Any:
+        values = {outcome.name: value_of(outcome) for outcome in self._problem.outcomes}
+        return values if len(values) > 1 else values.popitem()[1]
+
+    @property
+    def _outcome_index(self) -> pd.Index:
+        return pd.Index(self.curves.outcomes, name="outcome", tupleize_cols=False)
 
     @property
     def _tails(self) -> Tails:
@@ -306,24 +411,33 @@ class Estimates:
             raise DataError(f"There is no component {k!r}: {have}.")
         return int(k)
 
-    def _transform_to(self, scale: str) -> Transform:
-        check_choice(scale, "scale", ("data", "model"))
-        return self.transform if scale == "data" else Transform()
+    def _form(self, outcome: Outcome, scale: str, derivative: int, has_level: bool = True) -> Form:
+        check_choice(scale, "scale", SCALES)
+        return Form(outcome.space, outcome.transform if scale == "data" else Transform(), derivative, has_level)
 
     def _band(
-        self, shape: Shape, t: Any, uncertainty: Uncertainty, derivative: int, scale: str = "model", **options: Any
+        self,
+        shape: Shape,
+        t: Any,
+        uncertainty: Uncertainty,
+        derivative: int,
+        scale: str = "model",
+        *,
+        outcome: Any,
+        **options: Any,
     ) -> pd.DataFrame:
-        space = self._problem.space
+        space, own = self._problem.space, self._problem.outcome(outcome)
         if self._estimate.scaling.loadings:  # a learned penalty's allowance for bias already covers thin stretches
             uncertainty = uncertainty._replace(floor=None)
-        if uncertainty.df is not None and space.terms is not None:
+        if uncertainty.df is not None and (space.terms is not None or own.n_outcomes > 1):
             kept = self._estimate.trimming.included(self._problem.statistics)
-            uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(kept.covariates[kept.included]))
-        coefficients_of = partial(shape.coefficients, space)
-        form = Form(space, self._transform_to(scale), derivative, shape.has_level)
-        return band(
-            form, space.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options
+            has_it = np.logical_or.reduceat(outcome_codes(self.curves) == own.code, self.curves.offsets[:-1])
+            uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(kept.covariates[kept.included & has_it]))
+        coefficients_of, form = (
+            partial(shape.coefficients, space, own),
+            self._form(own, scale, derivative, shape.has_level),
         )
+        return band(form, own.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options)
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""
@@ -341,19 +455,27 @@ class Estimates:
     def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
         check_probability(level, "level")
         space, draws, d = self._problem.space, uncertainty.draws.thinned(500), self.n_components
-        units = np.append(np.full(d, space.eigenvalue_unit), self._problem.noise_unit)
-        estimate, drawn = (units * scatter(space.basis, source) for source in (self._parameters, draws))
-        drawn[:, -1] = self._problem.noise.variance_draws(estimate[-1], drawn[:, -1])
+        units = np.append(np.full(d, space.eigenvalue_unit), self._problem.noise_units)
+        columns = np.minimum(np.arange(len(units)), d)  # σ² stands once for each outcome
+        estimate, drawn = (units * scatter(space.basis, source)[..., columns] for source in (self._parameters, draws))
+        drawn[:, d:] = self._noise_draws(estimate[d:], drawn[:, d:])
         typical = self._typical()
         floor = None
         if self.nu < math.inf:
             factors, by_draw = corrections(self._problem.statistics.including(typical), self._parameters, draws)
         else:  # only a Normal model's own variance is on the right scale to serve as a floor
             factors, by_draw = np.ones(d + 1), np.ones(d + 1)
-            floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)
+            floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)[:, columns]
         factors[-1] *= self._noise_correction(typical)
-        tables = [
-            interval(*pair, level, uncertainty.df, floor).add_prefix(name)
-            for name, pair in {"scatter": (estimate, drawn), "variance": (estimate * factors, drawn * by_draw)}.items()
-        ]
-        return pd.concat(tables, axis=1)
+        pairs = {"scatter": (estimate, drawn), "variance": (estimate * factors[columns], drawn * by_draw[..., columns])}
+        tables = [interval(*pair, level, uncertainty.df, floor).add_prefix(name) for name, pair in pairs.items()]
+        noises = ["noise" if own.label is None else f"noise of {own.name}" for own in self._problem.outcomes]
+        return pd.concat(tables, axis=1).set_axis([*(f"component {k}" for k in range(d)), *noises])
+
+    def _noise_draws(self, estimates: Array, draws: Array) -> Array:
+        """Of each outcome's σ², from (draws, outcomes) that have only the spread of the σ² that they share."""
+        problem = self._problem
+        if len(estimates) > 1:
+            draws = draws * share_errors(problem, self._parameters, len(draws))
+        noises = [problem.noise.of_outcome(outcome)[0] for outcome in problem.outcomes]
+        return np.column_stack([noise.variance_draws(estimates[k], draws[:, k]) for k, noise in enumerate(noises)])

@@ -4,37 +4,61 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from .._display import plural
 from .._support import Array
 from ..core.parameters import Parameters
 from ..core.settings import criterion
+from ..em.joining import builds_on_outcomes
+from ..observation.margins import Margin
 from ..observation.problem import Problem
 
 
-def model_facts(problem: Problem, parameters: Parameters, noise_sd: Callable[[Any], Array]) -> list[tuple[str, str]]:
-    settings, space = problem.settings, problem.space
-    chosen = ""
-    if isinstance(settings.n_components, float):
-        chosen = f", the fewest that hold {100 * settings.n_components:g}% of the variance"
-    elif isinstance(settings.n_components, str):
-        by = criterion(settings, problem.censoring.is_exact)
-        chosen = f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
-    family = "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {settings.tails} tails"
-    splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
-    domain = f"[{space.describe(space.start)}, {space.describe(space.stop)}]"
-    noise = f"{parameters.noise_variance * problem.noise_unit:.4g}{' (scatter)' if parameters.nu < math.inf else ''}"
-    noise += problem.noise.describe(noise_sd(space.axis.decode(space.grid(101))))
+def model_facts(
+    problem: Problem, margins: list[Margin], parameters: Parameters, noise_sd: Callable[..., Array]
+) -> list[tuple[str, str]]:
+    family = (
+        "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {problem.settings.tails} tails"
+    )
     facts = [
-        ("data", f"{plural(len(problem.curves), 'curve')}, {plural(len(problem.curves.times), 'observation')}"),
-        ("model", f"{family}; {plural(parameters.n_components, 'component')}{chosen}"),
-        ("splines", f"{splines}, {plural(len(space.basis.interior), 'knot')} on {domain}"),
-        ("noise variance", noise),
+        ("data", _counts(problem)),
+        ("model", f"{family}; {plural(parameters.n_components, 'component')}{_choice(problem)}"),
     ]
-    if space.terms is not None:
-        facts.insert(2, ("mean", " + ".join(term.name for term in space.terms.terms)))
-    return facts + _transform_facts(problem) + problem.censoring.facts() + problem.points.facts()
+    if problem.space.terms is not None:
+        facts.append(("mean", " + ".join(term.name for term in problem.space.terms.terms)))
+    for margin in margins:
+        own = _outcome_facts(margin, parameters, noise_sd)
+        if len(margins) == 1:
+            facts += own + _scale_facts(problem)
+        else:
+            details = "; ".join(f"{name} {text}" if name != "splines" else text for name, text in own)
+            facts.append((str(margin.outcome.name), f"{_counts(margin.problem)}; {details}"))
+    return facts + problem.censoring.facts() + problem.points.facts()
+
+
+def _counts(problem: Problem) -> str:
+    return f"{plural(len(problem.curves), 'curve')}, {plural(len(problem.curves.times), 'observation')}"
+
+
+def _choice(problem: Problem) -> str:
+    wanted = problem.settings.n_components
+    if isinstance(wanted, float):
+        return f", the fewest that hold {100 * wanted:g}% of the variance"
+    if isinstance(wanted, int):
+        return ""
+    if len(problem.outcomes) > 1 and builds_on_outcomes(problem.settings):
+        return ", from what each outcome needs alone"
+    by = criterion(problem.settings, problem.censoring.is_exact)
+    return f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
+
+
+def _outcome_facts(margin: Margin, joint: Parameters, noise_sd: Callable[..., Array]) -> list[tuple[str, str]]:
+    problem, space, parameters = margin.problem, margin.outcome.space, margin.parameters(joint)
+    splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
+    noise = f"{parameters.noise_variance * problem.noise_unit:.4g}{' (scatter)' if parameters.nu < math.inf else ''}"
+    noise += problem.noise.describe(noise_sd(space.axis.decode(space.grid(101)), outcome=margin.outcome.name))
+    splines += f", {plural(len(space.basis.interior), 'knot')} on {space.domain_text}"
+    return [("splines", splines), ("noise variance", noise), *_transform_facts(problem)]
 
 
 def _transform_facts(problem: Problem) -> list[tuple[str, str]]:
@@ -44,8 +68,13 @@ def _transform_facts(problem: Problem) -> list[tuple[str, str]]:
         chosen = ", as some values are negative" if signed else ", chosen by likelihood and prediction error"
     if transform._is_identity:
         return [("transform", f"none{chosen}")] if chosen else []
+    return [("transform", transform._of(problem.curves.names.value) + chosen)]
+
+
+def _scale_facts(problem: Problem) -> list[tuple[str, str]]:
+    if problem.transform._is_identity:
+        return []
     return [
-        ("transform", transform._of(problem.curves.names.value) + chosen),
         ("in the data's units", "the mean, its bands, predictions and the log-likelihood"),
         ("on that scale", "components, eigenvalues, scores, effects and the noise"),
     ]

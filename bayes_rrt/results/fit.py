@@ -18,12 +18,13 @@ from ..core.statistics import Statistics
 from ..core.tails import likeliest_tails
 from ..data.curves import Curves
 from ..em.resampling import bootstrap
-from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
+from ..em.sandwich import Sandwich, normal_draws, sandwich, theorem_2_covariance
 from ..em.term_tests import term_test
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
+from ..observation.outcomes import Outcome
 from ..outliers.reference import Verdict
 from ..robust.trimming import NoTrimming, Trimming
 from .bands import Shape, Uncertainty
@@ -83,9 +84,13 @@ class Fit(Result):
         return frozen(self._estimate.trace)
 
     @property
-    def smoothing(self) -> tuple[float, ...]:
-        """α for the mean and each component, as given or as chosen."""
-        return tuple((self._estimate.smoothing / self._problem.space.penalty_unit).tolist())
+    def smoothing(self) -> Any:
+        """α for the mean and each component, as given or as chosen. With several outcomes, a dictionary of those."""
+        return self._by_outcome(self._smoothing_of)
+
+    def _smoothing_of(self, outcome: Outcome) -> tuple[float, ...]:
+        relative = self._problem.space.relative_smoothing[outcome.code, np.minimum(np.arange(self.n_components + 1), 1)]
+        return tuple((relative * self._estimate.smoothing / outcome.space.penalty_unit).tolist())
 
     def diagnostics(self) -> Findings:
         """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why.
@@ -101,7 +106,7 @@ class Fit(Result):
         >>> "skew" in brt.ReducedRankT().fit(curves).diagnostics().table.index
         True
         """
-        return Findings(self._inspection.findings)
+        return self._inspection.report
 
     def mean_band(
         self,
@@ -116,6 +121,7 @@ class Fit(Result):
         seed: int = 0,
         n_jobs: int | None = None,
         scale: str = "data",
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """A confidence band for :meth:`mean`.
 
@@ -142,6 +148,8 @@ class Fit(Result):
             joblib's workers, or -1 for all cores. The result does not depend on it.
         scale : {"data", "model"}
             With a transform: in the data's units, or on the transformed scale.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -160,7 +168,9 @@ class Fit(Result):
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
         uncertainty = self._by_theorem_2 if method == "paper" else self._uncertainty(method, n_bootstrap, seed, n_jobs)
         shape = Shape(effects=self._at(covariates), has_level=True)
-        return self._band(shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous)
+        return self._band(
+            shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
+        )
 
     def effect_band(
         self,
@@ -176,6 +186,7 @@ class Fit(Result):
         n_bootstrap: int = 500,
         seed: int = 0,
         n_jobs: int | None = None,
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """A confidence band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
 
@@ -203,6 +214,8 @@ class Fit(Result):
             Of the resamples.
         n_jobs : int, optional
             joblib's workers, or -1 for all cores. The result does not depend on it.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -222,7 +235,9 @@ class Fit(Result):
         """
         shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
         uncertainty = self._uncertainty(method, n_bootstrap, seed, n_jobs)
-        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(
+            shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
+        )
 
     def test(self, method: str = "sandwich", *, n_permutations: int = 999, seed: int = 0) -> pd.DataFrame:
         """Whether each term has any effect at any time, given the others.
@@ -267,6 +282,7 @@ class Fit(Result):
         n_bootstrap: int = 500,
         seed: int = 0,
         n_jobs: int | None = None,
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """A confidence band for a component. It warns if the eigenvalue is nearly tied with a neighbour's.
 
@@ -290,6 +306,8 @@ class Fit(Result):
             Of the resamples.
         n_jobs : int, optional
             joblib's workers, or -1 for all cores. The result does not depend on it.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -312,7 +330,9 @@ class Fit(Result):
                 "each other and this band is rough. Read them as a pair, or use covariance().",
                 TiedEigenvaluesWarning,
             )
-        return self._band(Shape(k), t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(
+            Shape(k), t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
+        )
 
     def variances(
         self,
@@ -356,7 +376,7 @@ class Fit(Result):
         """
         return self._variances(self._uncertainty(method, n_bootstrap, seed, n_jobs), level)
 
-    def influence(self, t: Any, curves: Curves | None = None) -> pd.DataFrame:
+    def influence(self, t: Any, curves: Curves | None = None, *, outcome: Any = None) -> pd.DataFrame:
         """Each curve's influence function on the mean.
 
         Adding a curve to n others moves the mean by about its row over n.
@@ -367,6 +387,8 @@ class Fit(Result):
             Times within the domain, of the same kind as the curves'.
         curves : Curves, optional
             New curves, which are scored without a refit. The training curves by default.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -379,22 +401,22 @@ class Fit(Result):
         >>> fit.influence([3, 9]).shape
         (61, 2)
         """
-        space, (objective, parameters) = self._problem.space, self._estimate.maximum(self._problem)
-        times, problem = space.read_times(t), self._on(curves)
+        own, (objective, parameters) = self._problem.outcome(outcome), self._estimate.maximum(self._problem)
+        space, times, problem = own.space, own.read_times(t), self._on(curves)
         curves, statistics = problem.curves, problem.statistics
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
-        rows = self._trimming.inflation * self._sandwich.inverse[: -1 : parameters.columns.shape[1]]
+        rows = self._trimming.inflation * self._sandwich.inverse[: -1 : parameters.columns.shape[1]][own.block]
         judge = partial(self._judge.verdict, "auto", statistics, self._latents_of(statistics))
         kept = self._trimming.keeps(len(curves), None if problem is self._problem else judge)
         parts = problem.at(parameters).statistics.including(kept).parts()
         shifts = np.vstack([Moments.of(part, parameters, objective.tails).gradients @ rows.T for part in parts])
         values = len(self.curves) * space.scale * shifts @ space.design(times).T
-        values *= self.transform._inverse_slopes(self.mean(t))[0]
+        values *= own.transform._inverse_slopes(self.mean(t, outcome=outcome))[0]
         return pd.DataFrame(values, index=curves.ids, columns=pd.Index(space.axis.decode(times), name="time"))
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()
-        if any(self.smoothing):
+        if len(self._problem.outcomes) == 1 and any(self.smoothing):
             facts.append(("smoothing", ", ".join(f"{alpha:.3g}" for alpha in self.smoothing)))
         facts += self._trimming.facts()
         state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
@@ -437,7 +459,7 @@ class Fit(Result):
         inflation = self._trimming.inflation
         coefficients = self._estimate.shrunk.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
-        effects = start.effects + inflation * (refits.effects - start.effects)
+        effects = self._parameters.effects + inflation * (refits.effects - start.effects)
         return self._estimate.aligned_draws(
             self._problem.space.basis, Draws(coefficients, variances, refits.nu, effects)
         )
@@ -462,8 +484,8 @@ class Fit(Result):
         if self._tails is not JOINT:
             calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
             training = latents(self._problem.statistics, calibrated, JOINT)
-        root = self._trimming.inflation * symmetric_root(self._sandwich.covariance)
-        return calibrated, likeliest_tails(training.distance, training.sizes), root
+        covariance = self._trimming.inflation**2 * self._sandwich.covariance
+        return calibrated, likeliest_tails(training.distance, training.sizes), covariance
 
     def _interval(self, level: float) -> Interval:
         included = self._problem.statistics.included

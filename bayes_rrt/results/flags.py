@@ -13,15 +13,18 @@ from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, aligned
 from ..core.statistics import Statistics
+from ..data.curves import outcome_codes
 from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
+from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
 from ..observation.residuals import thinned
 from ..outliers.calibration import q_values
 from ..outliers.distances import RESIDUALS, SCORES, Distances
 from ..outliers.null import FEW_CURVES, allowing_for_few
+from ..outliers.outcomes import departing_outcome
 from ..outliers.posterior import posterior_verdict
 from ..outliers.reasons import departing_points, in_residuals, reasons, residual_reasons
 from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Nulls, Verdict
@@ -159,13 +162,19 @@ class Judge:
             words[sample.chosen] = residual_reasons(sample, parameters)
         return words
 
-    def departure(self, one: Problem, grid: Array, reason: str) -> Departure:
-        space, parameters = self.problem.space, self.parameters("auto")
-        sample = one.sample_of(np.arange(1))
+    def departing_outcomes(self, name: str, problem: Problem) -> Array:
+        parameters, everyone = self.parameters(name), np.arange(len(problem.curves))
+        return np.concatenate([departing_outcome(sample, parameters) for sample in problem.samples_of(everyone)])
+
+    def departure(self, one: Problem, outcome: Outcome, grid: Array, reason: str) -> Departure:
+        space, parameters, sample = outcome.space, self.parameters("auto"), one.sample_of(np.arange(1))
         rows, shown = departing_points(sample, parameters, reason), thinned(one.points.kept(one.curves), sample.chosen)
-        design = space.design(grid)
-        errors = None if one.fitted.errors is None else np.median(one.fitted.errors, keepdims=True)
-        noise = parameters.noise_variance * one.relative_noise(grid, errors)
+        rows, own = rows[outcome_codes(shown)[rows] == outcome.code], outcome_codes(one.fitted) == outcome.code
+        design, parameters = space.design(grid), outcome.part_of(parameters)
+        errors = (
+            None if one.fitted.errors is None or not own.any() else np.median(one.fitted.errors[own], keepdims=True)
+        )
+        noise = parameters.noise_variance * one.relative_noise(outcome, grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
-        return Departure(center, spread, space.observed_times(shown)[rows], shown.values[rows])
+        return Departure(center, spread, space.axis.convert(shown.times[rows], shown.axis), shown.values[rows])

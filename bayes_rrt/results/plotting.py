@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import product
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._support import Array, pd
-from ..checks.residuals import quantile_groups, scatter
-from ..data.curves import Curves, exact_rows
-from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, silenced
+from ..checks.residuals import Scatter, quantile_groups, scatter
+from ..data.curves import Curves, exact_rows, keep_rows, outcome_codes
+from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, concerning, silenced
 from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
 from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
 from .estimate_plots import GRID, EstimatePlots, band_name
+from .panels import for_each_outcome, keep_one_legend, new_panels
 
 
 class Plots(EstimatePlots):
@@ -32,7 +33,8 @@ class Plots(EstimatePlots):
     def __repr__(self) -> str:
         return "Plots: " + ", ".join(f"{name}()" for name in dir(self) if not name.startswith("_"))
 
-    def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
+    @for_each_outcome
+    def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """All curves and the mean, with outlying curves picked out and outlying points crossed.
 
         Parameters
@@ -43,6 +45,8 @@ class Plots(EstimatePlots):
             The false-discovery rate at which to flag.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -55,16 +59,17 @@ class Plots(EstimatePlots):
         """
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
         self._scale_values(ax)
-        curves = self._result.curves
+        curves = self._margin.problem.curves
         self._cross_points(ax, offset, curves.values, fdr)
-        inliers = self._result._problem.points.kept(curves)
+        inliers, mean = self._margin.problem.points.kept(curves), self._result.mean(self._grid, outcome=outcome)
         lines = charts.split_lines(inliers.times + offset, inliers.values, inliers.offsets)
-        charts.spaghetti(
-            ax, lines, *self._outliers(label, fdr)[1:], np.column_stack([x, self._result.mean(self._grid)])
-        )
+        charts.spaghetti(ax, lines, *self._own_outliers(label, fdr), np.column_stack([x, mean]))
         return ax
 
-    def curve(self, id: Any, *, curves: Curves | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    @for_each_outcome
+    def curve(
+        self, id: Any, *, curves: Curves | None = None, level: float = 0.95, ax: Axes | None = None, outcome: Any = None
+    ) -> Axes:
         """One curve, from the training set or from ``curves``, over the centiles of typical curves.
 
         Its trajectory has a band up to its last visit, and then a fan for a new observation. Outlying points are
@@ -80,6 +85,8 @@ class Plots(EstimatePlots):
             The coverage, between 0 and 1.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -91,15 +98,26 @@ class Plots(EstimatePlots):
         >>> ax = fit.plot.curve(2)
         """
         result, grid = self._result, self._space.grid(GRID)
-        one = (result.curves if curves is None else curves).select([id])
-        predict = silenced(FitWarning)(partial(result.predict, one))  # the figure shows a band that goes below zero
-        band, times = predict(self._grid, level), self._space.axis.convert(one.times, one.axis)
-        reason = result.outliers(curves)["reason"].loc[one.ids].iloc[0]
-        departure = result._judge.departure(result._on(one), grid, reason)
+        everyone = result._problem.matched(result.curves if curves is None else curves)
+        one = everyone.select([id])
+        # The figure itself shows a band that goes below zero.
+        predict = silenced(FitWarning)(partial(result.predict, one, outcome=outcome))
+        table = self._table(0.05) if curves is None else result.outliers(curves)
+        reason = table["reason"].loc[one.ids].iloc[0]
+        departure = result._judge.departure(result._on(one), self._outcome, grid, reason)
+        band, own = predict(self._grid, level), outcome_codes(one) == self._outcome.code
+        position = everyone.ids.get_indexer(one.ids)[0]
+        flagged = self._flagged_points(everyone, 0.05)[slice(*everyone.offsets[position : position + 2])][own]
+        one = keep_rows(one, own)
+        times = self._space.axis.convert(one.times, one.axis)
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
         self._scale_values(ax)
-        charts.centiles(ax, x, departure.center, departure.spread, result.transform.inverse)
-        cut = GRID if self._space.basis.periodic else int(np.searchsorted(grid, times.max(), side="right"))
+        charts.centiles(ax, x, departure.center, departure.spread, self._outcome.transform.inverse)
+        cut = (
+            GRID
+            if self._space.basis.periodic or not len(times)
+            else int(np.searchsorted(grid, times.max(), side="right"))
+        )
         draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {band_name(level, False)}")
         if cut < GRID:
             later = self._grid[cut - 1 :]
@@ -113,14 +131,12 @@ class Plots(EstimatePlots):
             times[exact] + offset, one.values[exact], errors, fmt="o", c="black", markersize=4, label="observed"
         )
         charts.beyond_limits(ax, times + offset, one.values, one.censored)
-        everyone = result.curves if curves is None else curves
-        position = everyone.ids.get_indexer(one.ids)[0]
-        flagged = self._flagged_points(everyone, 0.05)[slice(*everyone.offsets[position : position + 2])]
         charts.crosses(ax, times[flagged] + offset, one.values[flagged])
         legend(ax)
         return ax
 
-    def residuals(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
+    @for_each_outcome
+    def residuals(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """Each curve less its predicted trajectory.
 
         Parameters
@@ -131,6 +147,8 @@ class Plots(EstimatePlots):
             The false-discovery rate at which to flag.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -142,12 +160,12 @@ class Plots(EstimatePlots):
         >>> ax = fit.plot.residuals(label=4)
         """
         ax, _, offset = self._over_time(ax, "Residuals", f"residual of {self._modelled}")
-        curves = self._result.curves
-        values = self._result.residuals(scale="model")["residual"].to_numpy()
+        curves = self._margin.problem.curves
+        values = self._result.residuals(scale="model")["residual"].to_numpy()[self._margin.rows]
         self._cross_points(ax, offset, values, fdr)
         lines = charts.split_lines(curves.times + offset, values, curves.offsets)
         ax.axhline(0, color="black", linewidth=0.6)
-        charts.spaghetti(ax, lines, *self._outliers(label, fdr)[1:], None)
+        charts.spaghetti(ax, lines, *self._own_outliers(label, fdr), None)
         return ax
 
     def weights(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -265,7 +283,10 @@ class Plots(EstimatePlots):
         charts.dots(ax, scores[:, x], heights, *self._outliers(label, fdr)[1:])
         return ax
 
-    def predictive(self, *, draws: int = 100, weights: str = "fitted", ax: Axes | None = None) -> Axes:
+    @for_each_outcome
+    def predictive(
+        self, *, draws: int = 100, weights: str = "fitted", ax: Axes | None = None, outcome: Any = None
+    ) -> Axes:
         """A posterior predictive check: quantiles of the data over time against those of replicates.
 
         Parameters
@@ -276,6 +297,8 @@ class Plots(EstimatePlots):
             As for :meth:`bayes_rrt.Posterior.predictive`.
         ax : matplotlib.axes.Axes, optional
             Where to draw. New axes by default.
+        outcome : optional
+            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
 
         Returns
         -------
@@ -290,12 +313,12 @@ class Plots(EstimatePlots):
             raise DataError("A predictive check needs a Posterior. Use model.sample(curves).")
         replicates = self._result.predictive(min(draws, self._result._draws.size), weights=weights)
         ax, _, offset = self._over_time(ax, "Posterior predictive check", self._names.value)
-        curves = self._result.curves
-        charts.quantile_check(ax, curves.times + offset, curves.values, np.array([r.values for r in replicates]))
+        curves, rows = self._margin.problem.curves, self._margin.rows
+        charts.quantile_check(ax, curves.times + offset, curves.values, np.array([r.values[rows] for r in replicates]))
         return ax
 
     def overview(self) -> Figure:
-        """Curves, mean, components and distances in one figure.
+        """Curves, mean, components and distances in one figure. Several outcomes have a row each.
 
         Returns
         -------
@@ -306,16 +329,20 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> figure = fit.plot.overview()
         """
-        figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
-        self.curves(ax=axes[0, 0])
-        self.mean(ax=axes[0, 1])
-        if self._result.n_components:
-            self.components(ax=axes[1, 0])
-            self.distances(ax=axes[1, 1])
-        else:
-            self.design(ax=axes[1, 0])
-            self.weights(ax=axes[1, 1])
-        return figure
+        count, has_components = len(self._result.curves.outcomes), self._result.n_components > 0
+        axes = new_panels(4) if count == 1 else new_panels(3 * count + 3, 3)
+        third, last = (self.components, self.distances) if has_components else (self.design, self.weights)
+        plots: list[Any] = [self.curves, self.mean, third]
+        for column, plot in enumerate(plots):
+            plot(ax=axes[column] if count == 1 else axes[column : 3 * count : 3])
+        last(ax=axes[3 * count])
+        if count > 1 and has_components:
+            self.scores(ax=axes[-2])
+            self.shares(ax=axes[-1])
+        elif count > 1:
+            self.selection(ax=axes[-2])
+            axes[-1].remove()
+        return axes[0].figure
 
     def diagnostics(self) -> Figure:
         """The residuals of typical curves: by time, by level, against their neighbours, and as a Q–Q plot.
@@ -329,35 +356,57 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> figure = fit.plot.diagnostics()
         """
-        result = self._result
-        points = scatter(result._problem, residuals(result._problem.row_sample, result._parameters), result._typical())
-        if not len(points.time):
-            raise DataError("No exact value lies clear of the limits, so there are no residuals to check.")
-        figure, axes = plt.subplots(2, 2, figsize=(11.5, 7.5), layout="constrained")
+        result, points = self._result, []
+        for own in result._inspection.outcomes:
+            found = residuals(own.problem.row_sample, own.estimate.parameters)
+            points.append(scatter(own.problem, found, result._typical()[own.margin.members]))
+            if not len(points[-1].time):
+                with concerning(own.margin.outcome.label):
+                    raise DataError("No exact value lies clear of the limits, so there are no residuals to check.")
+        axes = new_panels(4) if len(points) == 1 else new_panels(4 * len(points), 4)
+        for outcome, own_points, row in zip(result._problem.outcomes, points, axes.reshape(-1, 4), strict=True):
+            self._of(outcome)._residual_checks(own_points, row)
+        if len(points) > 1:
+            for ax in axes:  # narrow panels have no room for the advice
+                ax.set_title(ax.get_title("left").split(":")[0], loc="left", fontsize="medium")
+            keep_one_legend(axes)
+        return axes[0].figure
+
+    def _residual_checks(self, points: Scatter, axes: Array) -> None:
         y, groups = f"residual of {self._modelled}", int(np.clip(len(points.time) // 40, 3, 25))
-        ax, _, offset = self._over_time(axes[0, 0], "By time: the middle should stay at 0, and the band constant", y)
+        ax, _, offset = self._over_time(axes[0], "By time: the middle should stay at 0, and the band constant", y)
         residual_charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
-        ax = canvas(axes[0, 1], "By level: a funnel calls for a transform", f"predicted {self._modelled}", y)
+        ax = canvas(axes[1], "By level: a funnel calls for a transform", f"predicted {self._modelled}", y)
         residual_charts.by_group(ax, points.level, points.residual, quantile_groups(points.level, groups))
-        ax = canvas(axes[1, 0], "Neighbours: a rising cloud calls for more components", y, "the curve's next residual")
+        ax = canvas(axes[2], "Neighbours: a rising cloud calls for more components", y, "the curve's next residual")
         pairs = np.flatnonzero(np.diff(points.curve) == 0)
         residual_charts.cloud(ax, points.residual[pairs], points.residual[pairs + 1])
-        ax = canvas(axes[1, 1], "Shape: bends are skew or heavy tails", "Normal quantile", y)
+        ax = canvas(axes[3], "Shape: bends are skew or heavy tails", "Normal quantile", y)
         residual_charts.against_normal(ax, points.residual)
-        return figure
 
     def _flagged_points(self, curves: Curves, fdr: float) -> Array:
         return self._result._points.columns(self._result._on(curves))["q_value"] <= fdr
 
     def _cross_points(self, ax: Axes, offset: float, heights: Array, fdr: float) -> None:
-        curves = self._result.curves
-        flagged = self._flagged_points(curves, fdr)
+        curves = self._margin.problem.curves
+        flagged = self._flagged_points(self._result.curves, fdr)[self._margin.rows]
         charts.beyond_limits(ax, curves.times + offset, heights, curves.censored)
         charts.crosses(ax, curves.times[flagged] + offset, heights[flagged])
 
+    def _table(self, fdr: float) -> pd.DataFrame:
+        if fdr not in self._tables:
+            self._tables[fdr] = self._result.outliers(fdr=fdr)
+        return self._tables[fdr]
+
+    def _own_outliers(self, label: int, fdr: float) -> tuple[Array, dict[int, Any]]:
+        """The flags and the curves to name, among those that have this outcome."""
+        (_, flagged, named), members = self._outliers(label, fdr), self._margin.members
+        places = {position: int(np.searchsorted(members, position)) for position in named if position in members}
+        return flagged[members], {place: named[position] for position, place in places.items()}
+
     def _outliers(self, label: int, fdr: float) -> tuple[pd.DataFrame, Array, dict[int, Any]]:
         """The table in the curves' order, the flags, and the positions and ids of the curves to name."""
-        table = self._result.outliers(fdr=fdr)
+        table = self._table(fdr)
         positions = self._result.curves.ids.get_indexer(table.index)
         top = min(label, int(table["outlier"].sum()))
         named = dict(zip(positions[:top].tolist(), table.index[:top], strict=True))
@@ -367,14 +416,16 @@ class Plots(EstimatePlots):
 
 def comparison_figure(fit: Any, posterior: Any) -> Figure:
     shared = min(fit.n_components, posterior.n_components, 2)
-    figure, axes = plt.subplots(1 + (shared > 0), 2, figsize=(11.5, 3.9 * (1 + (shared > 0))), layout="constrained")
-    panels = list(axes.ravel())
+    outcomes = fit.curves.outcomes
+    count = len(outcomes) * (1 + shared) + 1
+    panels = list(new_panels(count + count % 2, 2) if len(outcomes) == 1 else new_panels(count, 1 + shared))
+    figure = panels[0].figure
     labels, weights = ("EM, sandwich", "NUTS, credible"), ("EM weight", "posterior mean weight")
     if hasattr(fit, "idata"):
         labels, weights = ("first", "second"), ("first posterior's mean weight", "second posterior's mean weight")
     with silenced(TiedEigenvaluesWarning):
-        for k in (None, *range(shared)):
-            fit.plot.overlay(posterior, k, labels=labels, ax=panels.pop(0))
+        for outcome, k in product(outcomes, (None, *range(shared))):
+            fit.plot.overlay(posterior, k, labels=labels, outcome=outcome, ax=panels.pop(0))
     (ours, flagged, named), theirs = fit.plot._outliers(5, 0.05), posterior.plot._outliers(0, 0.05)[0]
     ax = canvas(panels.pop(0), "Weights", *weights)
     log_scale(ax, "x", ours["weight"].to_numpy())

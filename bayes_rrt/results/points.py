@@ -16,6 +16,7 @@ from ..observation.points import GrossErrors
 from ..observation.problem import Problem
 from ..observation.rows import Rows
 from ..outliers.points import PointTails, Tested, model_of_inliers, point_columns, tested_points
+from .prediction import row_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +33,8 @@ class PointJudge:
         return tested_points(self.problem, self.model)
 
     @cached_property
-    def _tails(self) -> PointTails:
-        return PointTails.of(self._training)
+    def _tails(self) -> list[PointTails]:
+        return [PointTails.of(self._training, outcome.code) for outcome in self.problem.outcomes]
 
     @cached_property
     def _training_columns(self) -> dict[str, Array]:
@@ -64,8 +65,9 @@ class PointJudge:
         curves, found = problem.curves, self.columns(problem)
         curve, flagged = curve_of_rows(curves), found["q_value"] <= fdr
         in_doubt = np.bincount(curve, flagged & found["ambiguous"], len(curves)) > 0
-        columns = {"id": curves.ids[curve], "time": curves.axis.decode(curves.times), "value": curves.values}
-        columns["expected"] = problem.transform.inverse(problem.modelled.values - problem.space.scale * found["error"])
+        columns = row_labels(problem) | {"value": curves.values}
+        expected = problem.modelled.values - problem.space.scale * found["error"]
+        columns["expected"] = problem.transform._recorded(expected, curves)
         columns |= {name: found[name] for name in ("z", "p_value", "q_value")}
         columns |= {"outlier": flagged, "ambiguous": found["ambiguous"] & in_doubt[curve]}
         if isinstance(problem.points, GrossErrors):

@@ -16,7 +16,6 @@ from ..bayes.groups import dataset, observed_data, shared_variables
 from ..bayes.predictive import replicate
 from ..bayes.prior import prior_draws, scaled_prior
 from ..bayes.stacks import as_idata, with_own_ids
-from ..checks.finding import Findings
 from ..checks.inspection import Inspection
 from ..core.parameters import Draws
 from ..core.statistics import Statistics
@@ -111,7 +110,7 @@ class Posterior(Result):
         check_choice(weights, "weights", ("fitted", "new"))
         problem, by_curve, rng = self._problem, by == "curve", np.random.default_rng(seed)
         groups, positions = on_kept_draws(self._groups())
-        groups["observed_data"] = observed_data(self.curves, by_curve)
+        groups["observed_data"] = observed_data(self._problem, by_curve)
         if not by_curve:
             groups.pop("log_likelihood", None)
         if posterior_predictive:
@@ -155,6 +154,7 @@ class Posterior(Result):
         derivative: int = 0,
         covariates: Any = None,
         scale: str = "data",
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """A credible band for :meth:`mean`.
 
@@ -172,6 +172,8 @@ class Posterior(Result):
             Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
         scale : {"data", "model"}
             With a transform: in the data's units, or on the transformed scale.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -185,7 +187,9 @@ class Posterior(Result):
         ['estimate', 'lower', 'upper']
         """
         shape, uncertainty = Shape(effects=self._at(covariates), has_level=True), Uncertainty(self._draws)
-        return self._band(shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous)
+        return self._band(
+            shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
+        )
 
     def effect_band(
         self,
@@ -197,6 +201,7 @@ class Posterior(Result):
         derivative: int = 0,
         contrast: Any = None,
         covariates: Any = None,
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """A credible band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
 
@@ -216,6 +221,8 @@ class Posterior(Result):
             Two of the term's levels or values (a, b), for the mean at a less the mean at b.
         covariates : mapping, optional
             Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -231,10 +238,19 @@ class Posterior(Result):
         True
         """
         shape, uncertainty = Shape(effects=self._terms.contrast(term, contrast, covariates)), Uncertainty(self._draws)
-        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(
+            shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
+        )
 
     def component_band(
-        self, k: int, t: Any, level: float = 0.95, simultaneous: bool = False, *, derivative: int = 0
+        self,
+        k: int,
+        t: Any,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
+        outcome: Any = None,
     ) -> pd.DataFrame:
         """A credible band for a component.
 
@@ -250,6 +266,8 @@ class Posterior(Result):
             Whether the band holds at all times of the domain at once, or at each time alone.
         derivative : int
             0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        outcome : optional
+            Which outcome, if there are several.
 
         Returns
         -------
@@ -263,7 +281,9 @@ class Posterior(Result):
         (101, 3)
         """
         shape, uncertainty = Shape(self._check_component(k)), Uncertainty(self._draws)
-        return self._band(shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative)
+        return self._band(
+            shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
+        )
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
         """Eigenvalues and σ² with credible intervals, on two scales.
@@ -340,16 +360,18 @@ class Posterior(Result):
 
     def _groups(self) -> dict[str, Any]:
         groups = {name: node.to_dataset().copy(deep=True) for name, node in self._tree.children.items()}
-        return groups | {"observed_data": observed_data(self.curves)}  # which files of version 1 lack
+        return groups | {"observed_data": observed_data(self._problem)}  # which files of version 1 lack
 
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._estimate, self._typical, self._flagged_points, trusts_nu=True)
+        return Inspection(
+            self._problem, self._margins, self._estimate, self._typical, self._flagged_points, trusts_nu=True
+        )
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
         sampler = diagnose(self._tree, thorough=True, separate=self._separate)
-        return replace(sampler, findings=Findings(self._inspection.findings))
+        return replace(sampler, findings=self._inspection.report)
 
     def _warn_of_doubts(self) -> None:
         if advice := diagnose(self._tree, thorough=False, separate=self._separate).advice:
@@ -366,6 +388,12 @@ class Posterior(Result):
         draws = f"{sizes['chain']} x {sizes['draw']:,} draws"
         sampler = ("sampler", draws) if divergences is None else ("NUTS", f"{draws}, {divergences} divergent")
         return [*super()._facts(), sampler]
+
+    def _noise_draws(self, estimates: Array, draws: Array) -> Array:
+        if len(estimates) == 1:
+            return super()._noise_draws(estimates, draws)
+        drawn = self._tree["posterior"]["noise_variance"].values.reshape(-1, len(estimates))
+        return drawn[np.linspace(0, len(drawn) - 1, len(draws)).astype(int)]
 
     def _interval(self, level: float) -> Interval:
         return posterior_interval(self._draws.thinned(_CURVE_DRAWS), self._tails, level)

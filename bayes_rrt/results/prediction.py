@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support import Array, pd, special
+from ..core.curvature import NUMBERS_AT_ONCE, score_slopes
 from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..data.curves import Curves
+from ..data.curves import Curves, curve_of_rows, outcome_codes, outcome_labels
 from ..kernels.mixture import JOINT, Tails
+from ..kernels.small_matrices import times_by_curve
 from ..limits import MAX_CELLS, check_size
+from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
+from ..observation.rows import Rows
 from .bands import t_quantile
 from .forms import Form
 
@@ -27,7 +31,8 @@ class Batch(NamedTuple):
     """Some rows of the result."""
 
     curve: Array  # position within the part
-    design: Array
+    design: Array  # of one outcome
+    block: slice  # that outcome's rows of the coefficients
     noise: Array  # of a new observation, relative to σ²; zeros for the trajectory itself
 
 
@@ -49,43 +54,97 @@ def curve_coefficients(part: Statistics, parameters: Parameters, scores: Array) 
     return parameters.means(part.covariates) + scores @ parameters.coefficients[:, 1:].T
 
 
-def _new_errors(curves: Curves, grid: Array | None) -> Array | None:
-    if curves.errors is None or grid is None:
-        return curves.errors
-    return np.repeat([np.median(errors) for errors in np.split(curves.errors, curves.offsets[1:-1])], len(grid))
+def row_labels(problem: Problem) -> dict[str, Any]:
+    """The first columns of a table with a row for each observation."""
+    curves = problem.curves
+    return _labels(problem, curve_of_rows(curves), outcome_codes(curves), curves.axis.decode(curves.times))
+
+
+def _labels(problem: Problem, curve: Array, codes: Array, times: Any) -> dict[str, Any]:
+    columns = {"id": problem.curves.ids[curve], "time": times}
+    return (
+        columns | {"outcome": outcome_labels(problem.curves.outcomes, codes)} if len(problem.outcomes) > 1 else columns
+    )
+
+
+def fitted_values(problem: Problem, parameters: Parameters, scores: Array) -> Array:
+    """Each curve's trajectory at its own observations, in the unit of the modelled curves."""
+    rows = Rows.of(problem.modelled, problem.space)
+    departures, loadings = rows._replace(values=-(rows.design @ problem.space.pilot)).whitened(
+        parameters.columns, np.ones(1)
+    )
+    return problem.space.level + problem.space.scale * (np.sum(loadings * scores[rows.curve], axis=1) - departures)
+
+
+class _Wanted(NamedTuple):
+    """The rows of the result, curve by curve."""
+
+    curve: Array
+    codes: Array  # of their outcomes
+    times: Array
+    errors: Array | None  # that a new observation would have
+
+    @classmethod
+    def at_own_times(cls, problem: Problem, codes: list[int]) -> _Wanted:
+        curves, errors = problem.curves, problem.modelled.errors
+        rows = np.isin(outcome_codes(curves), codes) if len(codes) < len(problem.outcomes) else slice(None)
+        times = problem.outcomes[0].space.axis.convert(curves.times, curves.axis)
+        return cls(
+            curve_of_rows(curves)[rows],
+            outcome_codes(curves)[rows],
+            times[rows],
+            errors if errors is None else errors[rows],
+        )
+
+    @classmethod
+    def on_a_grid(cls, problem: Problem, codes: list[int], grid: Array) -> _Wanted:
+        n = len(problem.curves)
+        check_size(n * len(codes) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
+        curve, code = np.repeat(np.arange(n), len(codes) * len(grid)), np.tile(np.repeat(codes, len(grid)), n)
+        errors = None if problem.modelled.errors is None else _usual_errors(problem.modelled)[curve, code]
+        return cls(curve, code, np.tile(grid, n * len(codes)), errors)
+
+
+def _usual_errors(curves: Curves) -> Array:
+    """(curves, outcomes): the median of each curve's own or, if it lacks the outcome, that of the other curves'."""
+    medians = pd.Series(curves.errors).groupby([curve_of_rows(curves), outcome_codes(curves)]).median().unstack()
+    return medians.fillna(medians.median()).reindex(columns=range(len(curves.outcomes)), fill_value=0.0).to_numpy()
 
 
 def trajectories(
     problem: Problem,
     parameters: Parameters,
     tails: Tails,
-    form: Form,
-    grid: Array | None = None,
-    interval: Interval | None = None,
-    noise: bool = False,
+    forms: Sequence[tuple[Outcome, Form]],
+    grid: Array | None,
+    interval: Interval,
+    noise: bool,
 ) -> pd.DataFrame:
     """On ``grid``, or at each curve's own times."""
-    space, curves = problem.space, problem.modelled
-    if grid is None:
-        sizes, times = curves.n_obs, space.axis.convert(curves.times, curves.axis)
-    else:
-        check_size(len(curves) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
-        sizes, times = np.full(len(curves), len(grid)), np.tile(grid, len(curves))
-    noises = problem.relative_noise(times, _new_errors(curves, grid)) if noise else np.zeros(len(times))
-    chunks, first_curve, first_row = [np.empty((3 if interval else 1, 0))], 0, 0
-    for part in problem.statistics.parts(_CURVES):
+    codes, first_curve = [outcome.code for outcome, _ in forms], 0
+    wanted = _Wanted.at_own_times(problem, codes) if grid is None else _Wanted.on_a_grid(problem, codes, grid)
+    values = np.empty((3, len(wanted.times)))
+    for part in problem.statistics.parts(min(_CURVES, NUMBERS_AT_ONCE // parameters.columns.size // 10)):
         fitted = curve_coefficients(part, parameters, latents(part, parameters, tails).scores)
-        bounds = interval(part, fitted) if interval else None
-        curve = np.repeat(np.arange(part.n_curves), sizes[first_curve : first_curve + part.n_curves])
-        for first in range(0, len(curve), _ROWS):
-            own, last = curve[first : first + _ROWS], min(first + _ROWS, len(curve))
-            rows = slice(first_row + first, first_row + last)
-            estimate, design = form.linear(times[rows], partial(_evaluate, own, space.scale * (fitted + space.pilot)))
-            reach = bounds(Batch(own, design, noises[rows])) if bounds else ()
-            chunks.append(np.array([estimate, *(estimate + space.scale * bound for bound in reach)]))
-        first_curve, first_row = first_curve + part.n_curves, first_row + len(curve)
-    values = dict(zip(("estimate", "lower", "upper"), form.finished(np.hstack(chunks)), strict=False))
-    return pd.DataFrame({"id": curves.ids.repeat(sizes), "time": space.axis.decode(times), **values})
+        bounds, (first, last) = (
+            interval(part, fitted),
+            np.searchsorted(wanted.curve, [first_curve, first_curve + part.n_curves]),
+        )
+        for outcome, form in forms:
+            scale, own = outcome.space.scale, first + np.flatnonzero(wanted.codes[first:last] == outcome.code)
+            whole = scale * (fitted[:, outcome.block] + outcome.space.pilot)
+            for rows in (own[start : start + _ROWS] for start in range(0, len(own), _ROWS)):
+                curve, times = wanted.curve[rows] - first_curve, wanted.times[rows]
+                errors = None if wanted.errors is None else wanted.errors[rows]
+                noises = problem.relative_noise(outcome, times, errors) if noise else np.zeros(len(rows))
+                estimate, design = form.linear(times, partial(_evaluate, curve, whole))
+                lower, upper = bounds(Batch(curve, design, outcome.block, noises))
+                values[:, rows] = form.finished(
+                    np.array([estimate, estimate + scale * lower, estimate + scale * upper])
+                )
+        first_curve += part.n_curves
+    labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times))
+    return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)))
 
 
 def plug_in_interval(
@@ -93,33 +152,30 @@ def plug_in_interval(
     tails: Tails,
     calibrated: Parameters,
     fitted_tails: tuple[float, float],
-    root: Array,
+    covariance: Array,
     noise_error: tuple[float, float],
     level: float,
 ) -> Interval:
     """The scores' conditional t distribution under the tails that the data show, plus the estimate's own error.
 
     ``calibrated`` has λ/σ² corrected where the fit's is not consistent, ``fitted_tails`` is its (ν, factor),
-    and ``root`` is a square root of the parameters' covariance. ``noise_error`` has the correction of σ² for the
+    and ``covariance`` is that of the parameters. ``noise_error`` has the correction of σ² for the
     degrees of freedom that the fit used, and the degrees of freedom behind σ² at any one time.
     """
     (nu, factor), (correction, noise_df) = fitted_tails, noise_error
-    flat, step = parameters.flat(), 1e-3
 
     def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
         curves = latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
-        errors = [curve_coefficients(part, calibrated, curves.scores) - fitted]
-        for direction in root.T:  # the delta method
-            moved = parameters.at(flat + step * direction)
-            errors.append((curve_coefficients(part, moved, latents(part, moved, tails).scores) - fitted) / step)
-        stacked = np.stack(errors, axis=1)
+        shift = curve_coefficients(part, calibrated, curves.scores) - fitted
+        of_estimate = _estimation_variance(part, parameters, tails, covariance)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
-            loadings = rows.design @ calibrated.coefficients[:, 1:]
-            variance = np.einsum("ra,rab,rb->r", loadings, curves.score_scatter[rows.curve], loadings)
+            loadings = rows.design @ calibrated.coefficients[rows.block, 1:]
+            variance = np.sum(loadings * times_by_curve(curves.score_scatter, rows.curve, loadings), axis=1)
             variance += correction * calibrated.noise_variance * rows.noise
-            variance = stretch[rows.curve] * variance + (_evaluate(rows.curve, stacked, rows.design) ** 2).sum(axis=1)
+            variance = stretch[rows.curve] * variance + of_estimate(rows)
+            variance += _evaluate(rows.curve, shift[:, rows.block], rows.design) ** 2
             df = 1 / (1 / (nu + curves.sizes) + (1 / noise_df if rows.noise.any() else 0.0))
             reach = t_quantile(level, df)[rows.curve] * np.sqrt(variance)
             return -reach, reach
@@ -127,6 +183,42 @@ def plug_in_interval(
         return bounds
 
     return for_part
+
+
+def _estimation_variance(
+    part: Statistics, parameters: Parameters, tails: Tails, covariance: Array
+) -> Callable[[Batch], Array]:
+    """By the delta method. An error in the parameters moves a trajectory directly, and through the curve's scores."""
+    from scipy.sparse import csr_array
+
+    (p, width), scores = parameters.columns.shape, latents(part, parameters, tails).scores
+    slopes = (
+        score_slopes(part, parameters) if tails is JOINT else _differenced_slopes(part, parameters, tails, covariance)
+    )
+    known = np.column_stack([np.ones(len(scores)), scores, part.covariates])
+    with_scores = (slopes.reshape(-1, len(covariance)) @ covariance).reshape(slopes.shape)
+    of_scores = with_scores @ slopes.swapaxes(1, 2)
+    crossed = np.einsum("idja,ia->idj", with_scores[..., :-1].reshape(*scores.shape, p, width), known)
+    of_columns = covariance[:-1, :-1].reshape(p, width, p, width)
+
+    def variance(rows: Batch) -> Array:
+        loadings, own = rows.design @ parameters.coefficients[rows.block, 1:], of_columns[rows.block, :, rows.block]
+        direct = (rows.design[:, :, None] * known[rows.curve, None]).reshape(len(loadings), -1)
+        through = times_by_curve(of_scores, rows.curve, loadings)
+        through += 2 * np.einsum("rdj,rj->rd", crossed[:, :, rows.block][rows.curve], rows.design)
+        moved = csr_array(direct) @ own.reshape(direct.shape[1], -1)
+        return (np.einsum("rc,rc->r", moved, direct) + np.einsum("rd,rd->r", through, loadings)).clip(0)
+
+    return variance
+
+
+def _differenced_slopes(part: Statistics, parameters: Parameters, tails: Tails, covariance: Array) -> Array:
+    flat, scores = parameters.flat(), latents(part, parameters, tails).scores
+    slopes = np.empty((*scores.shape, len(flat)))
+    for k, step in enumerate(1e-4 * np.sqrt(np.diag(covariance)).clip(1e-9, 1.0)):
+        moved = parameters.at(flat + step * (np.arange(len(flat)) == k))
+        slopes[..., k] = (latents(part, moved, tails).scores - scores) / step
+    return slopes
 
 
 def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
@@ -140,7 +232,10 @@ def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
-            drawn = _evaluate(rows.curve, errors, rows.design) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
+            drawn = (
+                _evaluate(rows.curve, errors[..., rows.block], rows.design)
+                + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
+            )
             lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1)
             return lower, upper
 

@@ -14,7 +14,10 @@ from ..core.basis import Basis
 from ..core.latents import latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
+from ..data.curves import outcome_codes
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
+from ..observation.residuals import residuals
 from .bands import t_quantile
 
 
@@ -52,6 +55,15 @@ def corrections(typical: Statistics, center: Parameters, draws: Draws) -> tuple[
     return factors, factors * drawn / np.median(drawn, axis=0) * np.exp(np.minimum(errors, 10) * normal)
 
 
+def share_errors(problem: Problem, parameters: Parameters, size: int) -> Array:
+    """(size, outcomes): factors with the sampling error of each outcome's σ² beside the common one, were it Normal."""
+    sample, codes = problem.row_sample, outcome_codes(problem.row_sample.rows.curves)
+    degrees = np.bincount(codes, (1 - residuals(sample, parameters).leverage) ** 2, len(problem.outcomes)).clip(1.0)
+    degrees *= len(problem.curves.times) / len(codes)
+    sds = np.sqrt((2 / degrees - 2 / degrees.sum()).clip(0))
+    return np.exp(sds * special.ndtri(stratified_uniforms(len(sds), size)).T[::-1])
+
+
 def interval(estimate: Array, draws: Array, level: float, df: float | None, floor: Array | None) -> pd.DataFrame:
     """Posterior quantiles or, with ``df``, a t interval on the log scale, no narrower than ``floor``'s draws give."""
     if df is None:
@@ -60,5 +72,4 @@ def interval(estimate: Array, draws: Array, level: float, df: float | None, floo
         spread = np.maximum(np.log(draws).std(axis=0), 0.0 if floor is None else np.log(floor).std(axis=0))
         reach = np.exp(np.minimum(t_quantile(level, df) * spread, 100))
         lower, upper = estimate / reach, estimate * reach
-    rows = [*(f"component {k}" for k in range(len(estimate) - 1)), "noise"]
-    return pd.DataFrame({"": estimate, "_lower": lower, "_upper": upper}, index=rows)
+    return pd.DataFrame({"": estimate, "_lower": lower, "_upper": upper})

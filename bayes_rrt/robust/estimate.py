@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, linalg
 from ..core.basis import Basis
 from ..core.likelihood import expectation
 from ..core.parameters import Draws, Parameters, aligned, principal_axes
@@ -16,6 +17,7 @@ from ..core.settings import is_automatic, learns_smoothing, tails_of
 from ..core.terms import Terms
 from ..data.curves import id_of_row
 from ..em.adaptation import Adapted, adapted_search, adapts
+from ..em.joining import joint_problem, joint_search
 from ..em.preparation import prepare
 from ..em.refresh import settle, weigh_points
 from ..em.sequence import Options, Search, finish, make_objective, most_components
@@ -41,14 +43,22 @@ class Estimate:
     trimming: Trimming | NoTrimming
     scaling: Scaling
     shrinkage: Array | float = 1.0  # (d,): a learned penalty divided the eigenvalues by this, which is undone here
+    has_prior: bool = False  # as an automatic fit of several outcomes does; em/joining.py says why
+    _without_prior: list[Parameters] = field(default_factory=list, init=False)  # once it has been asked for
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
-        """The objective that this estimate maximises, and the point where it does."""
+        """The objective that this estimate maximises, and the point where it does.
+
+        A prior that was made from the same curves is no further knowledge, so uncertainty is measured without it.
+        """
         point = self.trimming.uncorrected(self.shrunk)
         penalty = make_penalty(problem.space, self.smoothing)
         tails = JOINT if self.parameters.nu == math.inf else tails_of(problem.settings)
         included = self.trimming.included(problem.at(point).statistics)
-        return Objective(included, tails, penalty, scaling=self.scaling, anchor=point.noise_variance), point
+        objective = Objective(included, tails, penalty, scaling=self.scaling, anchor=point.noise_variance)
+        if self.has_prior and not self._without_prior:
+            self._without_prior.append(_climbed(objective, point))
+        return objective, self._without_prior[0] if self.has_prior else point
 
     def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
         """Each draw on its own axes, then corrected for shrinkage as the estimate was."""
@@ -61,6 +71,14 @@ class Estimate:
     @property
     def shrunk(self) -> Parameters:
         return self.parameters.rescaled(1 / self.shrinkage, 1.0)
+
+
+def _climbed(objective: Objective, start: Parameters) -> Parameters:
+    """To the maximum, with the loadings turned to lie as near to those of ``start`` as they can."""
+    found = solve(objective.roughly(1e-8).nearby(), start).parameters
+    loadings = found.coefficients[:, 1:]
+    loadings[:] = loadings @ linalg.polar(loadings.T @ objective.penalty.gram @ start.coefficients[:, 1:])[0]
+    return found
 
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
@@ -80,8 +98,6 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     trimming: Trimming | NoTrimming = NoTrimming()
     settings, (problem, first) = problem.settings, _first_search(problem, options, reweight)
-    if first is not None and problem.space.terms is not None and has_smoothing_to_learn(problem):
-        problem, first = _with_smoothed_effects(problem, problem.space.terms, first, options)
     problem = replace(problem, settings=settings)
     objective = make_objective(problem, options)
     if reweight or first is None:
@@ -109,25 +125,48 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
     jacobian = -float(problem.log_jacobians[trimming.included(problem.statistics).included].sum())
     selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
-    result = Estimate(parameters, solution.smoothing, selection, trace, trimming, objective.scaling, correction)
+    how = (trimming, objective.scaling, correction, solution.prior is not None)
+    result = Estimate(parameters, solution.smoothing, selection, trace, *how)
     _warn_of_doubts(problem, found, result)
     return for_result(problem, parameters), result
 
 
 def _first_search(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Search | None]:
     """Over all the curves. Reweighting makes its own where there is nothing to adapt."""
-    settings, chooses = problem.settings, problem.settings.transform == "auto"
-    if reweight and settings.nu == math.inf and is_automatic(settings):  # the search for knots must resist outliers too
-        problem = replace(problem, settings=replace(settings, nu=1.0))
-    if reweight and not chooses and not adapts(problem):
+    settings = problem.settings
+    if reweight and settings.nu == math.inf and (is_automatic(settings) or len(problem.outcomes) > 1):
+        problem = replace(problem, settings=replace(settings, nu=1.0))  # what this search chooses must resist outliers
+    if len(problem.outcomes) > 1:
+        return _search_outcomes(problem, options, reweight)
+    if reweight and settings.transform != "auto" and not adapts(problem):
         return weigh_points(problem, options)
+    problem, found = _search_outcome(problem, options)
+    return problem, found if adapts(problem) or not reweight else None
 
+
+def _search_outcome(problem: Problem, options: Options) -> Adapted:
     def search(candidate: Problem) -> Adapted:
         candidate, found = weigh_points(candidate, options)
         return adapted_search(candidate, options) if found is None else Adapted(candidate, found)
 
-    problem, found = best_transformed(problem, search) if chooses else search(problem)
-    return problem, found if adapts(problem) or not reweight else None
+    problem, found = best_transformed(problem, search) if problem.settings.transform == "auto" else search(problem)
+    if problem.space.terms is not None and has_smoothing_to_learn(problem):
+        problem, found = _with_smoothed_effects(problem, problem.space.terms, found, options)
+    return Adapted(problem, found)
+
+
+def _search_outcomes(problem: Problem, options: Options, reweight: bool) -> Adapted:
+    problem, alone = joint_problem(
+        problem, partial(_search_outcome, options=replace(options, tol=max(options.tol, 1e-5)))
+    )
+    objective = make_objective(problem, options)
+    found = joint_search(problem, objective, options, alone)
+    if reweight:  # which holds the outcomes' shares of the noise as it finds them
+        objective = objective.roughly(1e-6)
+        solution = solve(objective.smoothed_like(found.best.solution), found.best.solution.parameters)
+        problem, solution = settle(problem, objective, solution, rough=True)
+        found = _with_best(found, solution, 0.0)
+    return Adapted(problem, found)
 
 
 def _with_smoothed_effects(problem: Problem, terms: Terms, found: Search, options: Options) -> tuple[Problem, Search]:
@@ -195,7 +234,13 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             + ("" if problem.censoring.is_exact else " Where all values are censored, only smoothing holds the fit."),
             ConvergenceWarning,
         )
-    if found.at_cap:
+    if found.at_cap and len(problem.outcomes) > 1:
+        warn(
+            f"The search for n_components ended at a cap, with {d}, so some outcomes may be fitted worse than they are "
+            "alone. Raise max_components, use fewer knots, or fit fewer outcomes together.",
+            FitWarning,
+        )
+    elif found.at_cap:
         warn(
             f"The search for n_components ended at its cap, max_components={d}, so more may fit better. "
             "Raise the cap, or read fit.selection and choose a number.",

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from ..core.settings import working_nu
+from ..em.joining import joint_search
 from ..em.sequence import Options, Search, finish, search
 from ..em.solver import Objective
 from ..errors import DataError
@@ -35,4 +36,4 @@ def reweighted_search(
     trimming = trim(problem, robust.best.solution.parameters)
     normal = replace(problem.refreshed(censoring=problem.censoring.anchored()), settings=replace(settings, nu=math.inf))
     kept = replace(objective, tails=JOINT, statistics=trimming.included(normal.statistics))
-    return finish(normal, kept, search(normal, kept, options)), trimming
+    return finish(normal, kept, joint_search(normal, kept, options)), trimming

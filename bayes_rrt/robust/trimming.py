@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class NoTrimming:
 
     def compared(self, statistics: Statistics, d: int) -> Statistics:
         return statistics
+
+    def of_curves(self, positions: Array) -> NoTrimming:
+        return self
 
     def corrected(self, maximum: Parameters) -> Parameters:
         return maximum
@@ -75,6 +78,9 @@ class Trimming:
     def compared(self, statistics: Statistics, d: int) -> Statistics:
         """The curves that the nulls come from. A tail that was cut at its own quantile must not be cut again."""
         return self.included(statistics) if _are_enough(statistics, d) else statistics
+
+    def of_curves(self, positions: Array) -> Trimming:
+        return replace(self, kept=self.kept[positions])
 
     def corrected(self, maximum: Parameters) -> Parameters:
         return maximum.rescaled(*self.factors)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._support import pd
+from ..data.outcomes import ByOutcome
 from ..data.timeaxis import zone_name
 from ..errors import DataError
 
@@ -29,6 +30,8 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, tuple | list):
         return {"tuple": [encode(item) for item in value]}
+    if isinstance(value, ByOutcome):
+        return {"by_outcome": [encode(item) for item in value.items()]}
     if isinstance(value, pd.Period):
         return {"period": [value.ordinal, value.freqstr]}
     if isinstance(value, pd.Interval):
@@ -57,6 +60,7 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "datetime": lambda item: _datetime(*item),
     "timedelta": lambda item: pd.Timedelta(item),
     "tuple": lambda items: tuple(map(decode, items)),
+    "by_outcome": lambda items: ByOutcome(map(decode, items)),
     "period": lambda item: pd.Period(ordinal=item[0], freq=item[1]),
     "interval": lambda item: pd.Interval(*map(decode, item)),
     "bytes": bytes.fromhex,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array, pd
-from ..bayes.stacks import curve_coordinate, time_coordinate
+from ..bayes.stacks import coordinates
 from ..core.basis import Basis
 from ..core.knots import Schedule
 from ..core.parameters import Draws, Parameters
@@ -20,6 +20,8 @@ from ..data.curves import Curves, Names
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling
 from ..observation import transform
+from ..observation.outcome_noise import OutcomeNoise
+from ..observation.outcomes import Outcome, Stacking
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise
 from ..robust.estimate import Estimate
@@ -48,25 +50,32 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         "names": curves.names,
         "axis": asdict(curves.axis),
         "period": curves.period,
-        "interior_knots": space.basis.interior,
-        "stiffness": space.basis.stiffness,
-        "space": {name: getattr(space, name) for name in ("start", "stop", "level", "scale")},
         "noise_variance": parameters.noise_variance,
         "nu": parameters.nu,
         "selection": {name: column.tolist() for name, column in selection.items()},
         "run_time": run_time,
         "ties": estimate.scaling,
         "noise": problem.noise.saved(),
-        "transform": transform.saved(problem.transform),
         "auto_is_normal": auto_is_normal,
+        "has_prior": estimate.has_prior,
     }
+    outcomes = [_outcome_header(outcome) for outcome in problem.outcomes]
+    header |= (
+        {"outcomes": outcomes, "smoothing": space.relative_smoothing.tolist()} if len(outcomes) > 1 else outcomes[0]
+    )
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
     arrays |= {"counted": problem.statistics.included, "coefficients": parameters.coefficients}
     arrays |= {"strengths": estimate.smoothing, "trace": estimate.trace} | problem.points.saved()
     if curves.errors is not None:
         arrays["errors"], header["error_name"] = curves.errors, curves.error_name
     if curves.censored is not None:
-        arrays["censored"], header["censoring"] = curves.censored, [curves._censored_name, curves._limits]
+        arrays["censored"], header["censoring"] = (
+            curves.censored,
+            labels.encode([curves._censored_name, curves._limits]),
+        )
+    if curves._outcome_codes is not None:
+        arrays["outcome"] = curves._outcome_codes
+        header["outcome_labels"] = labels.encode([curves._outcome_names, curves._outcome_column, curves._limits])
     if curves._covariates is not None:
         header["covariates"] = {name: labels.encode_column(column) for name, column in curves._covariates.items()}
     if space.terms is not None:
@@ -78,6 +87,15 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         arrays["kept"] = trimming.kept
         header["trimming"] = {"level": trimming.level, "factors": trimming.factors}
     return Record(header, arrays, {})
+
+
+def _outcome_header(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "interior_knots": outcome.space.basis.interior,
+        "stiffness": outcome.space.basis.stiffness,
+        "space": {name: getattr(outcome.space, name) for name in ("start", "stop", "level", "scale")},
+        "transform": transform.saved(outcome.transform),
+    }
 
 
 def with_draws(record: Record, draws: Draws, groups: dict[str, Any], em_noise_variance: float) -> Record:
@@ -95,22 +113,41 @@ def problem_of(record: Record) -> Problem:
     ids = None if header["ids"] is None else labels.decode_index(header["ids"])
     names = Names(*header["names"])
     curves = Curves(arrays["times"], arrays["values"], arrays["offsets"], ids, names, axis, header["period"])
-    basis = Basis(
-        tuple(header["interior_knots"]), settings.degree, settings.periodic, tuple(header.get("stiffness", ()))
-    )
-    _check_shapes(arrays, basis)
+    outcomes = header.get("outcomes", [header])
+    bases = [
+        Basis(tuple(own["interior_knots"]), settings.degree, settings.periodic, tuple(own.get("stiffness", ())))
+        for own in outcomes
+    ]
+    _check_shapes(arrays, bases)
     curves = replace(curves, errors=arrays.get("errors"), error_name=header.get("error_name", "error"))
     if "censored" in arrays:
-        name, limits = header["censoring"]
-        curves = replace(curves, censored=arrays["censored"], _censored_name=name, _limits=tuple(limits))
+        name, limits = labels.decode(header["censoring"])
+        curves = replace(curves, censored=arrays["censored"], _censored_name=name, _limits=limits)
+    if "outcome" in arrays:
+        named = dict(
+            zip(("_outcome_names", "_outcome_column", "_limits"), labels.decode(header["outcome_labels"]), strict=True)
+        )
+        curves = replace(curves, _outcome_codes=arrays["outcome"], **named)
     if "covariates" in header:
         table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
         curves = replace(curves, _covariates=table)
-    space = Space(basis, axis, pilot=arrays["pilot"], terms=_terms_of(record, settings, curves), **header["space"])
-    noise = kind_of_noise(settings, curves).restored(header.get("noise", {}), settings)
+    terms, pilots = (
+        _terms_of(record, settings, curves),
+        np.split(arrays["pilot"], np.cumsum([b.size for b in bases[:-1]], dtype=int)),
+    )
+    spaces = [
+        Space(basis, axis, pilot=pilot, terms=terms, **own["space"])
+        for basis, pilot, own in zip(bases, pilots, outcomes, strict=True)
+    ]
+    scales = [transform.restored(**own.get("transform", {})) for own in outcomes]
+    scale, space = scales[0], spaces[0]
+    if len(curves.outcomes) > 1:
+        scale = stacking = Stacking.of(curves.outcomes, spaces, scales)
+        space = stacking.space(np.reshape(header["smoothing"], (len(spaces), 2 + len(space.constant_effects))))
+    kind = OutcomeNoise if len(spaces) > 1 else kind_of_noise(settings, curves)
+    noise = kind.restored(header.get("noise", {}), settings)
     points = GrossErrors(arrays["sound"]) if "sound" in arrays else Points()
-    scale = transform.restored(**header.get("transform", {}))
-    schedule = Schedule(transform.transformed(scale, curves), (space.start, space.stop), basis.periodic)
+    schedule = Schedule(scale._modelled(curves), (space.start, space.stop), space.basis.periodic)
     problem = Problem.of(settings, curves, scale, schedule, space, noise, points)
     return problem.including(arrays["counted"]) if "counted" in arrays else problem
 
@@ -135,7 +172,8 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
     d, scaling = parameters.n_components, Scaling(*header.get("ties", ()))
     smoothing = arrays["strengths"] if "strengths" in arrays else _version_1_smoothing(record, problem, d)
     trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record)
-    return Estimate(parameters, smoothing, selection, trace, trimming, scaling, arrays.get("shrinkage", 1.0))
+    shrinkage, has_prior = arrays.get("shrinkage", 1.0), header.get("has_prior", False)
+    return Estimate(parameters, smoothing, selection, trace, trimming, scaling, shrinkage, has_prior)
 
 
 def _version_1_smoothing(record: Record, problem: Problem, d: int) -> Array:
@@ -162,7 +200,7 @@ def tree_of(record: Record, problem: Problem) -> Any:
     """The groups, with the user's own ids and times back in place."""
     import xarray as xr
 
-    real = {"curve": curve_coordinate(problem.curves), "time": time_coordinate(problem.space)}
+    real = coordinates(problem)
     groups = {
         name: group.assign_coords({dim: values for dim, values in real.items() if dim in group.coords})
         for name, group in record.groups.items()
@@ -170,18 +208,19 @@ def tree_of(record: Record, problem: Problem) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _check_shapes(arrays: dict[str, Array], basis: Basis) -> None:
+def _check_shapes(arrays: dict[str, Array], bases: list[Basis]) -> None:
     """The kernels do not check their indices, so nothing inconsistent may reach them."""
     offsets, times, (rows, columns) = arrays["offsets"], arrays["times"], arrays["coefficients"].shape
-    p = basis.size
+    p = sum(basis.size for basis in bases)
     consistent = (
         offsets[0] == 0 and offsets[-1] == len(times) == len(arrays["values"]) and (np.diff(offsets) > 0).all(),
-        np.isfinite(times).all() and (np.diff(basis.breaks) > 0).all(),
-        len(basis.stiffness) in (0, len(basis.interior) + 1),
+        np.isfinite(times).all() and all((np.diff(basis.breaks) > 0).all() for basis in bases),
+        all(len(basis.stiffness) in (0, len(basis.interior) + 1) for basis in bases),
+        np.array_equal(np.unique(arrays.get("outcome", 0)), np.arange(len(bases))),
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
         all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept") if name in arrays),
-        all(len(arrays[name]) == len(times) for name in ("errors", "sound", "censored") if name in arrays),
+        all(len(arrays[name]) == len(times) for name in ("errors", "sound", "censored", "outcome") if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),

@@ -1,0 +1,116 @@
+"""The noise of several outcomes: each has a level of its own, and may vary with time or have known errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, linalg
+from ..core.basis import shared_basis
+from ..core.blocks import Blocks, outcome_at
+from ..core.settings import Settings
+from ..data.curves import Curves, outcome_codes
+from ..errors import DataError
+from .heteroscedastic import DEGREE, HeteroscedasticNoise
+from .noise import Noise
+from .outcomes import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeNoise(HeteroscedasticNoise):
+    """``shape`` starts with contrasts of the outcomes' log variances. Then come the modes of each outcome in turn."""
+
+    n_modes: tuple[int, ...] = ()
+    known_errors: tuple[bool, ...] = ()
+
+    @classmethod
+    def joining(cls, noises: Sequence[Noise], variances: Array, scales: Array, curves: Curves) -> OutcomeNoise:
+        """From each outcome's noise, its standardised σ² and its scale. ``curves`` are stacked."""
+        constant = HeteroscedasticNoise(
+            shared_basis((), DEGREE, False), np.empty((DEGREE + 1, 0)), np.empty(0), 1, False
+        )
+        parts = [noise if isinstance(noise, HeteroscedasticNoise) else constant for noise in noises]
+        basis, shares = (
+            Blocks.of([part.basis for part in parts]),
+            np.bincount(outcome_codes(curves)) / len(curves.times),
+        )
+        contrasts, logs = linalg.helmert(len(parts)).T, np.log(variances)
+        levels = np.repeat(contrasts - shares @ contrasts, np.diff(basis.edges), axis=0)
+        varying = [part for part in parts if len(part.shape)]
+        noise = cls(
+            basis,
+            modes=np.hstack([levels, linalg.block_diag(*(part.modes for part in parts))]),
+            shape=np.concatenate([logs @ contrasts, *(part.shape for part in parts)]),
+            variance=math.exp(shares @ logs),
+            has_errors=curves.errors is not None,
+            floor=min(
+                (part.floor / scale**2 for part, scale in zip(parts, scales, strict=True) if part.floor), default=0
+            ),
+            shape_sd=max((part.shape_sd for part in varying), default=1.0),
+            df=sum(part.df for part in parts),
+            n_modes=tuple(len(part.shape) for part in parts),
+            known_errors=tuple(part.has_errors for part in parts),
+        )
+        return noise.centred(curves.times, curves.errors)
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], settings: Settings) -> Noise:
+        fields: dict[str, Any] = {name: np.array(saved[name]) for name in ("modes", "shape")}
+        fields |= {name: tuple(saved[name]) for name in ("n_modes", "known_errors")}
+        fields["basis"] = Blocks.of(
+            [shared_basis(tuple(knots), DEGREE, periodic) for knots, periodic in saved["basis"]]
+        )
+        return cls(**saved | fields)
+
+    def saved(self) -> dict[str, Any]:
+        return super().saved() | {"basis": [(part.interior, part.periodic) for part in self.basis.blocks]}
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.n_modes) - 1
+
+    @property
+    def levels(self) -> Array:
+        """Each outcome's σ²; where it varies, its geometric mean over the observations."""
+        return self.variance * np.exp(self._contrasts @ self.shape[: self.n_levels])
+
+    @property
+    def _contrasts(self) -> Array:
+        return self.modes[self.basis.edges[:-1], : self.n_levels]
+
+    def reported(self, noise_sd: Any, variables: Any) -> Any:
+        return noise_sd**2 * np.exp(variables["noise_shape"][: self.n_levels] @ self._contrasts.T)
+
+    def at(self, positions: Array) -> Array:
+        return super().at(positions) if self.varies else self.levels[outcome_at(positions, len(self.n_modes))]
+
+    def check(self, curves: Curves) -> None:
+        codes = outcome_codes(curves)
+        expected = np.array(self.known_errors)[codes]
+        if (wrong := expected != (False if curves.errors is None else curves.errors > 0)).any():
+            name, had = curves.outcomes[codes[wrong.argmax()]], expected[wrong.argmax()]
+            cure = (
+                "had known errors for it, and these curves have none. Give them"
+                if had
+                else "had none. Leave them out of"
+            )
+            raise DataError(f"The known errors of outcome {name!r} do not match: the fit {cure} error=.")
+
+    def of_outcome(self, outcome: Outcome) -> tuple[Noise, float]:
+        code, unit = outcome.code, outcome.space.scale**2
+        if not self.n_modes[code] and not self.known_errors[code]:
+            return Noise(), float((self.levels[code] + self.floor) / self.typical)
+        first = self.n_levels + sum(self.n_modes[:code])
+        own = slice(first, first + self.n_modes[code])
+        noise = HeteroscedasticNoise(
+            self.basis.blocks[code],
+            self.modes[self.basis.slices[code], own],
+            self.shape[own],
+            float(self.levels[code] * unit),
+            self.known_errors[code],
+        )
+        return replace(noise, floor=self.floor * unit, shape_sd=self.shape_sd, typical=self.typical * unit), 1.0

@@ -1,0 +1,55 @@
+"""A panel for each outcome."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .._support import Array
+from ..errors import DataError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def new_panels(count: int, columns: int | None = None) -> Array:
+    columns = columns or (2 if count in (2, 4) else min(count, 3 if count <= 12 else 5))
+    rows = math.ceil(count / columns)
+    size = (11.5, 7.5) if (rows, columns) == (2, 2) else (min(5.5 * columns, 10 + 1.5 * columns), 0.4 + 3.3 * rows)
+    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def for_each_outcome(plot: F) -> F:
+    """A method that draws one outcome draws them all, if there are several and none is named."""
+
+    @wraps(plot)
+    def in_panels(self: Any, *arguments: Any, outcome: Any = None, ax: Any = None, **options: Any) -> Any:
+        outcomes = self._result._problem.chosen_outcomes(outcome)
+        if len(outcomes) == 1:
+            return plot(self._of(outcomes[0]), *arguments, outcome=outcomes[0].name, ax=ax, **options)
+        axes = new_panels(len(outcomes)) if ax is None else np.ravel(ax)
+        if len(axes) < len(outcomes):
+            raise DataError(f"There are {len(outcomes)} outcomes. Give ax= as many axes, or name one with outcome=.")
+        for own, panel in zip(outcomes, axes, strict=False):
+            plot(self._of(own), *arguments, outcome=own.name, ax=panel, **options)
+        keep_one_legend(axes[: len(outcomes)])
+        return axes[: len(outcomes)]
+
+    return cast(F, in_panels)
+
+
+def keep_one_legend(axes: Array) -> None:
+    """Remove those that say nothing new."""
+    shown: set[str] = set()
+    for ax in axes:
+        if (legend := ax.get_legend()) is not None:
+            if (entries := {text.get_text() for text in legend.get_texts()}) <= shown:
+                legend.remove()
+            shown |= entries
