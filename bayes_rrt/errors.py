@@ -42,7 +42,7 @@ class Finding(NamedTuple):
     evidence: str
     cure: str
     serious: bool = False  # it makes the answer wrong, so the fit also warns
-    outcome: Any = None  # the one that it concerns, if there are several
+    outcome: Any = None  # the one that it concerns, if there are several; or a list of those that share it
 
     @property
     def advice(self) -> str:
@@ -54,6 +54,8 @@ _OUTCOME: ContextVar[Any] = ContextVar("outcome", default=None)
 
 
 def _prefix(outcome: Any) -> str:
+    if isinstance(outcome, list):
+        return f"Outcomes {', '.join(map(repr, outcome))}: "
     return "" if outcome is None else f"Outcome {outcome!r}: "
 
 

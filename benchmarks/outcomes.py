@@ -11,9 +11,11 @@ import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -25,6 +27,7 @@ from bayes_rrt.studies.runner import GRID, Row, Study, covered, run
 
 fitted = partial(brt.ReducedRankT().fit, progressbar=False)
 SDS = np.sqrt([1.0, 0.5])  # of the paper's two components
+OUTLIERS = {"none": 0.0, "5% contradictory": 0.05, "10% contradictory": 0.1, "10% extreme": 0.1, "10% odd shapes": 0.1}
 
 
 def forecasts_of(frame: pd.DataFrame) -> pd.DataFrame:
@@ -71,54 +74,61 @@ def components(times: np.ndarray) -> np.ndarray:
     return np.sqrt(2) * SDS * np.sin(np.pi * times[..., None] * [1, 2])
 
 
-def panel(seed: list[int], n: int, rho: float, n_outcomes: int = 2, points: int = 10, odd: float = 0.0) -> brt.Curves:
+def panel(seed: list[int], n: int, rho: float, n_outcomes: int = 2, points: int = 10, odd: str = "none") -> brt.Curves:
     """Each outcome follows the paper's design at times of its own, and ``rho`` is the correlation of their scores.
 
-    In the first ``odd`` share of the subjects, the first score is 1 to 2 sds up in one outcome and down in the next.
+    A contradictory subject's first score is 1 to 2 sds up in one outcome and down in the next, and an extreme one's is
+    five times that. An odd shape is a fast wave in the first outcome.
     """
     rng = np.random.default_rng(seed)
     scores = np.sqrt(rho) * rng.normal(size=(n, 1, 2)) + np.sqrt(1 - rho) * rng.normal(size=(n, n_outcomes, 2))
     times, noise = rng.uniform(size=(n, n_outcomes, points)), rng.normal(0, 0.5, (n, n_outcomes, points))
-    count = round(odd * n)
-    scores[:count, :2, 0] = rng.choice([-1, 1], (count, 1)) * rng.uniform(1, 2, (count, 2)) * [1, -1]
+    count, size = round(OUTLIERS[odd] * n), 5 if "extreme" in odd else 1
+    signs = rng.choice([-size, size], (count, 1))
+    if "shape" in odd:
+        noise[:count, 0] += 4 * signs * np.sin(2 * np.pi * (3 * times[:count, 0] + rng.uniform(size=(count, 1))))
+    else:
+        scores[:count, :2, 0] = signs * rng.uniform(1, 2, (count, 2)) * [1, -1]
     values = np.einsum("ikjc,ikc->ikj", components(times), scores) + noise
     id, outcome, _ = np.indices(times.shape).reshape(3, -1)
     columns = {"id": id, "outcome": outcome, "time": times.ravel(), "value": values.ravel() * 10.0 ** (outcome % 3)}
     return brt.Curves.from_frame(columns, outcome="outcome")
 
 
-def correlation_error(fit: brt.Fit, rho: float) -> float:
+def correlation_error(fit: brt.Fit, rho: float) -> dict[str, float]:
     inside = np.linspace(0.1, 0.9, 17)
     shapes = components(inside) / np.linalg.norm(components(inside), axis=1, keepdims=True)
-    return float(np.sqrt(np.mean((fit.correlation(inside, inside, outcomes=(0, 1)) - rho * shapes @ shapes.T) ** 2)))
+    with warnings.catch_warnings(record=True, action="always") as given:
+        errors = fit.correlation(inside, inside, outcomes=(0, 1)) - rho * shapes @ shapes.T
+    return {"error of correlation": np.sqrt(np.mean(errors**2)), "correlation warns %": 100.0 * bool(given)}
 
 
 def replicate(seed: list[int], n: int = 200) -> list[Row]:
     rows: list[Row] = []
     model = brt.ReducedRankT(domain=(0, 1))
-    for rho, reweight, odd in ((r, w, o) for r in (0.8, 0.9, 1.0) for w in (False, True) for o in (0.0, 0.05, 0.1)):
-        curves, count = panel(seed, n, rho, odd=odd), round(odd * n)
+    for rho, reweight, odd in product((0.8, 0.9, 0.95), (False, True), OUTLIERS):
+        curves, count = panel(seed, n, rho, odd=odd), round(OUTLIERS[odd] * n)
         fit = model.fit(curves, reweight=reweight, progressbar=False)
         table = fit.outliers().sort_index()
-        measures = {"clean flagged %": 100 * table["outlier"][count:].mean(), "components": fit.n_components}
-        measures["error of correlation"] = correlation_error(fit, rho)
+        measures = {"clean flagged %": 100 * table["outlier"][count:].mean()} | correlation_error(fit, rho)
         if count:
-            alone = model.fit(curves.select_outcomes(0), reweight=reweight, progressbar=False).outliers().sort_index()
             measures["found %"] = 100 * table["outlier"][:count].mean()
+        if "contradictory" in odd and not reweight:
+            alone = model.fit(curves.select_outcomes(0), progressbar=False).outliers().sort_index()
             measures["found in one outcome alone %"] = 100 * alone["outlier"][:count].mean()
-        else:
+        if not count:
             measures["p under .05, %"] = 100 * (table["p_value"] < 0.05).mean()
             measures["the same, new curves"] = 100 * (fit.outliers(panel([*seed, 1], n, rho))["p_value"] < 0.05).mean()
             measures["the same, points"] = 100 * (fit.point_outliers()["p_value"] < 0.05).mean()
             measures["mean band covers %"] = 100 * covered(fit.mean_band(GRID, outcome=1), 0 * GRID).mean()
         method = "reweighted" if reweight else "default"
-        rows += [(measure, method, f"{odd:.0%}", f"rho {rho}", value) for measure, value in measures.items()]
+        rows += [(measure, method, odd, f"rho {rho}", value) for measure, value in measures.items()]
     return rows
 
 
-def contradictions(replicates: str = "100") -> None:
+def contradictions(replicates: str = "50") -> None:
     study = Study(replicates=int(replicates), n_jobs=-1, progress=False)
-    table = run(study, replicate, 0, ("measure", "method", "contradictory", "design"))
+    table = run(study, replicate, 0, ("measure", "method", "outliers", "design"))
     print(table[["estimate", "se"]].unstack().round(3).to_string())
 
 
@@ -145,24 +155,29 @@ def seconds(call: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def cost_of(curves: brt.Curves, model: brt.ReducedRankT, repeats: int) -> dict[str, float]:
-    alone = [curves.select_outcomes(name) for name in curves.outcomes]
-    fit = partial(model.fit, progressbar=False, threads=1)
+def cost_of(curves: brt.Curves, repeats: int, logged: Sequence[str] = ()) -> dict[str, float]:
+    options: dict[str, Any] = {"progressbar": False, "threads": 1}
+    fit = partial(brt.ReducedRankT(transform=dict.fromkeys(logged, "log")).fit, curves, **options)
+    alone = [
+        partial(
+            brt.ReducedRankT(transform="log" if name in logged else None).fit, curves.select_outcomes(name), **options
+        )
+        for name in curves.outcomes
+    ]
     tracemalloc.start()
-    d, peak = fit(curves).n_components, tracemalloc.get_traced_memory()[1]
+    d, peak = fit().n_components, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    joint, separate = seconds(lambda: fit(curves), repeats), seconds(lambda: list(map(fit, alone)), repeats)
+    joint, separate = seconds(fit, repeats), sum(seconds(own, repeats) for own in alone)
     return {"components": d, "seconds": joint, "to separate fits": joint / separate, "MB": peak / 1e6}
 
 
 def cost() -> None:
-    default, pbc = brt.ReducedRankT(), brt.datasets.pbc_panel()
+    pbc = brt.datasets.pbc_panel()
     fitted(pbc)
-    logs = default.replace(transform=dict.fromkeys(["bili", "ast", "protime"], "log"))
-    rows = {"PBC": cost_of(pbc, default, 7), "PBC, three logged": cost_of(pbc, logs, 7)}
-    rows |= {f"{n:,} subjects": cost_of(panel([0], n, 0.8), default, 3) for n in (300, 3000, 30_000)}
-    rows |= {f"{m:,} points": cost_of(panel([0], 300, 0.8, points=m), default, 3) for m in (100, 1000)}
-    rows |= {f"{k} outcomes": cost_of(panel([0], 300, 0.8, k), default, 1) for k in (5, 10, 20, 30)}
+    rows = {"PBC": cost_of(pbc, 7), "PBC, three logged": cost_of(pbc, 7, ["bili", "ast", "protime"])}
+    rows |= {f"{n:,} subjects": cost_of(panel([0], n, 0.8), 3) for n in (300, 3000, 30_000)}
+    rows |= {f"{m:,} points": cost_of(panel([0], 300, 0.8, points=m), 3) for m in (100, 1000)}
+    rows |= {f"{k} outcomes": cost_of(panel([0], 300, 0.8, k), 1) for k in (5, 10, 20, 30)}
     print(pd.DataFrame(rows).T.round(2).to_string())
 
 

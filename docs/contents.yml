@@ -7,6 +7,7 @@ subtrees:
       - file: docs/tasks/skewed-values
       - file: docs/tasks/detection-limit
       - file: docs/tasks/compare-groups
+      - file: docs/tasks/several-outcomes
       - file: docs/tasks/forecast
       - file: docs/tasks/go-bayesian
       - file: docs/tasks/classify
@@ -23,6 +24,7 @@ subtrees:
       - file: docs/points
       - file: docs/transforms
       - file: docs/effects
+      - file: docs/outcomes
       - file: docs/outliers
       - file: docs/intervals
       - file: docs/bayes
@@ -35,6 +37,7 @@ subtrees:
       - file: docs/evidence/fits
       - file: docs/evidence/flags
       - file: docs/evidence/uncertainty
+      - file: docs/evidence/outcomes
       - file: docs/evidence/sampling
       - file: docs/evidence/paper
       - file: docs/evidence/speed

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from .._display import Overview, Shown
 from .._support import pd
 from ..errors import Finding
+
+
+def merged(findings: Iterable[Finding]) -> list[Finding]:
+    """For reading: what holds word for word of several outcomes is said once."""
+    outcomes: dict[Finding, list[Any]] = {}
+    for finding in findings:
+        outcomes.setdefault(finding._replace(outcome=None), []).append(finding.outcome)
+    return [one._replace(outcome=own if len(set(own)) > 1 else own[0]) for one, own in outcomes.items()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,4 +44,4 @@ class Findings(Shown):
 
     def _overview(self) -> Overview:
         title = "Model diagnostics: " + ("nothing found" if self.ok else "the data depart from the model")
-        return Overview.of(title, [(finding.finding, finding.advice) for finding in self._found])
+        return Overview.of(title, [(finding.finding, finding.advice) for finding in merged(self._found)])

@@ -52,11 +52,11 @@ class _Climb:
     def variance_slope(self) -> float:
         return self.objective.value_and_gradient(self.parameters)[1][-1]
 
-    def refit(self, noise_variance: float | None = None, **parts: Any) -> None:
+    def refit(self, noise_variance: float | None = None, slack: float = 0.0, **parts: Any) -> None:
         problem, held = self.problem.refreshed(**parts), noise_variance is not None
         self.objective = replace(self.objective, statistics=problem.statistics, noise_fixed=held)
         start = self.parameters._replace(noise_variance=noise_variance or self.parameters.noise_variance)
-        self._arrive(problem, solve(self.objective, start))
+        self._arrive(problem, solve(self.objective.roughly(slack / problem.statistics.n_included), start))
 
 
 def weigh_points(problem: Problem, options: Options) -> tuple[Problem, Search | None]:

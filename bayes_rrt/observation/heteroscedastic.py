@@ -119,7 +119,7 @@ class HeteroscedasticNoise(Noise):
     def update(self, climb: Climb, precision: float) -> None:
         fitted, varies = climb.parameters.noise_variance * climb.space.scale**2, self.varies
         floor = self.floor or varies * _FLOOR * fitted * self.share * (self.levels.min() / self.variance)
-        profile = _Profile(climb, replace(self, floor=float(floor)))
+        profile = Profile(climb, replace(self, floor=float(floor)))
         # EM has scaled all the variances alike, but known errors stay as they are.
         variance = max(self.variance + fitted - self.typical, 0.1 * self.variance)
         point = np.append(math.log(variance if self.has_errors else fitted * self.share), self.shape)
@@ -185,7 +185,7 @@ def _random_walk_modes(basis: Basis, positions: Array) -> Array:
     return modes - basis.sparse_design(positions).mean(axis=0) @ modes
 
 
-class _Profile:
+class Profile:
     """A point is log σ², then the shape. Each evaluation moves the climb there."""
 
     def __init__(self, climb: Climb, noise: HeteroscedasticNoise) -> None:

@@ -42,8 +42,11 @@ class Climb(Protocol):
     def variance_slope(self) -> float:
         """Of the value, in log σ²."""
 
-    def refit(self, noise_variance: float | None = None, **parts: Any) -> None:
-        """Take these parts, refresh the statistics and climb to the new maximum, with σ² held if it is given."""
+    def refit(self, noise_variance: float | None = None, slack: float = 0.0, **parts: Any) -> None:
+        """Take these parts, refresh the statistics and climb to the new maximum, with σ² held if it is given.
+
+        It may stop short by ``slack`` in the log-likelihood.
+        """
 
 
 @dataclass(frozen=True, eq=False)

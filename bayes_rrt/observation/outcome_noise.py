@@ -15,9 +15,11 @@ from ..core.blocks import Blocks, outcome_at
 from ..core.settings import Settings
 from ..data.curves import Curves, outcome_codes
 from ..errors import DataError
-from .heteroscedastic import DEGREE, HeteroscedasticNoise
-from .noise import Noise
+from .heteroscedastic import DEGREE, HeteroscedasticNoise, Profile
+from .noise import Climb, Noise
 from .outcomes import Outcome
+
+_MOST_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,36 @@ class OutcomeNoise(HeteroscedasticNoise):
     @property
     def _contrasts(self) -> Array:
         return self.modes[self.basis.edges[:-1], : self.n_levels]
+
+    def update(self, climb: Climb, precision: float) -> None:
+        """Levels alone hardly interact with the functions. So BFGS steps find them, with only rough fits between."""
+        if self.varies or self.has_errors:
+            return super().update(climb, precision)
+        profile, stiffness = Profile(climb, self), self.prior_sds**-2
+        curvature = profile.information()[1:, 1:] + np.diag(stiffness)
+        slope = profile.gradient()[1:] - stiffness * self.shape
+        for _ in range(_MOST_STEPS):
+            step = np.linalg.solve(curvature, slope)
+            gain, step = slope @ step / 2, step / max(np.linalg.norm(step), 1.0)
+            profile.noise = replace(profile.noise, shape=profile.noise.shape + step).centred(
+                profile.rows.positions, None
+            )
+            if gain < (10 * precision) ** 2:  # a step leaves about a tenth of the way
+                break
+            climb.refit(slack=gain / 100, noise=profile.noise)
+            before, slope = slope, profile.gradient()[1:] - stiffness * profile.noise.shape
+            if (change := before - slope) @ step > 0:
+                expected = curvature @ step
+                curvature += np.outer(change, change) / (change @ step) - np.outer(expected, expected) / (
+                    expected @ step
+                )
+        climb.refit(noise=profile.noise)
+        factor = climb.parameters.noise_variance / profile.noise.typical
+        climb.refit(
+            noise=replace(
+                profile.noise, variance=factor * profile.noise.variance, typical=factor * profile.noise.typical
+            )
+        )
 
     def reported(self, noise_sd: Any, variables: Any) -> Any:
         return noise_sd**2 * np.exp(variables["noise_shape"][: self.n_levels] @ self._contrasts.T)

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from .._display import plural
 from .._support import Array, pd, special
 from .canvas import ALERT, COLOURS, MAIN, MUTED, annotate, draw_lines, legend, literal, opacity
 
@@ -27,7 +28,7 @@ def spaghetti(ax: Axes, lines: Sequence[Array], flagged: Array, named: dict[int,
     draw_lines(ax, plain, MUTED, opacity(len(plain)))
     if others:
         draw_lines(
-            ax, others, ALERT, 0.6 * opacity(len(others)), f"{len(others):,} more outliers" if named else "outliers"
+            ax, others, ALERT, 0.6 * opacity(len(others)), plural(len(others), "more outlier") if named else "outliers"
         )
     if center is not None:
         ax.plot(*center.T, color=MAIN, linewidth=2.4, label="mean", zorder=3)

@@ -14,12 +14,13 @@ import numpy as np
 
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, pd
+from ..checks.finding import merged
 from ..checks.inspection import Inspection
 from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
 from ..core.statistics import Statistics
 from ..data.curves import Curves, check_curves, keep_rows, outcome_codes, outcome_labels, take
-from ..errors import DataError, DataWarning, concerning, warn
+from ..errors import DataError, DataWarning, FitWarning, concerning, warn
 from ..kernels.latents import Latents
 from ..limits import check_choice, check_probability
 from ..observation.margins import Margin, margins_of
@@ -35,6 +36,14 @@ from .prediction import Interval, fitted_values, row_labels, trajectories
 
 if TYPE_CHECKING:
     from .plotting import Plots
+
+_MOVED = 0.15  # a difference in correlation that would change how it is read
+
+
+def _cosines(left: Array, right: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        left, right = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (left, right))
+    return (left @ right.T).clip(-1, 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +86,48 @@ class Result(Estimates, Shown):
         lost = f", and with them {plural(len(emptied), 'whole curve')} ({listing(emptied)})" if emptied else ""
         warn(f"Left out {plural(int(outside.sum()), 'observation')} outside {domain}{lost}.", DataWarning)
         return take(inside, np.flatnonzero(inside.n_obs))
+
+    def correlation(self, s: Any, t: Any, outcomes: Any = None, *, outcome: Any = None) -> Array:
+        """Between the noise-free trajectories of two outcomes, or within one. It is on the model's scale.
+
+        It warns if flagged curves have moved it. ``reweight=True`` prevents that.
+
+        Parameters
+        ----------
+        s : array_like
+            Times within the domain, for the rows.
+        t : array_like
+            Those for the columns.
+        outcomes : pair, optional
+            The outcome at ``s``, and the one at ``t``.
+        outcome : optional
+            In their place: one outcome for both.
+
+        Returns
+        -------
+        ndarray, shape (len(s), len(t))
+            NaN where a trajectory does not vary.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
+        >>> fit.correlation([0, 5], [5], outcomes=("bili", "albumin")).round(1)
+        array([[-0.6],
+               [-0.8]])
+        """
+        pair = self._loadings_at(s, t, outcome, outcomes)
+        found = _cosines(*pair)
+        if not self._judge.too_few:
+            typical = _cosines(*(loadings @ self._judge.fitted.scatter.root for loadings in pair))
+            gaps = np.nan_to_num(np.abs(found - typical))
+            if gaps.max(initial=0.0) > _MOVED and self.outliers()["outlier"].any():
+                worst = gaps.argmax()
+                warn(
+                    f"Outlying curves have moved this correlation: it is {found.flat[worst]:.2f} where typical curves "
+                    f"suggest about {typical.flat[worst]:.2f}. Fit with reweight=True to keep them out of it.",
+                    FitWarning,
+                )
+        return found
 
     def scores(self, curves: Curves | None = None) -> pd.DataFrame:
         """A row for each curve, such that its trajectory is ``mean(t) + components(t) @ row``.
@@ -322,7 +373,7 @@ class Result(Estimates, Shown):
         flags = self._flag_facts(table, fdr, reference)
         shown = ["n_obs", "weight", "score_weight", "distance", "p_value", "q_value", "outlier_probability"]
         shown += ["outlier", "reason", "outcome"]
-        findings = [("finding", finding.advice) for finding in self._inspection.findings]
+        findings = [("finding", finding.advice) for finding in merged(self._inspection.findings)]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
         return Overview.of(
             self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), *self._term_table(), top]

@@ -323,37 +323,6 @@ class Estimates:
         left, right = self._loadings_at(s, t, outcome, outcomes)
         return left @ right.T
 
-    def correlation(self, s: Any, t: Any, outcomes: Any = None, *, outcome: Any = None) -> Array:
-        """Between the noise-free trajectories of two outcomes, or within one. It is on the model's scale.
-
-        Parameters
-        ----------
-        s : array_like
-            Times within the domain, for the rows.
-        t : array_like
-            Those for the columns.
-        outcomes : pair, optional
-            The outcome at ``s``, and the one at ``t``.
-        outcome : optional
-            In their place: one outcome for both.
-
-        Returns
-        -------
-        ndarray, shape (len(s), len(t))
-            NaN where a trajectory does not vary.
-
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
-        >>> fit.correlation([0, 5], [5], outcomes=("bili", "albumin")).round(1)
-        array([[-0.6],
-               [-0.8]])
-        """
-        pair = self._loadings_at(s, t, outcome, outcomes)
-        sds = [np.linalg.norm(loadings, axis=1, keepdims=True) for loadings in pair]
-        with np.errstate(invalid="ignore"):
-            return (pair[0] @ pair[1].T / (sds[0] * sds[1].T)).clip(-1, 1)
-
     def _loadings_at(self, s: Any, t: Any, outcome: Any, outcomes: Any) -> tuple[Array, Array]:
         pair = (outcome, outcome) if outcomes is None else outcomes
         if not isinstance(pair, tuple | list) or len(pair) != 2 or (outcome is not None and outcomes is not None):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -29,7 +30,7 @@ from ..outliers.reference import Verdict
 from ..robust.trimming import NoTrimming, Trimming
 from .bands import Shape, Uncertainty
 from .base import Result
-from .prediction import Interval, plug_in_interval
+from .prediction import EstimationVariance, Interval, differenced_variance, exact_variance, plug_in_interval
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -475,20 +476,24 @@ class Fit(Result):
 
     @cached_property
     def _by_sandwich(self) -> Uncertainty:
-        floor = self._normal_draws(self._sandwich.inverse)
+        unused = self._estimate.scaling.loadings and self.nu < math.inf  # by both the bands and the variances
+        floor = None if unused else self._normal_draws(self._sandwich.inverse)
         return Uncertainty(self._normal_draws(self._sandwich.covariance), self._df, floor)
 
     @cached_property
-    def _predictive(self) -> tuple[Parameters, tuple[float, float], Array]:
+    def _predictive(self) -> tuple[Parameters, tuple[float, float], EstimationVariance]:
         calibrated, training = self._parameters, self._latents
         if self._tails is not JOINT:
             calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
             training = latents(self._problem.statistics, calibrated, JOINT)
         covariance = self._trimming.inflation**2 * self._sandwich.covariance
-        return calibrated, likeliest_tails(training.distance, training.sizes), covariance
+        estimation: EstimationVariance = partial(exact_variance, self._parameters, covariance)
+        if self._tails is not JOINT or self._auto_is_normal:  # files of format 1 keep their answers to the last digit
+            estimation = differenced_variance(self._parameters, self._tails, covariance)
+        return calibrated, likeliest_tails(training.distance, training.sizes), estimation
 
     def _interval(self, level: float) -> Interval:
         included = self._problem.statistics.included
         residual_df = max(self._latents.residual_df[included].sum(), 2.0) / (1 + self._problem.noise.n_parameters)
         noise_error = (self._noise_correction(included), max(residual_df, 2.0))
-        return plug_in_interval(self._parameters, self._tails, *self._predictive, noise_error, level)
+        return plug_in_interval(*self._predictive, noise_error, level)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -11,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from .._support import Array
-from ..errors import DataError
+from ..errors import DataError, TiedEigenvaluesWarning, silenced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,11 +39,25 @@ def for_each_outcome(plot: F) -> F:
         if len(axes) < len(outcomes):
             raise DataError(f"There are {len(outcomes)} outcomes. Give ax= as many axes, or name one with outcome=.")
         for own, panel in zip(outcomes, axes, strict=False):
-            plot(self._of(own), *arguments, outcome=own.name, ax=panel, **options)
-        keep_one_legend(axes[: len(outcomes)])
+            with nullcontext() if own is outcomes[0] else silenced(TiedEigenvaluesWarning):  # they share components
+                plot(self._of(own), *arguments, outcome=own.name, ax=panel, **options)
+        (share_legend if ax is None else keep_one_legend)(axes[: len(outcomes)])
         return axes[: len(outcomes)]
 
     return cast(F, in_panels)
+
+
+def share_legend(axes: Array) -> None:
+    """Below the panels, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        if (legend := ax.get_legend()) is not None:
+            handles, labels = ax.get_legend_handles_labels()
+            entries |= dict(zip(labels, handles, strict=True))
+            legend.remove()
+    if entries:
+        options = {"loc": "outside lower center", "ncols": 5, "fontsize": "small", "frameon": False}
+        axes[0].figure.legend(entries.values(), entries.keys(), **options)
 
 
 def keep_one_legend(axes: Array) -> None:

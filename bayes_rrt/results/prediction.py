@@ -14,6 +14,7 @@ from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..data.curves import Curves, curve_of_rows, outcome_codes, outcome_labels
+from ..em.sandwich import symmetric_root
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve
 from ..limits import MAX_CELLS, check_size
@@ -47,6 +48,8 @@ def _evaluate(curve: Array, coefficients: Array, design: Array) -> Array:
 
 # For a part of the curves: a function from rows to their bounds, as departures from the estimate.
 Interval = Callable[[Statistics, Array], Callable[[Batch], tuple[Array, Array]]]
+# Likewise, to the variance that the error in the parameters adds to each row.
+EstimationVariance = Callable[[Statistics], Callable[[Batch], Array]]
 
 
 def curve_coefficients(part: Statistics, parameters: Parameters, scores: Array) -> Array:
@@ -148,19 +151,17 @@ def trajectories(
 
 
 def plug_in_interval(
-    parameters: Parameters,
-    tails: Tails,
     calibrated: Parameters,
     fitted_tails: tuple[float, float],
-    covariance: Array,
+    estimation: EstimationVariance,
     noise_error: tuple[float, float],
     level: float,
 ) -> Interval:
     """The scores' conditional t distribution under the tails that the data show, plus the estimate's own error.
 
-    ``calibrated`` has λ/σ² corrected where the fit's is not consistent, ``fitted_tails`` is its (ν, factor),
-    and ``covariance`` is that of the parameters. ``noise_error`` has the correction of σ² for the
-    degrees of freedom that the fit used, and the degrees of freedom behind σ² at any one time.
+    ``calibrated`` has λ/σ² corrected where the fit's is not consistent, and ``fitted_tails`` is its (ν, factor).
+    ``noise_error`` has the correction of σ² for the degrees of freedom that the fit used, and the degrees of freedom
+    behind σ² at any one time.
     """
     (nu, factor), (correction, noise_df) = fitted_tails, noise_error
 
@@ -168,7 +169,7 @@ def plug_in_interval(
         curves = latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
         shift = curve_coefficients(part, calibrated, curves.scores) - fitted
-        of_estimate = _estimation_variance(part, parameters, tails, covariance)
+        of_estimate = estimation(part)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
             loadings = rows.design @ calibrated.coefficients[rows.block, 1:]
@@ -185,16 +186,12 @@ def plug_in_interval(
     return for_part
 
 
-def _estimation_variance(
-    part: Statistics, parameters: Parameters, tails: Tails, covariance: Array
-) -> Callable[[Batch], Array]:
+def exact_variance(parameters: Parameters, covariance: Array, part: Statistics) -> Callable[[Batch], Array]:
     """By the delta method. An error in the parameters moves a trajectory directly, and through the curve's scores."""
     from scipy.sparse import csr_array
 
-    (p, width), scores = parameters.columns.shape, latents(part, parameters, tails).scores
-    slopes = (
-        score_slopes(part, parameters) if tails is JOINT else _differenced_slopes(part, parameters, tails, covariance)
-    )
+    (p, width), scores = parameters.columns.shape, latents(part, parameters, JOINT).scores
+    slopes = score_slopes(part, parameters)
     known = np.column_stack([np.ones(len(scores)), scores, part.covariates])
     with_scores = (slopes.reshape(-1, len(covariance)) @ covariance).reshape(slopes.shape)
     of_scores = with_scores @ slopes.swapaxes(1, 2)
@@ -212,13 +209,19 @@ def _estimation_variance(
     return variance
 
 
-def _differenced_slopes(part: Statistics, parameters: Parameters, tails: Tails, covariance: Array) -> Array:
-    flat, scores = parameters.flat(), latents(part, parameters, tails).scores
-    slopes = np.empty((*scores.shape, len(flat)))
-    for k, step in enumerate(1e-4 * np.sqrt(np.diag(covariance)).clip(1e-9, 1.0)):
-        moved = parameters.at(flat + step * (np.arange(len(flat)) == k))
-        slopes[..., k] = (latents(part, moved, tails).scores - scores) / step
-    return slopes
+def differenced_variance(parameters: Parameters, tails: Tails, covariance: Array) -> EstimationVariance:
+    """The same from a small step along each column of a root of ``covariance``. It needs no closed form."""
+    flat, root, step = parameters.flat(), symmetric_root(covariance), 1e-3
+
+    def for_part(part: Statistics) -> Callable[[Batch], Array]:
+        def coefficients(point: Parameters) -> Array:
+            return curve_coefficients(part, point, latents(part, point, tails).scores)
+
+        errors = np.stack([coefficients(parameters.at(flat + step * direction)) for direction in root.T], axis=1)
+        errors = (errors - coefficients(parameters)[:, None]) / step
+        return lambda rows: np.sum(_evaluate(rows.curve, errors[..., rows.block], rows.design) ** 2, axis=1)
+
+    return for_part
 
 
 def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:

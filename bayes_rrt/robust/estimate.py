@@ -108,7 +108,7 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
             normal = objective.smoothed_like(start).nearby().following(problem)
             found = _with_best(found, solve(normal, start.parameters), 0.0)
     else:
-        found = finish(problem, objective, first)
+        found = finish(problem, objective if len(problem.outcomes) == 1 else objective.roughly(1e-5), first)
         if problem.weighs_points:
             problem, solution = settle(problem, objective, found.best.solution)
             found = _with_best(found, solution, problem.noise.n_parameters)

@@ -109,6 +109,18 @@ def test_outcomes_that_contradict_each_other_are_flagged(reweight):
     )
 
 
+def test_a_correlation_that_outliers_have_moved_gets_a_warning():
+    frame = visits(150, seed=3, odd=15)
+    wild = frame["value"] + 3 * (frame["id"] < 15) * (
+        frame["value"] - np.vectorize(true_mean)(frame["outcome"], frame["time"])
+    )
+    curves, model = as_curves(frame.assign(value=wild)), brt.ReducedRankT()
+    fit = model.fit(curves)
+    with pytest.warns(brt.FitWarning, match="moved this correlation.*reweight=True"):
+        assert fit.correlation([0.5], [1.0], ("a", "b")) < 0.9 - 0.15
+    assert model.fit(curves, reweight=True).correlation([0.5], [1.0], ("a", "b")) == pytest.approx(0.9, abs=0.08)
+
+
 def test_the_outcome_that_departs_is_named(frame, joint):
     spoiled = frame.copy()
     spoiled.loc[[0, 80 * 6 + 6], "value"] += [5, 400]

@@ -1,5 +1,7 @@
 """Every result and every option, with two outcomes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,6 +72,15 @@ def test_trajectories_are_the_mean_plus_scores_times_components(joint):
 def test_components_are_orthonormal_on_the_standardised_scales(joint):
     parts = [joint.components(joint.grid(2001, outcome=k), outcome=k) / joint.outcome_scales[k] for k in "ab"]
     assert_allclose(sum(part.T @ part for part in parts) / 2001, np.eye(3), atol=3e-3)
+
+
+def test_exact_prediction_intervals_match_finite_differences(panel):
+    fit = GIVEN.replace(mean="arm").fit(panel)
+    by_differences = replace(fit, _auto_is_normal=True)
+    for options in ({}, {"times": TIMES, "derivative": 1}):
+        exact, slow = (result.predict(**options).eval("upper - lower") for result in (fit, by_differences))
+        assert_allclose(exact, slow, rtol=2e-4)
+        assert not exact.equals(slow)
 
 
 def test_the_bootstrap_agrees_with_the_sandwich(joint):
