@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -44,6 +45,11 @@ class Overview(str):
         # The classes stop MathJax from typesetting dollar signs in the user's text.
         overview._html = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
         return overview
+
+    def __str__(self) -> str:
+        """An id that the output stream cannot encode is spelled out, as on standard error."""
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return self.encode(encoding, "backslashreplace").decode(encoding)
 
     def __repr__(self) -> str:
         return str(self)

@@ -1,16 +1,32 @@
-"""A status line on standard error, which appears only once the work has taken a while."""
+"""Notices and a status line on standard error, shown only where someone is watching."""
 
 from __future__ import annotations
 
+import sys
 import time
 from typing import Any
 
 _DELAY = 2.0  # seconds
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, and not a file, a pipe or nothing."""
+    stream = sys.stderr
+    if stream is None or getattr(stream, "closed", False):
+        return False
+    return type(stream).__module__.startswith("ipykernel") or (hasattr(stream, "isatty") and stream.isatty())
+
+
+def notice(text: str) -> None:
+    if is_watched():
+        print(f"bayes-rrt: {text}", file=sys.stderr)
+
+
 class Progress:
+    """The line appears only once the work has taken a while."""
+
     def __init__(self, shown: bool = False) -> None:
-        self._shown = shown
+        self._shown = shown and is_watched()
         self._began: float | None = None
         self._line: Any = None
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._display import Overview
-from ._progress import Progress
+from ._progress import Progress, is_watched
 from .bayes.design import Design
 from .bayes.draws import MIN_DRAWS, check_origin, groups_of, read_sample
 from .bayes.fingerprint import fingerprint
@@ -221,7 +221,7 @@ class ReducedRankT(Settings):
             chains=check_count(chains, "chains", 1, 256),
             seed=secrets.randbits(63) if seed is None else check_seed(seed),
             target_accept=check_probability(target_accept, "target_accept"),
-            progressbar=progressbar,
+            progressbar=progressbar and is_watched(),
         )
         problem, found = self._starting_point(curves, start)
         kept = kept_draws(problem, found, run.chains, run.draws, curve_draws, latent != "none")

@@ -127,7 +127,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         >>> RobustFPCA(2).fit(X).components_.shape
         (2, 12)
         """
-        labels = X.columns if isinstance(X, pd.DataFrame) else None
+        labels = pd.Index(X.columns) if hasattr(X, "columns") else None
         matrix = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         self.times_ = self._times(labels, matrix.shape[1])
         self._labels = labels
@@ -168,8 +168,9 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         matrix = self._checked(X, reset=False)
-        scores, curves = np.zeros((len(matrix), self.n_components_)), self._curves(matrix)
-        scores[curves.ids] = self.fit_.scores(curves)
+        scores = np.zeros((len(matrix), self.n_components_))
+        if (observed := ~np.isnan(matrix).all(axis=1)).any():
+            scores[observed] = self.fit_.scores(self._curves(matrix))
         return scores
 
     def inverse_transform(self, X: Any) -> Array:
@@ -216,8 +217,10 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         matrix = self._checked(X, reset=False)
-        found, table = np.zeros(len(matrix)), self.fit_.outliers(self._curves(matrix))
-        found[table.index] = table["log_p_value"]
+        found = np.zeros(len(matrix))
+        if not np.isnan(matrix).all():
+            table = self.fit_.outliers(self._curves(matrix))
+            found[table.index] = table["log_p_value"]
         return found
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -260,6 +263,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             and not X.columns.equals(self._labels)
         ):
             raise DataError("The columns are not those of the fit. Reindex them, so that each keeps its time.")
+        if empty := int(np.isnan(matrix).all(axis=1).sum()):
+            warn(f"{plural(empty, 'row')} with no observation can only be taken as typical.", DataWarning)
         return matrix
 
     def _times(self, labels: pd.Index | None, count: int) -> Any:
@@ -279,7 +284,5 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return np.arange(count, dtype=float)
 
     def _curves(self, matrix: Array) -> Curves:
-        if empty := int(np.isnan(matrix).all(axis=1).sum()):
-            warn(f"{plural(empty, 'row')} with no observation can only be taken as typical.", DataWarning)
         with silenced(BayesRRTWarning):
             return Curves.from_matrix(matrix, self.times_, limits=self.limits)

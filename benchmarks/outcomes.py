@@ -98,9 +98,8 @@ def panel(seed: list[int], n: int, rho: float, n_outcomes: int = 2, points: int 
 def correlation_error(fit: brt.Fit, rho: float) -> dict[str, float]:
     inside = np.linspace(0.1, 0.9, 17)
     shapes = components(inside) / np.linalg.norm(components(inside), axis=1, keepdims=True)
-    with warnings.catch_warnings(record=True, action="always") as given:
-        errors = fit.correlation(inside, inside, outcomes=(0, 1)) - rho * shapes @ shapes.T
-    return {"error of correlation": np.sqrt(np.mean(errors**2)), "correlation warns %": 100.0 * bool(given)}
+    errors = fit.correlation(inside, inside, outcomes=(0, 1)) - rho * shapes @ shapes.T
+    return {"error of correlation": np.sqrt(np.mean(errors**2))}
 
 
 def replicate(seed: list[int], n: int = 200) -> list[Row]:

@@ -1,7 +1,9 @@
 import ast
 import graphlib
 import importlib.util
+import io
 import shutil
+import sys
 from pathlib import Path
 
 import numba
@@ -10,6 +12,7 @@ import pytest
 import bayes_rrt as brt
 from tests.helpers import python
 
+AT_A_TERMINAL = "import sys; sys.stderr.isatty = lambda: True; "
 ROOT = Path(brt.__file__).parent
 LAYERS = [
     "data",
@@ -68,13 +71,13 @@ def test_compiled_code_is_in_one_folder():
 @pytest.mark.slow
 def test_editing_a_kernel_recompiles_its_callers(tmp_path):
     copy = shutil.copytree(ROOT, tmp_path / "bayes_rrt", ignore=shutil.ignore_patterns("__pycache__"))
-    code = "from bayes_rrt.kernels.expectation import new_record; print(len(new_record(1, 2).moments))"
+    code = AT_A_TERMINAL + "from bayes_rrt.kernels.expectation import new_record; print(len(new_record(1, 2).moments))"
 
     def run():
         return python(code, PYTHONPATH=str(tmp_path), PYTHONSAFEPATH="1")
 
-    assert run().stdout == "6\n"
-    assert "compiling" not in run().stderr
+    assert "compiling" in run().stderr
+    assert (again := run()).stdout == "6\n" and "compiling" not in again.stderr
     callee = copy / "kernels/projection.py"
     callee.write_text(callee.read_text("utf-8").replace("// 2 + b if", "// 2 + 2 * b if"), "utf-8")
     assert run().stdout == "8\n"
@@ -88,7 +91,7 @@ def test_a_fit_imports_no_heavy_library():
 @pytest.mark.slow
 @pytest.mark.skipif(numba.version_info.short < (0, 62), reason="the test needs a newer Numba to deny it a cache")
 def test_kernels_run_and_say_so_when_no_cache_can_be_written():
-    code = "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
+    code = AT_A_TERMINAL + "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))"
     done = python(code, NUMBA_CACHE_LOCATOR_CLASSES="ZipCacheLocator")  # which has no place for a plain install
     assert done.stdout == "4\n"
     assert "compiling" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr
@@ -96,5 +99,24 @@ def test_kernels_run_and_say_so_when_no_cache_can_be_written():
 
 @pytest.mark.slow
 def test_other_peoples_numba_code_compiles_in_silence():
-    done = python("import bayes_rrt, numba; print(numba.njit(eval('lambda: 4', {}))())")
+    done = python(AT_A_TERMINAL + "import bayes_rrt, numba; print(numba.njit(eval('lambda: 4', {}))())")
     assert (done.stdout, done.stderr) == ("4\n", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["", "import sys; sys.stderr = None; "])
+def test_compiling_writes_nothing_where_no_one_watches(start, tmp_path):
+    done = python(
+        start + "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))", NUMBA_CACHE_DIR=str(tmp_path)
+    )
+    assert (done.stdout, done.stderr) == ("4\n", "")
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rrt.BayesRRTWarning")
+def test_summaries_print_on_a_windows_stream(curves, model, monkeypatch):
+    named = brt.Curves.from_frame(curves.to_frame().assign(id=lambda rows: "Ł" + rows["id"].astype(str)))
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    monkeypatch.setattr(sys, "stderr", None)
+    fit = model.fit(named)
+    print(named, model, fit, fit.summary(), fit.summary(reference="normal"), fit.diagnostics())
+    assert rb"\u0141" in stream.buffer.getvalue() and b"chi-squared" in stream.buffer.getvalue()

@@ -46,3 +46,16 @@ def test_a_search_copes_with_times_that_a_training_fold_lacks():
         matrix, labels
     )
     assert search.best_params_ == {"robustfpca__n_components": 2} and search.best_score_ > 0.8
+
+
+def test_polars_labels_are_times_and_empty_rows_are_typical():
+    import polars as pl
+
+    values = brt.datasets.elnino().values.reshape(61, 12)[:, [0, 1, 3, 7, 11]]
+    frame = pl.DataFrame(values, schema=["0", "1", "3", "7", "11"], orient="row")
+    fitted = RobustFPCA(1, knots=0).fit(frame)
+    assert fitted.times_.tolist() == [0, 1, 3, 7, 11]
+    assert brt.Curves.from_matrix(frame).times[:5].tolist() == [0, 1, 3, 7, 11]
+    for method in (fitted.transform, fitted.score_samples):
+        with pytest.warns(brt.DataWarning, match="2 rows with no observation"):
+            assert not method(frame[:2] * np.nan).any()

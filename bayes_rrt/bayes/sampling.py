@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._progress import notice
 from .._support import Array
 from ..core.parameters import Draws
 from ..core.penalty import make_penalty
@@ -103,7 +103,7 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
 
 def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
     if run.progressbar:
-        print(f"bayes-rrt: compiling the PyMC graph for latent={latent!r}, up to a minute.", file=sys.stderr)
+        notice(f"compiling the PyMC graph for latent={latent!r}, up to a minute.")
     with quiet_import():
         import nutpie
 

@@ -53,6 +53,17 @@ class _ByOutcome(argparse.Action):
         )
 
 
+class _Pairs(argparse.Action):
+    """NAME=VALUE, repeated. With ``const`` a name has one value, read by that; without, it has a list of texts."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        name, equals, text = values.rpartition("=") if self.const else values.partition("=")
+        if not equals:
+            parser.error(f"{option_string} takes {self.metavar}, not {values!r}")
+        pairs = getattr(namespace, self.dest) or {}
+        setattr(namespace, self.dest, pairs | {name: self.const(text) if self.const else [*pairs.get(name, []), text]})
+
+
 class _ChoicesByOutcome(list[str]):
     def __contains__(self, text: object) -> bool:
         return super().__contains__(str(text).rpartition("=")[2])
@@ -88,7 +99,19 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         "--limits", type=_optional, nargs=2, metavar=("LOW", "HIGH"), help="of detection; either may be none"
     )
     _add_pair_by_outcome(group, "limits", ("LOW", "HIGH"))
-    group.add_argument("--sheet", help="sheet of a workbook, or file in a zip archive")
+    group.add_argument(
+        "--where", metavar="C=VALUE", action=_Pairs, help="keep only such rows; repeat it for more values or columns"
+    )
+    group.add_argument(
+        "--time-labels",
+        "--time-label",
+        metavar="LABEL=TIME",
+        action=_Pairs,
+        const=_optional,
+        help="the time of a named visit, or none to leave it out; repeatable",
+    )
+    group.add_argument("--origin", choices=["first"], help="count time from each curve's first observation")
+    group.add_argument("--sheet", help="sheet of a workbook, file in a zip archive, or SAS data set")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
         "--delimiter",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -47,6 +46,9 @@ def _read(arguments: Namespace, *columns: Any) -> Curves:
         "censored",
         "limits",
         "outcome",
+        "where",
+        "time_labels",
+        "origin",
     )
     id, time, value = columns
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
@@ -145,7 +147,7 @@ def fit(arguments: Namespace) -> None:
         result: Fit | Posterior = start
         if arguments.bayes:
             run = {name: getattr(arguments, name) for name in ("draws", "chains", "seed", "tune", "target_accept")}
-            result = model.sample(curves, start=start, progressbar=sys.stderr.isatty(), **run)
+            result = model.sample(curves, start=start, **run)
         if folder is not None:
             table = result.outliers(fdr=arguments.fdr, reference=arguments.reference)
             _write_curve_tables(result, curves, table, arguments.fdr, folder)
@@ -174,6 +176,9 @@ def _read_like(training: Curves, arguments: Namespace) -> Curves:
         arguments.error = training.error_name
     arguments.censored = arguments.censored or training._censored_name
     arguments.limits = arguments.limits or training._limits
+    where, time_labels, origin = training._reading or ((), (), None)
+    arguments.where, arguments.origin = arguments.where or dict(where), arguments.origin or origin
+    arguments.time_labels = dict(time_labels) | (arguments.time_labels or {})
     return _read(arguments, id, time, value)
 
 

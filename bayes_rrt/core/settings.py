@@ -238,7 +238,7 @@ def _check_smoothing(value: Any, n_components: Any) -> float | str | tuple[float
     several = hasattr(value, "__len__") and not isinstance(value, str)
     numbers = list(value) if several else [value]
     if not numbers or not all(is_number(x) and 0 <= x < math.inf for x in numbers):
-        raise DataError(f"smoothing must be 'auto', a finite number ≥ 0 or a list of them, not {value!r}.")
+        raise DataError(f"smoothing must be 'auto', a finite number from 0 up, or a list of them, not {value!r}.")
     if several and is_integer(n_components) and len(numbers) != n_components + 1:
         raise DataError(
             f"smoothing has {len(numbers)} values, but needs {n_components + 1}: "

@@ -18,7 +18,7 @@ from .._display import listing
 from .._support import Array, pd
 from ..data.curves import Curves
 from ..errors import DataError
-from .formula import Term, Variable, covariates_in, parse
+from .formula import AS_IN_R, Rules, Term, Variable, covariates_of, parse
 
 MAX_EFFECTS = 30
 _FUNCTIONS: dict[str, Any] = {"": np.asarray, "log": np.log, "sqrt": np.sqrt, "square": np.square}
@@ -32,16 +32,18 @@ class Terms:
     levels: dict[Variable, list[Any]]  # of each factor, the reference first
     training: Table
     smoothing: Array | None = None  # (q,): α of each of our columns, once learned; until then, the mean's
+    rules: Rules = AS_IN_R
 
     @classmethod
-    def of(cls, formula: str, curves: Curves) -> Terms:
-        terms, training = parse(formula), _table(curves, covariates_in(formula))
+    def of(cls, formula: str, curves: Curves, rules: Rules = AS_IN_R) -> Terms:
+        terms = parse(formula, rules)
+        training = _table(curves, covariates_of(terms))
         levels = {}
         for variable in {variable for term in terms for variable in term.variables}:
             column = curves._covariates[variable.covariate]
             if variable.function in ("C", "factor") or column.dtype.kind not in "iuf":
                 levels[variable] = _levels(variable, column)
-        found = cls(terms, levels, training)
+        found = cls(terms, levels, training, rules=rules)
         if len(found.labels) > min(MAX_EFFECTS, len(curves) - 2):
             raise DataError(
                 f"mean= has {len(found.labels)} effects, too many for {len(curves)} curves or over the limit of "
@@ -50,10 +52,7 @@ class Terms:
         return found
 
     def _kept_levels(self, term: Term, variable: Variable) -> list[Any]:
-        """As in R: all of them, unless the term without this factor is in the model too."""
-        rest = set(term.variables) - {variable}
-        covered = not rest or any(set(other.variables) == rest for other in self.terms)
-        return self.levels[variable][covered:]
+        return self.levels[variable][self.rules.drops_reference(self.terms, term, variable) :]
 
     @cached_property
     def _recipes(self) -> list[tuple[int, tuple[tuple[Variable, Any], ...]]]:

@@ -6,14 +6,15 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support import Array, pd
 from ..errors import DataError
-from .cells import Cells, Spelling, decimal_mark, parse_ids, parse_numbers, parse_values
-from .sheets import Typed
+from .cells import Cells, Spelling, decimal_mark, distinct_cells, parse_ids, parse_numbers, parse_values, text_of
+from .columns import single_valued
 from .tables import TOTALS, Header, Table, key
 from .times import parse_times
 
@@ -24,11 +25,21 @@ _LIKE_A_DATE = re.compile(r"(1[89]|20)\d\d(\d{4}|\.(0[1-9]|1[0-2]))")
 class Columns(NamedTuple):
     header: Header
     frame: pd.DataFrame
+    typed: bool = False  # by the file, and not by guesswork
 
     def row_number(self, index: int) -> int:
-        return self.header.number + 1 + index
+        return self.header.number + 1 + int(self.frame.index[index])
+
+    def keep(self, rows: Array) -> Columns:
+        return self._replace(frame=self.frame.iloc[rows])
+
+    def column(self, position: int) -> pd.Series:
+        return self.frame.iloc[:, position].reset_index(drop=True)
 
     def ids(self, position: int) -> pd.Series:
+        if self.typed:
+            labels = _as_labels(single_valued(self.column(position), self.header.labels[position]))
+            return labels.astype(np.int64) if labels.dtype == "Int64" and labels.notna().all() else labels
         codes, cells = self._distinct(position)
         labels = parse_ids(cells.texts).infer_objects()
         if labels.dtype.kind in "if":
@@ -37,10 +48,10 @@ class Columns(NamedTuple):
         return pd.Series(pd.Categorical.from_codes(ranks[codes], names))
 
     def times(self, position: int, spelling: Spelling) -> Any:
-        column = self.frame.iloc[:, position]
+        column = self.column(position)
         if column.dtype.kind in "Mm":
             return column
-        if column.dtype.kind in "fiu" and not _LIKE_A_DATE.fullmatch(_text(column.iloc[0])):
+        if column.dtype.kind in "fiu" and not (spelling.time_labels or _LIKE_A_DATE.fullmatch(text_of(column.iloc[0]))):
             return self.numbers([position], spelling)[:, 0]
         return self._parsed(position, lambda cells: parse_times(cells, spelling))
 
@@ -68,22 +79,31 @@ class Columns(NamedTuple):
         return pd.Index(parse(cells))[codes]
 
     def _distinct(self, position: int) -> tuple[Array, Cells]:
-        codes, distinct = pd.factorize(self.frame.iloc[:, position], use_na_sentinel=False)
-
-        def place(index: int) -> str:
-            return f"row {self.row_number(int(np.argmax(codes == index)))}, column {self.header.labels[position]!r}"
-
-        return codes, Cells([_text(item) for item in distinct.tolist()], place)
+        label = self.header.labels[position]
+        column = single_valued(self.column(position), label)
+        return distinct_cells(column, lambda row: f"row {self.row_number(row)}, column {label!r}")
 
 
-def _text(item: Any) -> str:
-    if isinstance(item, str):
-        return item.strip()
-    if pd.isna(item):
-        return ""
-    if isinstance(item, int | float | np.number) and not isinstance(item, bool):
-        return Typed(int(item) if float(item).is_integer() else float(item))
-    return str(item).removesuffix(" 00:00:00")
+def _as_labels(column: pd.Series) -> pd.Series:
+    """A typed column keeps its type, as in from_frame. But SAS and SPSS have no integers, and no missing text."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind not in "fO":
+        return column
+    if column.dtype.kind == "f":
+        known = column.dropna()
+        return column.astype("Int64") if ((known % 1 == 0) & (known.abs() < 2**53)).all() else column
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return pd.Series(
+        pd.Series([_label(cell) for cell in distinct.tolist()], dtype=object).to_numpy()[codes], dtype=object
+    )
+
+
+def _label(cell: Any) -> Any:
+    if isinstance(cell, bytes):
+        text = cell.decode(errors="replace")
+        cell = text if text.isprintable() and "\ufffd" not in text else cell.hex()
+    if isinstance(cell, Decimal):
+        return int(cell) if cell == cell.to_integral_value() else float(cell)
+    return (cell.strip() or None) if isinstance(cell, str) else cell
 
 
 def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
@@ -94,7 +114,8 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
     body = text.split("\n", head.row_number(0) - 1)[-1].rstrip().encode()
     if b"#" in body and re.search(rb"(^|\n)[ \t\"]*#", body):
         return None
-    marks = {j: _plain_mark(head, j, spelling) for j in range(width) if j not in header.columns.get("id", [])}
+    labelling = [j for role in ("id", "where") for j in header.columns.get(role, [])]
+    marks = {j: _plain_mark(head, j, spelling) for j in range(width) if j not in labelling}
     numeric = {j: mark for j, mark in marks.items() if mark}
     decimal = "," if "," in numeric.values() else "."
     missing = [form for word in spelling.missing for form in {word, word.upper(), word.title()}] + ["NaN"]

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 from .._support import Array, pd
-from ..errors import DataError
+from ..errors import DataError, DataWarning, warn
 from .censored import NO_LIMITS, Limits, censored_cells
 from .sheets import Typed
 
@@ -25,6 +27,9 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_FEW_WORDS = 10
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}|")
+_WHOLE_AS_REAL = re.compile(r"-?(0|[1-9]\d{0,14})\.0+|-?\d(\.\d+)?[eE][+-](0?\d|1[0-4]|00\d)")
 _UNGROUP = {".": str.maketrans("", "", "," + _GROUPING), ",": str.maketrans(",", ".", "." + _GROUPING)}
 
 
@@ -52,6 +57,7 @@ class Spelling:
     limits: Limits = NO_LIMITS
     delimiter: str | None = None
     neighbours: Sequence[str] = ()  # other cells of the file, which may show its decimal mark
+    time_labels: Mapping[Any, Any] = field(default_factory=dict)
 
     def present(self, texts: Sequence[str]) -> list[str]:
         return [text for text in dict.fromkeys(texts) if text.casefold() not in self.missing]
@@ -59,7 +65,28 @@ class Spelling:
     def without_codes(self, numbers: Array) -> Array:
         """NaN for each number that is a code for a missing value, however it was spelled."""
         codes = [_number(text, marks[0]) for text in self.missing if (marks := _readable_with(text))]
-        return np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers
+        if not codes:
+            return numbers
+        with np.errstate(over="ignore"):
+            if np.array_equal(numbers.astype(np.float32), numbers, equal_nan=True):  # kept in single precision
+                codes += np.array(codes, np.float32).tolist()
+        return np.where(np.isin(numbers, codes), np.nan, numbers)
+
+
+def text_of(item: Any) -> str:
+    if isinstance(item, str):
+        return item.strip()
+    if pd.isna(item):
+        return ""
+    if isinstance(item, int | float | Decimal | np.number) and not isinstance(item, bool):
+        return Typed(int(item) if float(item).is_integer() else float(item))
+    return str(item).removesuffix(" 00:00:00")
+
+
+def distinct_cells(column: pd.Series, place: Callable[[int], str]) -> tuple[Array, Cells]:
+    """Each row's position among the distinct cells, so that each need be parsed only once."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return codes, Cells([text_of(item) for item in distinct.tolist()], lambda i: place(int(np.argmax(codes == i))))
 
 
 def _readable_with(text: str) -> list[str]:
@@ -92,7 +119,20 @@ def decimal_mark(cells: Cells, texts: list[str], spelling: Spelling) -> str:
     return "."
 
 
-def parse_numbers(cells: Cells, spelling: Spelling) -> Array:
+def _replace_them(cells: Cells, bad: list[str]) -> str:
+    return "Put a number in its place."
+
+
+def _replace_or_drop(cells: Cells, bad: list[str]) -> str:
+    """Dropping is offered only where it loses no number, and all such words are listed, so that one try is enough."""
+    if any(re.search(r"\d", text) and not text.startswith("#") for text in bad):
+        return "Write each as a plain number, without a unit or a note."
+    if len(bad) > _FEW_WORDS or 2 * sum(map(set(bad).__contains__, cells.texts)) > len(cells.texts):
+        return "Name a column of numbers. If the rows are of several kinds, keep one kind with where=."
+    return f"Put a number in its place, or drop such cells with missing={bad[0] if len(bad) == 1 else bad!r}."
+
+
+def parse_numbers(cells: Cells, spelling: Spelling, cure: Callable[[Cells, list[str]], str] = _replace_them) -> Array:
     written = spelling.present([text for text in cells.texts if not isinstance(text, Typed)])
     mark = decimal_mark(cells, written, spelling)
     numbers, bad = {}, []
@@ -106,11 +146,7 @@ def parse_numbers(cells: Cells, spelling: Spelling) -> Array:
     if bad:
         wrong = set(bad)
         count = sum(text in wrong for text in cells.texts)
-        raise cells.error(
-            bad[0],
-            f"which is not a finite number ({count:,} such in all). Put a number in its place, "
-            f"or drop such cells with missing={bad[0][:60]!r}.",
-        )
+        raise cells.error(bad[0], f"which is not a finite number ({count:,} such in all). {cure(cells, bad)}")
     parsed = [float(text) if isinstance(text, Typed) else numbers.get(text, np.nan) for text in cells.texts]
     return spelling.without_codes(np.array(parsed, dtype=float))
 
@@ -119,13 +155,29 @@ def parse_values(cells: Cells, spelling: Spelling) -> Array:
     """(cells, 2): each number or limit, and the side on which it is censored."""
     words = (text for text in spelling.present(cells.texts) if not (isinstance(text, Typed) or text[0].isdigit()))
     if not (found := censored_cells(words, spelling.limits, "The values")):
-        return np.column_stack([parse_numbers(cells, spelling), np.zeros(len(cells.texts))])
+        return np.column_stack([parse_numbers(cells, spelling, _replace_or_drop), np.zeros(len(cells.texts))])
     bare = {text: limit if isinstance(limit, str) else Typed(limit) for text, (_, limit) in found.items()}
-    numbers = parse_numbers(replace(cells, texts=[bare.get(text, text) for text in cells.texts]), spelling)
+    limits = replace(cells, texts=[bare.get(text, text) for text in cells.texts])
+    numbers = parse_numbers(limits, spelling, _replace_or_drop)
     return np.column_stack([numbers, [found[text][0] if text in found else 0 for text in cells.texts]])
 
 
 def parse_ids(texts: Sequence[str]) -> pd.Series:
-    """Integers if every id reads back as written, so that ``007`` stays text. Only a blank is missing."""
-    whole = all(map(re.compile(r"0|-?[1-9][0-9]{0,17}|").fullmatch, set(texts)))
-    return pd.Series([(int(text) if whole else str(text)) if text else None for text in texts], dtype=object)
+    """Integers if every id is one, even as ``1.0000E+01``; ``007`` stays text. Only a blank is missing."""
+    odd = [text for text in dict.fromkeys(texts) if not _WHOLE.fullmatch(text)]
+    if not _are_whole(odd):
+        return pd.Series([str(text) if text else None for text in texts], dtype=object)
+    plain = {text: int(Decimal(text)) for text in odd}
+    return pd.Series([int(plain.get(text, text)) if text else None for text in texts], dtype=object)
+
+
+def _are_whole(texts: list[str]) -> bool:
+    if not all(_WHOLE_AS_REAL.fullmatch(text) and Decimal(text) % 1 == 0 for text in texts):
+        return False
+    if rounded := [text for text in texts if "." in text and int(Decimal(text).as_tuple().exponent) > 0]:
+        warn(
+            f"Labels such as {rounded[0]!r} have lost their last digits, so different ones may have merged. "
+            "Export that column again, as text.",
+            DataWarning,
+        )
+    return True

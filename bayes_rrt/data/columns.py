@@ -20,23 +20,41 @@ def missing_column(name: Any, role: str, available: Sequence[Any]) -> DataError:
     return DataError(f"There is no column {name!r} for {role}=. The columns are {listing(available, 40)}.{hint}")
 
 
+def is_polars(frame: Any) -> bool:
+    return type(frame).__module__.startswith("polars") and hasattr(frame, "get_column")
+
+
+def as_frame(frame: Any) -> Any:
+    """A pandas or Polars frame, from one of those, an xarray or a mapping of columns."""
+    if type(frame).__module__.startswith("xarray"):
+        frame = frame.to_dataframe() if hasattr(frame, "data_vars") else frame.to_dataframe(frame.name or "value")
+    if isinstance(frame, Mapping):
+        frame = pd.DataFrame(frame)
+    if not isinstance(frame, pd.DataFrame) and not is_polars(frame):
+        raise DataError(
+            f"from_frame takes a pandas or Polars DataFrame, not {type(frame).__name__}. "
+            "For a file use read_curves; for arrays use Curves.from_lists or Curves.from_matrix."
+        )
+    return frame
+
+
+def single_valued(column: pd.Series, name: Any) -> pd.Series:
+    if column.dtype == object and any(isinstance(cell, list | dict | np.ndarray) for cell in column.iloc[:200]):
+        raise DataError(f"Column {name!r} holds lists. Give each of their entries a row, as DataFrame.explode does.")
+    return column
+
+
 def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
-    """One column of a pandas or Polars frame, or of a mapping of columns."""
-    if type(frame).__module__.startswith("polars") and hasattr(frame, "get_column"):
+    return single_valued(any_column(frame, name, role), name)
+
+
+def any_column(frame: Any, name: Any, role: str) -> pd.Series:
+    if is_polars(frame):
         if name not in frame.columns:
             raise missing_column(name, role, frame.columns)
         column = frame.get_column(name)
         # Through pandas, ids that are dates or integers with gaps would change type.
         return pd.Series(column.to_list(), dtype=object) if role == "id" else column.to_pandas()
-    if type(frame).__module__.startswith("xarray"):
-        frame = frame.to_dataframe() if hasattr(frame, "data_vars") else frame.to_dataframe(frame.name or "value")
-    if isinstance(frame, Mapping):
-        frame = pd.DataFrame(frame)
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"from_frame takes a pandas or Polars DataFrame, not {type(frame).__name__}. "
-            "For a file use read_curves; for arrays use Curves.from_lists or Curves.from_matrix."
-        )
     if not isinstance(name, Hashable):
         raise DataError(f"{role}= takes the name of one column, not {name!r}.")
     if name in frame.columns:
@@ -51,10 +69,14 @@ def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
 
 
 def joined_ids(columns: Sequence[pd.Series]) -> pd.Series:
-    """A tuple for each row, or None where any part is missing."""
-    codes, labels = pd.MultiIndex.from_arrays(columns).factorize()
-    tuples = pd.Series([None if pd.isna(list(label)).any() else label for label in labels.tolist()], dtype=object)
-    return pd.Series(tuples.to_numpy()[codes], dtype=object) if len(columns) > 1 else columns[0]
+    """A tuple for each row, or None where any part is missing. One column stays as it is."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = [pd.factorize(column) for column in columns]
+    codes, labels = pd.MultiIndex.from_arrays([own for own, _ in parts]).factorize()
+    levels = [own.tolist() for _, own in parts]
+    tuples = [None if -1 in label else tuple(map(list.__getitem__, levels, label)) for label in labels.tolist()]
+    return pd.Series(pd.Series(tuples, dtype=object).to_numpy()[codes], dtype=object)
 
 
 def varying_level(labels: pd.MultiIndex, what: str) -> pd.Index:

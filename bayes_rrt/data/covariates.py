@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,13 +10,30 @@ import numpy as np
 
 from .._display import listing
 from .._support import Array, pd
-from ..errors import DataError
+from ..errors import DataError, DataWarning, warn
+from .cells import looks_numeric
+from .columns import single_valued
 
 
 def covariate_names(given: Any) -> list[Any]:
     if given is None:
         return []
     return list(dict.fromkeys(given)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def completed(column: pd.Series, ids: pd.Series, used: Array) -> pd.Series:
+    """With blanks filled from their curve's ``used`` rows or, failing that, from its other rows if those agree."""
+    codes, levels = pd.factorize(column)
+    blank = np.array([*(isinstance(level, str) and not level.strip() for level in levels), True])[codes]
+    if not (blank & used).any():
+        return column
+    curve = pd.factorize(ids)[0]
+    known = ~blank & (curve >= 0)
+    agreed = pd.Series(codes).where(known).groupby(curve).transform("nunique").to_numpy() == 1
+    source = np.full(curve.max() + 2, -1)  # the last entry is for rows with no id
+    for rows in (np.flatnonzero(known & agreed), np.flatnonzero(known & used)):
+        source[curve[rows]] = rows
+    return column.iloc[np.where(blank & (source[curve] >= 0), source[curve], np.arange(len(column)))]
 
 
 def by_curve(columns: dict[str, pd.Series], curve: Array, ids: pd.Index) -> pd.DataFrame:
@@ -48,11 +66,36 @@ def checked(table: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
             absent = np.isinf(column.to_numpy(dtype=float))
         if absent.any():
             raise _missing(str(name), ids[absent])
+        if column.dtype.kind == "O":
+            _warn_of_spellings(str(name), single_valued(column, name), ids)
     return table
+
+
+def _warn_of_spellings(name: str, column: pd.Series, ids: pd.Index) -> None:
+    levels = column.unique().tolist()
+    words = [level for level in levels if isinstance(level, str) and not looks_numeric(level.strip())]
+    worded, n_numbers = column.isin(words).to_numpy(), len(levels) - len(words)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if words and n_numbers > 1 and (n_numbers > len(words) or worded.mean() < 0.5) and not is_declared:
+        warn(
+            f"The covariate {name!r} holds numbers, but also {listing(words)} for curve "
+            f"{listing(ids[worded].tolist())}. So it is a factor with {len(levels)} levels, and has no slope. For a "
+            "slope, write a number there, or remove those curves' rows.",
+            DataWarning,
+        )
+    spellings = defaultdict(list)
+    for word in words:
+        spellings[" ".join(word.casefold().split())].append(word)
+    if alike := [listing(own) for own in spellings.values() if len(own) > 1]:
+        warn(
+            f"The covariate {name!r} has levels that differ only in case or spacing ({'; '.join(alike[:5])}). Each is "
+            "a level of its own. If they mean the same, spell them alike.",
+            DataWarning,
+        )
 
 
 def _missing(name: str, ids: pd.Index) -> DataError:
     return DataError(
-        f"The covariate {name!r} is missing or infinite for curve {listing(ids.tolist())}. Fill it in on every row, "
+        f"The covariate {name!r} is missing or infinite for curve {listing(ids.tolist())}. Fill it in, "
         "make 'unknown' a level of its own, or leave those curves out."
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,13 +13,17 @@ import numpy as np
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
+from ..limits import check_choice
 from .censored import NO_LIMITS, Limits, checked_limits, counts_text, split_column, within_limits
-from .columns import as_floats, frame_column, join_arrays, joined_ids
-from .covariates import by_curve, checked, covariate_names
-from .ids import as_index, checked_ids, id_at, row_order
+from .columns import any_column, as_floats, as_frame, frame_column, is_polars, join_arrays, joined_ids
+from .covariates import by_curve, checked, completed, covariate_names
+from .ids import as_index, checked_ids, id_at, positions_of, row_order
 from .labelled import as_table, check_columns, column_times, paired
+from .mixed_rows import Rows, warn_of_mixed_rows
 from .outcomes import ByOutcome, a_column_each, a_row_each, columns_for, for_each_outcome, measured_in, outcome_position
-from .timeaxis import TimeAxis
+from .selection import checked_where, matching
+from .timeaxis import MICROSECONDS_A_DAY, TimeAxis
+from .times import checked_time_labels, column_of_times
 
 _NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
 _BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes", "_precisions", "_counts")
@@ -76,6 +82,7 @@ class Curves(Shown):
     _outcome_names: tuple[Any, ...] = ()
     _outcome_codes: Array | None = None  # each row's position among those; within a curve they never fall
     _outcome_column: str | None = None  # its name, if the table had a row for each outcome
+    _reading: tuple[Any, ...] = ()  # where=, time_labels= and origin=, by which the command reads new curves alike
 
     @classmethod
     def from_frame(
@@ -90,6 +97,9 @@ class Curves(Shown):
         censored: Any = None,
         limits: Any = None,
         outcome: Any = None,
+        where: Mapping[Any, Any] | None = None,
+        time_labels: Mapping[Any, Any] | None = None,
+        origin: str | None = None,
     ) -> Curves:
         """From a long table with a row for each observation. Curves are sorted by id.
 
@@ -102,7 +112,7 @@ class Curves(Shown):
         id : column name, or list of them
             With a list, each id is a tuple.
         time : column name
-            Of numbers, datetimes or durations.
+            Of numbers, datetimes, durations, or labels such as ``Week 4``.
         value : column name, or list of them
             Of numbers. A cell such as ``<50`` or ``>400`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
             With a list, each column is an outcome.
@@ -110,7 +120,7 @@ class Curves(Shown):
             Of known standard errors, one for each observation. With a list of values, this and ``censored`` are
             lists too, or mappings from an outcome to its column.
         covariates : column name or list of them, optional
-            Columns that are constant within a curve.
+            Columns that have one value for each curve, on some or all of its rows.
         censored : column name, optional
             True, 1 or "left" where the true value is at most the one given; -1 or "right" where it is at least that.
         limits : pair of numbers, or mapping, optional
@@ -118,6 +128,13 @@ class Curves(Shown):
             each outcome its own pair.
         outcome : column name, optional
             Says which of several outcomes each row measures.
+        where : mapping, optional
+            Keeps the rows that have these values, as in ``{"PARAMCD": "SYSBP", "MDV": 0}``. A list allows several
+            values, and None stands for a blank.
+        time_labels : mapping, optional
+            The times of visits that have names, as in ``{"Screening": -14}``. None leaves a visit out.
+        origin : {"first"}, optional
+            Counts time from each curve's first observation. Dates become durations.
 
         Returns
         -------
@@ -129,12 +146,15 @@ class Curves(Shown):
         >>> len(brt.Curves.from_frame(visits, id="id", time="years", value="albumin", covariates=["sex"]))
         312
         """
-        keys = id if isinstance(id, list) and id else [id]
-        ids = (
-            joined_ids([frame_column(frame, key, "id") for key in keys])
-            if keys is id
-            else frame_column(frame, id, "id")
-        )
+        if origin is not None:
+            check_choice(origin, "origin", ("first",))
+        whole = frame = as_frame(frame)
+        keys, where = id if isinstance(id, list) and id else [id], checked_where(where)
+        ids = all_ids = joined_ids([frame_column(frame, key, "id") for key in keys])
+        kept = np.arange(len(ids))
+        if where:
+            kept = np.flatnonzero(matching(where, lambda name: frame_column(whole, name, "where")))
+            frame, ids = frame[kept] if is_polars(frame) else frame.iloc[kept], ids.iloc[kept]
         times, extra, wide = frame_column(frame, time, "time"), covariate_names(covariates), isinstance(value, list)
         if wide and outcome is not None:
             raise DataError("With outcome=, all the values are in one column. Name that alone, or leave outcome= out.")
@@ -163,16 +183,32 @@ class Curves(Shown):
         if {*further} & {*keys, time, *values} or {time, *values, *further} & set(extra):
             raise DataError("error=, censored=, outcome= and covariates= must name columns of their own.")
         names = Names(",".join(map(str, keys)), str(time), str(value))
-        axis, numbers = TimeAxis.infer(times, f"The times in column {time!r}")
+        axis, numbers = TimeAxis.infer(
+            column_of_times(times, checked_time_labels(time_labels)), f"The times in column {time!r}"
+        )
         ids, numbers = ids.iloc[rows], numbers[rows]
         labels |= {"errors": measured.errors, "censored": measured.sides}
         curves = _from_rows(ids, Curves(numbers, measured.values, _NO_OFFSETS, None, names, axis, **labels))
         curves = replace(curves, _censored_name=_name(censored), _limits=limits, _outcome_column=_name(outcome))
+        kept = kept[rows]
         if extra:
-            columns = {str(name): frame_column(frame, name, "covariates").iloc[rows] for name in extra}
             curve = np.where(np.isnan(numbers + measured.values), -1, curves.ids.get_indexer(as_index(ids)))
+            used = np.bincount(kept[curve >= 0], minlength=len(all_ids)) > 0
+            columns = {str(name): frame_column(whole, name, "covariates") for name in extra}
+            columns = {name: completed(column, all_ids, used).iloc[kept] for name, column in columns.items()}
             curves = replace(curves, _covariates=by_curve(columns, curve, curves.ids))
-        return replace(without_unused_outcomes(curves, announce=True), error_name=_name(error) or "error")
+        others = _other_columns(whole, {*keys, time, *values, *further, *extra})
+        mixed = Rows(
+            ids,
+            numbers,
+            measured.values,
+            labels.get("_outcome_codes"),
+            others,
+            lambda name, at: any_column(whole, name, "where").iloc[kept[at]],
+        )
+        warn_of_mixed_rows(mixed, list(where), times_repeat(curves))
+        curves = replace(curves, error_name=_name(error) or "error", _reading=reading_of(where, time_labels, origin))
+        return without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None, limits: Any = None) -> Curves:
@@ -342,7 +378,8 @@ class Curves(Shown):
         Parameters
         ----------
         table : DataFrame, named Series or mapping
-            Indexed by id; or a mapping of names to one value for each curve, in order.
+            Indexed by id; or a mapping of names to one value for each curve, in order. A Polars frame is matched by its
+            column of ids if it has one, and otherwise in order.
 
         Returns
         -------
@@ -357,6 +394,9 @@ class Curves(Shown):
         a      drug
         b   placebo
         """
+        if is_polars(table):  # it has no index
+            table = table.to_pandas()
+            table = table.set_index(self.names.id) if self.names.id in table else dict(table.items())
         labelled = isinstance(table, pd.DataFrame | pd.Series)
         try:
             table = pd.DataFrame(table)
@@ -366,7 +406,7 @@ class Curves(Shown):
             labels = as_index(table.index)
             if labels.has_duplicates:
                 raise DataError("The covariates repeat an id. Give one row for each curve, indexed by its id.")
-            if ((positions := labels.get_indexer(self.ids)) < 0).any():
+            if ((positions := positions_of(self.ids, labels)) < 0).any():
                 absent = listing(self.ids[positions < 0].tolist())
                 raise DataError(f"The covariates have no row for curve {absent}. Index them by the curves' ids.")
             table = table.iloc[positions]
@@ -455,7 +495,7 @@ class Curves(Shown):
                 raise DataError(f"The mask has {len(which)} entries for {len(self)} curves. Give one for each.")
             return take(self, np.flatnonzero(which))
         wanted = pd.Index(list(which), tupleize_cols=False)
-        positions = self.ids.get_indexer(wanted)
+        positions = positions_of(wanted, self.ids)
         if (positions < 0).any():
             raise DataError(
                 f"There is no curve {listing(wanted[positions < 0].tolist())}. "
@@ -510,6 +550,29 @@ class Curves(Shown):
 
 def _name(column: Any) -> Any:
     return column if column is None or isinstance(column, ByOutcome) else str(column)
+
+
+def _other_columns(frame: Any, named: set[Any]) -> list[Any]:
+    names = [*frame.columns, *([] if is_polars(frame) else filter(None, frame.index.names))]
+    return [name for name, count in Counter(names).items() if count == 1 and name not in named]
+
+
+def reading_of(where: dict[Any, list[Any]], time_labels: Any, origin: str | None) -> tuple[Any, ...]:
+    return (tuple(where.items()), tuple((time_labels or {}).items()), origin) if where or time_labels or origin else ()
+
+
+def times_repeat(curves: Curves) -> bool:
+    tied = curves.times[1:] == curves.times[:-1]
+    tied[curves.offsets[1:-1] - 1] = False
+    return bool(tied.any())
+
+
+def _from_first(curves: Curves) -> Curves:
+    times = curves.times - np.repeat(np.minimum.reduceat(curves.times, curves.offsets[:-1]), curves.n_obs)
+    if curves.axis.kind == "number":
+        return replace(curves, times=times)
+    # Equal durations must be equal numbers, whatever day they began on.
+    return replace(curves, times=np.rint(times * MICROSECONDS_A_DAY) / MICROSECONDS_A_DAY, axis=TimeAxis("timedelta"))
 
 
 def _value_facts(curves: Curves) -> list[tuple[str, str]]:

@@ -15,6 +15,14 @@ def id_at(labels: Any, position: int) -> Any:
     return position if labels is None else labels[position : position + 1].tolist()[0]
 
 
+def positions_of(wanted: pd.Index, ids: pd.Index) -> Array:
+    """−1 for an id that is absent. Failing all else they match as text, since files differ in their types."""
+    positions = ids.get_indexer(wanted)
+    if (positions < 0).all() and (texts := ids.map(str)).is_unique:
+        return texts.get_indexer(wanted.map(str))
+    return positions
+
+
 def checked_ids(ids: Any, count: int) -> pd.Index | None:
     if ids is None:
         return None

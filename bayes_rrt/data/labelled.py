@@ -11,6 +11,7 @@ from .._display import listing
 from .._support import Array, pd
 from ..errors import BayesRRTWarning, DataError, silenced
 from .cells import Cells, Spelling
+from .columns import is_polars
 from .timeaxis import TimeAxis
 from .times import parse_times
 
@@ -30,7 +31,9 @@ def paired(times: Any, values: Any) -> tuple[Any, Any, pd.Index | None]:
 
 
 def as_table(values: Any) -> Any:
-    """An xarray as a DataFrame. Anything else is left as it is."""
+    """An xarray or a Polars frame as a pandas one. Anything else is left as it is."""
+    if is_polars(values):
+        return values.to_pandas()
     if not type(values).__module__.startswith("xarray"):
         return values
     if hasattr(values, "data_vars"):

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._display import listing
 from .._support import pd
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, silenced, warn
 from .bulk import Columns
 from .cells import MISSING, Cells, Spelling, parse_ids
-from .columns import joined_ids, missing_column
+from .columns import joined_ids, missing_column, single_valued
+from .covariates import completed
+from .selection import matching
 from .tables import TOTALS, Header, Table, computed, key
 from .times import parse_times, timed_headers
 
 _LEVELS = {"none", "nil"}  # they mean a missing number, but as a treatment they are a level
-_NO_LEVEL = MISSING - _LEVELS
 
 
 class Observations(NamedTuple):
@@ -29,49 +31,81 @@ class Observations(NamedTuple):
     covariates: Sequence[Any] = ()
     flags: Sequence[Any] = ()  # the columns that censored= names
     outcomes: Any = None
+    table: Table | Columns | None = None  # where it has a row for each of these
 
 
-def observations(table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None) -> Observations:
+def observations(
+    table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None, where: dict[Any, list[Any]]
+) -> Observations:
     """A single series has no ids."""
     columns = table.header.columns
+    table, covariates = _selected(table, spelling, where)
     if "value" not in columns:
-        layout = _row_a_curve if "id" in columns else _column_a_curve
-        return layout(table, spelling, _other_headers(table.header, chosen), chosen is not None)
+        headers = _other_headers(table.header, chosen)
+        if "id" in columns:
+            return _row_a_curve(table, spelling, headers, chosen is not None, covariates)
+        return _column_a_curve(table, spelling, headers, chosen is not None)
     if chosen is not None:
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
     times = table.times(columns["time"][0], spelling)
     values = np.concatenate([table.values([position], spelling) for position in columns["value"]], axis=1)
     errors = [table.numbers([position], spelling)[:, 0] for position in columns.get("error", [])]
     flags = [table.ids(position) for position in columns.get("censored", [])]
-    outcomes = table.ids(columns["outcome"][0]).map(_composed) if "outcome" in columns else None
+    outcomes = _composed(table.ids(columns["outcome"][0])) if "outcome" in columns else None
     ids = _ids(table) if "id" in columns else None
-    return Observations(ids, times, values, errors, _covariates(table, spelling), flags, outcomes)
+    return Observations(ids, times, values, errors, covariates, flags, outcomes, table)
 
 
-def _composed(label: Any) -> Any:
+def _selected(
+    table: Table | Columns, spelling: Spelling, where: dict[Any, list[Any]]
+) -> tuple[Table | Columns, list[Any]]:
+    """The rows to keep, and their covariates, which may be written on other rows of the same curves."""
+    columns = table.header.columns
+    kept = np.ones(len(table.rows if isinstance(table, Table) else table.frame), bool)
+    if where:
+        positions = dict(zip(where, columns["where"], strict=True))
+        kept = matching(where, lambda name: single_valued(table.column(positions[name]), name))
+    covariates = []
+    if "covariates" in columns:
+        ids = _ids(table)
+        related = np.flatnonzero(kept | ids.isin(ids[kept].dropna()).to_numpy())
+        own = table.keep(related) if where else table
+        for position in columns["covariates"]:
+            column = completed(_covariate(own, position, spelling), ids.iloc[related], kept[related])
+            covariates.append(_whole_as_integers(column.iloc[np.flatnonzero(kept[related])].reset_index(drop=True)))
+    return table.keep(np.flatnonzero(kept)) if where else table, covariates
+
+
+def _composed(labels: pd.Series) -> pd.Series:
     """An accent can be typed in two ways, which must not make two levels."""
-    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
+    if labels.dtype.kind != "O":
+        return labels
+    return labels.map(lambda label: unicodedata.normalize("NFC", label) if isinstance(label, str) else label)
 
 
-def _covariates(table: Table | Columns, spelling: Spelling) -> list[Any]:
-    found = []
-    for position in table.header.columns.get("covariates", []):
-        texts = table.ids(position).astype(object).map(_composed)
-        words = {str(text).casefold() for text in texts.dropna().unique()} - _NO_LEVEL
-        try:
-            numbers = None if words & _LEVELS else table.numbers([position], spelling)[:, 0]
-        except DataError:
-            numbers = None
-        if numbers is None:
-            found.append(texts.where(texts.astype(str).str.casefold().isin(words)).to_numpy())
-        else:
-            found.append(numbers.astype(np.int64) if ((numbers % 1 == 0) & (abs(numbers) < 2**53)).all() else numbers)
-    return found
+def _covariate(table: Table | Columns, position: int, spelling: Spelling) -> pd.Series:
+    if isinstance(table, Columns) and table.typed:
+        if table.column(position).dtype.kind in "fiu":
+            return pd.Series(table.numbers([position], spelling)[:, 0])
+        labels = _composed(table.ids(position))
+        codes = [level for level in labels.dropna().unique() if str(level).casefold() in spelling.missing - MISSING]
+        return labels.mask(labels.isin(codes)).infer_objects()
+    with silenced(DataWarning):  # of digits that are lost, which matters to labels alone
+        texts = _composed(table.ids(position).astype(object))
+    words = {str(text).casefold() for text in texts.dropna().unique()} - (spelling.missing - _LEVELS)
+    if not words & _LEVELS:
+        with suppress(DataError):
+            return pd.Series(table.numbers([position], spelling)[:, 0])
+    return texts.where(texts.astype(str).str.casefold().isin(words))
+
+
+def _whole_as_integers(column: pd.Series) -> pd.Series:
+    whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all()
+    return column.astype(np.int64) if whole else column
 
 
 def _ids(table: Table | Columns) -> pd.Series:
-    parts = [table.ids(position) for position in table.header.columns["id"]]
-    return parts[0] if len(parts) == 1 else joined_ids(parts)
+    return joined_ids([table.ids(position) for position in table.header.columns["id"]])
 
 
 def _other_headers(header: Header, chosen: Sequence[str] | None) -> dict[int, str]:
@@ -88,21 +122,39 @@ def _other_headers(header: Header, chosen: Sequence[str] | None) -> dict[int, st
     return headers
 
 
-def _row_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
-    timed = headers if chosen else timed_headers(headers)
+def _row_a_curve(
+    table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool, covariates: list[Any]
+) -> Observations:
+    timed = headers if chosen else timed_headers(headers, spelling)
     if len(timed) < 2 and not chosen:
         raise DataError(
             f"With id= alone the other headers must be times, but they are {listing(list(headers.values()), 20)}. "
-            "For a row an observation, name time= and value= too. For a header of several rows, set header_rows=."
+            "For a row an observation, name time= and value= too. For visits that have names, set time_labels=. "
+            "For a header of several rows, set header_rows=."
         )
     if skipped := [text for j, text in headers.items() if j not in timed]:
-        warn(f"Left out the columns {listing(skipped)}, whose headers are not times.", DataWarning)
+        warn(
+            f"Left out the columns {listing(skipped)}, whose headers are not times. If one is a visit, give its time "
+            "in time_labels=.",
+            DataWarning,
+        )
     times = parse_times(Cells(list(timed.values()), lambda _: f"row {table.header.number}"), spelling, ordered=True)
     ids = _ids(table)
     if (repeated := ids.duplicated() & ids.notna()).any():
         row = int(repeated.to_numpy().argmax())
-        raise DataError(f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row.")
-    return _observed(ids, times, table.values(list(timed), spelling), _covariates(table, spelling))
+        raise DataError(
+            f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row"
+            f"{_one_kind(table, ids, [j for j in headers if j not in timed])}."
+        )
+    return _observed(ids, times, table.values(list(timed), spelling), covariates)
+
+
+def _one_kind(table: Table | Columns, ids: pd.Series, others: list[int]) -> str:
+    """The cure, if another column tells a curve's rows apart, as the name of a series does."""
+    for position in others:
+        if not pd.DataFrame({0: ids, 1: (cells := table.column(position).astype(str))})[ids.notna()].duplicated().any():
+            return f", or keep one kind of row with where={ {table.header.labels[position]: cells.iloc[0]}!r}"
+    return ""
 
 
 def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
@@ -124,9 +176,9 @@ def _observed(ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any]
     keep[~keep.any(axis=1), 0] = True
     rows, columns = np.nonzero(keep)
     return Observations(
-        ids.to_numpy()[rows],
+        ids.iloc[rows].reset_index(drop=True),
         pd.Index(times)[columns],
         matrix[keep][:, None],
         (),
-        [column[rows] for column in covariates],
+        [column.array[rows] for column in covariates],
     )

@@ -27,24 +27,24 @@ def check_file(path: Path, limit: int) -> None:
     limits.check_size(path.stat().st_size, limit, f"Bytes in {path.name}", "Split the file.")
 
 
-def unpacked(path: Path, member: str | None) -> tuple[bytes, str]:
-    """The content and its name. ``member`` chooses among the files of a zip archive."""
+def unpacked(path: Path, member: str | None) -> dict[str, bytes]:
+    """The content of each file, by name. ``member`` chooses among the files of a zip archive."""
     check_file(path, limits.MAX_FILE_BYTES)
     content = path.read_bytes()
     try:
         for mark, opener in _OPENERS.items():
             if re.match(mark, content[:10]):
-                return _bounded(opener(io.BytesIO(content)), path.name), re.sub(r"\.(gz|bz2|xz)$", "", path.name)
+                return {re.sub(r"\.(gz|bz2|xz)$", "", path.name): _bounded(opener(io.BytesIO(content)), path.name)}
         if content.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(content)):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 if not _is_document(archive):
-                    name = _chosen(archive, path.name, member)
-                    return _bounded(archive.open(name), path.name), PurePosixPath(name).name
+                    names = _chosen(archive, path.name, member)
+                    return {name: _bounded(archive.open(name), path.name) for name in names}
     except DataError:
         raise
     except _DAMAGE as error:
         raise DataError(f"{path.name} cannot be unpacked ({error}). It may be cut short or need a password.") from None
-    return content, path.name
+    return {path.name: content}
 
 
 def _bounded(stream: IO[bytes], name: str) -> bytes:
@@ -60,10 +60,12 @@ def _is_document(archive: zipfile.ZipFile) -> bool:
     return any(name in ("[Content_Types].xml", "mimetype") or name.startswith("xl/") for name in archive.namelist())
 
 
-def _chosen(archive: zipfile.ZipFile, name: str, member: str | None) -> str:
+def _chosen(archive: zipfile.ZipFile, name: str, member: str | None) -> list[str]:
     files = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
     files = [file for file in files if not any(part.startswith((".", "__MACOSX")) for part in file.split("/"))]
-    matches = files if len(files) == 1 else [file for file in files if member in (file, PurePosixPath(file).name)]
-    if len(matches) != 1:
+    fit_together = sum(archive.getinfo(file).file_size for file in files) <= limits.MAX_FILE_BYTES
+    if len(files) == 1 or (files and member is None and fit_together):
+        return files
+    if len(matches := [file for file in files if member in (file, PurePosixPath(file).name)]) != 1:
         raise DataError(f"{name} holds the files {listing(files, 20) or 'none'}. Choose one with sheet=.")
-    return matches[0]
+    return matches

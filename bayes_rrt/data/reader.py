@@ -3,47 +3,29 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._display import listing
 from .._support import Array, pd
-from ..errors import BayesRRTWarning, DataError, DataWarning, silenced, warn
+from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice, check_count
-from . import tables, text
-from .bulk import Columns, in_bulk
 from .cells import MISSING, Spelling
 from .censored import announce, checked_limits, flagged_sides
-from .curves import Curves, Names, cut_series, outcome_codes
-from .layouts import Observations, observations
+from .curves import Curves, Names, cut_series, outcome_codes, reading_of, times_repeat
+from .layouts import Observations
+from .mixed_rows import Rows, warn_of_mixed_rows
 from .outcomes import ByOutcome, columns_for
-from .packing import unpacked
-from .sheets import Sheet
-from .typed_files import typed_frame, typed_kind
-from .workbook import workbook
+from .selection import checked_where
+from .sources import Found, Request, read_file
+from .times import checked_time_labels
 
-BULK_CHARACTERS = 200_000  # from which pandas parses the body of a text file
 _UNKNOWN_LIMITS = (-1e300, 1e300)  # where a cell such as BLQ stands until its outcome, and so its limit, is known
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119
-
-
-class _Request(NamedTuple):
-    names: tables.Names
-    header_rows: int
-    chosen: Sequence[str] | None
-    spelling: Spelling
-
-
-class _Found(NamedTuple):
-    header: tables.Header
-    observations: Observations
-    epoch: str = "1899-12-30"
 
 
 def read_curves(
@@ -68,6 +50,9 @@ def read_curves(
     censored: Any = None,
     limits: Any = None,
     outcome: str | None = None,
+    where: Mapping[Any, Any] | None = None,
+    time_labels: Mapping[Any, Any] | None = None,
+    origin: str | None = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -90,7 +75,8 @@ def read_curves(
         The column of values, or one for each outcome. A cell such as ``<50`` is censored; so, with ``limits``, is BLQ,
         ALQ, Low or High.
     sheet : str, optional
-        The sheet of a workbook, or the file in a zip archive.
+        The sheet of a workbook, the file in a zip archive, or the data set in a SAS transport file. It is needed only
+        if several have the columns.
     encoding : str, optional
         This and the next three are detected; an error names the one to set when a file is ambiguous.
     delimiter : str, optional
@@ -115,7 +101,8 @@ def read_curves(
         In a long table, a column of known standard errors. For several columns of values, this and ``censored`` are
         lists or mappings.
     covariates : str or sequence of str, optional
-        Columns that are constant within a curve. One that is not all numbers is read as text.
+        Columns that have one value for each curve, on some or all of its rows. In a text file, one that is not all
+        numbers is read as text.
     censored : str, optional
         A column that marks censored values, as for :meth:`Curves.from_frame`.
     limits : pair of numbers, or mapping, optional
@@ -123,6 +110,13 @@ def read_curves(
         outcome its own pair.
     outcome : str, optional
         In a long table, the column that says which outcome each row measures.
+    where : mapping, optional
+        Keeps the rows that have these values, as in ``{"PARAMCD": "SYSBP", "MDV": 0}``. A list allows several
+        values, and None stands for a blank.
+    time_labels : mapping, optional
+        The times of visits that have names, as in ``{"Screening": -14}``. None leaves a visit out.
+    origin : {"first"}, optional
+        Counts time from each curve's first observation. Dates become durations.
 
     Returns
     -------
@@ -146,13 +140,15 @@ def read_curves(
     )
     if period is not None and [role for role, _ in names] != ["time", "value"]:
         raise DataError("period= cuts one long series into curves. Name time= and value=, and no id=.")
+    if period is not None and origin is not None:
+        raise DataError("With period=, time counts from the start of each day or week. Leave origin= out.")
     codes = MISSING | {code.strip().casefold() for code in _several(missing)}
     year = None if year is None else check_count(year, "year", 1000, 9999)
-    spelling = Spelling(
-        decimal, dayfirst, year, codes, _UNKNOWN_LIMITS if isinstance(limits, Mapping) else checked_limits(limits)
-    )
+    pair = _UNKNOWN_LIMITS if isinstance(limits, Mapping) else checked_limits(limits)
+    spelling = Spelling(decimal, dayfirst, year, codes, pair, time_labels=checked_time_labels(time_labels))
     chosen = None if columns is None else _several(columns)
-    request = _Request(names, check_count(header_rows, "header_rows", 1, 100), chosen, spelling)
+    header_rows, where = check_count(header_rows, "header_rows", 1, 100), checked_where(where)
+    request = Request(names, header_rows, chosen, spelling, where, encoding, delimiter)
     if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
         request = request._replace(names=[])  # the error can list the columns once the file is open
     for role, given in (("error", errors), ("outcome", [outcome]), ("censored", flags)):
@@ -167,7 +163,7 @@ def read_curves(
             raise DataError("covariates= needs a row for each observation or for each curve. Name id= too.")
         request = request._replace(names=request.names and [*request.names, *(("covariates", name) for name in extra)])
 
-    found = _read(*unpacked(Path(path), sheet), request, sheet, encoding, delimiter)
+    found = read_file(Path(path), request, sheet)
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
     rows = found.observations
     times = _serials(pd.Index(rows.times), labels.get("time", ""), serial_dates, found.epoch)
@@ -176,7 +172,8 @@ def read_curves(
         if not isinstance(times, pd.DatetimeIndex):
             raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
         curves = cut_series(pd.Series(rows.values[:, 0, 0], times, name=labels["value"]), sides[0], period, limits)
-        return replace(curves, _censored_name=labels.get("censored"))
+        _warn_of_mixed_rows(found, times, curves)
+        return replace(curves, _censored_name=labels.get("censored"), _reading=reading_of(where, time_labels, None))
     frame: dict[Any, Any] = dict(zip(extra, rows.covariates, strict=True))
 
     def key_of(column: Any) -> int | None:
@@ -195,7 +192,8 @@ def read_curves(
     keys |= {role: given if wide else given[0] for role, given in several.items()}
     frame |= dict(zip(value_names, rows.values[:, :, 0].T, strict=False))
     keys["value"] = value_names if wide else value_names[0] if value_names else key_of(rows.values[:, 0, 0])
-    curves = Curves.from_frame(pd.DataFrame(frame), **keys, covariates=extra, limits=limits)
+    curves = Curves.from_frame(pd.DataFrame(frame), **keys, covariates=extra, limits=limits, origin=origin)
+    _warn_of_mixed_rows(found, times, curves)
     _check_limits_known(curves)
     names_of_rows = Names(**{role: labels[role] for role in Names._fields[: 2 if wide else 3] if role in labels})
     flag_names = ByOutcome((name, flag) for name, flag in zip(value_names, flags, strict=False) if flag) or None
@@ -205,7 +203,20 @@ def read_curves(
         error_name="error" if wide else labels.get("error", "error"),
         _censored_name=flag_names if wide else labels.get("censored"),
         _outcome_column=labels.get("outcome"),
+        _reading=reading_of(where, time_labels, origin),
     )
+
+
+def _warn_of_mixed_rows(found: Found, times: pd.Index, curves: Curves) -> None:
+    rows, header = found.observations, found.header
+    if (table := rows.table) is None:
+        return
+    named = {j for role, positions in header.columns.items() if role != "where" for j in positions}
+    others = {label: j for j, label in enumerate(header.labels) if label and j not in named}
+    values = max(rows.values[:, :, 0].T, key=lambda column: np.isfinite(column).sum())
+    ids = np.zeros(len(values)) if rows.ids is None else rows.ids
+    mixed = Rows(ids, times, values, rows.outcomes, list(others), lambda name, at: table.column(others[name]).iloc[at])
+    warn_of_mixed_rows(mixed, [header.labels[j] for j in header.columns.get("where", [])], times_repeat(curves))
 
 
 def _sides(rows: Observations, flag_names: list[Any]) -> list[Array | None]:
@@ -234,111 +245,6 @@ def _several(given: Any) -> list[str]:
     return [str(item) for item in given] if isinstance(given, Iterable) and not isinstance(given, str) else [str(given)]
 
 
-def _read(
-    content: bytes, name: str, request: _Request, sheet: str | None, encoding: str | None, delimiter: str | None
-) -> _Found:
-    if kind := typed_kind(content, name):
-        return _from_frame(typed_frame(content, name, kind, encoding), name, request)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
-    if not content.startswith(b"PK\x03\x04"):
-        return _from_text(text.decode(content, name, encoding), name, request, delimiter)
-    headed = list(_headed(workbook(content, name, sheet), name, request))
-    visible = [pair for pair in headed if not pair[0].hidden]
-    if len(visible) != 1:
-        titles = listing([found.name for found, _ in visible or headed])
-        problem = "Several sheets have" if visible else "Only hidden sheets have"
-        raise DataError(f"{problem} these columns: {titles}. Choose one with sheet=.")
-    return _from_sheet(*visible[0], request)
-
-
-def _headed(sheets: Iterable[Sheet], name: str, request: _Request) -> Iterator[tuple[Sheet, tables.Header]]:
-    """The sheets that have the columns. If there is none, the error lists the likeliest header."""
-    seen, any_found = [], False
-    for sheet in sheets:
-        seen += [sheet] if sheet.rows else []
-        for names in _readings(request.names):
-            if header := tables.find_header(sheet, names, request.header_rows):
-                any_found = True
-                yield sheet, header
-                break
-    if not seen:
-        raise DataError(f"{name} is empty. Check the file.")
-    if not any_found:
-        wanted = {tables.key(column) for _, column in request.names}
-        headers = [tables.likely_header(sheet, request.names) for sheet in seen]
-        raise _unfound(max(headers, key=lambda labels: len(wanted & set(map(tables.key, labels)))), request.names)
-
-
-def _readings(names: tables.Names) -> list[tables.Names]:
-    """An id such as "site,year" is one column if there is such a one, and otherwise two."""
-    apart = [(role, part) for role, name in names for part in (name.split(",") if role == "id" else [name])]
-    return [] if not names else [names] if apart == names else [names, apart]
-
-
-def _unfound(labels: list[str], names: tables.Names) -> DataError:
-    if names:
-        return tables.no_such_column(labels, _readings(names)[-1])
-    unnamed = " The first column has no name: id='' chooses it." if labels[0] == "" else ""
-    return DataError(
-        "Name the columns: id=, time= and value= for a row an observation; id= alone for a row a curve; time= alone "
-        "for a column a curve; time=, value= and period= for one long series. "
-        f"The columns are {listing([label for label in labels if label], 40)}.{unnamed}"
-    )
-
-
-def _from_frame(frame: pd.DataFrame, name: str, request: _Request) -> _Found:
-    if frame.empty:
-        raise DataError(f"{name} is empty. Check the file.")
-    labels = [str(label).removesuffix(" 00:00:00") for label in frame.columns]
-    for names in _readings(request.names):
-        if columns := tables.locate(labels, names):
-            header = tables.Header(0, labels, columns, [])
-            return _Found(header, observations(Columns(header, frame), request.spelling, request.chosen))
-    raise _unfound(labels, request.names)
-
-
-def _from_text(content: str, name: str, request: _Request, delimiter: str | None) -> _Found:
-    content, candidates = text.delimiters(content, delimiter)
-    head, header = next(_headed(_heads(content, name, candidates), name, request))
-    assert head.delimiter is not None
-    if len(content) >= BULK_CHARACTERS:
-        try:
-            with silenced(BayesRRTWarning):  # the last row of the head is not the last of the file
-                start = tables.table_under(head, header)
-            spelling = _spelling(start, head, request)
-            skipped = sum(number > header.number for number, _ in head.rows) - len(start.rows)
-            if not skipped and (columns := in_bulk(content, start, spelling)):
-                return _Found(header, observations(columns, spelling, request.chosen))
-        except DataError:
-            pass  # the careful reader names the place
-    return _from_sheet(text.delimited(content, name, head.delimiter), header, request)
-
-
-def _heads(content: str, name: str, delimiters: list[str]) -> Iterator[Sheet]:
-    """The first rows under each delimiter. Only the likeliest may fail aloud."""
-    # Far more lines than rows are needed, as some may be blank or lie within a cell.
-    beyond = next(islice(re.finditer("\n", content), 20 * text.HEAD_ROWS, None), None)
-    head = content[: min(beyond.end() if beyond else len(content), 20_000_000)]
-    for delimiter in delimiters:
-        try:
-            yield text.delimited(head, name, delimiter, 2 * text.HEAD_ROWS)
-        except DataError:
-            if delimiter == delimiters[0]:
-                raise
-
-
-def _from_sheet(sheet: Sheet, header: tables.Header, request: _Request) -> _Found:
-    table = tables.table_under(sheet, header)
-    return _Found(header, observations(table, _spelling(table, sheet, request), request.chosen), sheet.epoch)
-
-
-def _spelling(table: tables.Table, sheet: Sheet, request: _Request) -> Spelling:
-    ids = table.header.columns.get("id", [])
-    neighbours = [cell for _, row in table.rows[:200] for j, cell in enumerate(row) if j not in ids]
-    return replace(request.spelling, delimiter=sheet.delimiter, neighbours=neighbours)
-
-
 def _serials(times: pd.Index, label: str, serial_dates: bool | None, epoch: str) -> pd.Index:
     if times.dtype.kind != "f":
         return times
@@ -348,9 +254,11 @@ def _serials(times: pd.Index, label: str, serial_dates: bool | None, epoch: str)
         return pd.Timestamp(epoch) + pd.to_timedelta(np.round(times * 86_400_000), unit="ms")
     called_date = re.search(r"(?<![a-z])(dat(e|um)|timestamp)|Date", label if label != label.upper() else label.lower())
     if serial_dates is None and called_date and _SERIAL_DAYS[0] < times.min() <= times.max() < _SERIAL_DAYS[1]:
+        first = pd.Timestamp(epoch) + pd.Timedelta(days=times.min())
         warn(
-            f"Column {label!r} holds numbers such as {times.min():.0f}, which look like a spreadsheet's dates, and "
-            "were read as plain days. Set serial_dates=True to read them as dates.",
+            f"Column {label!r} holds numbers such as {times.min():.0f}, which look like serial dates, and "
+            f"were read as plain days. If that one means {first:%Y-%m-%d}, set serial_dates=True to read them as "
+            "dates. Programs differ in the day from which they count.",
             DataWarning,
         )
     return times

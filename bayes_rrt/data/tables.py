@@ -36,6 +36,12 @@ class Table(NamedTuple):
     def row_number(self, index: int) -> int:
         return self.rows[index][0]
 
+    def keep(self, rows: Array) -> Table:
+        return self._replace(rows=[self.rows[index] for index in rows.tolist()])
+
+    def column(self, position: int) -> pd.Series:
+        return pd.Series([row[position] if position < len(row) else "" for _, row in self.rows], dtype=object)
+
     def cells(self, positions: Sequence[int]) -> Cells:
         """These columns' cells, row by row."""
         texts = [row[j] if j < len(row) else "" for _, row in self.rows for j in positions]
@@ -157,7 +163,7 @@ def _holds_a_time(cells: list[str], columns: dict[str, list[int]]) -> bool:
 
 def _heads_a_table(sheet: Sheet, header: Header) -> bool:
     if "time" not in header.columns:
-        return len(timed_headers(dict(enumerate(header.labels)))) >= 2
+        return len(timed_headers(dict(enumerate(header.labels)), Spelling())) >= 2
     below = next((cells for number, cells in sheet.rows if number > header.number and not is_comment(cells)), [])
     return _holds_a_time(below, header.columns)
 

@@ -49,13 +49,16 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
     if guessed and "\ufffd" in text:
         raise DataError(f"{name} is text in an unknown encoding. Set encoding= to its own.")
     if guessed:
-        example = next(word for word in re.split(r"[,;\t\r\n]", text) if not word.isascii())
-        warn(
-            f"{name} is not UTF-8 and was read as Windows-1252, which gives {example[:40]!r}. "
-            "If that looks wrong, set encoding= (such as 'cp1250' or 'cp1251').",
-            DataWarning,
-        )
+        warn_of_code_page(name, next(word for word in re.split(r"[,;\t\r\n]", text) if not word.isascii()))
     return text
+
+
+def warn_of_code_page(name: str, example: str) -> None:
+    warn(
+        f"{name} is not UTF-8 and was read as Windows-1252, which gives {example[:40]!r}. "
+        "If that looks wrong, set encoding= (such as 'cp1250' or 'cp1251').",
+        DataWarning,
+    )
 
 
 def _refuse_binary(text: str, name: str) -> None:

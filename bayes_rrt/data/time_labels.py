@@ -1,8 +1,10 @@
-"""Times written with words around them: ``Day -14``, ``24h``, ``week_4``, or R's ``X.7``."""
+"""Times written with words around them: ``Day -14``, ``24h``, ``hba1c_12``, Baseline, or R's ``X.7``."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,10 @@ import numpy as np
 from .._support import pd
 from .cells import Cells, Spelling, parse_numbers
 
-_LABEL = re.compile(r"(\D*?)([ _.+\-−–]*)(\d{1,9}(?:[.,]\d+)?)[ _.]*(\D*)")
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+_ARM = re.compile(r"_arm_\d+$")  # REDCap ends the name of each event so
+_RESHAPED = re.compile(r"(.*[^\W\d_])([1-9]\d*)\.\d+")  # R names the column of cd4 at time 12 cd4.12
+_BASELINE = re.compile(r"(?<![^\W\d_])(base ?line|bl)(?![^\W\d_])", re.IGNORECASE)
 _SECONDS = {"s sec secs second seconds": 1, "min mins minute minutes": 60, "h hr hrs hour hours": 3600}
 _SECONDS |= {"d day days": 86_400, "w wk wks week weeks": 604_800}
 _MONTHS = {"mo month months": 1, "y yr yrs year years": 12}
@@ -30,41 +35,112 @@ class Label(NamedTuple):
         """R puts an X before a name that begins with a number."""
         return f"{'' if self.before == 'X' else self.before} {self.after}".strip().casefold()
 
+    @property
+    def parts(self) -> tuple[str, str]:
+        """The name of what was measured, and the unit of time. Either may be empty."""
+        words = re.findall(r"[^\W_]+", self.words)
+        beside = len(words) - len(re.findall(r"[^\W_]+", self.after))
+        if beside < len(words) and _is_unit(words[beside]):
+            unit = words.pop(beside)
+        elif beside and _is_unit(words[beside - 1]) and (len(words) == 1 or len(words[beside - 1]) > 1):
+            unit = words.pop(beside - 1)  # the d of vit_d_3 is no day
+        else:
+            unit = ""
+        return " ".join(words), unit
 
-def label_of(text: str) -> Label | None:
-    match = _LABEL.fullmatch(text)
-    return Label(*match.groups()) if match and (match[1] or match[4]) and not re.search("[<>≤≥]", text) else None
+
+def _is_unit(word: str) -> bool:
+    return any(word in units for units in _UNITS)
 
 
-def is_unit(words: str) -> bool:
-    return any(words in units for units in _UNITS)
+def labels_of(texts: Sequence[str]) -> dict[str, Label]:
+    """Of a label's numbers, the time is the one that varies among the labels. A label with two such is left out."""
+    numbers = {text: list(_NUMBER.finditer(plain)) for text, plain in _plain(texts).items()}
+
+    def slot(text: str, number: re.Match[str]) -> tuple[str, int]:
+        return _NUMBER.sub("#", number.string[: number.start()]).casefold(), len(numbers[text])
+
+    seen = defaultdict(set)
+    for text, own in numbers.items():
+        for number in own:
+            seen[slot(text, number)].add(number[0])
+    labels = {}
+    for text, own in numbers.items():
+        varying = [number for number in own if len(seen[slot(text, number)]) > 1] or own[-1:]
+        if len({number[0] for number in varying}) == 1 and (len(own) == 1 or re.search(r"[^\W\d_]", text)):
+            first = varying[0]
+            before, joint = _split_joint(first.string[: first.start()])
+            after = first.string[first.end() :]
+            after = (after.replace(first[0], "") if len(varying) > 1 else after).lstrip(" _.")
+            if (before or after) and len(first[0].split(".")[0]) < 10:
+                labels[text] = Label(before, joint, first[0], after)
+    return labels
+
+
+def _split_joint(text: str) -> tuple[str, str]:
+    words = text.rstrip(" _.+-−–")
+    return words, text[len(words) :]
+
+
+def _plain(texts: Sequence[str]) -> dict[str, str]:
+    plain = {text: text for text in texts if not re.search("[<>≤≥]", text)}
+    plain |= {text: short for text in plain if _NUMBER.search(short := _ARM.sub("", text))}
+    reshaped = {text: found.groups() for text in plain if (found := _RESHAPED.fullmatch(text))}
+    if len(reshaped) > 1 and len(stems := set(reshaped.values())) == 1:
+        word = stems.pop()[0].casefold()
+        plain |= {} if word in ("x", "t") or _is_unit(word) else {text: text.replace(".", "_") for text in reshaped}
+    return plain
+
+
+def baselines(texts: Iterable[str]) -> list[str]:
+    texts = list(texts)
+    joined = "\n".join(texts).casefold()
+    return [text for text in texts if _BASELINE.search(text)] if "base" in joined or "bl" in joined else []
+
+
+def is_baseline_of(text: str, visits: Sequence[str]) -> bool:
+    """Its other words are those of the numbered visits: hba1c_baseline goes with hba1c_3, and age_baseline does not."""
+
+    def words(label: str) -> set[str]:
+        return set(re.findall(r"[^\W\d_]+|\d+", _ARM.sub("", label).casefold()))
+
+    shared = set.intersection(*map(words, visits)) if visits else set()
+    return words(_BASELINE.sub(" ", text)) <= shared | {"visit", "0"}
+
+
+def name_them(cells: Cells, texts: list[str]) -> str:
+    """The cure for labels that say no time."""
+    entries = ", ".join(f"{text[:60]!r}: TIME" for text in texts[:10])
+    return f"Correct it, or give such labels their times with time_labels={{{entries}}}."
 
 
 def parse_labels(cells: Cells, texts: list[str], spelling: Spelling) -> dict[str, Any]:
     """Numbers if all share their words. Mixed units become durations, or months if they are months and years."""
-    labels = []
-    for text in texts:
-        if (label := label_of(text) or (re.fullmatch("0+", text) and Label("", "", "0", ""))) is None:
-            raise cells.error(text, "which has no number like the other times. Correct it.")
-        labels.append(label)
+    found = labels_of(texts) | {text: Label("", "", "0", "") for text in texts if re.fullmatch("0+", text)}
+    if unread := [text for text in texts if text not in found]:
+        raise cells.error(unread[0], f"which has no number like the other times. {name_them(cells, unread)}")
+    labels = [found[text] for text in texts]
     digits = Cells([label.number for label in labels], lambda i: cells.place(list(cells.texts).index(texts[i])))
     sizes = parse_numbers(digits, Spelling(spelling.decimal))
     numbers = sizes * _signs(cells, texts, labels, sizes)
-    words = [label.words for label in labels]
-    used = {word for word, number in zip(words, numbers, strict=True) if word or number}
-    if len(used) < 2:
+    parts = [label.parts for label in labels]
+    used = [own for own, number in zip(parts, numbers, strict=True) if any(own) or number]
+    if len(set(used)) < 2:
         return dict(zip(texts, numbers, strict=True))
     for units in _UNITS:
-        if used <= units.keys():
-            factors = np.array([units.get(word, 0) for word in words])
-            if len({units[word] for word in used}) == 1:
+        if len({stem for stem, _ in used}) == 1 and all(unit in units for _, unit in used):
+            factors = np.array([units.get(unit, 0) for _, unit in parts])
+            if len({units[unit] for _, unit in used}) == 1:
                 return dict(zip(texts, numbers, strict=True))
             if np.abs(numbers * factors).max() > _MOST_SECONDS:
                 break
             times = pd.to_timedelta(numbers * factors, unit="s") if units is _UNITS[0] else numbers * factors
             return dict(zip(texts, times, strict=True))
-    other = next(text for text, word in zip(texts, words, strict=True) if word != words[0])
-    raise cells.error(other, f"which is not in the unit of {texts[0]!r}. Write all times in one unit.")
+    usual = Counter(used).most_common(1)[0][0]
+    others = [text for text, own in zip(texts, parts, strict=True) if own != usual and own in used]
+    raise cells.error(
+        others[0], f"which is not in the unit of {texts[parts.index(usual)]!r}. {name_them(cells, others)}"
+    )
 
 
 def _signs(cells: Cells, texts: list[str], labels: list[Label], sizes: Any) -> Any:

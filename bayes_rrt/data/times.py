@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._support import pd
-from ..errors import DataWarning, warn
+from ..errors import DataError, DataWarning, warn
+from ..limits import is_number
 from . import dates
-from .cells import Cells, Spelling, looks_numeric, parse_numbers
-from .time_labels import is_unit, label_of, parse_labels
+from .cells import Cells, Spelling, distinct_cells, looks_numeric, parse_numbers
+from .selection import comparable
+from .time_labels import baselines, is_baseline_of, labels_of, name_them, parse_labels
 from .timeaxis import to_datetimes
 
 _COMPACT_DATE = re.compile(r"X?((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _DOTTED_MONTH = re.compile(r"X?((?:1[89]|20)\d\d)\.(0[1-9]|1[0-2])")
+_YEAR = re.compile(r"(?<!\d)(1[89]|20)\d\d")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 
 
@@ -34,24 +41,96 @@ def looks_like_time(text: str) -> bool:
 
 
 def could_be_time(text: str) -> bool:
-    return looks_like_time(text) or label_of(text) is not None or _duration(text) is not None
+    return looks_like_time(text) or bool(labels_of([text]) or baselines([text])) or _duration(text) is not None
 
 
-def timed_headers(headers: dict[int, str]) -> dict[int, str]:
-    """Those that are plainly times; failing that, those that have a unit, or share the commonest words."""
-    timed = {j: text for j, text in headers.items() if looks_like_time(text)}
-    if len(timed) >= 2:
+def checked_time_labels(time_labels: Any) -> dict[Any, Any]:
+    """Keyed as cells are looked up."""
+    if time_labels is not None and not isinstance(time_labels, Mapping):
+        raise DataError(f"time_labels= takes labels and times, such as {{'Screening': -14}}, not {time_labels!r}.")
+    for label, time in (time_labels or {}).items():
+        if not (time is None or is_number(time) or isinstance(time, str | datetime.date | datetime.timedelta)):
+            raise DataError(f"time_labels= gives {label!r} the time {time!r}. Give a number, a date or a duration.")
+    return {_label_key(label): time for label, time in (time_labels or {}).items()}
+
+
+def _label_key(label: Any) -> Any:
+    return " ".join(key.casefold().replace("_", " ").split()) if isinstance(key := comparable(label), str) else key
+
+
+def _given_times(texts: Iterable[str], spelling: Spelling) -> dict[str, Any]:
+    labels = spelling.time_labels
+    return {text: labels[key] for text in texts if (key := _label_key(text)) in labels} if labels else {}
+
+
+def _at_zero(candidates: list[str], visits: list[str]) -> list[str]:
+    """Baseline is 0 among numbered visits, but not among dates or calendar years."""
+    dated = visits and all(dates.looks_like_date(text) or _YEAR.search(text) for text in visits[:200])
+    return [] if dated else [text for text in candidates if is_baseline_of(text, visits)]
+
+
+def timed_headers(headers: dict[int, str], spelling: Spelling) -> dict[int, str]:
+    given = _given_times(headers.values(), spelling)
+    rest = [text for text in headers.values() if text not in given]
+    named = baselines(rest)
+    zero = _at_zero(named, _numbered([text for text in rest if text not in named], bool(given)))
+    chosen = {*given, *zero, *_numbered([text for text in rest if text not in zero], bool(given))}
+    return {j: text for j, text in headers.items() if text in chosen}
+
+
+def _numbered(texts: list[str], some_are_named: bool) -> list[str]:
+    """The headers that are plainly times; failing that, those that have the commonest words."""
+    timed = [text for text in texts if looks_like_time(text)]
+    kinds = {text: (label.parts[0], bool(label.parts[1])) for text, label in labels_of(texts).items()}
+    if len(timed) > 1 or not kinds:
         return timed
-    words = {j: label.words for j, text in headers.items() if (label := label_of(text))}
-    commonest = Counter(words.values()).most_common(1)[0][0] if words else ""
-    chosen = {j for j, word in words.items() if word == commonest or (is_unit(commonest) and is_unit(word))}
-    return {j: text for j, text in headers.items() if j in chosen or text == "0"}
+    (stem, has_unit), count = Counter(kinds.values()).most_common(1)[0]
+    if count == 1 and stem and (timed or some_are_named):  # a lone number, as in hba1c, makes no visit
+        return timed
+    return [text for text in texts if kinds.get(text) == (stem, has_unit) or text == "0"]
 
 
 def parse_times(cells: Cells, spelling: Spelling, ordered: bool = False) -> Any:
     """Floats, datetimes or durations. ``ordered`` says that the cells are headers, which run forward in time."""
-    texts = spelling.present(cells.texts)
+    distinct = list(dict.fromkeys(cells.texts))
+    given = _given_times(distinct, spelling)
+    if named := baselines(distinct):
+        visits = [text for text in spelling.present(distinct) if text not in given and text not in named]
+        given = dict.fromkeys(_at_zero(named, visits), 0) | given
+    if not given:
+        return _written_times(cells, spelling.present(distinct), spelling, ordered)
+    written = {text: str(time) if isinstance(time, str | datetime.date) else "" for text, time in given.items()}
+    rest = replace(cells, texts=[written.get(text, text) for text in cells.texts])
+    times = pd.Series(_written_times(rest, spelling.present(rest.texts), spelling, ordered))
+    amounts = {text: time for text, time in given.items() if time is not None and not written[text]}
+    return _with_amounts(times, amounts, cells) if amounts else times
 
+
+def _with_amounts(times: pd.Series, amounts: dict[str, Any], cells: Cells) -> pd.Series:
+    """A number is in the unit of the other times, which for durations is the day."""
+    durations = [text for text, time in amounts.items() if isinstance(time, datetime.timedelta)]
+    if times.dtype.kind == "M":
+        raise cells.error(next(iter(amounts)), "and the other times are dates. Give it a date in time_labels=.")
+    if durations and times.dtype.kind == "f" and times.notna().any():
+        raise cells.error(durations[0], "and the other times are numbers. Give it a number in time_labels=.")
+    if not durations and times.dtype.kind == "f":
+        return times.fillna(pd.Series([amounts.get(text, np.nan) for text in cells.texts], dtype=float))
+    amounts = {text: time if text in durations else pd.Timedelta(days=time) for text, time in amounts.items()}
+    return pd.Series(pd.to_timedelta([amounts.get(text, time) for text, time in zip(cells.texts, times, strict=True)]))
+
+
+def column_of_times(column: pd.Series, time_labels: dict[Any, Any]) -> Any:
+    """A frame's column, with the names of visits read as in a file. Other columns stay as they are."""
+    if not time_labels and column.dtype.kind != "O":
+        return column
+    codes, cells = distinct_cells(column, lambda row: f"row {column.index[row]}, column {column.name!r}")
+    is_text = all(isinstance(cell, str) for cell in column.dropna().iloc[:200])
+    if not time_labels and not (is_text and any(text and not looks_like_time(text) for text in cells.texts[:200])):
+        return column
+    return pd.Series(pd.Index(parse_times(cells, Spelling(time_labels=time_labels)))[codes], column.index)
+
+
+def _written_times(cells: Cells, texts: list[str], spelling: Spelling, ordered: bool) -> Any:
     def mostly(test: Callable[[str], Any]) -> bool:
         return 2 * sum(bool(test(text)) for text in texts[:200]) > len(texts[:200])
 
@@ -86,9 +165,9 @@ def parse_times(cells: Cells, spelling: Spelling, ordered: bool = False) -> Any:
         return pd.to_timedelta(spread({text: _duration(text) for text in texts}, "a duration"))
     if mostly(dates.month_of):
         return _months(texts, spread({t: dates.month_of(t) for t in texts}, "a month").astype(float), ordered)
-    if mostly(label_of):
+    if not mostly(looks_numeric) and mostly(lambda text: labels_of([text])):
         return spread(parse_labels(cells, texts, spelling), "a time")
-    return parse_numbers(cells, spelling)
+    return parse_numbers(cells, spelling, name_them)
 
 
 def _plain_dates(cells: Cells, texts: list[str]) -> Any:
@@ -106,8 +185,10 @@ def _plain_dates(cells: Cells, texts: list[str]) -> Any:
 
 def _days_of_one_month(texts: list[str], spelling: Spelling) -> bool:
     """Jan 1, Jan 2, … need no year: they are numbered days."""
-    words = {label.words if (label := label_of(text)) else None for text in texts}
-    return spelling.year is None and len(words) == 1 and None not in words and all(map(dates.lacks_year, texts))
+    if spelling.year is not None or not all(map(dates.lacks_year, texts)):
+        return False
+    labels = labels_of(texts)
+    return len(labels) == len(texts) and len({label.words for label in labels.values()}) == 1
 
 
 def _dates(cells: Cells, texts: list[str], spelling: Spelling, ordered: bool) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Numba compilation: cached where the disk allows, and announced when it is not."""
 
 import pickle
-import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from .._progress import notice
 
 F = TypeVar("F", bound=Callable[..., Any])
 # A named tuple's ``[:]``. Numba reads the names at each call, which would take a fifth of a small EM step.
@@ -84,7 +85,7 @@ class _CompileNotice(event.Listener):
             if self.cached
             else "Set NUMBA_CACHE_DIR to a writable folder to skip this next time."
         )
-        print(f"bayes-rrt: compiling numerical code, up to half a minute. {later}", file=sys.stderr)
+        notice(f"compiling numerical code, up to half a minute. {later}")
 
     def on_end(self, event: Any) -> None:
         """Nothing to say: the work goes on."""

@@ -59,7 +59,8 @@ def log_scale(ax: Axes, which: str, values: Array) -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
     axis.set_major_formatter("{x:g}")
     if values.max() < 300 * values.min():
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        narrow = values.max() < 5 * values.min()  # where 1, 2 and 5 could give a single tick
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]) if narrow else ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter(ticker.NullFormatter())
 
 

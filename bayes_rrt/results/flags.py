@@ -90,7 +90,7 @@ class Judge:
             return f"learned from the distances of {n:,.0f} curves{few}{timing if self.fitted.differ_in_timing else ''}"
         if name == "auto" and self.too_few:
             return f"Normal, unchecked: under {MIN_CURVES} curves cannot show what is typical, so flags are no verdict"
-        return "Normal: χ² distributions at this fit's own estimate"
+        return "Normal: chi-squared distributions at this fit's own estimate"
 
     def verdict(self, name: str, statistics: Statistics, found: Latents) -> Verdict:
         normal = self.is_normal(name)

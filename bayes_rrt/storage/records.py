@@ -10,6 +10,7 @@ import numpy as np
 from .._support import Array, pd
 from ..bayes.stacks import coordinates
 from ..core.basis import Basis
+from ..core.formula import AS_IN_R, Rules
 from ..core.knots import Schedule
 from ..core.parameters import Draws, Parameters
 from ..core.priors import Priors, SavedDistribution, describe, given_distributions
@@ -27,6 +28,7 @@ from ..observation.problem import Problem, kind_of_noise
 from ..robust.estimate import Estimate
 from ..robust.trimming import NoTrimming, Trimming
 from . import labels
+from .early_formulas import EARLY_RULES
 
 _NO_EFFECTS = np.empty((0, 0))
 
@@ -76,10 +78,12 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if curves._outcome_codes is not None:
         arrays["outcome"] = curves._outcome_codes
         header["outcome_labels"] = labels.encode([curves._outcome_names, curves._outcome_column, curves._limits])
+    if curves._reading:
+        header["reading"] = labels.encode(curves._reading)
     if curves._covariates is not None:
         header["covariates"] = {name: labels.encode_column(column) for name, column in curves._covariates.items()}
     if space.terms is not None:
-        arrays["effects"] = parameters.effects
+        arrays["effects"], header["formula_as_in_r"] = parameters.effects, type(space.terms.rules) is Rules
         header["effect_strengths"] = None if space.terms.smoothing is None else space.terms.smoothing.tolist()
     if isinstance(estimate.shrinkage, np.ndarray):
         arrays["shrinkage"] = estimate.shrinkage
@@ -128,6 +132,8 @@ def problem_of(record: Record) -> Problem:
             zip(("_outcome_names", "_outcome_column", "_limits"), labels.decode(header["outcome_labels"]), strict=True)
         )
         curves = replace(curves, _outcome_codes=arrays["outcome"], **named)
+    if "reading" in header:
+        curves = replace(curves, _reading=labels.decode(header["reading"]))
     if "covariates" in header:
         table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
         curves = replace(curves, _covariates=table)
@@ -156,7 +162,8 @@ def _terms_of(record: Record, settings: Settings, curves: Curves) -> Terms | Non
     effects = [values.shape[-2:] for name, values in record.arrays.items() if name.endswith("effects")]
     if settings.mean is None and not effects:
         return None
-    terms, learned = Terms.of(str(settings.mean), curves), record.header["effect_strengths"]
+    rules = AS_IN_R if record.header.get("formula_as_in_r") else EARLY_RULES
+    terms, learned = Terms.of(str(settings.mean), curves, rules), record.header["effect_strengths"]
     q, holders = len(terms.labels), sum(name.endswith("coefficients") for name in record.arrays)
     if effects != [(len(record.arrays["pilot"]), q)] * holders or len(learned or range(q)) != q:
         raise ValueError("its effects do not fit its formula")

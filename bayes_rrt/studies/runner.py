@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._parallel import run_jobs
+from .._progress import is_watched
 from .._support import Array, pd
 from ..errors import BayesRRTWarning, DataError, silenced
 from ..limits import MAX_DRAWS, check_count, check_seed
@@ -66,7 +67,9 @@ def run(
     path = None if study.checkpoint is None else Path(study.checkpoint)
     done = {} if path is None else _resume(path, heading)
     jobs = [(replicate, study.seed, index) for index in range(size) if index not in done]
-    with tqdm(total=size, initial=size - len(jobs), desc=heading["study"], disable=not study.progress) as bar:
+    with tqdm(
+        total=size, initial=size - len(jobs), desc=heading["study"], disable=not (study.progress and is_watched())
+    ) as bar:
         for index, rows in run_jobs(_quietly, jobs, study.n_jobs, ordered=False) if jobs else ():
             done[index] = rows
             if path is not None:

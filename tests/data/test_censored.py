@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_rrt as brt
-from bayes_rrt.data import reader
+from bayes_rrt.data import sources
 
 CELLS = ["<50", "120", "> 400", "≤ 20.5", "BLQ", "High", "<LLOQ", "45", "30", "900"]
 VALUES = [50, 120, 400, 40, 40, 500, 40, 45, 40, 500]
@@ -18,7 +18,7 @@ def read(request, tmp_path, monkeypatch):
         if kind == "frame":
             return brt.Curves.from_frame(frame, **options)
         if kind == "large csv":
-            monkeypatch.setattr(reader, "BULK_CHARACTERS", 0)
+            monkeypatch.setattr(sources, "BULK_CHARACTERS", 0)
         if kind == "wide":
             frame, names = frame.pivot(index="id", columns="time", values="value").reset_index(), ("id",)
         write = {"xlsx": frame.to_excel, "parquet": frame.to_parquet}.get(kind, frame.to_csv)

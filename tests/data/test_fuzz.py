@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import bayes_rrt as brt
-from bayes_rrt.data import reader
+from bayes_rrt.data import sources
 
 LONG = {"id": "id", "time": "time", "value": "value"}
 BODY = "".join(f"p{i // 4},{i % 4},{i * 1.25},ok\n" for i in range(24))
@@ -46,9 +46,9 @@ def outcome(path, names):
 @pytest.mark.parametrize("seed", range(len(SEEDS)))
 def test_the_two_parsers_agree_on_damaged_files(seed, tmp_path, monkeypatch):
     (text, names), rng, path = SEEDS[seed], random.Random(seed), tmp_path / "data.txt"
-    monkeypatch.setattr(reader.text, "HEAD_ROWS", 4)
-    accepted, in_bulk = [], reader.in_bulk
-    monkeypatch.setattr(reader, "in_bulk", lambda *given: accepted.append(in_bulk(*given)) or accepted[-1])
+    monkeypatch.setattr(sources.text, "HEAD_ROWS", 4)
+    accepted, in_bulk = [], sources.in_bulk
+    monkeypatch.setattr(sources, "in_bulk", lambda *given: accepted.append(in_bulk(*given)) or accepted[-1])
     for _ in range(150):
         damaged = text
         for _ in range(rng.randrange(3)):
@@ -57,7 +57,7 @@ def test_the_two_parsers_agree_on_damaged_files(seed, tmp_path, monkeypatch):
         path.write_bytes(damaged.encode())
         outcomes = []
         for threshold in (10**9, 0):
-            monkeypatch.setattr(reader, "BULK_CHARACTERS", threshold)
+            monkeypatch.setattr(sources, "BULK_CHARACTERS", threshold)
             outcomes.append(outcome(path, names))
         assert outcomes[0] == outcomes[1], damaged
     assert sum(table is not None for table in accepted) > 40

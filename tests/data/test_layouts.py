@@ -162,9 +162,9 @@ def test_files_with_typed_columns(read, tmp_path, kind):
 
 
 def test_a_missing_extra_is_named(read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(brt.DataError, match=r"\[spss\]"):
-        read(b"$FL2\0\0")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(brt.DataError, match=r"\[parquet\]"):
+        read(b"PAR1\0\0")
 
 
 @pytest.mark.parametrize("content", [b"%PDF-1.4\n\0\x01\xff\xfe", bytes(range(256)), b"\0\0\x01\xd8" * 99], ids=len)

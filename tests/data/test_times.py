@@ -86,8 +86,8 @@ def test_cells(cells, texts, expected):
         (["30/12", "02/01"], "year="),
         (["2024-03-30 10:00 CST", "2024-03-31 10:00 CST"], "offset"),
         (["Day-14", "Day-7", "Day-1"], "minus"),
-        (["Week 1", "Visit 2"], "one unit"),
-        (["Baseline", "Week 1", "Week 2"], "no number"),
+        (["Week 1", "Visit 2"], "not in the unit"),
+        (["Screening", "Week 1", "Week 2"], "no number"),
     ],
     ids=lambda value: str(value[0]),
 )
@@ -113,3 +113,79 @@ def test_serial_dates(read):
         assert read(text, names)[0][1] == 45000
     assert read(text, names, serial_dates=False)[0][1] == 45000
     assert [row[1] for row in read(text, names, serial_dates=True)] == [T("2023-03-15"), T("2023-03-16 12:00")]
+
+
+@pytest.mark.parametrize(
+    ("texts", "times"),
+    [
+        ("hba1c_0|hba1c_3|hba1c_12", [0, 3, 12]),
+        ("hba1c_baseline|hba1c_3mo|hba1c_1y", [0, 3, 12]),
+        ("m0_phq9|m6_phq9|m12_phq9", [0, 6, 12]),
+        ("cd4.0|cd4.6|cd4.12", [0, 6, 12]),
+        ("t0.25|t0.5|t0.75", [0.25, 0.5, 0.75]),
+        ("PM2.5 day -1|PM2.5 day 1|PM2.5 day 2.5", [-1, 1, 2.5]),
+        ("baseline_arm_1|week_2_arm_1|week_4_arm_2", [0, 2, 4]),
+        ("2001 [YR2001]|2002 [YR2002]|2010 [YR2010]", [2001, 2002, 2010]),
+        ("X2001..YR2001.|X2002..YR2002.", [2001, 2002]),
+        ("Baseline|Month 3|Month 12", [0, 3, 12]),
+        ("BASELINE|Week 8", [0, 8]),
+        ("BL|3|6", [0, 3, 6]),
+        ("Baseline (Day 1)|Baseline (Day 8)", [1, 8]),
+        ("Baseline|30min|2h", pd.to_timedelta([0, 30, 120], unit="min").tolist()),
+    ],
+)
+def test_visits_with_several_numbers_or_none(cells, headers, texts, times):
+    assert cells(*texts.split("|")) == headers(",".join(texts.split("|"))) == times
+    frame = {"id": 1, "time": texts.split("|"), "value": 1.0}
+    assert brt.Curves.from_frame(frame).to_frame()["time"].tolist() == times
+
+
+@pytest.mark.parametrize("other", ["age_baseline", "sbp_3", "Screening", "hba1c_final", "q2"])
+def test_other_columns_do_not_pass_for_visits(headers, other):
+    with pytest.warns(brt.DataWarning, match=f"Left out the columns '{other}'.*time_labels="):
+        assert headers(f"hba1c_3,hba1c_6,hba1c_9,{other}") == [3, 6, 9]
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ["Cycle 1 Day 1", "Cycle 1 Day 8", "Cycle 2 Day 1"],
+        ["Baseline", "2001", "2002"],
+        ["Post-baseline", "Week 2", "Week 4"],
+    ],
+)
+def test_labels_with_no_clear_time_are_refused(cells, texts):
+    with pytest.raises(brt.DataError, match="time_labels="):
+        cells(*texts)
+
+
+@pytest.mark.parametrize(
+    ("texts", "labels", "times"),
+    [
+        (["Screening", "Baseline", "Day 7"], {"screening": -14}, [-14, 0, 7]),
+        (["Baseline", "Day 7"], {"Baseline": 1}, [1, 7]),
+        (["pre", "post"], {"pre": 0, "post": 1.5, "absent": 9}, [0, 1.5]),
+        (["1", "2", "3"], {1: 0, 2: 14, 3.0: 28}, [0, 14, 28]),
+        (["pre", "30min", "2h"], {"pre": pd.Timedelta("-1h")}, pd.to_timedelta(["-1h", "30min", "2h"]).tolist()),
+        (
+            ["entry", "2024-02-03"],
+            {"entry": pd.Timestamp("2024-01-01")},
+            pd.to_datetime(["2024-01-01", "2024-02-03"]).tolist(),
+        ),
+    ],
+)
+def test_time_labels(cells, headers, texts, labels, times):
+    assert cells(*texts, time_labels=labels) == headers(",".join(texts), time_labels=labels) == times
+    frame = {"id": 1, "time": texts, "value": 1.0}
+    assert brt.Curves.from_frame(frame, time_labels=labels).to_frame()["time"].tolist() == times
+
+
+def test_time_counts_from_the_first_observation_of_any_outcome(read):
+    frame = pd.DataFrame({"id": [1, 1, 1, 2, 2], "time": [3, 5, 9, 20, 21], "a": [None, None, 1, 2, 3]})
+    with pytest.warns(brt.DataWarning, match="Dropped 1"):
+        curves = brt.Curves.from_frame(frame.assign(b=[None, 1, None, None, 4]), value=["a", "b"], origin="first")
+    assert curves.times.tolist() == [4, 0, 0, 1, 1]
+    rows = read("id,time,value\n1,2020-03-01,1\n1,2020-02-27,1\n2,2024-01-01,1\n", origin="first")
+    assert [row[1] for row in rows] == pd.to_timedelta([0, 3, 0], unit="D").tolist()
+    with pytest.raises(brt.DataError, match="origin"):
+        brt.Curves.from_frame(frame, value="a", origin="last")

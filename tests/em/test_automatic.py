@@ -173,6 +173,9 @@ def test_held_out_errors_and_information_match_dense_formulas(fit, curves):
 
 def test_a_long_search_shows_progress(curves, capsys, monkeypatch):
     monkeypatch.setattr(_progress, "_DELAY", 0.0)
+    DEFAULT.fit(curves)
+    assert capsys.readouterr().err == ""  # it is redirected
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     DEFAULT.fit(curves, progressbar=False)
     assert "fitting" not in capsys.readouterr().err
     DEFAULT.fit(curves)
