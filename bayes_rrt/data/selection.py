@@ -61,7 +61,14 @@ def _rows_with(wanted: list[Any], column: pd.Series, name: Any) -> Array:
         raise DataError(f"{problem} Give where= one of those.")
     if absent:
         warn(problem, DataWarning)
+    spellings = set(map(_folded, chosen))
+    if alike := [key for key in keys if key not in chosen and isinstance(key, str) and _folded(key) in spellings]:
+        warn(f"Left out the rows whose {name!r} is {listing(alike)}. If it means the same, add it to where=.", DataWarning)
     return np.array([key in chosen for key in keys])[codes]
+
+
+def _folded(key: Decimal | str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(key)).casefold().split()).rstrip(".")
 
 
 def _as_written(cell: Any) -> Any:

@@ -110,6 +110,11 @@ def test_a_selection_that_finds_nothing_lists_what_there_is(load, rng):
         load(where={"test": ["ALT", "ALP"]})
 
 
+def test_another_spelling_of_a_value_is_not_left_out_in_silence(load):
+    with pytest.warns(brt.DataWarning, match="Left out the rows whose 'test' is 'alt'"):
+        load(pd.DataFrame({"id": 1, "time": [0, 1], "value": 1, "test": ["ALT", "alt"]}), where={"test": "ALT"})
+
+
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:Left out the columns 'series'")
 @pytest.mark.parametrize(
     ("content", "option", "values"),
