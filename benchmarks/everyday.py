@@ -106,7 +106,10 @@ def sampling(folder: Path) -> None:
         "default": (model, curves),
         "varying noise": (model.replace(noise="varying"), curves),
         "robust points": (model.replace(robust_points=True), replace(curves, values=curves.values + 8 * gross)),
-        "20% censored": (model, brt.Curves.from_frame(curves.to_frame(), limits=(np.quantile(curves.values, 0.2), None))),
+        "20% censored": (
+            model,
+            brt.Curves.from_frame(curves.to_frame(), limits=(np.quantile(curves.values, 0.2), None)),
+        ),
         "two outcomes": (model, panel([0], 100, 0.8)),
     }
     costs = {}

@@ -121,7 +121,7 @@ def test_times_outside_the_domain(model, result):
         ({"knots": [0.5, 0.5]}, "distinct"),
         ({"knots": [0.5, 7]}, "strictly between"),
         ({"domain": (1, 0)}, "start before"),
-        ({"smoothing": -1}, "≥ 0"),
+        ({"smoothing": -1}, "from 0 up"),
         ({"n_components": 2, "smoothing": [1, 1]}, "needs 3"),
         ({"degree": 1, "smoothing": 1}, "degree=2"),
         ({"tails": "both"}, "'joint', 'separate'"),

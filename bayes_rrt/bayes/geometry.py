@@ -42,7 +42,10 @@ def starting_geometry(objective: Objective, start: Parameters, smoothing: Array,
     return Geometry(origin, np.ascontiguousarray(steps), frame, diagonal, reference, start.nu)
 
 
-def whitened(geometry: Geometry, density: Callable[[Array, Geometry], tuple[float, Array]]) -> Geometry:
+Density = Callable[[Array, Geometry], tuple[float, Array]]
+
+
+def whitened(geometry: Geometry, density: Density) -> Geometry:
     """Newton's method to the nearest mode, ending with unit curvature there."""
     size = geometry.whitening.shape[1]
     step, floor = 1e-5, 1e-2  # the first pass is in raw coordinates; later ones in standard errors
@@ -63,3 +66,13 @@ def whitened(geometry: Geometry, density: Callable[[Array, Geometry], tuple[floa
         if iteration and gradient @ move < 0.01:
             break
     return geometry
+
+
+def holding(density: Density, further: Array) -> Density:
+    """As a function of the whitened coordinates alone."""
+
+    def held(x: Array, geometry: Geometry) -> tuple[float, Array]:
+        value, gradient = density(np.append(x, further), geometry)
+        return value, gradient[: len(x)]
+
+    return held

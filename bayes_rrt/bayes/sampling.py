@@ -18,12 +18,14 @@ from ..kernels.expectation import NO_RECORD, NO_WEIGHTS
 from ..kernels.jit import entry_point
 from ..kernels.mixture import Tails
 from ..kernels.penalty import Penalty
-from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, Data, Geometry, log_posterior, unpack
+from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, N_SCALARS, Data, Geometry, log_posterior, unpack
+from ..kernels.row_posterior import row_log_posterior, unpack_with_noise
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
 from .draws import Sample, groups_of, read_sample, sampler_statistics
-from .geometry import starting_geometry, whitened
+from .geometry import holding, starting_geometry, whitened
 from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
+from .row_density import Measurement
 from .stacks import quiet_import
 
 _START_SPREAD = 2.0  # posterior standard deviations, so that R-hat can see chains that have not met
@@ -47,9 +49,14 @@ def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
     check_prior(prior, start, objective.information(start))
     if latent == "none" and problem.weighs_points and problem.settings.tails == "separate":
         latent = "weights"  # the same posterior, in a form that the graph has
-    if latent == "none" and not (given_distributions(problem.settings.priors) or problem.weighs_points):
-        return _sample_marginal(objective, starting_geometry(objective, start, smoothing, prior), prior, run)
-    return _sample_graph(problem, fitted, latent, run)
+    if latent != "none" or given_distributions(problem.settings.priors):
+        return _sample_graph(problem, fitted, latent, run)
+    geometry = starting_geometry(objective, start, smoothing, prior)
+    if not problem.weighs_points:
+        return _sample_marginal(objective, geometry, prior, run)
+    if (measurement := Measurement.of(problem, start)) is None:
+        return _sample_graph(problem, fitted, latent, run)
+    return _sample_rows(problem, measurement, measurement.widened(geometry, problem.noise.share), prior, run)
 
 
 def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
@@ -61,8 +68,16 @@ def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
 def _fixed_arguments(objective: Objective, prior: ScaledPrior) -> tuple[ScaledPrior, Penalty | None, Data, Tails]:
     statistics = objective.statistics
     data = Data(statistics.packed, statistics.counts, statistics.n_observations, NO_WEIGHTS, NO_RECORD)
-    extra = prior.extra if prior.extra.smoothing.any() or len(prior.effect_precision) else None
-    return prior, extra, data, objective.tails
+    return prior, _extra(prior), data, objective.tails
+
+
+def _extra(prior: ScaledPrior) -> Penalty | None:
+    return prior.extra if prior.extra.smoothing.any() or len(prior.effect_precision) else None
+
+
+def row_density(measurement: Measurement, prior: ScaledPrior) -> Any:
+    """Like :func:`marginal_density`."""
+    return lambda x, geometry: row_log_posterior(x, geometry, prior, _extra(prior), *measurement[:3])
 
 
 def _threads_pay(objective: Objective, geometry: Geometry) -> bool:
@@ -71,34 +86,63 @@ def _threads_pay(objective: Objective, geometry: Geometry) -> bool:
 
 
 def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrior, run: Run) -> Sample:
+    geometry = whitened(geometry, marginal_density(objective, prior))
+    fixed, cores = (geometry, *_fixed_arguments(objective, prior)), None if _threads_pay(objective, geometry) else 1
+    drawn, statistics = _compiled_nuts(log_posterior, fixed, np.empty(0), run, cores)
+    points, _, columns = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
+    return _as_sample(points, columns, geometry, prior, statistics, run)
+
+
+def _sample_rows(
+    problem: Problem, measurement: Measurement, geometry: Geometry, prior: ScaledPrior, run: Run
+) -> Sample:
+    geometry = whitened(geometry, holding(row_density(measurement, prior), measurement.depth_starts))
+    fixed = (geometry, prior, _extra(prior), *measurement[:3])
+    drawn, statistics = _compiled_nuts(row_log_posterior, fixed, measurement.depth_starts, run, None)
+    unpacked = (unpack_with_noise(x, geometry, prior, measurement.noise)[:4:3] for x in drawn)
+    points, columns = map(np.array, zip(*unpacked, strict=True))
+    found = _as_sample(points, columns, geometry, prior, statistics, run)
+    shapes = points[:, -N_SCALARS - len(measurement.shape) : -N_SCALARS]
+    variances, noises = problem.noise.drawn(
+        found.parameters.noise_variance, lambda *_: shapes, problem.space, problem.modelled
+    )
+    return found._replace(parameters=found.parameters._replace(noise_variance=variances), noises=noises)
+
+
+def _compiled_nuts(
+    kernel: Any, fixed: tuple[Any, ...], further: Array, run: Run, cores: int | None
+) -> tuple[Array, dict[str, Array]]:
+    """Draws of the whitened coordinates. ``fixed`` starts with their geometry; ``further`` are the other starts."""
     with quiet_import():
         from nutpie.compiled_pyfunc import from_pyfunc
 
-    geometry = whitened(geometry, marginal_density(objective, prior))
-    size, fixed = geometry.whitening.shape[1], (geometry, *_fixed_arguments(objective, prior))
-    density = entry_point(log_posterior, np.zeros(size), *fixed)
+    size = fixed[0].whitening.shape[1]
+    density = entry_point(kernel, np.zeros(size + len(further)), *fixed)
 
     def start(seed: int) -> Array:
-        return np.random.default_rng(seed).normal(0, _START_SPREAD, (size,))
+        return np.append(np.random.default_rng(seed).normal(0, _START_SPREAD, size), further)
 
     compiled = from_pyfunc(
-        size,
+        size + len(further),
         lambda: lambda x: density(np.ascontiguousarray(x, float), *fixed),
-        lambda *seeds: lambda x: {"x": x},
+        lambda *seeds: lambda x: {"x": x[:size].copy()},
         [np.dtype(float)],
         [(size,)],
         ["x"],
         make_initial_point_fn=start,
     )
-    groups = _nuts(compiled, run, None if _threads_pay(objective, geometry) else 1)
-    drawn = np.array(groups["posterior"]["x"]).reshape(-1, size)
-    points, _, columns = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
+    groups = _nuts(compiled, run, cores)
+    return np.array(groups["posterior"]["x"]).reshape(-1, size), sampler_statistics(groups["sample_stats"])
+
+
+def _as_sample(
+    points: Array, columns: Array, geometry: Geometry, prior: ScaledPrior, statistics: dict[str, Array], run: Run
+) -> Sample:
     coefficients, effects = np.split(columns, [columns.shape[2] - len(prior.effect_precision)], axis=2)
     nu = np.exp(points[:, LOG_NU]) if prior.free_nu else np.full(len(points), geometry.nu)
     learned = roughness_names(prior, coefficients.shape[2] - 1)
     roughness = {name: np.exp(points[:, LOG_TAU + group]) for group, name in enumerate(learned)}
-    parameters = Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu, effects)
-    return Sample(run.chains, parameters, sampler_statistics(groups["sample_stats"]), roughness)
+    return Sample(run.chains, Draws(coefficients, np.exp(2 * points[:, LOG_SD]), nu, effects), statistics, roughness)
 
 
 def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:

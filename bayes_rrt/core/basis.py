@@ -76,24 +76,33 @@ class Basis:
         """Each position's span, and the functions that are not zero there."""
         span = np.searchsorted(self.breaks[1:-1], positions, side="right")
         width = np.diff(self.breaks)[span]
-        within = ((positions - self.breaks[span]) / width)[:, None]
+        within = (positions - self.breaks[span]) / width
         pieces = self.pieces
         for _ in range(derivative):
             pieces = pieces[..., 1:] * np.arange(1, pieces.shape[-1])
-        live = np.zeros((len(positions), self.degree + 1))
-        for power in reversed(range(pieces.shape[-1])):
-            live = live * within + pieces[:, :, power].take(span, axis=0)
+        live = np.zeros((self.degree + 1, len(positions)))
+        for coefficients in np.ascontiguousarray(pieces.T[::-1]):
+            live *= within
+            live += coefficients.take(span, axis=1)
         if derivative:
-            live /= width[:, None] ** derivative
-        return span, live
+            live /= width**derivative
+        return span, np.ascontiguousarray(live.T)
+
+    def live(self, positions: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """The functions that are not zero at each position, and their values: both (len(positions), degree + 1)."""
+        span, heights = self._live(positions, derivative)
+        return self._functions_by_span.take(span, axis=0), heights
+
+    @cached_property
+    def _functions_by_span(self) -> Array:
+        return self.columns[np.arange(len(self.pieces))[:, None] + np.arange(self.degree + 1)]
 
     def sparse_design(self, positions: Array) -> Any:
         """:meth:`design` as a SciPy sparse array, for all the observations at once."""
         from scipy.sparse import csr_array
 
-        span, live = self._live(positions, 0)
-        columns, starts = self.columns[span[:, None] + np.arange(self.degree + 1)], np.arange(len(span) + 1)
-        return csr_array((live.ravel(), columns.ravel(), (self.degree + 1) * starts), shape=(len(span), self.size))
+        (columns, live), starts = self.live(positions), (self.degree + 1) * np.arange(len(positions) + 1)
+        return csr_array((live.ravel(), columns.ravel(), starts), shape=(len(positions), self.size))
 
     def design(self, positions: Array, derivative: int = 0) -> Array:
         """The functions at ``positions`` in [0, 1]: (len(positions), p)."""

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from .likelihood import Moments
+from .likelihood import Moments, pair_positions
 from .parameters import Parameters
 from .statistics import Statistics
 
 NUMBERS_AT_ONCE = 5_000_000
+_IN_CACHE = 1024  # curves
 
 
 class _Terms(NamedTuple):
@@ -30,40 +31,37 @@ class _Terms(NamedTuple):
 
     @classmethod
     def of(cls, part: Statistics, parameters: Parameters) -> _Terms:
-        moments, packed, (p, width) = Moments.of(part, parameters), part.packed, parameters.columns.shape
+        moments, width = Moments.of(part, parameters), parameters.columns.shape[1]
         (scores, scatter), n, d = moments.scores_and_scatter, part.n_curves, parameters.n_components
         y, s = np.column_stack([np.ones(n), scores, part.covariates]), np.zeros((n, width, width))
         s[:, 1 : d + 1, 1 : d + 1] = scatter
-        augmented, mapping = (
-            np.vstack([-parameters.columns, np.eye(1, width)]),
-            np.zeros((len(packed.left), p + 1, width)),
-        )
-        for own, other in ((packed.left, packed.right), (packed.right, packed.left)):
-            mapping[np.arange(len(own)), own] += augmented[other] / parameters.noise_variance
-        features = packed.features.transpose(0, 2, 1).reshape(-1, len(packed.left))[:n]
-        products = (features @ mapping[:, :p].reshape(len(mapping), -1)).reshape(n, p, width)
+        products = np.ascontiguousarray(moments.residual_products[:-1].transpose(2, 0, 1))
         # Column 0 of the products holds Bᵀx too, but H is only ever multiplied by S, which is zero there.
         return cls(moments.weights, y, np.einsum("ija,ia->ij", products, y), -products, s)
 
 
 def score_slopes(part: Statistics, parameters: Parameters) -> Array:
     """(curves, d, parameters): how each ẑ moves with ``parameters.flat()``."""
-    _, y, g, h, s = _Terms.of(part, parameters)
-    scatter = s[:, 1 : parameters.n_components + 1]
-    slopes = scatter[:, :, None, :] * g[:, None, :, None] - (scatter @ h.swapaxes(1, 2))[..., None] * y[:, None, None]
-    return np.concatenate(
-        [slopes.reshape(*scatter.shape[:2], parameters.columns.size), -scatter @ y[..., None]], axis=2
-    )
+    moments, n, (p, width) = Moments.of(part, parameters), part.n_curves, parameters.columns.shape
+    d, products = parameters.n_components, moments.residual_products[:-1]
+    swept = moments.record.swept[pair_positions(d + 1)[1:], :n]  # the curves come last, so that products vectorise
+    y, scatter = np.vstack([np.ones(n), -swept[:, 0], part.covariates.T]), -swept[:, 1:]
+    slopes = np.empty((d, p * width + 1, n))
+    by_column = slopes[:, :-1].reshape(d, p, width, n)
+    np.multiply(np.einsum("abi,jbi->aji", scatter, products[:, 1 : d + 1])[:, :, None], y, out=by_column)
+    by_column[:, :, 1 : d + 1] += scatter[:, None] * np.einsum("jai,ai->ji", products, y)[:, None]
+    slopes[:, -1] = -np.einsum("abi,bi->ai", scatter, y[1 : d + 1])
+    return slopes.transpose(2, 0, 1)
 
 
 def missing_information(statistics: Statistics, parameters: Parameters) -> Array:
     """What not knowing the scores and the weights takes from the information about the flattened coefficients."""
     p, width = parameters.columns.shape
     straight, crossed = np.zeros((p * p, width * width)), np.zeros((p * width, p * width))
-    for part in statistics.parts(NUMBERS_AT_ONCE // p**2):
+    for part in statistics.parts(min(NUMBERS_AT_ONCE // p**2, _IN_CACHE)):
         if not part.included.any():
             continue
-        part = part.subset(np.flatnonzero(part.included))
+        part = part if part.included.all() else part.subset(np.flatnonzero(part.included))
         (u, y, g, h, s), n = _Terms.of(part, parameters), part.n_curves
         counts, squares, f = part.counts[:n], y[:, :, None] * y[:, None], h @ s
         weighted, damping = counts * u, counts * u**2 / (parameters.nu + part.sizes)  # the second is u/(ν + distance)

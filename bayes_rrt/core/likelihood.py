@@ -11,14 +11,12 @@ from ..kernels.expectation import (
     NO_WEIGHTS,
     Expectation,
     Record,
-    curve_gradients_kernel,
     expectation_kernel,
     gradient_kernel,
     new_record,
 )
-from ..kernels.latents import hidden_information
 from ..kernels.mixture import JOINT, Tails
-from ..kernels.projection import pair
+from ..kernels.projection import gram_products
 from .parameters import Parameters
 from .statistics import SHARD, Statistics
 
@@ -75,34 +73,45 @@ class Moments(NamedTuple):
         return -swept[:, 1:, 0], -swept[:, 1:, 1:]
 
     @property
+    def residual_products(self) -> Array:
+        """(1 + p, columns, curves): each basis function and then x, times x − Bθ and each −Bξ_k, over σ²."""
+        packed, columns = self.statistics.packed, self.parameters.columns
+        augmented = np.vstack([-columns, np.eye(1, columns.shape[1])]) / self.parameters.noise_variance
+        return gram_products(packed.features, packed.left, packed.right, augmented)[..., : self.statistics.n_curves]
+
+    @property
     def gradients(self) -> Array:
         """(curves, parameters): each curve's term of the estimating equations, the paper's ψ.
 
         It is 0 for a curve that is not included, whose values may be too large to multiply.
         """
-        statistics, parameters = self.statistics, self.parameters
-        moments = np.ascontiguousarray(self.record.moments[:, : statistics.n_curves])
-        gradients = curve_gradients_kernel(statistics.packed, moments, parameters.columns, parameters.noise_variance)
-        gradients[~statistics.included] = 0.0
-        return gradients
+        statistics, columns = self.statistics, self.parameters.columns
+        moments = self.record.moments[pair_positions(columns.shape[1]), : statistics.n_curves] * statistics.included
+        slopes = np.einsum("jbi,abi->jai", self.residual_products, moments)
+        flat = slopes[:-1].reshape(columns.size, -1)
+        by_variance = 0.5 * (slopes[-1, 0] - columns.ravel() @ flat - statistics.sizes * statistics.included)
+        return np.vstack([flat, by_variance]).T
 
     @property
     def mean_gradients(self) -> Array:
         """(curves, p): weight · BᵀΣ⁻¹(x − Bθ)."""
-        return self.gradients[:, : -1 : self.parameters.columns.shape[1]]
+        statistics, width = self.statistics, self.parameters.columns.shape[1]
+        moments = self.record.moments[pair_positions(width)[0], : statistics.n_curves]
+        return np.where(statistics.included, np.einsum("jbi,bi->ji", self.residual_products[:-1], moments), 0.0).T
 
     def mean_information(self, factors: Array | None = None) -> Array:
         """Σ factor_i · weight_i · B_iᵀΣ_i⁻¹B_i. Along a component it is far less than if the scores were known."""
-        statistics, variance = self.statistics, self.parameters.noise_variance
+        statistics, variance, d = self.statistics, self.parameters.noise_variance, self.parameters.n_components
         if factors is None:
             gram, weights = statistics.grams(self.sums.totals[:1])[0], statistics.counts * self.record.moments[0]
         else:
             weighted = statistics.including(self.weights * factors)
-            gram, weights = weighted.gram, weighted.counts.copy()
-        loadings = self.parameters.coefficients[:, 1:].copy()
-        return (
-            gram - hidden_information(statistics.packed, weights, loadings, self.record.swept) / variance
-        ) / variance
+            gram, weights = weighted.gram, weighted.counts
+        packed, loadings = statistics.packed, self.parameters.coefficients[:, 1:].copy()
+        products = gram_products(packed.features, packed.left, packed.right, np.vstack([loadings, np.zeros(d)]))[:-1]
+        scatter = -weights * self.record.swept[pair_positions(d + 1)[1:, 1:]]
+        hidden = np.einsum("jbi,abi->jai", products, scatter).reshape(len(gram), -1) @ products.reshape(len(gram), -1).T
+        return (gram - hidden / variance) / variance
 
 
 def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
@@ -114,7 +123,8 @@ def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
 @cache
 def pair_positions(size: int) -> Array:
     """(size, size): where each entry of a symmetric matrix is among its pairs."""
-    return frozen([[pair(a, b) for b in range(size)] for a in range(size)])
+    larger, smaller = np.sort(np.indices((size, size)), axis=0)[::-1]
+    return frozen(larger * (larger + 1) // 2 + smaller)
 
 
 def value_and_gradient(statistics: Statistics, parameters: Parameters, tails: Tails) -> tuple[float, Array]:

@@ -94,6 +94,12 @@ class Space:
     def positions(self, times: Array) -> Array:
         return unit_positions(times, (self.start, self.stop), self.basis.periodic)
 
+    def live(self, times: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """The columns of :meth:`design` that are not zero in each row, and their entries."""
+        check_count(derivative, f"derivative (splines of degree {self.basis.degree})", 0, self.basis.degree)
+        functions, heights = self.basis.live(self.positions(times), derivative)
+        return functions, heights / self.width**derivative if derivative else heights
+
     def design(self, times: Array, derivative: int = 0) -> Array:
         """The basis, or its derivative in the user's unit of time: (len(times), p)."""
         check_count(derivative, f"derivative (splines of degree {self.basis.degree})", 0, self.basis.degree)

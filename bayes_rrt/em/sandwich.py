@@ -7,6 +7,7 @@ and separate tails.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from itertools import combinations
 from typing import NamedTuple
 
@@ -17,14 +18,14 @@ from ..core.curvature import missing_information
 from ..core.latents import latents
 from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
-from ..core.statistics import Statistics
+from ..core.statistics import PART, Statistics
 from ..core.terms import leverages
 from ..errors import FitWarning, warn
 from ..kernels.mixture import JOINT
 from .solver import Objective, whitening
 
 _STEP = 0.01  # for differences of the analytic gradient, in standard errors
-_FEW_PARAMETERS = 100  # up to here differences are as quick as the closed form
+_FEW_PARAMETERS = 100  # up to here, and for few curves, differences are as quick as the closed form
 
 
 class Sandwich(NamedTuple):
@@ -70,7 +71,10 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
         steps = steps @ np.linalg.qr(along, mode="complete")[0][:, len(turns) :]
 
     curvature = _curvature(objective, parameters, steps)
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    curvature = (curvature + curvature.T) / 2
+    with suppress(np.linalg.LinAlgError):
+        return linalg.solve_triangular(np.linalg.cholesky(curvature), steps.T, lower=True).T
+    values, vectors = np.linalg.eigh(curvature)
     if values[0] <= 0:
         warn(
             "The likelihood is flat or not at a maximum in some direction, so sandwich intervals are unreliable. "
@@ -89,7 +93,7 @@ def _curvature(objective: Objective, parameters: Parameters, steps: Array) -> Ar
         return (back - forth) / (2 * _STEP)
 
     has_closed_form = objective.tails is JOINT and objective.source is None and objective.penalty.is_uniform
-    if not has_closed_form or len(flat) <= _FEW_PARAMETERS:
+    if not has_closed_form or (len(flat) <= _FEW_PARAMETERS and objective.statistics.n_curves <= PART):
         return np.array([change(step) for step in steps.T]) @ steps
     matrix, error = np.empty((len(flat), len(flat))), (2 / objective.statistics.n_observations) ** 0.5
     matrix[:-1, :-1] = objective.information(parameters) - missing_information(objective.statistics, parameters)

@@ -116,12 +116,14 @@ def cap_on_components(problem: Problem, objective: Objective) -> int:
 def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterator[Stage]:
     knots = plural(len(problem.space.basis.interior), "knot")
     progress.step(f"{knots}, 0 components")
-    solution = solve_stage(problem, objective, first_start(problem))
+    solution, at_saddle = solve_stage(problem, objective, first_start(problem)), False
     while True:
         yield Stage(solution, solution.df, objective.statistics.n_included, _is_supported(objective, solution))
         progress.step(f"{knots}, {plural(solution.parameters.n_components + 1, 'component')}")
         climb = partial(solve_stage, problem, objective, smoothing=solution.smoothing)
-        solution = with_another_component(objective, solution, climb)
+        solution, at_saddle = with_another_component(
+            objective, solution, climb, at_saddle and is_automatic(problem.settings)
+        )
 
 
 def search(problem: Problem, objective: Objective, options: Options) -> Search:
@@ -193,4 +195,4 @@ def _next_fit(first: Parameters, before: Solution | None, objective: Objective) 
     """Of a fold's sequence, at the ν of ``first``."""
     if before is None:
         return solve(objective, first)
-    return with_another_component(objective, before, lambda start: solve(objective, start._replace(nu=first.nu)))
+    return with_another_component(objective, before, lambda start: solve(objective, start._replace(nu=first.nu)))[0]

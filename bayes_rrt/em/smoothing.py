@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, linalg
 from ..core.basis import Basis
 from ..core.likelihood import Moments, expectation, mean_information, pair_positions
 from ..core.parameters import Parameters
@@ -24,13 +24,13 @@ from ..core.penalty import to_axes
 from ..core.settings import learns_smoothing, working_nu
 from ..kernels.expectation import Expectation
 from ..kernels.mixture import JOINT
-from ..kernels.penalty import marginal_likelihoods
 from ..observation.problem import Problem
 from .solver import Objective, Scaling, Solution, solve
 
 _FACTORS = np.exp(np.linspace(-4, 4, 65))  # by which one round may move α
 _STARTING_MODES = 8  # supple enough not to flatten a function before it has formed
 _ROUNDS = 30
+_ALIKE = 1e-9
 
 
 class Modes(NamedTuple):
@@ -100,16 +100,30 @@ def _regressions(objective: Objective, parameters: Parameters, learned: bool = T
 
 def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
     """``information`` is (k, p, p), and ``functions`` (p, k)."""
+    sizes = np.trace(information, axis1=1, axis2=2)
+    shapes = information[1:] / sizes[1:, None, None]
+    if len(shapes) > 1 and np.abs(shapes - shapes[0]).max() < _ALIKE * shapes[0].max():
+        # Where all curves have the same times, the loadings' matrices are multiples of one, and share its modes.
+        spectrum, weights, axes = (
+            field[np.minimum(np.arange(len(sizes)), 1)] for field in _pencils(basis, information[:2])
+        )
+        spectrum[1:] *= sizes[1] / sizes[1:, None]
+    else:
+        spectrum, weights, axes = _pencils(basis, information)
+    roughness = weights * (functions.T[:, None] @ axes)[:, 0] ** 2
+    return Modes(spectrum[:, basis.n_unpenalised :], roughness[:, basis.n_unpenalised :])
+
+
+def _pencils(basis: Basis, information: Array) -> tuple[Array, Array, Array]:
+    """Each mode's spectrum, the roughness of its unit coordinate, and the map from coefficients to coordinates."""
     size = np.trace(information, axis1=1, axis2=2)[:, None, None]
     balance = 1e-3 * size / np.trace(basis.roughness)  # keeps the pencil definite across a gap
     rough = balance * basis.roughness
     root = np.linalg.cholesky(information + rough + 1e-13 * size * np.eye(basis.size))
-    inverse = np.linalg.inv(root)
+    inverse = np.array([linalg.lapack.dtrtri(own, lower=True)[0] for own in root])
     shares, vectors = np.linalg.eigh(inverse @ rough @ inverse.transpose(0, 2, 1))
     shares = shares.clip(1e-16, 1 - 1e-15)  # anything beyond is rounding error
-    coordinates = (functions.T[:, None] @ root @ vectors)[:, 0]
-    modes = (shares / (1 - shares), shares * coordinates**2)
-    return Modes(*((field / balance[:, 0])[:, basis.n_unpenalised :] for field in modes))
+    return shares / (1 - shares) / balance[:, 0], shares / balance[:, 0], root @ vectors
 
 
 def learn_smoothing(
@@ -194,6 +208,13 @@ def _first_smoothing(basis: Basis, start: _Regressions, earlier: Array | None) -
         smoothing[0] = min(smoothing[0], earlier[0])
         smoothing[1:] = np.minimum(smoothing[1:], earlier[1:].min(initial=np.inf))
     return smoothing
+
+
+def marginal_likelihoods(alphas: Array, spectrum: Array, squares: Array) -> Array:
+    """Twice the log marginal likelihood of each α, up to a constant."""
+    odds = 2 * alphas[:, None] * spectrum
+    shrinkage = odds / (1 + odds)
+    return np.log(shrinkage.clip(1e-200)).sum(axis=1) - shrinkage @ squares
 
 
 def _likeliest(spectrum: Array, roughness: Array, alpha: float) -> float:

@@ -36,10 +36,19 @@ def _constant_start(parameters: Parameters, gram: Array) -> Parameters:
     return _with_loading(parameters, np.full(len(gram), math.sqrt(last / 2)))
 
 
-def with_another_component(objective: Objective, before: Solution, climb: Callable[[Parameters], Solution]) -> Solution:
+def with_another_component(
+    objective: Objective, before: Solution, climb: Callable[[Parameters], Solution], at_saddle: bool = False
+) -> tuple[Solution, bool]:
+    """The fit, and whether a constant was a saddle point. Once it is one it stays so, and need not be tried again."""
+    if at_saddle and (loading := _steepest_loading(objective, before.parameters, _penalty(objective, before))).any():
+        return climb(_with_loading(before.parameters, loading)), True
     solution = climb(_constant_start(before.parameters, objective.penalty.gram))
     start = _way_off_saddle(objective, before, solution)
-    return solution if start is None else climb(start)
+    return (solution, False) if start is None else (climb(start), True)
+
+
+def _penalty(objective: Objective, before: Solution) -> Array:
+    return before.smoothing[-1] * objective.penalty.relative[:, 1:2] * objective.penalty.roughness
 
 
 def _way_off_saddle(objective: Objective, before: Solution, after: Solution) -> Parameters | None:
@@ -50,7 +59,7 @@ def _way_off_saddle(objective: Objective, before: Solution, after: Solution) -> 
     """
     if after.log_likelihood - before.log_likelihood > len(before.parameters.coefficients) / 2:
         return None
-    penalty = before.smoothing[-1] * objective.penalty.relative[:, 1:2] * objective.penalty.roughness
+    penalty = _penalty(objective, before)
     loading = _steepest_loading(objective, before.parameters, penalty)
     start = _with_loading(before.parameters, loading)
     cost = loading @ penalty @ loading

@@ -15,7 +15,7 @@ from .smoothing import Modes, find_modes, has_smoothing_to_learn, learn_smoothin
 from .solver import Objective, Solution, solve
 
 NU_RANGE = (0.25, 1000.0)  # beyond the upper end, the Normal model is taken
-_ROUGH_TOL = 1e-4
+_ROUGH_TOL = 1e-4  # for each curve, or for every ten points of longer ones
 _ROUGH_ITERATIONS = 600
 
 
@@ -48,7 +48,10 @@ def solve_stage(problem: Problem, objective: Objective, start: Parameters, smoot
 
 
 def roughened(objective: Objective) -> Objective:
-    return replace(objective.roughly(_ROUGH_TOL), max_iter=min(objective.max_iter, _ROUGH_ITERATIONS))
+    points = objective.statistics.n_observations / objective.statistics.n_included
+    return replace(
+        objective.roughly(_ROUGH_TOL * max(points / 10, 1.0)), max_iter=min(objective.max_iter, _ROUGH_ITERATIONS)
+    )
 
 
 def with_smoothing_by_outcome(problem: Problem, objective: Objective, d: int) -> Objective:

@@ -1,6 +1,7 @@
 """The E step's sums with the log-likelihood, from which its gradient follows by Fisher's identity.
 
-EM, NUTS, the PyMC graph and the sandwich all go through :func:`expectation_kernel`.
+EM and the sandwich go through :func:`expectation_kernel`. So do NUTS and the compiled PyMC graph, unless the weights
+of single observations move with the parameters; rows.py is for that.
 """
 
 from typing import NamedTuple
@@ -146,24 +147,6 @@ def gradient_kernel(
         for a in range(slope.shape[1]):
             slope[j, a] /= noise_variance
     return slope, 0.5 * (residual / noise_variance - n_observations)
-
-
-@kernel
-def curve_gradients_kernel(packed: Packed, moments: Array, coefficients: Array, noise_variance: float) -> Array:
-    columns = coefficients.shape[1]
-    gradients = np.empty((moments.shape[1], coefficients.size + 1))
-    totals = np.empty((len(moments), len(packed.left)))
-    for curve in range(len(gradients)):
-        for row in range(len(moments)):
-            for f in range(totals.shape[1]):
-                totals[row, f] = moments[row, curve] * packed.features[curve // LANES, f, curve % LANES]
-        slopes, gradients[curve, -1] = gradient_kernel(
-            packed, totals, packed.sizes[curve], coefficients, noise_variance
-        )
-        for j in range(len(slopes)):
-            for a in range(columns):
-                gradients[curve, j * columns + a] = slopes[j, a]
-    return gradients
 
 
 class Pullback(NamedTuple):

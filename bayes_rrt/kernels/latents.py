@@ -8,7 +8,7 @@ import numpy as np
 from .._support import Array
 from .covariates import fold
 from .features import LANES, Packed
-from .jit import helper, kernel
+from .jit import kernel
 from .joint import DENSITY
 from .mixture import (
     GIVEN,
@@ -24,7 +24,7 @@ from .mixture import (
     place_nodes,
     score_distance,
 )
-from .projection import feature_map, pair, project
+from .projection import feature_map, project
 
 
 class Latents(NamedTuple):
@@ -111,42 +111,3 @@ def latents_kernel(
                 scores[i, a] += vectors[a, k] * coordinate
                 for b in range(d if len(scatter) else 0):
                     scatter[i, a, b] += vectors[a, k] * vectors[b, k] * shrinkage
-
-
-@kernel
-def hidden_information(packed: Packed, weights: Array, loadings: Array, swept: Array) -> Array:
-    """Σ weight · BᵀBΞ V⁻¹ ΞᵀBᵀB: σ⁴ times what not knowing the scores takes from the information on the mean.
-
-    ``weights`` and the ``swept`` of a ``Record`` fill whole blocks.
-    """
-    (p, d), features = loadings.shape, packed.features
-    total, projected, weighted = np.zeros((p, p)), np.empty((p, d, LANES)), np.empty((d, LANES))
-    lanes = features.shape[2]
-    for block in range(len(features)):
-        projected.fill(0.0)
-        for f in range(len(packed.left)):
-            j, k = packed.left[f], packed.right[f]
-            for a in range(d if k < p else 0):
-                _add_times(projected[j, a], loadings[k, a], features[block, f])
-                _add_times(projected[k, a], loadings[j, a], features[block, f])
-        own = slice(block * LANES, (block + 1) * LANES)
-        for j in range(p):
-            weighted.fill(0.0)
-            for a in range(d):
-                for b in range(d):
-                    weight, scatter = weights[own], swept[pair(a + 1, b + 1), own]
-                    for lane in range(lanes):
-                        weighted[a, lane] -= weight[lane] * scatter[lane] * projected[j, b, lane]
-            for k in range(j + 1):
-                entry = 0.0
-                for a in range(d):
-                    for lane in range(lanes):
-                        entry += weighted[a, lane] * projected[k, a, lane]
-                total[j, k] = total[k, j] = total[j, k] + entry
-    return total
-
-
-@helper
-def _add_times(total: Array, factor: float, terms: Array) -> None:
-    for i in range(len(total)):
-        total[i] += factor * terms[i]

@@ -15,8 +15,16 @@ import numpy as np
 from .._support import Array
 from .jit import Fields, helper, kernel
 from .penalty import Penalty, with_pilot
-from .projection import normal_matrix, pair, residual_sum
-from .small_matrices import diagonalise, from_spectrum, inner_products, product, solve_in_place, square_root
+from .projection import pair, residual_sum
+from .small_matrices import (
+    diagonalise,
+    from_spectrum,
+    inner_products,
+    product,
+    row_origins,
+    solve_in_place,
+    square_root,
+)
 
 
 class Rules(NamedTuple):
@@ -138,50 +146,65 @@ def _mean_weights(
 def _least_squares(
     left: Array, right: Array, totals: Array, coefficients: Array, variance: float, alphas: Array, penalty: Penalty
 ) -> Array:
-    (p, columns), roughness, constant = coefficients.shape, penalty.roughness, penalty.constant
+    """The normal matrix is Σ B_iᵀB_i ⊗ E[u y yᵀ], with the coefficients flattened, plus the penalty."""
+    (p, columns), roughness, edges = coefficients.shape, penalty.roughness, penalty.edges
     slope = residual_sum(left, right, totals, coefficients)[1]
     rough = product(roughness, with_pilot(penalty.pilot, coefficients))
-    updated, shapes = np.empty((p, columns)), columns - len(constant)
-    for outcome in range(len(penalty.edges) - 1):
-        first, last = penalty.edges[outcome], penalty.edges[outcome + 1]
-        matrix, size = normal_matrix(left, right, totals, first, last, columns), last - first
-        step = np.empty(len(matrix))
+    unknowns = _unknowns(edges, penalty.constant, columns)
+    first = _skyline(left, right, unknowns)
+    origins, step = row_origins(first), np.zeros(p * columns)
+    entries = np.zeros(origins[-1] + len(step))
+    for f in range(len(left)):
+        for a in range(columns if right[f] < p else 0):
+            for b in range(columns):
+                row, column = unknowns[left[f], a], unknowns[right[f], b]
+                total = totals[np.uintp(pair(a, b)), f] * (2.0 if row == column else 1.0)
+                entries[np.uintp(origins[np.uintp(max(row, column))] + min(row, column))] += total
+    for outcome in range(len(edges) - 1):
+        start, stop = edges[outcome], edges[outcome + 1]
         for a in range(columns):
             # Damping the step, not the estimate, keeps a coefficient that a fold has no data for where it was.
-            damping, stiffness = 0.0, 2 * variance * alphas[a] * penalty.relative[first, _group(a, shapes)]
-            for row in range(a, len(step), columns):
-                damping += 1e-13 * matrix[row, row] / size
-            for j in range(size):
+            damping, group = 0.0, _group(a, len(penalty.smoothing))
+            stiffness = 2 * variance * alphas[a] * penalty.relative[start, group]
+            for row in range(start * columns + a, stop * columns, columns):
+                damping += 1e-13 * entries[origins[row] + row] / (stop - start)
+            for j in range(start, stop):
                 row = j * columns + a
-                step[row] = slope[first + j, a] - stiffness * rough[first + j, a]
-                matrix[row, row] += damping
-                for k in range(size if stiffness > 0 else 0):
-                    if roughness[first + j, first + k] != 0.0:
-                        matrix[row, k * columns + a] += stiffness * roughness[first + j, first + k]
-        for a in range(shapes, columns):
-            if constant[a - shapes]:
-                _merge(matrix, step, a, columns)
-        solve_in_place(matrix, step)
-        for j in range(size):
-            for a in range(columns):
-                merged = a >= shapes and constant[a - shapes]
-                updated[first + j, a] = coefficients[first + j, a] + step[(size - 1 if merged else j) * columns + a]
+                step[unknowns[j, a]] += slope[j, a] - stiffness * rough[j, a]
+                entries[origins[row] + row] += damping
+                for k in range(j - (row - first[row]) // columns, j + 1):
+                    entries[origins[row] + k * columns + a] += stiffness * roughness[j, k]
+    solve_in_place(entries, first, step)
+    updated = np.empty((p, columns))
+    for j in range(p):
+        for a in range(columns):
+            updated[j, a] = coefficients[j, a] + step[unknowns[j, a]]
     return updated
 
 
 @helper
-def _merge(matrix: Array, vector: Array, a: int, columns: int) -> None:
-    """Make one unknown of all those of column ``a``. It comes last among them, which keeps the band."""
-    last = len(vector) - columns + a
-    for row in range(a, last, columns):
-        for k in range(len(vector)):
-            matrix[last, k] += matrix[row, k]
-            matrix[row, k] = 0.0
-        for k in range(len(vector)):
-            matrix[k, last] += matrix[k, row]
-            matrix[k, row] = 0.0
-        vector[last] += vector[row]
-        matrix[row, row], vector[row] = 1.0, 0.0
+def _unknowns(edges: Array, constant: Array, columns: int) -> Array:
+    """(p, columns): each coefficient's row. Those of a constant effect share their last, which keeps the band."""
+    unknowns, shapes = np.zeros((edges[-1], columns), np.int64), columns - len(constant)
+    for outcome in range(len(edges) - 1):
+        for j in range(edges[outcome], edges[outcome + 1]):
+            for a in range(columns):
+                unknowns[j, a] = (edges[outcome + 1] - 1 if a >= shapes and constant[a - shapes] else j) * columns + a
+    return unknowns
+
+
+@helper
+def _skyline(left: Array, right: Array, unknowns: Array) -> Array:
+    """For each row of the normal matrix, its first column that is not zero."""
+    p, columns = unknowns.shape
+    first = np.zeros(p * columns, np.int64)
+    for row in range(len(first)):
+        first[row] = row
+    for f in range(len(left)):
+        for a in range(columns if right[f] < p else 0):
+            row = unknowns[max(left[f], right[f]), a]
+            first[row] = min(first[row], min(left[f], right[f]) * columns)
+    return first
 
 
 @helper
@@ -193,16 +216,16 @@ def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Arra
         if not constant[k]:
             known[count] = d + 1 + k
             count += 1
-    system, shifts = np.zeros((count * d, count * d)), np.empty(count * d)
+    system, shifts = np.zeros(pair(count * d, 0)), np.empty(count * d)
     for k in range(count):
         alpha, group = 2 * alphas[known[k]], _group(known[k], d + 1)
         for a in range(d):
             shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - alpha * roughness[group, a + 1, known[k]]
-            for b in range(d):
-                system[k * d + a, k * d + b] = alpha * roughness[group, a + 1, b + 1]
-            for j in range(count):
-                system[k * d + a, j * d + a] += score_totals[pair(known[k], known[j])]
-    solve_in_place(system, shifts)
+            for b in range(a + 1):
+                system[pair(k * d + a, k * d + b)] = alpha * roughness[group, a + 1, b + 1]
+            for j in range(k + 1):
+                system[pair(k * d + a, j * d + a)] += score_totals[pair(known[k], known[j])]
+    solve_in_place(system, np.zeros(count * d, np.int64), shifts)
     change, centred, totals = np.zeros((columns, columns)), np.zeros((columns, d)), np.empty((columns, columns))
     for a in range(columns):
         change[a, a] = 1.0

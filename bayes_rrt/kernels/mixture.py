@@ -31,7 +31,7 @@ class Scratch(NamedTuple):
     vectors: Array  # (d, d): the eigenbasis
     gains: Array  # (d,): eigenvalues of ΞᵀBᵀBΞ/σ²; 0 where the curve says nothing about a score
     projections: Array  # (d,): ΞᵀBᵀ(x − Bθ)/σ² in the eigenbasis
-    shrinkage: Array  # (d,)
+    by_node: Array  # (5 + 2d, _MAX_NODES): rows that let sums over the nodes vectorise
     nodes: Array  # (_MAX_NODES, 4)
     sums: Array  # (2, 1 + d, 1 + d): E[u y yᵀ] in the eigenbasis, under each weight
 
@@ -39,7 +39,8 @@ class Scratch(NamedTuple):
 @helper
 def new_scratch(d: int) -> Scratch:
     nodes, sums = np.empty((_MAX_NODES, 4)), np.empty((2, d + 1, d + 1))
-    return Scratch(np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d), np.empty(d), nodes, sums)
+    by_node = np.empty((5 + 2 * d, _MAX_NODES))
+    return Scratch(np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d), by_node, nodes, sums)
 
 
 @helper
@@ -71,7 +72,7 @@ def score_distance(gains: Array, projections: Array, ratio: float) -> tuple[floa
     for k in range(len(gains)):
         if gains[k] > 0.0:
             determinant *= 1 + ratio * gains[k]
-            distance += projections[k] ** 2 / gains[k] / (1 + ratio * gains[k])
+            distance += projections[k] ** 2 / (gains[k] * (1 + ratio * gains[k]))
     return distance, determinant
 
 
@@ -146,24 +147,28 @@ def _integrate_ratio(
 def node_moments(count: int, scratch: Scratch, lane: int, noise: Array, score: Array) -> float:
     """Write E[u y yᵀ] under the noise weight and under the score weight; return the slope in ν."""
     gains, projections, nodes, vectors = scratch.gains, scratch.projections, scratch.nodes, scratch.vectors
-    sums, shrinkage = scratch.sums, scratch.shrinkage
-    d, slope = len(gains), 0.0
-    sums.fill(0.0)
+    sums, by_node, d, slope = scratch.sums, scratch.by_node, len(gains), 0.0
+    masses, weights, ratios, ones = 0, 2, 3, 4  # rows; then come each score's mean, and each one's variance
     for node in range(count):
-        ratio, mass, weight = nodes[node, RATIO], nodes[node, MASS], nodes[node, WEIGHT]
+        ratio, mass = nodes[node, RATIO], nodes[node, MASS]
         slope += mass * nodes[node, NU_SLOPE]
-        share = mass / ratio
-        sums[NOISE, 0, 0] += mass * weight
-        sums[SCORE, 0, 0] += share * weight
-        for a in range(d):
-            shrinkage[a] = ratio / (1 + ratio * gains[a])
-            first = weight * shrinkage[a] * projections[a]
-            sums[NOISE, a + 1, 0] += mass * first
-            sums[SCORE, a + 1, 0] += share * first
-            for b in range(a + 1):
-                second = first * shrinkage[b] * projections[b] + (shrinkage[a] if a == b else 0.0)
-                sums[NOISE, a + 1, b + 1] += mass * second
-                sums[SCORE, a + 1, b + 1] += share * second
+        by_node[masses + NOISE, node], by_node[masses + SCORE, node] = mass, mass / ratio
+        by_node[weights, node], by_node[ratios, node], by_node[ones, node] = nodes[node, WEIGHT], ratio, 1.0
+    for a in range(1, d + 1):
+        gain, projection = gains[a - 1], projections[a - 1]
+        for node in range(count):
+            by_node[ones + d + a, node] = by_node[ratios, node] / (1 + by_node[ratios, node] * gain)
+        for node in range(count):
+            by_node[ones + a, node] = by_node[ones + d + a, node] * projection
+    for a in range(d + 1):
+        for b in range(a + 1):
+            under_noise, under_score, on_diagonal = 0.0, 0.0, 1.0 if 0 < a == b else 0.0
+            for node in range(count):
+                term = by_node[weights, node] * by_node[ones + a, node] * by_node[ones + b, node]
+                term += on_diagonal * by_node[ones + d + a, node]
+                under_noise += by_node[masses + NOISE, node] * term
+                under_score += by_node[masses + SCORE, node] * term
+            sums[NOISE, a, b], sums[SCORE, a, b] = under_noise, under_score
     _rotate_back(sums, NOISE, vectors, scratch.matrix, noise, lane)
     _rotate_back(sums, SCORE, vectors, scratch.matrix, score, lane)
     return slope
@@ -189,7 +194,7 @@ def _rotate_back(sums: Array, which: int, vectors: Array, half: Array, moments: 
 
 
 @helper
-def _digamma(x: float) -> float:
+def digamma(x: float) -> float:
     shift = 0.0
     while x < 12.0:
         shift -= 1 / x
@@ -207,7 +212,7 @@ def constants(sizes: Array, noise_variance: float, nu: float, tails: Tails) -> A
     density = slope = 0.0
     if heavy:
         log_scale += math.log(shape)
-        density, slope = math.lgamma(nu / 2), _digamma(nu / 2)
+        density, slope = math.lgamma(nu / 2), digamma(nu / 2)
         if tails is not None:
             density, slope = 2 * density + nu * math.log(2.0), slope + math.log(2.0)
     for i in range(len(sizes)):
@@ -215,5 +220,5 @@ def constants(sizes: Array, noise_variance: float, nu: float, tails: Tails) -> A
         table[DENSITY, i] = -half * log_scale
         if heavy:
             table[DENSITY, i] += math.lgamma(shape + half) - density
-            table[SLOPE, i] = (shape * (_digamma(shape + half) - slope) - half) / nu
+            table[SLOPE, i] = (shape * (digamma(shape + half) - slope) - half) / nu
     return table

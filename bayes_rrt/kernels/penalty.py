@@ -3,7 +3,6 @@
 The paper penalises φ_k. On ξ_k the penalty is quadratic in what EM updates, and α_k is the paper's over λ_k.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -86,23 +85,6 @@ def effect_penalty(penalty: Penalty, effects: Array) -> tuple[float, Array]:
             value += alpha * effects[j, k] * gradient[j, k]
             gradient[j, k] *= 2 * alpha
     return value, gradient
-
-
-@kernel
-def marginal_likelihoods(alphas: Array, spectrum: Array, squares: Array) -> Array:
-    """Twice the log marginal likelihood of each α, up to a constant; em/smoothing.py says what the modes are."""
-    values = np.zeros(len(alphas))
-    for k in range(len(alphas)):
-        pending = 1.0  # one logarithm serves many factors
-        for mode in range(len(spectrum)):
-            odds = 2 * alphas[k] * spectrum[mode]
-            shrinkage = odds / (1 + odds)
-            values[k] -= squares[mode] * shrinkage
-            pending *= max(shrinkage, 1e-200)
-            if pending < 1e-100 or mode == len(spectrum) - 1:
-                values[k] += math.log(pending)
-                pending = 1.0
-    return values
 
 
 @helper

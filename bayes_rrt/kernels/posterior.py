@@ -84,17 +84,38 @@ def _squeeze(geometry: Geometry, precision: Array, j: int, group: int) -> float:
     return math.sqrt(geometry.reference[j, group] / (geometry.information[j, group] + precision[j, group]))
 
 
-@kernel
-def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Array, Array]:
-    """The point, the coefficients in the modes, and the coefficients with any effects after them."""
-    point, p = geometry.origin.copy(), len(geometry.frame)
+@helper
+def point_at(x: Array, geometry: Geometry) -> Array:
+    point = geometry.origin.copy()
     for row in range(len(point)):
         shift = 0.0
-        for column in range(len(x)):
+        for column in range(geometry.whitening.shape[1]):
             shift += geometry.whitening[row, column] * x[column]
         point[row] += shift
-    q = len(prior.effect_precision)
-    columns = (len(point) - N_SCALARS) // p - q
+    return point
+
+
+@helper
+def pull_back(slope: Array, geometry: Geometry, size: int) -> Array:
+    """From the gradient in the point to that in x."""
+    gradient = np.zeros(size)
+    for row in range(len(slope)):
+        for column in range(geometry.whitening.shape[1]):
+            gradient[column] += geometry.whitening[row, column] * slope[row]
+    return gradient
+
+
+@kernel
+def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Array, Array]:
+    point = point_at(x, geometry)
+    modal, coefficients = coefficients_at(point, geometry, prior)
+    return point, modal, coefficients
+
+
+@helper
+def coefficients_at(point: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Array]:
+    """The coefficients in the modes, and the coefficients with any effects after them."""
+    p, q, columns = len(geometry.frame), len(prior.effect_precision), len(prior.extra.smoothing)
     raw = point[: p * columns].copy().reshape(p, columns)
     for a in range(1, columns - 1):  # the last diagonal entry may cross zero, as its Jacobian is 1
         raw[a - 1, a] = math.exp(raw[a - 1, a])
@@ -109,7 +130,7 @@ def unpack(x: Array, geometry: Geometry, prior: ScaledPrior) -> tuple[Array, Arr
         for a in range(columns + q):
             coefficients[j, a] = shapes[j, a] if a < columns else point[p * columns + j * q + a - columns]
         coefficients[j, 0] += prior.center[j]
-    return point, modal, coefficients
+    return modal, coefficients
 
 
 @helper
@@ -186,6 +207,28 @@ def _undo_rotation(value: float, point: Array, frame: Array, columns: int, by_mo
     return value
 
 
+@helper
+def add_priors(
+    point: Array,
+    modal: Array,
+    coefficients: Array,
+    geometry: Geometry,
+    prior: ScaledPrior,
+    extra: Penalty | None,
+    by_coefficient: Array,
+    nu_slope: float,
+    slope: Array,
+) -> float:
+    """All but that of σ, with the Jacobians. From the likelihood's slopes, it fills the ``slope`` in the point."""
+    value, nu = 0.0, math.exp(point[LOG_NU])
+    if extra is not None:
+        value -= _extra_cost(extra, prior.effect_precision, coefficients, by_coefficient, slope)
+    value = _scalar_priors(value, point, prior, min(modal.shape[1], 2), nu, nu_slope, slope)
+    by_mode = product(prior.modes.T.copy(), by_coefficient)
+    value = _mode_priors(value, point, modal, geometry, prior, by_mode, slope)
+    return _undo_rotation(value, point, geometry.frame, modal.shape[1], by_mode, slope)
+
+
 @kernel
 def log_posterior(
     x: Array, geometry: Geometry, prior: ScaledPrior, extra: Penalty | None, data: Data, tails: Tails
@@ -196,20 +239,9 @@ def log_posterior(
     variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
     first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
     found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, tails, weights, record[:])
-    sums, slope, cost = Expectation(*found), np.zeros(len(point)), 0.0
+    sums, slope = Expectation(*found), np.zeros(len(point))
     by_coefficient, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
-    if extra is not None:
-        cost = _extra_cost(extra, prior.effect_precision, coefficients, by_coefficient, slope)
-
-    value = sums.log_likelihood + (point[LOG_SD] - 0.5 * variance / prior.noise_sd**2 - cost)
+    value = sums.log_likelihood + point[LOG_SD] - 0.5 * variance / prior.noise_sd**2
     slope[LOG_SD] = 2 * variance_slope + 1 - variance / prior.noise_sd**2
-    value = _scalar_priors(value, point, prior, min(modal.shape[1], 2), nu, sums.nu_slope, slope)
-    by_mode = product(prior.modes.T.copy(), by_coefficient)
-    value = _mode_priors(value, point, modal, geometry, prior, by_mode, slope)
-    value = _undo_rotation(value, point, geometry.frame, modal.shape[1], by_mode, slope)
-
-    gradient = np.zeros(len(x))
-    for row in range(len(point)):
-        for column in range(len(x)):
-            gradient[column] += geometry.whitening[row, column] * slope[row]
-    return value, gradient
+    value += add_priors(point, modal, coefficients, geometry, prior, extra, by_coefficient, sums.nu_slope, slope)
+    return value, pull_back(slope, geometry, len(x))

@@ -104,17 +104,17 @@ def residual_sum(left: Array, right: Array, totals: Array, coefficients: Array) 
     return value, products[:p]
 
 
-@helper
-def normal_matrix(left: Array, right: Array, totals: Array, first: int, last: int, columns: int) -> Array:
-    """Σ B_iᵀB_i ⊗ E[u y yᵀ] for the functions from the first up to the last, with the coefficients flattened."""
-    matrix = np.zeros(((last - first) * columns, (last - first) * columns))
-    for f in range(len(left)):
-        j, k = left[f] - first, right[f] - first
-        if min(j, k) >= 0 and max(j, k) < last - first:
-            for a in range(columns):
-                row = np.uintp(j * columns + a)
-                for b in range(columns):
-                    column, total = np.uintp(k * columns + b), totals[np.uintp(pair(a, b)), f]
-                    matrix[row, column] += total
-                    matrix[column, row] += total
-    return matrix
+@kernel
+def gram_products(features: Array, left: Array, right: Array, augmented: Array) -> Array:
+    """(1 + p, columns, curves): each curve's (B, x)ᵀ(B, x) times ``augmented``. The curves fill whole blocks."""
+    lanes = features.shape[2]
+    products = np.zeros((len(augmented), augmented.shape[1], len(features) * lanes))
+    for block in range(len(features)):
+        first = np.uintp(block * lanes)
+        for f in range(len(left)):
+            for j, k in ((left[f], right[f]), (right[f], left[f])):
+                for a in range(augmented.shape[1]):
+                    factor = augmented[k, a]
+                    for lane in range(np.uintp(lanes)):
+                        products[j, a, first + lane] += factor * features[block, f, lane]
+    return products

@@ -107,32 +107,41 @@ def from_spectrum(values: Array, vectors: Array) -> Array:
 
 
 @helper
-def solve_in_place(matrix: Array, vector: Array) -> None:
-    """Cholesky solve that skips each row's leading zeros, so bands and cyclic bands cost linear time.
+def solve_in_place(entries: Array, first: Array, vector: Array) -> None:
+    """Cholesky solve of a skyline matrix, so that bands and cyclic bands cost linear time and memory.
 
-    The factor's diagonal is held inverted. Unsigned indices spare the inner loop a test for negative ones.
+    ``entries`` holds each row in turn, from column ``first`` to the diagonal. The factor's diagonal is held inverted.
+    Unsigned indices spare the inner loops a test for negative ones.
     """
-    size = len(vector)
-    first = np.zeros(size, np.int64)
+    size, origins = len(vector), row_origins(first)
     for i in range(size):
-        start = 0
-        while start < i and matrix[i, np.uint64(start)] == 0.0:
-            start += 1
-        first[i], value = start, vector[i]
-        for j in range(start, i + 1):
-            total = matrix[i, j]
-            for k in range(np.uint64(max(start, first[j])), np.uint64(j)):
-                total -= matrix[i, k] * matrix[j, k]
+        own, value = origins[i], vector[i]
+        for j in range(first[i], i + 1):
+            start, other = max(first[i], first[j]), origins[j]
+            total, left, right = entries[own + j], np.uintp(own + start), np.uintp(other + start)
+            for k in range(np.uintp(j - start)):
+                total -= entries[left + k] * entries[right + k]
             if j < i:
-                matrix[i, j] = total * matrix[j, j]
-                value -= matrix[i, j] * vector[j]
+                entries[own + j] = total * entries[other + j]
+                value -= entries[own + j] * vector[j]
             else:  # a pivot lost to rounding leaves its unknown at zero
-                matrix[i, i] = 1 / math.sqrt(total) if total > 0.0 else 0.0
-        vector[i] = value * matrix[i, i]
+                entries[own + i] = 1 / math.sqrt(total) if total > 0.0 else 0.0
+        vector[i] = value * entries[own + i]
     for i in range(size - 1, -1, -1):
-        vector[i] = value = vector[i] * matrix[i, i]
-        for j in range(np.uint64(first[i]), np.uint64(i)):
-            vector[j] -= matrix[i, j] * value
+        own = origins[i]
+        vector[i] = value = vector[i] * entries[own + i]
+        for j in range(first[i], i):
+            vector[np.uintp(j)] -= entries[np.uintp(own + j)] * value
+
+
+@helper
+def row_origins(first: Array) -> Array:
+    """Entry (i, j) of a skyline matrix is at ``origins[i] + j``."""
+    origins, count = np.zeros(len(first), np.int64), 0
+    for i in range(len(first)):
+        origins[i] = count - first[i]
+        count += i + 1 - first[i]
+    return origins
 
 
 @kernel

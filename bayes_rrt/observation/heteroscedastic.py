@@ -25,6 +25,7 @@ from ..core.space import Space, unit_positions
 from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.mixture import JOINT
+from ..kernels.row_posterior import Variances
 from ..kernels.small_matrices import times_by_curve
 from .noise import AddNormal, Climb, Draws, Noise
 
@@ -146,6 +147,11 @@ class HeteroscedasticNoise(Noise):
             return pt.sqrt(variance), noise_sd
         sds = pt.sqrt(variance + (curves.errors / space.scale) ** 2)
         return sds, pt.exp(pt.mean(pt.log(sds)))
+
+    def compiled(self, space: Space, curves: Curves) -> tuple[Variances, Array]:
+        known = np.zeros(len(curves.times)) + self.floor + (0.0 if curves.errors is None else curves.errors**2)
+        spline = (*self.basis.live(space.positions(curves.times)), np.ascontiguousarray(self.modes))
+        return Variances(*spline, known / space.scale**2, self.prior_sds, curves.errors is not None), self.shape
 
     def drawn(self, variances: Array, read: Callable[..., Array], space: Space, curves: Curves) -> tuple[Array, Draws]:
         shapes = read("noise_shape", len(self.shape)) if len(self.shape) else np.empty((len(variances), 0))

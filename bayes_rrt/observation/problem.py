@@ -34,6 +34,7 @@ from .residuals import RowSample, batches, representative, thinned
 from .rows import Rows
 from .transform import Transform, log_jacobians
 
+_DENSE_UP_TO = 24  # basis functions; with more, a sparse design multiplies faster
 NOISES: dict[str, type[Noise]] = {"constant": Noise, "varying": HeteroscedasticNoise}
 
 
@@ -194,7 +195,7 @@ class Problem:
         curves, statistics = thinned(self.fitted, chosen), self.statistics
         if len(curves.times) < len(self.fitted.times):
             statistics = _reduced(curves, self.space, self.noise, Weights(), None).including(statistics.counts[chosen])
-        rows = Rows.of(curves, self.space, dense=True)
+        rows = Rows.of(curves, self.space, dense=self.space.basis.size <= _DENSE_UP_TO)
         return RowSample(chosen, statistics, rows, self.noise.sds(rows))
 
 

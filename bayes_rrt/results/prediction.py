@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..data.curves import Curves, curve_of_rows, outcome_codes, outcome_labels
 from ..em.sandwich import symmetric_root
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve
+from ..kernels.trajectories import estimation_variances
 from ..limits import MAX_CELLS, check_size
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
@@ -32,18 +32,24 @@ class Batch(NamedTuple):
     """Some rows of the result."""
 
     curve: Array  # position within the part
-    design: Array  # of one outcome
-    block: slice  # that outcome's rows of the coefficients
+    functions: Array  # (rows, degree + 1): the rows of the coefficients on which each depends
+    heights: Array  # and their factors
     noise: Array  # of a new observation, relative to σ²; zeros for the trajectory itself
 
+    def design(self, p: int) -> Any:
+        from scipy.sparse import csr_array
 
-def _evaluate(curve: Array, coefficients: Array, design: Array) -> Array:
-    """From (curves, ..., p) to (rows, ...)."""
-    if coefficients.ndim == 2:
-        return np.einsum("rp,rp->r", design, coefficients[curve])
-    starts = np.flatnonzero(np.diff(curve, prepend=-1))
-    pieces = zip(np.split(design, starts[1:]), curve[starts], strict=True)
-    return np.concatenate([piece @ coefficients[own].T for piece, own in pieces])
+        starts = self.heights.shape[1] * np.arange(len(self.curve) + 1)
+        return csr_array((self.heights.ravel(), self.functions.ravel(), starts), shape=(len(self.curve), p))
+
+    def values(self, coefficients: Array) -> Array:
+        """From (curves, p) to (rows,), or from (curves, draws, p) to (rows, draws)."""
+        p = coefficients.shape[-1]
+        if coefficients.ndim == 2:
+            return np.einsum("rj,rj->r", self.heights, coefficients.take(self.functions + p * self.curve[:, None]))
+        starts = np.flatnonzero(np.diff(self.curve, prepend=-1))
+        pieces = zip(np.split(self.design(p).toarray(), starts[1:]), self.curve[starts], strict=True)
+        return np.concatenate([piece @ coefficients[own].T for piece, own in pieces])
 
 
 # For a part of the curves: a function from rows to their bounds, as departures from the estimate.
@@ -135,19 +141,33 @@ def trajectories(
         )
         for outcome, form in forms:
             scale, own = outcome.space.scale, first + np.flatnonzero(wanted.codes[first:last] == outcome.code)
-            whole = scale * (fitted[:, outcome.block] + outcome.space.pilot)
+            whole = fitted.copy()
+            whole[:, outcome.block] += outcome.space.pilot
             for rows in (own[start : start + _ROWS] for start in range(0, len(own), _ROWS)):
                 curve, times = wanted.curve[rows] - first_curve, wanted.times[rows]
                 errors = None if wanted.errors is None else wanted.errors[rows]
                 noises = problem.relative_noise(outcome, times, errors) if noise else np.zeros(len(rows))
-                estimate, design = form.linear(times, partial(_evaluate, curve, whole))
-                lower, upper = bounds(Batch(curve, design, outcome.block, noises))
+                estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
+                lower, upper = bounds(batch)
                 values[:, rows] = form.finished(
                     np.array([estimate, estimate + scale * lower, estimate + scale * upper])
                 )
         first_curve += part.n_curves
     labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times))
     return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)))
+
+
+def _estimated(
+    form: Form, outcome: Outcome, curve: Array, times: Array, noise: Array, coefficients: Array
+) -> tuple[Array, Batch]:
+    functions, heights = form.space.live(times, form.derivative)
+    batch = Batch(curve, functions + (outcome.block.start or 0), heights, noise)
+    estimate, heights = form.linear(
+        times,
+        lambda own: outcome.space.scale * batch._replace(heights=own).values(coefficients),
+        lambda order: batch.heights if order == form.derivative else form.space.live(times, order)[1],
+    )
+    return estimate, batch._replace(heights=heights)
 
 
 def plug_in_interval(
@@ -169,16 +189,16 @@ def plug_in_interval(
         curves = latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
         shift = curve_coefficients(part, calibrated, curves.scores) - fitted
-        of_estimate = estimation(part)
+        of_estimate, (sizes, size_codes) = estimation(part), np.unique(curves.sizes, return_inverse=True)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
-            loadings = rows.design @ calibrated.coefficients[rows.block, 1:]
-            variance = np.sum(loadings * times_by_curve(curves.score_scatter, rows.curve, loadings), axis=1)
+            loadings = rows.design(len(calibrated.coefficients)) @ calibrated.coefficients[:, 1:]
+            variance = np.einsum("ra,ra->r", loadings, times_by_curve(curves.score_scatter, rows.curve, loadings))
             variance += correction * calibrated.noise_variance * rows.noise
             variance = stretch[rows.curve] * variance + of_estimate(rows)
-            variance += _evaluate(rows.curve, shift[:, rows.block], rows.design) ** 2
-            df = 1 / (1 / (nu + curves.sizes) + (1 / noise_df if rows.noise.any() else 0.0))
-            reach = t_quantile(level, df)[rows.curve] * np.sqrt(variance)
+            variance += rows.values(shift) ** 2 if shift.any() else 0.0
+            df = 1 / (1 / (nu + sizes) + (1 / noise_df if rows.noise.any() else 0.0))
+            reach = t_quantile(level, df)[size_codes][rows.curve] * np.sqrt(variance)
             return -reach, reach
 
         return bounds
@@ -188,23 +208,16 @@ def plug_in_interval(
 
 def exact_variance(parameters: Parameters, covariance: Array, part: Statistics) -> Callable[[Batch], Array]:
     """By the delta method. An error in the parameters moves a trajectory directly, and through the curve's scores."""
-    from scipy.sparse import csr_array
-
     (p, width), scores = parameters.columns.shape, latents(part, parameters, JOINT).scores
-    slopes = score_slopes(part, parameters)
-    known = np.column_stack([np.ones(len(scores)), scores, part.covariates])
-    with_scores = (slopes.reshape(-1, len(covariance)) @ covariance).reshape(slopes.shape)
-    of_scores = with_scores @ slopes.swapaxes(1, 2)
-    crossed = np.einsum("idja,ia->idj", with_scores[..., :-1].reshape(*scores.shape, p, width), known)
-    of_columns = covariance[:-1, :-1].reshape(p, width, p, width)
+    slopes = score_slopes(part, parameters).transpose(1, 2, 0)
+    known, with_scores = np.column_stack([np.ones(len(scores)), scores, part.covariates]), covariance @ slopes
+    of_scores = np.ascontiguousarray(np.einsum("aci,bci->iab", with_scores, slopes))
+    by_column = with_scores[:, :-1].reshape(len(slopes), p, width, len(known))
+    crossed = np.ascontiguousarray(np.einsum("ajci,ci->iaj", by_column, np.ascontiguousarray(known.T)))
 
     def variance(rows: Batch) -> Array:
-        loadings, own = rows.design @ parameters.coefficients[rows.block, 1:], of_columns[rows.block, :, rows.block]
-        direct = (rows.design[:, :, None] * known[rows.curve, None]).reshape(len(loadings), -1)
-        through = times_by_curve(of_scores, rows.curve, loadings)
-        through += 2 * np.einsum("rdj,rj->rd", crossed[:, :, rows.block][rows.curve], rows.design)
-        moved = csr_array(direct) @ own.reshape(direct.shape[1], -1)
-        return (np.einsum("rc,rc->r", moved, direct) + np.einsum("rd,rd->r", through, loadings)).clip(0)
+        loadings = rows.design(p) @ parameters.coefficients[:, 1:]
+        return estimation_variances(*rows[:3], loadings, known, of_scores, crossed, covariance)
 
     return variance
 
@@ -219,7 +232,7 @@ def differenced_variance(parameters: Parameters, tails: Tails, covariance: Array
 
         errors = np.stack([coefficients(parameters.at(flat + step * direction)) for direction in root.T], axis=1)
         errors = (errors - coefficients(parameters)[:, None]) / step
-        return lambda rows: np.sum(_evaluate(rows.curve, errors[..., rows.block], rows.design) ** 2, axis=1)
+        return lambda rows: np.sum(rows.values(errors) ** 2, axis=1)
 
     return for_part
 
@@ -235,10 +248,7 @@ def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
-            drawn = (
-                _evaluate(rows.curve, errors[..., rows.block], rows.design)
-                + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
-            )
+            drawn = rows.values(errors) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
             lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1)
             return lower, upper
 

@@ -11,8 +11,9 @@ from bayes_rrt.core.likelihood import Moments, expectation, value_and_gradient
 from bayes_rrt.core.parameters import Parameters
 from bayes_rrt.core.penalty import make_penalty
 from bayes_rrt.em.preparation import prepare
+from bayes_rrt.em.smoothing import marginal_likelihoods
 from bayes_rrt.kernels.mixture import JOINT, SEPARATE
-from bayes_rrt.kernels.penalty import marginal_likelihoods, penalty_and_gradient
+from bayes_rrt.kernels.penalty import penalty_and_gradient
 from bayes_rrt.outliers.calibration import log_tail, q_values
 from tests import dense
 from tests.helpers import as_lists, differences
