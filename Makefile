@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 .PHONY: demo test slow lowest lint examples package benchmark notebooks figures docs
 
 demo: $(VENV)/.installed
-	$(BIN)/bayes-rrt fit --example pbc --bayes --out demo-output --overwrite
+	$(BIN)/bayes-rrt fit --example elnino --bayes --out demo-output --overwrite
 
 test: $(VENV)/.installed-test
 	$(PYTEST) --dist loadfile
@@ -43,7 +43,7 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m compileall -q bayes_rrt
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/calls.py
-	$(BIN)/python benchmarks/release.py $(DATA)
+	$(if $(DATA),$(BIN)/python benchmarks/everyday.py $(DATA))
 
 # The manual, the notebooks and the API reference. A broken link fails it.
 docs: $(VENV)/.installed

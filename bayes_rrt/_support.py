@@ -40,7 +40,8 @@ def median(values: Array) -> float:
 
 def spread_picks(count: int, among: int) -> Array:
     """Evenly spread positions. They depend on the order of the rows, so they must not steer a fit."""
-    return (np.arange(count) * GOLDEN % 1.0 * among).astype(int)
+    turns = np.arange(count) * GOLDEN
+    return ((turns - np.floor(turns)) * among).astype(int)
 
 
 def frozen(array: Any) -> Array:

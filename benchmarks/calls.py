@@ -24,7 +24,7 @@ from timing import medians
 import bayes_rrt as brt
 
 Job = Callable[[], Any]
-MOST_TIME, MOST_MEMORY = 13, 11  # targets for a tenfold step
+MOST_TIME = MOST_MEMORY = 12  # targets for a tenfold step
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -38,6 +38,10 @@ def fitting(curves: brt.Curves, reweight: bool = False, **settings: Any) -> Call
 
 def with_table(curves: brt.Curves) -> Job:
     return lambda: fitting(curves)().outliers()
+
+
+def with_predictions(curves: brt.Curves) -> Job:
+    return lambda: fitting(curves)().predict()
 
 
 def with_overview(curves: brt.Curves) -> Job:
@@ -91,6 +95,9 @@ CALLS: dict[str, tuple[Callable[[brt.Curves], Job], int]] = {  # with the usual 
     "log": (partial(with_transform, "log"), 1000),
     "auto_transform": (partial(with_transform, "auto"), 1000),
     "censored": (with_limit, 1000),
+    "separate_tails": (partial(fitting, tails="separate"), 1000),
+    "nu_auto": (partial(fitting, nu="auto"), 1000),
+    "predict": (with_predictions, 1000),
     "read_curves": (reading, 10_000),
     "sample": (sampling, 100),
 }

@@ -86,9 +86,9 @@ def scaling() -> None:
     jobs = [partial(ours, *as_lists(brt.simulate(n, seed=0).curves), threads=1) for n in sizes]
     times = medians(*jobs, repeats=5)
     for n, small, large in zip(sizes, times, times[1:], strict=False):
-        report(f"ten times the curves, from {n:,}", f"{small:.3f} s, {large:.3f} s", large / small, "≤13")
+        report(f"ten times the curves, from {n:,}", f"{small:.3f} s, {large:.3f} s", large / small, "≤12")
     small, large = (fit_time(brt.simulate(10**4, points=points, seed=0).curves) for points in (20, 200))
-    report("ten times the points, from 20", f"{small:.3f} s, {large:.3f} s", large / small, "≤13")
+    report("ten times the points, from 20", f"{small:.3f} s, {large:.3f} s", large / small, "≤12")
 
     curves = brt.simulate(10**5, seed=0).curves
     costs = [
@@ -105,7 +105,7 @@ def default_scaling() -> None:
         *(partial(default.fit, brt.simulate(n, points=10, seed=0).curves, progressbar=False) for n in sizes)
     )
     for n, small, large in zip(sizes, times, times[1:], strict=False):
-        report(f"the default fit, from {n:,} curves", f"{small:.2f} s, {large:.2f} s", large / small, "≤13")
+        report(f"the default fit, from {n:,} curves", f"{small:.2f} s, {large:.2f} s", large / small, "≤12")
 
 
 def _features(fit: brt.Fit) -> Any:

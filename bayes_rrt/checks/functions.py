@@ -58,7 +58,10 @@ def transform_cure(problem: Problem) -> str:
     if problem.settings.transform == "auto" or not problem.transform._is_identity:
         return "Try another transform=, and compare the fits by their BIC and their predictions."
     if least < 0:
-        return "Add a constant that makes the values positive, and set transform='auto'."
+        return (
+            "Set transform='auto' on positive values: the original ones if these are already transformed, and "
+            "otherwise these plus a constant."
+        )
     named = "logarithm of the values with transform='log'" if least > 0 else "root of the values with transform='sqrt'"
     return f"Fit the {named}, or let transform='auto' choose."
 
@@ -85,10 +88,10 @@ def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     is_average = parameters.nu == math.inf and isinstance(estimate.trimming, NoTrimming)
     if is_average or not parameters.n_components:
         return
-    scores, scatter = (field[curves.included] for field in Moments.of(curves, parameters).scores_and_scatter)
-    above = scores[:, 0] > 0
+    scores, scatter = Moments.of(curves, parameters).first_scores[:, curves.included]
+    above = scores > 0
     if not problem.censoring.is_exact:  # a curve that is censored throughout may lie on either side
-        above = special.ndtr(scores[:, 0] / np.sqrt(scatter[:, 0, 0]))
+        above = special.ndtr(scores / np.sqrt(scatter))
     share = max(above.mean(), 1 - above.mean())
     if share <= max(_ONE_SIDED, 0.5 + _CLEAR * 0.5 / math.sqrt(len(scores))):
         return

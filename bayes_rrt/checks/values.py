@@ -31,7 +31,8 @@ def warn_of_negative_limits(training: Curves, lower: Array) -> None:
 
 
 def discrete_values(curves: Curves) -> Iterator[Finding]:
-    times, values = (column[exact_rows(curves)] for column in (curves.times, curves.values))
+    exact = slice(None) if curves.censored is None else exact_rows(curves)
+    times, values = curves.times[exact], curves.values[exact]
     if len(values) > _MOST_VALUES:
         picks = spread_picks(_MOST_VALUES, len(values))
         times, values = times[picks], values[picks]

@@ -38,7 +38,7 @@ def latents(
         scores=np.zeros((n, d)),
         score_scatter=np.zeros((n if randomness is None else 0, d, d)),
     )
-    random = Randomness(*map(np.ascontiguousarray, randomness or (np.empty(0), np.empty(0), np.empty((0, d)))))
+    random = randomness and Randomness(*map(np.ascontiguousarray, randomness))
     tails, given = (tails, np.empty((2, 0))) if weights is None else (GIVEN, np.ascontiguousarray(weights))
     point = (parameters.columns, parameters.noise_variance, parameters.nu)
     statistics.over_shards(

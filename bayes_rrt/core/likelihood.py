@@ -33,7 +33,7 @@ def expectation_at(
     packed, counts, n_blocks = statistics.packed[:], statistics.counts, len(statistics.packed.features)
     rest = (columns, variance, nu, tails, NO_WEIGHTS, record[:])
     if n_blocks <= SHARD:
-        sums = Expectation._make(expectation_kernel(packed, counts, 0, n_blocks, *rest))
+        sums = Expectation(*expectation_kernel(packed, counts, 0, n_blocks, *rest))
     else:
         shards = statistics.over_shards(lambda first, last: expectation_kernel(packed, counts, first, last, *rest))
         sums = Expectation._make(map(sum, zip(*shards, strict=True)))
@@ -71,6 +71,11 @@ class Moments(NamedTuple):
         """The paper's ẑ and V⁻¹: (curves, d) and (curves, d, d)."""
         swept = self._by_curve(self.record.swept)
         return -swept[:, 1:, 0], -swept[:, 1:, 1:]
+
+    @property
+    def first_scores(self) -> Array:
+        """(2, curves): the first entry of each of those."""
+        return -self.record.swept[1:3, : self.statistics.n_curves]
 
     @property
     def residual_products(self) -> Array:

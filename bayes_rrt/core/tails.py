@@ -22,10 +22,11 @@ def median_factor(distances: Array, degrees: Array) -> float:
 def likeliest_tails(distances: Array, sizes: Array) -> tuple[float, float]:
     """Maximum-likelihood (ν, factor) of distance / (factor · m) ~ F(m, ν)."""
     start, half = median_factor(distances, sizes), sizes / 2
+    distinct, codes = np.unique(half, return_inverse=True)
 
     def loss(point: Array) -> float:
         nu, factor = math.exp(point[0]), start * math.exp(point[1])
-        shape = special.gammaln(nu / 2 + half) - special.gammaln(nu / 2) - half * math.log(nu * factor)
+        shape = (special.gammaln(nu / 2 + distinct) - special.gammaln(nu / 2) - distinct * math.log(nu * factor))[codes]
         return -float(np.mean(shape - (nu / 2 + half) * np.log1p(distances / (nu * factor))))
 
     bounds = [(math.log(0.5), math.log(1e4)), (-5, 5)]

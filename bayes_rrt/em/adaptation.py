@@ -49,9 +49,9 @@ def adapted_search(problem: Problem, options: Options) -> Adapted:
 
 def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
     best = latest = _guarded_search(problem, options)
-    while _may_add_knots(problem):
+    while _may_add_knots(problem) and (knots := _more_knots(latest)):
         missed = _missed(latest)
-        if missed < _MISSED or not (finer := _with_more_knots(latest)):
+        if missed < _MISSED or not (finer := _with_knots(latest.problem, knots)):
             break
         try:
             latest = _guarded_search(finer, options)
@@ -102,14 +102,17 @@ def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROU
     return Adapted(problem, found)
 
 
-def _with_more_knots(adapted: Adapted) -> Problem | None:
+def _more_knots(adapted: Adapted) -> tuple[float, ...]:
+    """Twice as many, or none if there can be no more."""
     problem, space = adapted.problem, adapted.problem.space
     room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
     count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, room)
     knots = at_quantiles(problem.schedule.positions, count, problem.schedule.step)
-    if len(knots) <= len(space.basis.interior):
-        return None
-    finer = problem.with_basis(shared_basis(knots, space.basis.degree, space.basis.periodic))
+    return knots if len(knots) > len(space.basis.interior) else ()
+
+
+def _with_knots(problem: Problem, knots: tuple[float, ...]) -> Problem | None:
+    finer = problem.with_basis(shared_basis(knots, problem.space.basis.degree, problem.space.basis.periodic))
     return finer if is_smoothed(problem.settings) or is_determined(finer) else None
 
 

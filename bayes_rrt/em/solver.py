@@ -18,7 +18,7 @@ from ..core.penalty import free_coordinates, stiffness, to_axes
 from ..core.statistics import Statistics
 from ..errors import DataError
 from ..kernels.expectation import Expectation
-from ..kernels.maximisation import Rules, maximisation
+from ..kernels.maximisation import Rules, maximisation, skyline_of
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
 from ..observation.problem import Problem
@@ -160,7 +160,9 @@ class _Steps:
             counts = (counts[0] + prior.n_included, counts[1] + prior.n_observations)
         joint, scaling = objective.tails is JOINT, objective.scaled(start)
         rules = Rules(*counts, start.nu, joint, *scaling, objective.anchor, objective.noise_fixed)
-        self.fixed = (objective.penalty[:], rules[:])
+        packed, penalty = self.statistics.packed, objective.penalty
+        keys = (array.tobytes() for array in (packed.left, packed.right, penalty.edges, penalty.constant))
+        self.fixed = (penalty[:], rules[:], skyline_of(*keys, start.columns.shape[1]))
 
     def parameters(self, state: _State) -> Parameters:
         return self.start.with_columns(state.columns, state.variance)

@@ -67,7 +67,7 @@ def latents_kernel(
     nu: float,
     tails: Tails,
     weights: Array,
-    random: Randomness,
+    random: Randomness | None,
     found: Latents,
 ) -> None:
     """Fill ``found``, which starts as zeros."""
@@ -77,7 +77,6 @@ def latents_kernel(
     table = constants(packed.distinct_sizes, noise_variance, nu, tails)
     inner, scratch = np.empty((len(mapping), LANES)), new_scratch(d)
     gains, projections, vectors, nodes = scratch.gains, scratch.projections, scratch.vectors, scratch.nodes
-    uniform, gamma, normal = random
     for i in range(blocks[0] * LANES, min(n, blocks[1] * LANES)):
         if i % LANES == 0:
             project(packed.features, i // LANES, inner.shape[1], mapping, inner)
@@ -88,12 +87,12 @@ def latents_kernel(
         found.log_density[i] = density + table[DENSITY, packed.size_codes[i]]
         found.score_distance[i], _ = score_distance(gains, projections, 1.0)
         found.residual_distance[i] = residual
-        if len(uniform):  # keep one node, and draw the weight there
+        if random is not None:  # keep one node, and draw the weight there
             node, passed = 0, nodes[0, MASS]
-            while node < count - 1 and passed < uniform[i]:
+            while node < count - 1 and passed < random.uniform[i]:
                 node += 1
                 passed += nodes[node, MASS]
-            nodes[0, RATIO], nodes[0, WEIGHT] = nodes[node, RATIO], nodes[node, WEIGHT] * gamma[i]
+            nodes[0, RATIO], nodes[0, WEIGHT] = nodes[node, RATIO], nodes[node, WEIGHT] * random.gamma[i]
             nodes[0, MASS], count = 1.0, 1
         for node in range(count):
             found.noise_weight[i] += nodes[node, MASS] * nodes[node, WEIGHT]
@@ -104,9 +103,9 @@ def latents_kernel(
             for node in range(count):
                 shrinkage += nodes[node, MASS] * nodes[node, RATIO] / (1 + nodes[node, RATIO] * gains[k])
             coordinate = shrinkage * projections[k]
-            if len(uniform):  # the symmetric root, which does not depend on the eigenvectors' signs
+            if random is not None:  # the symmetric root, which does not depend on the eigenvectors' signs
                 for a in range(d):
-                    coordinate += math.sqrt(shrinkage / nodes[0, WEIGHT]) * vectors[a, k] * normal[i, a]
+                    coordinate += math.sqrt(shrinkage / nodes[0, WEIGHT]) * vectors[a, k] * random.normal[i, a]
             for a in range(d):
                 scores[i, a] += vectors[a, k] * coordinate
                 for b in range(d if len(scatter) else 0):

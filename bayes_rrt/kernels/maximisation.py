@@ -8,6 +8,7 @@ the paper's, and far fewer iterations reach them.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ from .small_matrices import (
     from_spectrum,
     inner_products,
     product,
-    row_origins,
     solve_in_place,
     square_root,
 )
@@ -40,6 +40,23 @@ class Rules(NamedTuple):
     noise_fixed: bool
 
 
+@lru_cache(maxsize=64)
+def skyline_of(left: bytes, right: bytes, edges: bytes, constant: bytes, columns: int) -> Fields:
+    """Where the normal matrix is not zero. The arrays come as bytes, so that they can be keys.
+
+    It gives each coefficient's row, (p, columns), and each row's first column and origin, as ``solve_in_place`` takes
+    them. The coefficients of a constant effect share the last of their rows, which keeps the band.
+    """
+    pairs, ends = np.sort([np.frombuffer(left, int), np.frombuffer(right, int)], axis=0), np.frombuffer(edges, int)
+    unknowns, merged = np.arange(ends[-1] * columns).reshape(-1, columns), np.flatnonzero(np.frombuffer(constant, bool))
+    merged += columns - len(constant)
+    unknowns[:, merged] = unknowns[np.repeat(ends[1:] - 1, np.diff(ends))][:, merged]
+    first, (lower, higher) = np.arange(unknowns.size), pairs[:, pairs[1] < ends[-1]]
+    np.minimum.at(first, unknowns[higher], lower[:, None] * columns)
+    lengths = np.arange(len(first)) + 1 - first
+    return unknowns, first, np.cumsum(lengths) - lengths - first
+
+
 @kernel
 def maximisation(
     left: Array,
@@ -51,13 +68,14 @@ def maximisation(
     variance: float,
     penalty_fields: Fields,
     rule_fields: Fields,
+    skyline: Fields,
 ) -> tuple[Array, float, float]:
     """New coefficients and σ², and the penalty there. The three totals are the E step's."""
     penalty, rules = Penalty(*penalty_fields), Rules(*rule_fields)
     (p, width), columns, n = coefficients.shape, len(penalty.smoothing), rules.n
     alphas = np.empty(width)  # of each column, at the present σ²
     _set_alphas(alphas, penalty, rules, variance)
-    updated = _least_squares(left, right, totals, coefficients, variance, alphas, penalty)
+    updated = _least_squares(left, right, totals, coefficients, variance, alphas, penalty, skyline)
     roughness = _roughness(penalty, updated)
     if not rules.noise_fixed:
         mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
@@ -144,15 +162,20 @@ def _mean_weights(
 
 @helper
 def _least_squares(
-    left: Array, right: Array, totals: Array, coefficients: Array, variance: float, alphas: Array, penalty: Penalty
+    left: Array,
+    right: Array,
+    totals: Array,
+    coefficients: Array,
+    variance: float,
+    alphas: Array,
+    penalty: Penalty,
+    skyline: Fields,
 ) -> Array:
     """The normal matrix is Σ B_iᵀB_i ⊗ E[u y yᵀ], with the coefficients flattened, plus the penalty."""
     (p, columns), roughness, edges = coefficients.shape, penalty.roughness, penalty.edges
     slope = residual_sum(left, right, totals, coefficients)[1]
     rough = product(roughness, with_pilot(penalty.pilot, coefficients))
-    unknowns = _unknowns(edges, penalty.constant, columns)
-    first = _skyline(left, right, unknowns)
-    origins, step = row_origins(first), np.zeros(p * columns)
+    (unknowns, first, origins), step = skyline, np.zeros(p * columns)
     entries = np.zeros(origins[-1] + len(step))
     for f in range(len(left)):
         for a in range(columns if right[f] < p else 0):
@@ -174,37 +197,12 @@ def _least_squares(
                 entries[origins[row] + row] += damping
                 for k in range(j - (row - first[row]) // columns, j + 1):
                     entries[origins[row] + k * columns + a] += stiffness * roughness[j, k]
-    solve_in_place(entries, first, step)
+    solve_in_place(entries, first, origins, step)
     updated = np.empty((p, columns))
     for j in range(p):
         for a in range(columns):
             updated[j, a] = coefficients[j, a] + step[unknowns[j, a]]
     return updated
-
-
-@helper
-def _unknowns(edges: Array, constant: Array, columns: int) -> Array:
-    """(p, columns): each coefficient's row. Those of a constant effect share their last, which keeps the band."""
-    unknowns, shapes = np.zeros((edges[-1], columns), np.int64), columns - len(constant)
-    for outcome in range(len(edges) - 1):
-        for j in range(edges[outcome], edges[outcome + 1]):
-            for a in range(columns):
-                unknowns[j, a] = (edges[outcome + 1] - 1 if a >= shapes and constant[a - shapes] else j) * columns + a
-    return unknowns
-
-
-@helper
-def _skyline(left: Array, right: Array, unknowns: Array) -> Array:
-    """For each row of the normal matrix, its first column that is not zero."""
-    p, columns = unknowns.shape
-    first = np.zeros(p * columns, np.int64)
-    for row in range(len(first)):
-        first[row] = row
-    for f in range(len(left)):
-        for a in range(columns if right[f] < p else 0):
-            row = unknowns[max(left[f], right[f]), a]
-            first[row] = min(first[row], min(left[f], right[f]) * columns)
-    return first
 
 
 @helper
@@ -217,15 +215,17 @@ def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Arra
             known[count] = d + 1 + k
             count += 1
     system, shifts = np.zeros(pair(count * d, 0)), np.empty(count * d)
+    origins = np.zeros(count * d, np.int64)
     for k in range(count):
         alpha, group = 2 * alphas[known[k]], _group(known[k], d + 1)
         for a in range(d):
+            origins[k * d + a] = pair(k * d + a, 0)
             shifts[k * d + a] = score_totals[pair(a + 1, known[k])] - alpha * roughness[group, a + 1, known[k]]
             for b in range(a + 1):
                 system[pair(k * d + a, k * d + b)] = alpha * roughness[group, a + 1, b + 1]
             for j in range(k + 1):
                 system[pair(k * d + a, j * d + a)] += score_totals[pair(known[k], known[j])]
-    solve_in_place(system, np.zeros(count * d, np.int64), shifts)
+    solve_in_place(system, np.zeros(count * d, np.int64), origins, shifts)
     change, centred, totals = np.zeros((columns, columns)), np.zeros((columns, d)), np.empty((columns, columns))
     for a in range(columns):
         change[a, a] = 1.0

@@ -107,13 +107,13 @@ def from_spectrum(values: Array, vectors: Array) -> Array:
 
 
 @helper
-def solve_in_place(entries: Array, first: Array, vector: Array) -> None:
+def solve_in_place(entries: Array, first: Array, origins: Array, vector: Array) -> None:
     """Cholesky solve of a skyline matrix, so that bands and cyclic bands cost linear time and memory.
 
-    ``entries`` holds each row in turn, from column ``first`` to the diagonal. The factor's diagonal is held inverted.
-    Unsigned indices spare the inner loops a test for negative ones.
+    ``entries`` holds each row in turn, from column ``first`` to the diagonal, with entry (i, j) at ``origins[i] + j``.
+    The factor's diagonal is held inverted. Unsigned indices spare the inner loops a test for negative ones.
     """
-    size, origins = len(vector), row_origins(first)
+    size = len(vector)
     for i in range(size):
         own, value = origins[i], vector[i]
         for j in range(first[i], i + 1):
@@ -132,16 +132,6 @@ def solve_in_place(entries: Array, first: Array, vector: Array) -> None:
         vector[i] = value = vector[i] * entries[own + i]
         for j in range(first[i], i):
             vector[np.uintp(j)] -= entries[np.uintp(own + j)] * value
-
-
-@helper
-def row_origins(first: Array) -> Array:
-    """Entry (i, j) of a skyline matrix is at ``origins[i] + j``."""
-    origins, count = np.zeros(len(first), np.int64), 0
-    for i in range(len(first)):
-        origins[i] = count - first[i]
-        count += i + 1 - first[i]
-    return origins
 
 
 @kernel

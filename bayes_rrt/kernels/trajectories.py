@@ -1,9 +1,22 @@
-"""The variance of a predicted trajectory at single times, where only a few basis functions are not zero."""
+"""Predicted trajectories and their variances at single times, where only a few basis functions are not zero."""
 
 import numpy as np
 
 from .._support import Array
 from .jit import kernel
+
+
+@kernel
+def evaluate_live(functions: Array, heights: Array, coefficients: Array) -> Array:
+    """(rows, columns): the splines with ``coefficients`` (p, columns)."""
+    values = np.empty((len(heights), coefficients.shape[1]))
+    for row in range(len(heights)):
+        for a in range(coefficients.shape[1]):
+            total = 0.0
+            for j in range(heights.shape[1]):
+                total += heights[row, j] * coefficients[np.uintp(functions[row, j]), a]
+            values[row, a] = total
+    return values
 
 
 @kernel

@@ -16,7 +16,7 @@ from ..data.curves import Curves, curve_of_rows, outcome_codes, outcome_labels
 from ..em.sandwich import symmetric_root
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve
-from ..kernels.trajectories import estimation_variances
+from ..kernels.trajectories import estimation_variances, evaluate_live
 from ..limits import MAX_CELLS, check_size
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
@@ -24,8 +24,7 @@ from ..observation.rows import Rows
 from .bands import t_quantile
 from .forms import Form
 
-_CURVES = 512  # at once; each brings a row for every draw
-_ROWS = 4096  # rows of the result at once
+_CURVES, _ROWS = 512, 4096  # curves, and rows of the result, at once; each brings a number for every draw
 
 
 class Batch(NamedTuple):
@@ -36,19 +35,19 @@ class Batch(NamedTuple):
     heights: Array  # and their factors
     noise: Array  # of a new observation, relative to σ²; zeros for the trajectory itself
 
-    def design(self, p: int) -> Any:
-        from scipy.sparse import csr_array
-
-        starts = self.heights.shape[1] * np.arange(len(self.curve) + 1)
-        return csr_array((self.heights.ravel(), self.functions.ravel(), starts), shape=(len(self.curve), p))
+    def loadings(self, parameters: Parameters) -> Array:
+        return evaluate_live(self.functions, self.heights, parameters.coefficients[:, 1:].copy())
 
     def values(self, coefficients: Array) -> Array:
         """From (curves, p) to (rows,), or from (curves, draws, p) to (rows, draws)."""
         p = coefficients.shape[-1]
         if coefficients.ndim == 2:
-            return np.einsum("rj,rj->r", self.heights, coefficients.take(self.functions + p * self.curve[:, None]))
+            return evaluate_live(self.functions + p * self.curve[:, None], self.heights, coefficients.reshape(-1, 1))[
+                :, 0
+            ]
         starts = np.flatnonzero(np.diff(self.curve, prepend=-1))
-        pieces = zip(np.split(self.design(p).toarray(), starts[1:]), self.curve[starts], strict=True)
+        design = evaluate_live(self.functions, self.heights, np.eye(p))
+        pieces = zip(np.split(design, starts[1:]), self.curve[starts], strict=True)
         return np.concatenate([piece @ coefficients[own].T for piece, own in pieces])
 
 
@@ -149,12 +148,13 @@ def trajectories(
                 noises = problem.relative_noise(outcome, times, errors) if noise else np.zeros(len(rows))
                 estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
                 lower, upper = bounds(batch)
-                values[:, rows] = form.finished(
+                place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows  # a slice is quicker
+                values[:, place] = form.finished(
                     np.array([estimate, estimate + scale * lower, estimate + scale * upper])
                 )
         first_curve += part.n_curves
-    labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times))
-    return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)))
+    labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times.copy()))
+    return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)), copy=False)
 
 
 def _estimated(
@@ -192,7 +192,7 @@ def plug_in_interval(
         of_estimate, (sizes, size_codes) = estimation(part), np.unique(curves.sizes, return_inverse=True)
 
         def bounds(rows: Batch) -> tuple[Array, Array]:
-            loadings = rows.design(len(calibrated.coefficients)) @ calibrated.coefficients[:, 1:]
+            loadings = rows.loadings(calibrated)
             variance = np.einsum("ra,ra->r", loadings, times_by_curve(curves.score_scatter, rows.curve, loadings))
             variance += correction * calibrated.noise_variance * rows.noise
             variance = stretch[rows.curve] * variance + of_estimate(rows)
@@ -216,7 +216,7 @@ def exact_variance(parameters: Parameters, covariance: Array, part: Statistics) 
     crossed = np.ascontiguousarray(np.einsum("ajci,ci->iaj", by_column, np.ascontiguousarray(known.T)))
 
     def variance(rows: Batch) -> Array:
-        loadings = rows.design(p) @ parameters.coefficients[:, 1:]
+        loadings = rows.loadings(parameters)
         return estimation_variances(*rows[:3], loadings, known, of_scores, crossed, covariance)
 
     return variance
