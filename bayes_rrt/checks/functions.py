@@ -98,8 +98,8 @@ def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     yield Finding(
         "mean off centre",
         f"The mean is not among the typical curves: {share:.0%} of them lie to one side of it. A robust fit follows "
-        "the quietest curves, and these lie at one end, as when noise grows with the level.",
-        f"{transform_cure(problem)} For the curves' plain average, "
+        "the curves with least noise, and these lie at one end, as when noise grows with the level.",
+        f"{transform_cure(problem)} For the curves' ordinary average, "
         + ("use nu=math.inf." if parameters.nu < math.inf else "fit the Normal model without reweighting."),
         serious=True,
     )

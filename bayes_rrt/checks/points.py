@@ -29,7 +29,7 @@ def wild_points(problem: Problem, flagged: Callable[[], Array]) -> Iterator[Find
         yield Finding(
             "wild points",
             f"{len(rows):,} observations in {n_curves:,} curves lie far from what the rest of their curves predict. "
-            "Each costs its whole curve its weight, and bends its trajectory.",
+            "Each lowers the weight of its whole curve, and bends its trajectory.",
             "Read point_outliers(), and correct them or set robust_points=True.",
         )
 

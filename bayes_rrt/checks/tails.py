@@ -31,7 +31,7 @@ def contradicted_nu(problem: Problem, parameters: Parameters) -> Iterator[Findin
     of_mean = _narrowness(weight * contribution, weight - 2 * contribution * damping)
     fourth = contribution**2 * m / (m + 2)
     of_components = math.sqrt(np.mean(fourth) / np.mean(1 - 2 * fourth / (nu + m))) / np.mean(contribution)
-    cure = "Use nu='auto', or the bands of model.fit, which do not rest on nu."
+    cure = "Use nu='auto', or the bands of model.fit, which do not assume that nu is right."
     if of_mean > _NARROW:
         evidence = f"The curves' tails contradict nu = {nu:g}, and the mean's credible band should be about "
         yield Finding("tails contradict nu", f"{evidence}{of_mean - 1:.0%} wider.", cure, of_mean > _BADLY_NARROW)

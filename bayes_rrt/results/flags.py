@@ -89,15 +89,15 @@ class Judge:
             timing = "; they differ in timing, so the score distance is not tested"
             return f"learned from the distances of {n:,.0f} curves{few}{timing if self.fitted.differ_in_timing else ''}"
         if name == "auto" and self.too_few:
-            return f"Normal, unchecked: under {MIN_CURVES} curves cannot show what is typical, so flags are no verdict"
+            return f"Normal, unchecked: under {MIN_CURVES} curves cannot show what is typical, so flags are unreliable"
         return "Normal: chi-squared distributions at this fit's own estimate"
 
     def verdict(self, name: str, statistics: Statistics, found: Latents) -> Verdict:
         normal = self.is_normal(name)
         if name == "auto" and self.too_few:
             warn(
-                f"Under {MIN_CURVES} curves cannot show what a typical one is like, so these flags are no verdict: "
-                "they take the curves to be Normal and the fit to be exact. Pass reference='normal' to accept that.",
+                f"Under {MIN_CURVES} curves cannot show what a typical one is like, so these flags are unreliable: "
+                "they assume Normal curves and an exact fit. Pass reference='normal' to accept that.",
                 FitWarning,
             )
         if statistics is not self.problem.statistics:

@@ -230,7 +230,7 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
     if stalled := [k for k in compared if not found.stages[k].solution.converged]:
         warn(
             f"EM did not converge for {', '.join(map(str, stalled))} components. Raise max_iter, or use fewer "
-            "components or knots: a slow climb often means that the data cannot determine them all."
+            "components or knots: slow convergence often means that the data cannot determine them all."
             + ("" if problem.censoring.is_exact else " Where all values are censored, only smoothing holds the fit."),
             ConvergenceWarning,
         )

@@ -159,7 +159,7 @@ def test_the_plot_rings_the_point_that_departs(model):
 
 def test_too_few_curves_to_learn_from(model):
     fit = model.replace(n_components=1).fit(brt.simulate(6, seed=0).curves)
-    with pytest.warns(brt.FitWarning, match="no verdict"):
+    with pytest.warns(brt.FitWarning, match="flags are unreliable"):
         assert fit.outliers().equals(fit.outliers(reference="normal"))
     with pytest.raises(brt.DataError, match="at least 10"):
         fit.outliers(reference="fitted")
