@@ -16,7 +16,7 @@ from ..kernels.expectation import (
     new_record,
 )
 from ..kernels.mixture import JOINT, Tails
-from ..kernels.projection import gram_products
+from ..kernels.projection import gram_products, pair
 from .parameters import Parameters
 from .statistics import SHARD, Statistics
 
@@ -128,8 +128,7 @@ def mean_information(statistics: Statistics, parameters: Parameters) -> Array:
 @cache
 def pair_positions(size: int) -> Array:
     """(size, size): where each entry of a symmetric matrix is among its pairs."""
-    larger, smaller = np.sort(np.indices((size, size)), axis=0)[::-1]
-    return frozen(larger * (larger + 1) // 2 + smaller)
+    return frozen([[pair(a, b) for b in range(size)] for a in range(size)])
 
 
 def value_and_gradient(statistics: Statistics, parameters: Parameters, tails: Tails) -> tuple[float, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from .._support import Array, pd
 from ..errors import DataError
 from .cells import Cells, Spelling, decimal_mark, distinct_cells, parse_ids, parse_numbers, parse_values, text_of
-from .columns import single_valued
+from .columns import are_whole, single_valued
 from .tables import TOTALS, Header, Table, key
 from .times import parse_times
 
@@ -89,8 +89,7 @@ def _as_labels(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind not in "fO":
         return column
     if column.dtype.kind == "f":
-        known = column.dropna()
-        return column.astype("Int64") if ((known % 1 == 0) & (known.abs() < 2**53)).all() else column
+        return column.astype("Int64") if are_whole(column.dropna()) else column
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     return pd.Series(
         pd.Series([_label(cell) for cell in distinct.tolist()], dtype=object).to_numpy()[codes], dtype=object

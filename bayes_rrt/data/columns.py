@@ -44,6 +44,11 @@ def single_valued(column: pd.Series, name: Any) -> pd.Series:
     return column
 
 
+def are_whole(numbers: pd.Series) -> bool:
+    """Whether these floats are all integers, and small enough to be exact."""
+    return bool(((numbers % 1 == 0) & (numbers.abs() < 2**53)).all())
+
+
 def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
     return single_valued(any_column(frame, name, role), name)
 

@@ -14,7 +14,7 @@ from .._support import pd
 from ..errors import DataError, DataWarning, silenced, warn
 from .bulk import Columns
 from .cells import MISSING, Cells, Spelling, parse_ids
-from .columns import joined_ids, missing_column, single_valued
+from .columns import are_whole, joined_ids, missing_column, single_valued
 from .covariates import completed
 from .selection import matching
 from .tables import TOTALS, Header, Table, computed, key
@@ -100,8 +100,7 @@ def _covariate(table: Table | Columns, position: int, spelling: Spelling) -> pd.
 
 
 def _whole_as_integers(column: pd.Series) -> pd.Series:
-    whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all()
-    return column.astype(np.int64) if whole else column
+    return column.astype(np.int64) if column.dtype.kind == "f" and are_whole(column) else column
 
 
 def _ids(table: Table | Columns) -> pd.Series:

@@ -121,11 +121,11 @@ def _with_amounts(times: pd.Series, amounts: dict[str, Any], cells: Cells) -> pd
 
 def column_of_times(column: pd.Series, time_labels: dict[Any, Any]) -> Any:
     """A frame's column, with the names of visits read as in a file. Other columns stay as they are."""
-    if not time_labels and column.dtype.kind != "O":
+    is_text = column.dtype.kind == "O" and all(isinstance(cell, str) for cell in column.dropna().iloc[:200])
+    if not time_labels and not is_text:
         return column
     codes, cells = distinct_cells(column, lambda row: f"row {column.index[row]}, column {column.name!r}")
-    is_text = all(isinstance(cell, str) for cell in column.dropna().iloc[:200])
-    if not time_labels and not (is_text and any(text and not looks_like_time(text) for text in cells.texts[:200])):
+    if not time_labels and all(map(looks_like_time, filter(None, cells.texts[:200]))):
         return column
     return pd.Series(pd.Index(parse_times(cells, Spelling(time_labels=time_labels)))[codes], column.index)
 
