@@ -152,6 +152,11 @@ def criterion(settings: Settings, all_exact: bool) -> str:
     return "prediction" if is_automatic(settings) and all_exact else "bic"
 
 
+def has_free_hand(settings: Settings) -> bool:
+    """A criterion that the user named is owed the paper's whole sequence d = 0, 1, 2, …, under the model as given."""
+    return is_automatic(settings) and settings.n_components not in ("aic", "bic", "cv")
+
+
 def tails_of(settings: Settings) -> Tails:
     return SEPARATE if settings.tails == "separate" else JOINT
 

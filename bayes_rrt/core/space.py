@@ -132,6 +132,16 @@ class Space:
         """Curves with standardised ``coefficients`` (..., p), on the model's scale: (..., times)."""
         return self.level + self.scale * (coefficients + self.pilot) @ design.T
 
+    def converted(self, columns: Array, source: Space) -> Array:
+        """The functions here that are nearest to the ``columns`` (p, k) of another space. The first is a mean."""
+        nodes, weights = self.basis.quadrature
+        design = source.basis.design(nodes)
+        values = source.scale * design @ columns
+        values[:, 0] = source.values(design, columns[:, 0]) - self.level
+        found = np.linalg.solve(self.basis.gram, (weights * self.basis.design(nodes).T) @ values) / self.scale
+        found[:, 0] -= self.pilot
+        return found
+
 
 def unit_positions(times: Array, domain: tuple[float, float], periodic: bool) -> Array:
     positions = (times - domain[0]) / (domain[1] - domain[0])

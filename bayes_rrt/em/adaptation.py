@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,14 @@ from ..core.gaps import bridged, find_gaps
 from ..core.knots import at_quantiles
 from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed, learns_smoothing
+from ..core.space import Space
 from ..limits import MAX_COEFFICIENTS
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from .guard import exactly_fitted, flat_curves, wild_values
 from .misfit import missed_shapes, serial_correlation
 from .preparation import is_determined
-from .sequence import Options, Search, make_objective, search
+from .sequence import Options, Search, Stage, make_objective, search
 from .solver import Collapse
 
 MOST_KNOTS = 120
@@ -54,7 +56,7 @@ def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
         if missed < _MISSED or not (finer := _with_knots(latest.problem, knots)):
             break
         try:
-            latest = _guarded_search(finer, options)
+            latest = _refined(latest, finer, options)
         except Collapse:
             break
         if _bic_a_point(latest) < _bic_a_point(best):
@@ -62,6 +64,27 @@ def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
         elif missed < _BADLY_MISSED:  # a fast wave can defeat several doublings before one follows it
             break
     return best
+
+
+def _refined(coarse: Adapted, finer: Problem, options: Options) -> Adapted:
+    """Finer splines leave less noise, so the components that helped before seldom need to be found again.
+
+    The last one must earn its place anew. If it does not, the search starts over.
+    """
+    settings, d = finer.settings, coarse.search.chosen
+    if d > 1 and is_automatic(settings) and (settings.n_components == "auto" or settings.n_components == d):
+        known = [_carried(stage, coarse.problem.space, finer.space) for stage in coarse.search.stages[:d]]
+        if (found := _guarded_search(finer, options, known)).search.chosen >= d:
+            return found
+    return _guarded_search(finer, options)
+
+
+def _carried(stage: Stage, old: Space, new: Space) -> Stage:
+    solution, ratio = stage.solution, old.scale / new.scale
+    parameters = solution.parameters
+    columns = new.converted(parameters.columns, old)
+    moved = parameters.with_columns(columns, parameters.noise_variance * ratio**2)
+    return stage._replace(solution=solution._replace(parameters=moved, smoothing=solution.smoothing / ratio**2))
 
 
 def _missed(adapted: Adapted) -> float:
@@ -88,17 +111,19 @@ def without(problem: Problem, unwanted: Array) -> Problem | None:
     return problem.including(rest)
 
 
-def _guarded_search(problem: Problem, options: Options, rounds: int = _GUARD_ROUNDS) -> Adapted:
+def _guarded_search(
+    problem: Problem, options: Options, known: Sequence[Stage] = (), rounds: int = _GUARD_ROUNDS
+) -> Adapted:
     guarded = rounds > 0 and is_automatic(problem.settings)
     try:
-        found = search(problem, make_objective(problem, options), options)
+        found = search(problem, make_objective(problem, options), options, known)
     except Collapse as collapse:
         if guarded and (rest := without(problem, exactly_fitted(problem.statistics, collapse.last))):
-            return _guarded_search(rest, options, rounds - 1)
+            return _guarded_search(rest, options, rounds=rounds - 1)
         raise
     last = found.best.solution.parameters if found.collapse is None else found.collapse.last
     if guarded and (rest := without(problem, exactly_fitted(problem.statistics, last))):
-        return _guarded_search(rest, options, rounds - 1)
+        return _guarded_search(rest, options, rounds=rounds - 1)
     return Adapted(problem, found)
 
 

@@ -18,7 +18,7 @@ from .._support import Array, linalg
 from ..core.likelihood import expectation
 from ..core.parameters import Parameters
 from ..core.pseudo_curves import prior_curves
-from ..core.settings import Settings, is_automatic
+from ..core.settings import has_free_hand
 from ..errors import concerning
 from ..observation.margins import Margin, joined, margins_of
 from ..observation.problem import Problem
@@ -63,15 +63,10 @@ def _smoothing(part: Problem, found: Search) -> Array:
     return np.concatenate([penalty.smoothing[:1], with_loadings.smoothing[-1:], penalty.effects])
 
 
-def builds_on_outcomes(settings: Settings) -> bool:
-    """Otherwise the joint search is the paper's sequence d = 0, 1, 2, …, with no prior."""
-    return is_automatic(settings) and settings.n_components not in ("aic", "bic", "cv")
-
-
 def joint_search(problem: Problem, objective: Objective, options: Options, alone: Sequence[Search] = ()) -> Search:
     """``alone`` are the outcomes' own searches over the same curves, if they have been made."""
     wanted, most = problem.settings.n_components, cap_on_components(problem, objective)
-    if len(problem.outcomes) == 1 or not builds_on_outcomes(problem.settings):
+    if len(problem.outcomes) == 1 or not has_free_hand(problem.settings):
         return search(problem, objective, options)
     if not alone:
         alone = [

@@ -32,21 +32,23 @@ def missed_shapes(sample: RowSample, found: Residuals, n_bins: int, included: Ar
     stretch, n = _stretches(sample.rows.positions, n_bins), len(sample.chosen)
     n_bins = stretch.max() + 1
     cell = sample.curve * n_bins + stretch
-    in_use, scores = included[sample.curve], found.curves.scores[sample.curve]
-    weight = in_use * found.curves.noise_weight[sample.curve]
-    regressors = np.column_stack([np.ones(len(weight)), scores]) / sample.noise_sds[:, None]
-    contributions = (weight * found.residual)[:, None] * regressors
+
+    def by_cell(terms: Array) -> Array:
+        return np.bincount(cell, terms, n * n_bins).reshape(n, n_bins)
+
+    sds = sample.noise_sds
+    weights, regressors = included * found.curves.noise_weight, np.vstack([np.ones(n), found.curves.scores.T])
     # The terms of the estimating equations: a residual agrees with its own curve's scores by construction.
-    contributions[:, 1:] -= in_use[:, None] * found.noise_variance * found.gains / sample.noise_sds[:, None]
-    sums = np.array([np.bincount(cell, column, n * n_bins).reshape(n, n_bins) for column in contributions.T])
-    squares = weight[:, None] * regressors**2
-    doubt = np.einsum("iaa->ia", found.curves.score_scatter)[sample.curve]  # most of a weak component's E[z²]
-    squares[:, 1:] += (in_use / sample.noise_sds**2)[:, None] * doubt
-    information = np.array([np.bincount(stretch, column, n_bins) for column in squares.T])
-    information = information.clip(1e-300)
-    by_chance = np.sum(sums**2, axis=1) / information
+    sums = (weights * regressors)[:, :, None] * by_cell(found.residual / sds)
+    scale = included[sample.curve] * found.noise_variance / sds
+    for k, gains in enumerate(found.gains.T, start=1):
+        sums[k] -= by_cell(gains * scale)
+    squares = weights * regressors**2
+    squares[1:] += included * np.einsum("iaa->ai", found.curves.score_scatter)  # most of a weak component's E[z²]
+    information = (squares @ by_cell(sds**-2)).clip(1e-300)
+    by_chance = np.einsum("aib,aib->ab", sums, sums) / information
     excess = sums.sum(axis=1) ** 2 / information - by_chance
-    total = max(weight @ found.residual**2, 1e-300)
+    total = max(weights @ sample.by_curve(found.residual**2), 1e-300)
 
     def evidence(rows: slice) -> Evidence:
         error = np.sqrt(2 * np.sum(by_chance[rows] ** 2))

@@ -67,14 +67,6 @@ def weigh_points(problem: Problem, options: Options) -> tuple[Problem, Search | 
     if not problem.weighs_points:
         return problem, None
     problem = problem.refreshed(points=problem.points.searched(lambda: _first_inliers(problem)))
-    if problem.settings.tails == "separate" and is_automatic(problem.settings):
-        # The pilots need only find the weights of the points, and joint tails do that many times as fast.
-        pilot, _ = _after_pilots(replace(problem, settings=replace(problem.settings, tails="joint")), options)
-        return replace(pilot, settings=problem.settings), None
-    return _after_pilots(problem, options)
-
-
-def _after_pilots(problem: Problem, options: Options) -> tuple[Problem, Search | None]:
     for _ in range(_PILOTS):
         searched, found = adapted_search(problem, replace(options, tol=max(options.tol, 1e-5)))
         problem, _ = settle(searched, make_objective(searched, options).roughly(1e-6), found.best.solution, rough=True)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ class Stage(NamedTuple):
     supported: bool  # false if the last eigenvalue is next to zero
     cv: float = math.nan  # held-out log-likelihood
     errors: Errors | None = None
+    at_saddle: bool = False  # whether a constant was no start for its last component
 
     @property
     def aic(self) -> float:
@@ -113,12 +115,15 @@ def cap_on_components(problem: Problem, objective: Objective) -> int:
     return most if isinstance(settings.n_components, int) else min(most, component_cap(settings, len(problem.outcomes)))
 
 
-def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterator[Stage]:
+def stages(problem: Problem, objective: Objective, progress: Progress, start: Stage | None = None) -> Iterator[Stage]:
+    """From no components, or from ``start`` fitted again."""
     knots = plural(len(problem.space.basis.interior), "knot")
-    progress.step(f"{knots}, 0 components")
-    solution, at_saddle = solve_stage(problem, objective, first_start(problem)), False
+    parameters, smoothing = start.solution[:2] if start else (first_start(problem), None)
+    progress.step(f"{knots}, {plural(parameters.n_components, 'component')}")
+    solution, at_saddle = solve_stage(problem, objective, parameters, smoothing), bool(start and start.at_saddle)
     while True:
-        yield Stage(solution, solution.df, objective.statistics.n_included, _is_supported(objective, solution))
+        supported = _is_supported(objective, solution)
+        yield Stage(solution, solution.df, objective.statistics.n_included, supported, at_saddle=at_saddle)
         progress.step(f"{knots}, {plural(solution.parameters.n_components + 1, 'component')}")
         climb = partial(solve_stage, problem, objective, smoothing=solution.smoothing)
         solution, at_saddle = with_another_component(
@@ -126,21 +131,26 @@ def stages(problem: Problem, objective: Objective, progress: Progress) -> Iterat
         )
 
 
-def search(problem: Problem, objective: Objective, options: Options) -> Search:
-    """An automatic fit comes back rough; :func:`finish` completes it."""
+def search(problem: Problem, objective: Objective, options: Options, known: Sequence[Stage] = ()) -> Search:
+    """An automatic fit comes back rough; :func:`finish` completes it.
+
+    ``known`` are the first stages of a similar search. Only the last of them is fitted again, and the search goes on
+    from there.
+    """
     wanted, by = problem.settings.n_components, criterion(problem.settings, problem.censoring.is_exact)
     most, reason = most_components(problem, objective)
-    sequence = stages(problem, objective, options.progress)
-    if isinstance(wanted, int):
-        if wanted > most:
-            raise DataError(f"n_components={wanted} is more than the data support: {reason}. Use at most {most}.")
-        return Search([next(sequence) for _ in range(wanted + 1)], wanted)
+    if isinstance(wanted, int) and wanted > most:
+        raise DataError(f"n_components={wanted} is more than the data support: {reason}. Use at most {most}.")
+    sequence = stages(problem, objective, options.progress, known[-1] if known else None)
     if by == "cv":
         sequence = _cross_validated(problem, objective, sequence, options)
-    elif by == "prediction":
+    elif by == "prediction" and not isinstance(wanted, int):
         sample, fitted = problem.row_sample, objective.statistics
         sequence = (s._replace(errors=Errors.of(sample, fitted, s.solution.parameters, s.df)) for s in sequence)
-    done, best, cap = [next(sequence)], 0, cap_on_components(problem, objective)
+    done = _led_up_to(next(sequence), known)
+    if isinstance(wanted, int):
+        return Search([*done, *islice(sequence, wanted + 1 - len(done))], wanted)
+    best, cap = len(done) - 1, cap_on_components(problem, objective)
     while len(done) <= min(cap, best + _PATIENCE):
         try:
             done.append(next(sequence))
@@ -149,6 +159,19 @@ def search(problem: Problem, objective: Objective, options: Options) -> Search:
         if done[-1].supported and done[-1].beats(done[best], by):
             best = len(done) - 1
     return Search(done, best, at_cap=best == cap < most)
+
+
+def _led_up_to(refitted: Stage, known: Sequence[Stage]) -> list[Stage]:
+    """The earlier stages keep their distance from the refitted one, as that is what they were compared by."""
+    done = []
+    for stage in known[:-1]:
+        gain = refitted.solution.log_likelihood - known[-1].solution.log_likelihood
+        solution = stage.solution._replace(log_likelihood=stage.solution.log_likelihood + gain)
+        errors = stage.errors
+        if errors and refitted.errors and known[-1].errors:
+            errors = errors._replace(by_curve=errors.by_curve * refitted.errors.overall / known[-1].errors.overall)
+        done.append(stage._replace(solution=solution, df=stage.df + refitted.df - known[-1].df, errors=errors))
+    return [*done, refitted]
 
 
 def finish(problem: Problem, objective: Objective, found: Search) -> Search:

@@ -45,20 +45,26 @@ def new_scratch(d: int) -> Scratch:
 
 @helper
 def load_curve(inner: Array, lane: int, size: float, scratch: Scratch) -> float:
-    """Fill the eigenbasis, gains and projections; return the residual distance, which no score can explain."""
+    """Fill the eigenbasis, gains and projections; return the residual distance, which no score can explain.
+
+    The lanes must be loaded in turn: a curve with the same times as the one before keeps its eigenbasis.
+    """
     matrix, vectors, gains, projections = scratch.matrix, scratch.vectors, scratch.gains, scratch.projections
-    d, trace = len(gains), 0.0
+    d, trace, repeated = len(gains), 0.0, lane > 0
     for a in range(d):
         trace += inner[pair(a + 1, a + 1), lane]
         for b in range(d):
             matrix[a, b] = inner[pair(a + 1, b + 1), lane]
-    diagonalise(matrix, vectors)
+            repeated = repeated and matrix[a, b] == inner[pair(a + 1, b + 1), lane - 1]
+    if not repeated or trace == 0.0:  # a lane with no curve is passed over
+        diagonalise(matrix, vectors)
+        for k in range(d):
+            gains[k] = matrix[k, k] if matrix[k, k] > max(1e-12 * trace, 1e-100) else 0.0
     residual, rank = inner[0, lane], 0
     for k in range(d):
-        gains[k] = projections[k] = 0.0
-        if matrix[k, k] > 1e-12 * trace and matrix[k, k] > 1e-100:
+        projections[k] = 0.0
+        if gains[k] > 0.0:
             rank += 1
-            gains[k] = matrix[k, k]
             for a in range(d):
                 projections[k] -= vectors[a, k] * inner[pair(a + 1, 0), lane]
             residual -= projections[k] ** 2 / gains[k]

@@ -137,9 +137,12 @@ def solve_in_place(entries: Array, first: Array, origins: Array, vector: Array) 
 @kernel
 def times_by_curve(matrices: Array, curve: Array, rows: Array) -> Array:
     """Each row times its own curve's symmetric matrix."""
-    result = np.zeros(rows.shape)
+    result = np.empty(rows.shape)
     for r in range(len(rows)):
+        own = np.uintp(curve[r])
         for a in range(rows.shape[1]):
+            total = 0.0
             for b in range(rows.shape[1]):
-                result[r, a] += matrices[curve[r], a, b] * rows[r, b]
+                total += matrices[own, a, b] * rows[r, b]
+            result[r, a] = total
     return result

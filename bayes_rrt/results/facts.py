@@ -8,8 +8,7 @@ from collections.abc import Callable
 from .._display import plural
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.settings import criterion
-from ..em.joining import builds_on_outcomes
+from ..core.settings import criterion, has_free_hand
 from ..observation.margins import Margin
 from ..observation.problem import Problem
 
@@ -46,7 +45,7 @@ def _choice(problem: Problem) -> str:
         return f", the fewest that hold {100 * wanted:g}% of the variance"
     if isinstance(wanted, int):
         return ""
-    if len(problem.outcomes) > 1 and builds_on_outcomes(problem.settings):
+    if len(problem.outcomes) > 1 and has_free_hand(problem.settings):
         return ", from what each outcome needs alone"
     by = criterion(problem.settings, problem.censoring.is_exact)
     return f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"

@@ -13,14 +13,14 @@ from ..core.basis import Basis
 from ..core.likelihood import expectation
 from ..core.parameters import Draws, Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
-from ..core.settings import is_automatic, learns_smoothing, tails_of
+from ..core.settings import has_free_hand, is_automatic, learns_smoothing, tails_of
 from ..core.terms import Terms
 from ..data.curves import id_of_row
 from ..em.adaptation import Adapted, adapted_search, adapts
 from ..em.joining import joint_problem, joint_search
 from ..em.preparation import prepare
 from ..em.refresh import settle, weigh_points
-from ..em.sequence import Options, Search, finish, make_objective, most_components
+from ..em.sequence import Options, Search, finish, make_objective, most_components, search
 from ..em.smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
 from ..em.solver import Collapse, Objective, Scaling, Solution, solve
 from ..em.transform_choice import best_transformed
@@ -145,14 +145,29 @@ def _first_search(problem: Problem, options: Options, reweight: bool) -> tuple[P
 
 
 def _search_outcome(problem: Problem, options: Options) -> Adapted:
-    def search(candidate: Problem) -> Adapted:
+    def adapted(candidate: Problem) -> Adapted:
         candidate, found = weigh_points(candidate, options)
         return adapted_search(candidate, options) if found is None else Adapted(candidate, found)
 
-    problem, found = best_transformed(problem, search) if problem.settings.transform == "auto" else search(problem)
+    if problem.settings.tails == "separate" and has_free_hand(problem.settings):
+        return _after_joint_tails(problem, options)
+    problem, found = best_transformed(problem, adapted) if problem.settings.transform == "auto" else adapted(problem)
     if problem.space.terms is not None and has_smoothing_to_learn(problem):
         problem, found = _with_smoothed_effects(problem, problem.space.terms, found, options)
     return Adapted(problem, found)
+
+
+def _after_joint_tails(problem: Problem, options: Options) -> Adapted:
+    """Those are many times as fast, so they choose the knots and the largest d to try.
+
+    The sequence starts again from no components, since the joint fit's may follow outliers that separate tails resist.
+    """
+    joint, pilot = _search_outcome(replace(problem, settings=replace(problem.settings, tails="joint")), options)
+    problem = replace(joint, settings=replace(joint.settings, tails="separate"))
+    most = pilot.chosen or len(pilot.stages) - 1
+    capped = replace(problem, settings=replace(problem.settings, max_components=most))
+    found = search(capped, make_objective(capped, options), options)
+    return Adapted(problem, found._replace(at_cap=found.at_cap and pilot.at_cap))
 
 
 def _search_outcomes(problem: Problem, options: Options, reweight: bool) -> Adapted:
