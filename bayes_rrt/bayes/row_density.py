@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, linalg
+from ..core.basis import Basis
 from ..core.parameters import Parameters
 from ..kernels.posterior import LOG_SD, N_SCALARS, Geometry
 from ..kernels.row_posterior import Depths, Variances
 from ..kernels.rows import Observations
+from ..observation.divisions import Divisions
 from ..observation.problem import Problem
 from ..observation.rows import Rows
 
@@ -31,20 +33,9 @@ class Measurement(NamedTuple):
             return None
         imputed = Rows.of(problem.imputed, space)
         divisions = problem.points.divisions(imputed, problem.noise, problem.inlier_model(start))
-        included = problem.statistics.included[divisions.curve]
-        sizes, counts = np.bincount(divisions.division)[included], np.bincount(divisions.curve[included])
-        inliers = divisions.rows[included[divisions.division]]
-        data = Observations(
-            rows.values,
-            *space.basis.live(rows.positions),
-            np.ascontiguousarray(rows.covariates),
-            inliers.astype(np.uintp),
-            np.append(0, np.cumsum(sizes)),
-            np.append(0, np.cumsum(counts[counts > 0])),
-            divisions.log_gross[included],
-        )
+        data = _observations(rows, space.basis, divisions, problem.statistics.included)
         sides = np.zeros(len(rows.values)) if problem.modelled.censored is None else problem.modelled.censored
-        censored = np.unique(inliers[sides[inliers] != 0])
+        censored = np.unique(data.inliers[sides[data.inliers] != 0])
         sds = problem.noise.sds(rows, start.noise_variance)[censored]
         depths = (np.abs(imputed.values - rows.values)[censored] / sds).clip(0.1, 30.0)
         return cls(data, form[0], Depths(censored, -sides[censored] * sds), form[1], np.log(np.expm1(depths)))
@@ -56,3 +47,26 @@ class Measurement(NamedTuple):
         origin[LOG_SD] += 0.5 * math.log(noise_share)
         order = np.insert(np.arange(rows), rows - N_SCALARS, rows + np.arange(k))
         return geometry._replace(origin=origin, whitening=linalg.block_diag(geometry.whitening, np.eye(k))[order])
+
+
+def _observations(rows: Rows, basis: Basis, divisions: Divisions, included: Array) -> Observations:
+    sizes = np.bincount(divisions.division, minlength=len(divisions.curve))
+    chosen = np.flatnonzero(included[divisions.curve])
+    chosen = chosen[np.argsort(-sizes[chosen], kind="stable")]
+    starts, sizes = (np.cumsum(sizes) - sizes)[chosen], sizes[chosen]
+    ranks = [divisions.rows[starts[: np.count_nonzero(sizes > k)] + k] for k in range(sizes[0])]
+    (functions, heights), (distinct, codes) = basis.live(rows.positions), np.unique(sizes, return_inverse=True)
+    # Unsigned indices spare the kernels a test for negative ones.
+    return Observations(
+        values=rows.values,
+        functions=np.ascontiguousarray(functions.T, np.uintp),
+        heights=np.ascontiguousarray(heights.T),
+        covariates=np.ascontiguousarray(rows.covariates.T),
+        inliers=np.concatenate(ranks).astype(np.uintp),
+        offsets=np.cumsum([0, *map(len, ranks)]).astype(np.uintp),
+        curve=np.unique(divisions.curve[chosen], return_inverse=True)[1],
+        log_gross=divisions.log_gross[chosen],
+        sizes=sizes.astype(float),
+        size_codes=codes,
+        distinct_sizes=distinct.astype(float),
+    )

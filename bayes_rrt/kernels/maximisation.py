@@ -1,9 +1,8 @@
 """The M step, with parameter expansion.
 
 The paper updates θ, then Ξ, then σ², each from the old values. Here θ and Ξ solve one banded system for each
-outcome. Then the
-mean and scatter of the scores and the mean of the weights, which the model fixes at 0, I and 1, are estimated
-too and absorbed into θ, Ξ and σ². Each move raises the same expected log-likelihood, so the fixed points are
+outcome. Then the mean and scatter of the scores and the mean of the weights, which the model fixes at 0, I and 1, are
+estimated too and absorbed into θ, Ξ and σ². Each move raises the same expected log-likelihood, so the fixed points are
 the paper's, and far fewer iterations reach them.
 """
 

@@ -1,7 +1,7 @@
 """The posterior of posterior.py, where the measurement has unknowns too.
 
 A point has the shape of the noise just before its scalars. After the whitened coordinates, x has one more for each
-censored value: the log of how far it lies beyond its limit.
+censored value, which sets how far it lies beyond its limit.
 """
 
 import math

@@ -11,21 +11,28 @@ import numpy as np
 
 from .._support import Array
 from .jit import helper
-from .mixture import digamma
-from .small_matrices import sweep
+from .joint import DENSITY, SLOPE, joint_moments
+from .mixture import constants
+from .projection import pair
 
 
 class Observations(NamedTuple):
-    """Standardised. A *division* is one way to choose a curve's inliers, and the curve's density is a sum over them."""
+    """Standardised. A *division* is one way to choose a curve's inliers, and the curve's density is a sum over them.
+
+    The divisions lie side by side, the longest first, so that the inner loops run across them and vectorise.
+    """
 
     values: Array  # less the pilot mean
-    functions: Array  # (rows, degree + 1): the basis functions that are not zero
+    functions: Array  # (degree + 1, rows): the basis functions that are not zero
     heights: Array
-    covariates: Array  # (rows, q)
-    inliers: Array  # the rows of each division in turn
-    division_offsets: Array  # into those
-    curve_offsets: Array  # into the divisions
-    log_gross: Array  # by division
+    covariates: Array  # (q, rows)
+    inliers: Array  # the first row of each division, then the second of each that has one, and so on
+    offsets: Array  # where the first rows start, the second rows, …
+    curve: Array  # this and the next three are by division
+    log_gross: Array
+    sizes: Array
+    size_codes: Array
+    distinct_sizes: Array
 
 
 class Slopes(NamedTuple):
@@ -39,93 +46,109 @@ class Slopes(NamedTuple):
 def log_likelihood(
     data: Observations, values: Array, log_variances: Array, coefficients: Array, nu: float
 ) -> tuple[float, Slopes]:
-    _, functions, heights, covariates, inliers, division_offsets, curve_offsets, log_gross = data
-    size = coefficients.shape[1] - covariates.shape[1]
+    inliers, d, lanes = data.inliers, coefficients.shape[1] - len(data.covariates) - 1, len(data.sizes)
     rows, roots = _whitened(data, values, log_variances, coefficients)
-    moments, terms = np.empty((len(log_gross), size, size)), np.empty((len(log_gross), 2))
-    by_row, by_variance = np.zeros(rows.shape), np.zeros(len(rows))
-    value = by_nu = 0.0
-    _divisions(data, rows, log_variances, nu, moments, terms)
-    for curve in range(len(curve_offsets) - 1):
-        first, last = curve_offsets[curve], curve_offsets[curve + 1]
-        peak, total = -math.inf, 0.0
-        for division in range(first, last):
-            peak = max(peak, terms[division, 0])
-        for division in range(first, last):
-            terms[division, 0] = math.exp(terms[division, 0] - peak)
-            total += terms[division, 0]
-        value += peak + math.log(total)
-        for division in range(first, last):
-            share = terms[division, 0] / total
-            by_nu += share * terms[division, 1]
-            for place in range(division_offsets[division], division_offsets[division + 1]):
-                row, square = inliers[place], 0.0
-                for a in range(size):
-                    mapped = 0.0
-                    for b in range(size):
-                        mapped += moments[division, a, b] * rows[row, b]
-                    by_row[row, a] -= share * mapped
-                    square += mapped * rows[row, a]
-                by_variance[row] += 0.5 * share * (square - 1)
-    by_coefficient, by_value = np.zeros(coefficients.shape), np.empty(len(rows))
-    for row in range(len(rows)):
-        by_value[row] = -by_row[row, 0] * roots[row]
-        for a in range(coefficients.shape[1]):
-            slope = by_row[row, a] * roots[row] if a < size else -by_value[row] * covariates[row, a - size]
-            for j in range(heights.shape[1]):
-                by_coefficient[np.uintp(functions[row, j]), a] += heights[row, j] * slope
-    return value, Slopes(by_coefficient, by_value, by_variance, by_nu)
+    placed = np.empty((d + 1, len(inliers)))
+    for a in range(d + 1):
+        for place in range(len(inliers)):
+            placed[a, place] = rows[a, inliers[place]]
+    inner = _inner_products(placed, data.offsets, lanes)
+    moments, terms = np.empty(inner.shape), np.empty((2, lanes))
+    joint_moments(inner, data.sizes, nu, d, np.empty((d + 3, lanes)), moments, terms)
+    value, by_nu, shares = _over_divisions(data, log_variances, nu, terms)
+    by_row, by_variance = _row_slopes(data, placed, moments, shares)
+    for row in range(len(values)):
+        for a in range(d + 1):
+            by_variance[row] -= 0.5 * by_row[a, row] * rows[a, row]
+            by_row[a, row] *= roots[row]
+    return value, Slopes(_coefficient_slopes(data, by_row, coefficients), -by_row[0], by_variance, by_nu)
 
 
 @helper
 def _whitened(data: Observations, values: Array, log_variances: Array, coefficients: Array) -> tuple[Array, Array]:
-    """Each row's mean less its value, and its loadings, all times its 1/sd; and those factors."""
-    functions, heights, covariates = data.functions, data.heights, data.covariates
-    size = coefficients.shape[1] - covariates.shape[1]
-    rows, roots = np.empty((len(values), size)), np.empty(len(values))
-    for row in range(len(values)):
+    """(1 + d, rows): each row's mean less its value, and its loadings, all times its 1/sd; and those factors."""
+    functions, heights, covariates, n = data.functions, data.heights, data.covariates, len(values)
+    size = coefficients.shape[1] - len(covariates)
+    rows, roots = np.zeros((coefficients.shape[1], n)), np.empty(n)
+    for a in range(len(rows)):
+        column = coefficients[:, a].copy()
+        for j in range(len(heights)):
+            for row in range(n):
+                rows[a, row] += heights[j, row] * column[functions[j, row]]
+    for row in range(n):
         repeated = row > 0 and log_variances[row] == log_variances[row - 1]
-        roots[row] = root = roots[row - 1] if repeated else math.exp(-0.5 * log_variances[row])
-        for a in range(coefficients.shape[1]):
-            total = 0.0 if a else -values[row]
-            for j in range(heights.shape[1]):
-                total += heights[row, j] * coefficients[np.uintp(functions[row, j]), a]
-            if a < size:
-                rows[row, a] = root * total
-            else:
-                rows[row, 0] += root * total * covariates[row, a - size]
-    return rows, roots
+        roots[row] = roots[row - 1] if repeated else math.exp(-0.5 * log_variances[row])
+        rows[0, row] -= values[row]
+    for k in range(len(covariates)):
+        for row in range(n):
+            rows[0, row] += rows[size + k, row] * covariates[k, row]
+    for a in range(size):
+        for row in range(n):
+            rows[a, row] *= roots[row]
+    return rows[:size], roots
 
 
 @helper
-def _divisions(data: Observations, rows: Array, log_variances: Array, nu: float, moments: Array, terms: Array) -> None:
-    """Fill each division's E[u y yᵀ] for y = (1, z), and its log density and that density's slope in ν."""
-    inliers, offsets, size = data.inliers, data.division_offsets, rows.shape[1]
-    matrix, counted, constant, constant_slope = np.empty((size, size)), -1, 0.0, 0.0
-    for division in range(len(terms)):
-        count, log_determinant = offsets[division + 1] - offsets[division], 0.0
-        for a in range(size):
-            for b in range(size):
-                matrix[a, b] = 1.0 if 0 < a == b else 0.0
-        for place in range(offsets[division], offsets[division + 1]):
-            row = inliers[place]
-            log_determinant += log_variances[row]
-            for a in range(size):
-                for b in range(size):
-                    matrix[a, b] += rows[row, a] * rows[row, b]
-        log_determinant += sweep(matrix)
-        distance, weight = max(matrix[0, 0], 0.0), 1.0
-        density, slope = -0.5 * (count * math.log(2 * math.pi) + distance), 0.0
-        if nu < math.inf:
-            if count != counted:
-                counted, shape = count, 0.5 * (nu + count)
-                constant = math.lgamma(shape) - math.lgamma(0.5 * nu) - 0.5 * count * math.log(nu * math.pi)
-                constant_slope = 0.5 * (digamma(shape) - digamma(0.5 * nu) - count / nu)
-            weight, stretch = (nu + count) / (nu + distance), math.log1p(distance / nu)
-            density = constant - 0.5 * (nu + count) * stretch
-            slope = constant_slope + 0.5 * (weight * distance / nu - stretch)
-        terms[division, 0], terms[division, 1] = density - 0.5 * log_determinant + data.log_gross[division], slope
-        matrix[0, 0] = -1.0  # column 0 is now −y
-        for a in range(size):
-            for b in range(size):
-                moments[division, a, b] = weight * matrix[a, 0] * matrix[b, 0] - (matrix[a, b] if a and b else 0.0)
+def _inner_products(placed: Array, offsets: Array, lanes: int) -> Array:
+    inner = np.zeros((pair(len(placed), 0), lanes))
+    for a in range(len(placed)):
+        for b in range(a + 1):
+            own = pair(a, b)
+            for k in range(len(offsets) - 1):
+                for lane in range(offsets[k + 1] - offsets[k]):
+                    inner[own, lane] += placed[a, offsets[k] + lane] * placed[b, offsets[k] + lane]
+    return inner
+
+
+@helper
+def _over_divisions(data: Observations, log_variances: Array, nu: float, terms: Array) -> tuple[float, float, Array]:
+    """The log-likelihood, its slope in ν, and each division's share of its curve's density."""
+    offsets, curve, table = data.offsets, data.curve, constants(data.distinct_sizes, 1.0, nu, None)
+    for k in range(len(offsets) - 1):
+        for lane in range(offsets[k + 1] - offsets[k]):
+            terms[DENSITY, lane] -= 0.5 * log_variances[data.inliers[offsets[k] + lane]]
+    peaks = np.full(curve.max() + 1, -math.inf)
+    shares, totals, value, by_nu = np.empty(len(curve)), np.zeros(len(peaks)), 0.0, 0.0
+    for lane in range(len(curve)):
+        terms[DENSITY, lane] += table[DENSITY, data.size_codes[lane]] + data.log_gross[lane]
+        peaks[curve[lane]] = max(peaks[curve[lane]], terms[DENSITY, lane])
+    for lane in range(len(curve)):
+        shares[lane] = math.exp(terms[DENSITY, lane] - peaks[curve[lane]])
+        totals[curve[lane]] += shares[lane]
+    for own in range(len(peaks)):
+        value += peaks[own] + math.log(totals[own])
+    for lane in range(len(curve)):
+        shares[lane] /= totals[curve[lane]]
+        by_nu += shares[lane] * (terms[SLOPE, lane] + table[SLOPE, data.size_codes[lane]])
+    return value, by_nu, shares
+
+
+@helper
+def _row_slopes(data: Observations, placed: Array, moments: Array, shares: Array) -> tuple[Array, Array]:
+    """In the whitened rows, and in the log variances with those held."""
+    inliers, offsets, n = data.inliers, data.offsets, len(data.values)
+    by_row, by_variance, mapped = np.zeros((len(placed), n)), np.zeros(n), np.empty(len(inliers))
+    for k in range(len(offsets) - 1):
+        for lane in range(offsets[k + 1] - offsets[k]):
+            by_variance[inliers[offsets[k] + lane]] -= 0.5 * shares[lane]
+    for a in range(len(placed)):
+        mapped.fill(0.0)
+        for b in range(len(placed)):
+            own = pair(a, b)
+            for k in range(len(offsets) - 1):
+                for lane in range(offsets[k + 1] - offsets[k]):
+                    mapped[offsets[k] + lane] += shares[lane] * moments[own, lane] * placed[b, offsets[k] + lane]
+        for place in range(len(inliers)):
+            by_row[a, inliers[place]] -= mapped[place]
+    return by_row, by_variance
+
+
+@helper
+def _coefficient_slopes(data: Observations, by_row: Array, coefficients: Array) -> Array:
+    functions, heights, size, slopes = data.functions, data.heights, len(by_row), np.zeros(coefficients.shape)
+    for a in range(coefficients.shape[1]):
+        own = by_row[a] if a < size else by_row[0] * data.covariates[a - size]
+        for j in range(len(heights)):
+            for row in range(len(own)):
+                slopes[functions[j, row], a] += heights[j, row] * own[row]
+    return slopes
