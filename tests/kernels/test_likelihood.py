@@ -60,6 +60,22 @@ def test_separate_tails_match_a_double_integral(problem, d, nu):
         assert_allclose([found.noise_weight[i], found.score_weight[i]], [noise, score], rtol=1e-4)
 
 
+@pytest.mark.parametrize("tails", [JOINT, SEPARATE])
+def test_curves_that_share_their_times_match_the_dense_densities(tails):
+    rng = np.random.default_rng(0)
+    grids = [np.sort(rng.random(size)) for size in (6, 6, 2)]
+    times = [grid for grid in grids for _ in range(30)]
+    curves = brt.Curves.from_lists(times, [rng.normal(size=len(t)) for t in times])
+    problem = prepare(brt.ReducedRankT(knots=2, domain=(0, 1)), curves)
+    parameters, reference = arbitrary(problem, 3, 2.0)
+    found = latents(problem.statistics, parameters, tails).log_density - curves.n_obs * math.log(problem.space.scale)
+    if tails == JOINT:
+        assert_allclose(found, reference.log_densities(curves), atol=1e-7)
+        return
+    for i, (B, r, *_) in list(enumerate(reference.each(curves)))[::15]:
+        assert_allclose(found[i], dense.separate_tails(B, r, reference.xi, reference.sigma2, 2.0)[0], atol=1e-4)
+
+
 @pytest.mark.parametrize(("tails", "nu"), [(JOINT, 1.0), (JOINT, math.inf), (SEPARATE, 1.0), (SEPARATE, 7.0)])
 def test_gradients_match_differences(problem, tails, nu):
     statistics, (parameters, _) = problem.statistics, arbitrary(problem, 2, nu)
