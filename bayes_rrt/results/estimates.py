@@ -185,6 +185,7 @@ class Estimates:
 
         ``last_share`` is λ_d/Σλ and ``last_to_noise`` is λ_d/σ², the paper's two subjective guides.
         ``prediction_error`` is the mean absolute error in predicting a point from the rest of its curve.
+        In an automatic fit, the other rows keep the differences from the chosen one that the search found.
         """
         return pd.DataFrame(self._selection).rename_axis("n_components")
 
