@@ -49,7 +49,7 @@ PIECES: dict[str, AbstractContextManager[Any]] = {
 
 def samples(folder: Path) -> list[tuple[str, brt.Curves, np.ndarray]]:
     found = []
-    for path in sorted(folder.glob("*.npz")):
+    for path in sorted(folder.glob("labelled/*.npz")):
         for values in (sample(path, seed) for seed in range(3)):
             anomalous = np.arange(len(values)) >= min(len(np.load(path)["normal"]), 190)
             found.append(("labelled", brt.Curves.from_matrix(values, np.arange(values.shape[1])), anomalous))

@@ -2,7 +2,7 @@
 
 Run: python benchmarks/labelled.py FOLDER      (needs the extra [benchmark])
 
-FOLDER holds NAME.npz, each with the arrays ``normal`` and ``anomalous``: two classes of a set in the UCR archive.
+FOLDER holds labelled/NAME.npz, with the arrays ``normal`` and ``anomalous``: two classes of a set in the UCR archive.
 """
 
 import sys
@@ -85,7 +85,7 @@ def after_twenty(path: Path) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sets = sorted(Path(sys.argv[1]).glob("*.npz"))
+    sets = sorted(Path(sys.argv[1]).glob("labelled/*.npz"))
     table = pd.concat({name: accuracy(sets, method) for name, method in METHODS.items()})
     print(table.round(3).to_string())
     print(table.groupby(level=0, sort=False).agg(["mean", "max"]).round(3).to_string())
