@@ -17,6 +17,7 @@ import pandas as pd
 import bayes_rrt as brt
 
 LEADING = 3
+SAMPLES = 20  # of each set, for the flags: on some sets their MCC runs from 0 to 0.9 by sample
 
 
 def sample(path: Path, seed: int = 0) -> np.ndarray:

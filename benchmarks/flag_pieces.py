@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from components import sample
+from components import SAMPLES, sample
 from sklearn.metrics import roc_auc_score
 
 import bayes_rrt as brt
@@ -50,7 +50,7 @@ PIECES: dict[str, AbstractContextManager[Any]] = {
 def samples(folder: Path) -> list[tuple[str, brt.Curves, np.ndarray]]:
     found = []
     for path in sorted(folder.glob("labelled/*.npz")):
-        for values in (sample(path, seed) for seed in range(3)):
+        for values in (sample(path, seed) for seed in range(SAMPLES)):
             anomalous = np.arange(len(values)) >= min(len(np.load(path)["normal"]), 190)
             found.append(("labelled", brt.Curves.from_matrix(values, np.arange(values.shape[1])), anomalous))
     for name, points in (("nine models", 100), ("thinned", 10)):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from components import sample
+from components import SAMPLES, sample
 from skfda import FDataGrid
 from skfda.exploratory.outliers import MSPlotOutlierDetector
 from sklearn.covariance import MinCovDet
@@ -63,10 +63,10 @@ METHODS: dict[str, Callable[[np.ndarray], Found]] = {
 
 
 def accuracy(paths: list[Path], method: Callable[[np.ndarray], Found]) -> pd.DataFrame:
-    """By set, over three samples."""
+    """Means by set."""
     rows = {}
     for path in paths:
-        for seed in range(3):
+        for seed in range(SAMPLES):
             values = sample(path, seed)
             anomalous = np.arange(len(values)) >= min(len(np.load(path)["normal"]), 190)
             outlyingness, flagged = method(values)
