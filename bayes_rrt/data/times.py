@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -175,11 +176,12 @@ def _plain_dates(cells: Cells, texts: list[str]) -> Any:
     if not all(map(_ISO.fullmatch, texts)):
         return None
     column = pd.Series(cells.texts, dtype=object)
+    if len(column) != len(texts):
+        column = column.where(column.isin(texts))
     try:
-        return pd.DatetimeIndex(
-            pd.to_datetime(column if len(column) == len(texts) else column.where(column.isin(texts)), format="ISO8601")
-        )
-    except (ValueError, TypeError):  # the slow way names the cell, and copes with mixed offsets
+        with warnings.catch_warnings(action="error", category=FutureWarning):  # pandas 2 only warns of mixed offsets
+            return pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601"))
+    except (ValueError, TypeError, FutureWarning):  # the slow way names the cell, and copes with mixed offsets
         return None
 
 

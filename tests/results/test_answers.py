@@ -72,7 +72,8 @@ def test_p_values_have_their_size_for_curves_of_any_length():
     tables = [model.fit(brt.simulate(200, points=6, seed=seed).curves).outliers() for seed in range(20)]
     assert 0.035 < (pd.concat(tables)["p_value"] < 0.05).mean() < 0.065
     mixed = model.fit(brt.simulate(20_000, design="sparse", points=5, seed=0).curves).outliers()
-    assert (mixed["p_value"] < 0.05).groupby(pd.cut(mixed["n_obs"], [0, 2, 5, 99])).mean().between(0.035, 0.065).all()
+    lengths = np.digitize(mixed["n_obs"], [2, 5], right=True)
+    assert (mixed["p_value"] < 0.05).groupby(lengths).mean().between(0.035, 0.065).all()
 
 
 @pytest.mark.parametrize(("points", "nu"), [(2, math.inf), (2, 3), (15, math.inf)])
