@@ -61,7 +61,11 @@ class _OneBlasThread:
 _LIMITS: dict[int, _OneBlasThread] = {}  # by process, since a fork inherits its parent's
 
 
-def _with_one_blas_thread(function: Callable[..., T], job: tuple[Any, ...]) -> T:
+def one_blas_thread() -> _OneBlasThread:
     process = os.getpid()
-    with _LIMITS.get(process) or _LIMITS.setdefault(process, _OneBlasThread()):
+    return _LIMITS.get(process) or _LIMITS.setdefault(process, _OneBlasThread())
+
+
+def _with_one_blas_thread(function: Callable[..., T], job: tuple[Any, ...]) -> T:
+    with one_blas_thread():
         return function(*job)

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_rrt as brt
@@ -99,3 +100,11 @@ with quiet_import():
 print(arviz().__name__)
 """
     assert python(code).stdout == "arviz\n"
+
+
+def test_many_curves_are_predicted_in_threads_as_a_few_are_without():
+    curves, model = brt.simulate(26_000, points=4, seed=0).curves, brt.ReducedRankT(2, knots=3)
+    fit = model.fit(curves, threads=2)
+    table, some = fit.predict(noise=True), list(curves.ids[::997])
+    assert table.equals(model.fit(curves, threads=1).predict(noise=True))
+    assert_allclose(table[table["id"].isin(some)], fit.predict(curves.select(some), noise=True), rtol=1e-9)

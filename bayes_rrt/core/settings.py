@@ -122,7 +122,9 @@ def component_cap(settings: Settings, n_outcomes: int) -> int:
 
 
 def is_smoothed(settings: Settings) -> bool:
-    return learns_smoothing(settings) or any(own != "auto" and np.any(own) for own in values_of(settings.smoothing))
+    return learns_smoothing(settings) or any(
+        own not in (None, "auto") and np.any(own) for own in values_of(settings.smoothing)
+    )
 
 
 def is_automatic(settings: Settings) -> bool:

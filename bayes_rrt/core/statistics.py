@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numba
 import numpy as np
 
+from .._parallel import one_blas_thread
 from .._support import Array, frozen
 from ..data.curves import Curves, id_of_row
 from ..errors import DataError
@@ -23,6 +24,7 @@ from .subsample import stratified
 
 PART = 4096  # curves in a part: few enough to bound memory, and enough to stand for the whole
 SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
+_LEAST_SHARDS = 4  # for threads to pay
 T = TypeVar("T")
 
 
@@ -90,6 +92,16 @@ class Statistics:
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self.log_jacobians[rows]))
         return parts
 
+    def over_parts(self, job: Callable[[Statistics, int], object], most_curves: int = PART) -> None:
+        """Run ``job(part, position of its first curve)`` for each part, in threads where there are many curves."""
+        parts = self.parts(most_curves)
+        firsts = accumulate((part.n_curves for part in parts), initial=0)
+        if len(self.packed.features) <= (_LEAST_SHARDS - 1) * SHARD:
+            list(map(job, parts, firsts))
+            return
+        with one_blas_thread(), ThreadPoolExecutor(self.threads) as pool:  # or the two kinds of thread would compete
+            list(pool.map(job, parts, firsts))
+
     def at_most(self, count: int) -> Statistics:
         """These curves or, if they are more than ``count``, a stratified subsample."""
         return self if self.n_curves <= count else self.subset(stratified(count, self.sums_of_squares()))
@@ -141,7 +153,7 @@ def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> l
     if n_blocks <= SHARD:
         return [job(0, n_blocks)]
     bounds = [(first, min(first + SHARD, n_blocks)) for first in range(0, n_blocks, SHARD)]
-    if threads == 1 or len(bounds) < 4:
+    if threads == 1 or len(bounds) < _LEAST_SHARDS:
         return [job(*bound) for bound in bounds]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda bound: job(*bound), bounds))

@@ -129,15 +129,14 @@ def trajectories(
     noise: bool,
 ) -> pd.DataFrame:
     """On ``grid``, or at each curve's own times."""
-    codes, first_curve = [outcome.code for outcome, _ in forms], 0
+    codes = [outcome.code for outcome, _ in forms]
     wanted = _Wanted.at_own_times(problem, codes) if grid is None else _Wanted.on_a_grid(problem, codes, grid)
     values = np.empty((3, len(wanted.times)))
-    for part in problem.statistics.parts(min(_CURVES, NUMBERS_AT_ONCE // parameters.columns.size // 10)):
+
+    def fill(part: Statistics, first_curve: int) -> None:
         fitted = curve_coefficients(part, parameters, latents(part, parameters, tails).scores)
-        bounds, (first, last) = (
-            interval(part, fitted),
-            np.searchsorted(wanted.curve, [first_curve, first_curve + part.n_curves]),
-        )
+        bounds = interval(part, fitted)
+        first, last = np.searchsorted(wanted.curve, [first_curve, first_curve + part.n_curves])
         for outcome, form in forms:
             scale, own = outcome.space.scale, first + np.flatnonzero(wanted.codes[first:last] == outcome.code)
             whole = fitted.copy()
@@ -152,7 +151,8 @@ def trajectories(
                 values[:, place] = form.finished(
                     np.array([estimate, estimate + scale * lower, estimate + scale * upper])
                 )
-        first_curve += part.n_curves
+
+    problem.statistics.over_parts(fill, min(_CURVES, NUMBERS_AT_ONCE // parameters.columns.size // 10))
     labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times.copy()))
     return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)), copy=False)
 
