@@ -27,7 +27,7 @@ def posterior_verdict(
     statistics: Statistics,
     judge_of: Callable[[Statistics], Callable[[Distances], Verdict]],
 ) -> Verdict:
-    """Each curve's verdict under the draw that gives its median p-value. ``reference`` holds at the draws' centre."""
+    """Each curve's median p-values, overall and by test. ``reference`` holds at the draws' centre."""
     by_draw, verdicts = list(_by_draw(reference, training.subsample, draws.thinned(_VERDICT_DRAWS))), []
     for part in statistics.parts():
         judge, each = judge_of(part), []
@@ -36,7 +36,10 @@ def posterior_verdict(
             each.append(judge(Distances(values / factors[:, None], degrees))[:3])
         by_test, degrees, log_p = map(np.array, zip(*each, strict=True))
         middle, curve = np.argsort(log_p, axis=0)[len(each) // 2], np.arange(part.n_curves)
-        verdicts.append((by_test[middle, :, curve].T, degrees[middle, :, curve].T, log_p[middle, curve], log_p))
+        medians = np.median(by_test, axis=0)
+        # The test that decides takes the value behind the overall median, so that a plot agrees with the flags.
+        medians[medians.argmin(axis=0), curve] = by_test[middle, :, curve].min(axis=1)
+        verdicts.append((medians, degrees[middle, :, curve].T, log_p[middle, curve], log_p))
     return Verdict(*(np.concatenate(field, axis=-1) for field in zip(*verdicts, strict=True)))
 
 

@@ -177,3 +177,11 @@ def test_the_command_takes_a_reference_and_points_to_reweighting(model, heavy, t
         assert main(["score", "fit", "heavy.csv", "--reference", name, "--out", name]) == 0
         expected = brt.load("fit/fit.nc").outliers(reference=name)["p_value"]
         assert_allclose(pd.read_csv(f"{name}/outliers.csv")["p_value"], expected, atol=1e-300)
+
+
+def test_a_posterior_places_each_curve_alike_under_any_seed(model):
+    curves, places = brt.simulate(60, contamination="endogenous", fraction=0.05, seed=0).curves, []
+    for seed in (1, 2):
+        ax = model.sample(curves, seed=seed, progressbar=False).plot.distances(label=0, fdr=1e-12)  # none flagged
+        places.append(np.vstack([dots.get_offsets() for dots in ax.collections]))
+    assert_allclose(*places, atol=0.25)
