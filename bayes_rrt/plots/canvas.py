@@ -100,19 +100,21 @@ def shade(ax: Axes, stretches: Array, label: str) -> None:
 
 
 def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
-    """Name the points, moving a label up or down when it would cover an earlier one."""
+    """Name the points, moving a label up or down when it would cover an earlier one or a named point."""
     ax.scatter(points[:, 0], points[:, 1], s=30, facecolors="none", edgecolors="black", linewidths=0.7)
     ax.autoscale_view()
     fractions = (ax.transData + ax.transAxes.inverted()).transform(points)
     height = ax.get_position().height * ax.figure.bbox.height * 72 / ax.figure.dpi  # in points
     taken: list[tuple[float, float]] = []
     for point, (x, y), name in zip(points, fractions, names, strict=True):
+        side = -1 if x > 0.8 else 1
+        beside = [b * height - 3 for a, b in fractions if 0.01 < side * (a - x) < 0.17]  # a label's middle is 3 higher
+        in_the_way = beside + [b for a, b in taken if abs(x - a) <= 0.17]
         for rise in (3, 13, -9, 23, -19, 33, -29, 43, 53):
             level = y * height + rise
-            if 0 < level < height and all(abs(x - a) > 0.17 or abs(level - b) >= 9.5 for a, b in taken):
+            if 0 < level < height and all(abs(level - other) >= 9.5 for other in in_the_way):
                 break
         taken.append((x, level))
-        side = -1 if x > 0.8 else 1
         leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.4, "shrinkA": 0} if rise != 3 else None
         ax.annotate(
             literal(name, 20),

@@ -91,7 +91,7 @@ def boundary(ax: Axes, start: float, limit: float, label: str) -> None:
     ax.plot([start, limit, limit], [limit, limit, start], color=MUTED, linestyle="--", linewidth=1, label=label)
 
 
-def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], corner: str = "best") -> None:
+def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], **legend_options: Any) -> None:
     crowd = len(x) > 1000
     for chosen, colour, label in ((~flagged, MAIN, "typical"), (flagged, ALERT, "flagged")):
         if chosen.any():
@@ -101,7 +101,7 @@ def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], co
             )
             ax.scatter([], [], s=18, color=colour, label=label)
     annotate(ax, np.column_stack([x, y])[list(named)], list(named.values()))
-    legend(ax, loc=corner)
+    legend(ax, **legend_options)
 
 
 def selection(ax: Axes, table: pd.DataFrame, chosen: int) -> None:

@@ -204,7 +204,7 @@ class Plots(EstimatePlots):
                 linewidth=0.7,
                 rasterized=True,
             )
-        charts.dots(ax, ranks, weights, flagged, named, "lower right")
+        charts.dots(ax, ranks, weights, flagged, named, loc="lower right")
         return ax
 
     def distances(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -242,7 +242,8 @@ class Plots(EstimatePlots):
         if not result._judge.is_normal("auto"):  # a test of the summed distance has no boundary on these axes
             corner = min(within.min(), outside.min())
             charts.boundary(ax, corner, boundary, f"false-discovery rate {100 * fdr:g}%")
-        charts.dots(ax, within, outside, *self._outliers(label, fdr)[1:])
+        ax.set_ymargin(0.12)  # room for the legend, in one row
+        charts.dots(ax, within, outside, *self._outliers(label, fdr)[1:], ncols=3, columnspacing=1, handletextpad=0.4)
         return ax
 
     def scores(
