@@ -104,8 +104,9 @@ def test_other_peoples_numba_code_compiles_in_silence():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", ["", "import sys, numpy.f2py; sys.stderr = None; "])  # NumPy 2.0 needs it for that
+@pytest.mark.parametrize("start", ["", "import sys, numpy.f2py; sys.stderr = None; "])
 def test_compiling_writes_nothing_where_no_one_watches(start, tmp_path):
+    # NumPy 2.0 cannot import f2py, which SciPy loads, once stderr is None.
     done = python(
         start + "from bayes_rrt.kernels.projection import pair; print(pair(2, 1))", NUMBA_CACHE_DIR=str(tmp_path)
     )

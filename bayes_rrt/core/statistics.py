@@ -24,7 +24,7 @@ from .subsample import stratified
 
 PART = 4096  # curves in a part: few enough to bound memory, and enough to stand for the whole
 SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
-_LEAST_SHARDS = 4  # for threads to pay
+_UNTHREADED = 3 * SHARD  # blocks; up to so many, threads do not pay
 T = TypeVar("T")
 
 
@@ -96,7 +96,7 @@ class Statistics:
         """Run ``job(part, position of its first curve)`` for each part, in threads where there are many curves."""
         parts = self.parts(most_curves)
         firsts = accumulate((part.n_curves for part in parts), initial=0)
-        if len(self.packed.features) <= (_LEAST_SHARDS - 1) * SHARD:
+        if len(self.packed.features) <= _UNTHREADED:
             list(map(job, parts, firsts))
             return
         with one_blas_thread(), ThreadPoolExecutor(self.threads) as pool:  # or the two kinds of thread would compete
@@ -153,7 +153,7 @@ def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> l
     if n_blocks <= SHARD:
         return [job(0, n_blocks)]
     bounds = [(first, min(first + SHARD, n_blocks)) for first in range(0, n_blocks, SHARD)]
-    if threads == 1 or len(bounds) < _LEAST_SHARDS:
+    if threads == 1 or n_blocks <= _UNTHREADED:
         return [job(*bound) for bound in bounds]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda bound: job(*bound), bounds))

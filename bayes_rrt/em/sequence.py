@@ -50,6 +50,11 @@ class Stage(NamedTuple):
     errors: Errors | None = None
     at_saddle: bool = False  # whether a constant was no start for its last component
 
+    def shifted(self, gain: float, more_df: float) -> Stage:
+        """To keep its distance from a stage that was fitted again, as that is what the two were compared by."""
+        solution = self.solution._replace(log_likelihood=self.solution.log_likelihood + gain)
+        return self._replace(solution=solution, df=self.df + more_df)
+
     @property
     def aic(self) -> float:
         return -2 * self.solution.log_likelihood + 2 * self.df
@@ -162,15 +167,16 @@ def search(problem: Problem, objective: Objective, options: Options, known: Sequ
 
 
 def _led_up_to(refitted: Stage, known: Sequence[Stage]) -> list[Stage]:
-    """The earlier stages keep their distance from the refitted one, as that is what they were compared by."""
-    done = []
-    for stage in known[:-1]:
-        gain = refitted.solution.log_likelihood - known[-1].solution.log_likelihood
-        solution = stage.solution._replace(log_likelihood=stage.solution.log_likelihood + gain)
+    """The ``known`` stages, with ``refitted`` in the place of the last."""
+    if not known:
+        return [refitted]
+    *earlier, before = known
+    gain, done = refitted.solution.log_likelihood - before.solution.log_likelihood, []
+    for stage in earlier:
         errors = stage.errors
-        if errors and refitted.errors and known[-1].errors:
-            errors = errors._replace(by_curve=errors.by_curve * refitted.errors.overall / known[-1].errors.overall)
-        done.append(stage._replace(solution=solution, df=stage.df + refitted.df - known[-1].df, errors=errors))
+        if errors and refitted.errors and before.errors:
+            errors = errors._replace(by_curve=errors.by_curve * refitted.errors.overall / before.errors.overall)
+        done.append(stage.shifted(gain, refitted.df - before.df)._replace(errors=errors))
     return [*done, refitted]
 
 

@@ -203,11 +203,9 @@ def _unshrunk(problem: Problem, objective: Objective, found: Search) -> tuple[Se
 
 
 def _with_best(found: Search, solution: Solution, more_df: float) -> Search:
-    """The other stages keep their distance from the chosen one, as that is what they were compared by."""
-    gain, stages = solution.log_likelihood - found.best.solution.log_likelihood, []
-    for d, stage in enumerate(found.stages):
-        moved = stage.solution._replace(log_likelihood=stage.solution.log_likelihood + gain)
-        stages.append(stage._replace(solution=solution if d == found.chosen else moved, df=stage.df + more_df))
+    gain = solution.log_likelihood - found.best.solution.log_likelihood
+    stages = [stage.shifted(gain, more_df) for stage in found.stages]
+    stages[found.chosen] = stages[found.chosen]._replace(solution=solution)
     return found._replace(stages=stages)
 
 
