@@ -43,6 +43,13 @@ EXPLICIT_FITS = {  # data, settings
     "errors": ("growth with errors", {"n_components": 2, "knots": 4}),
     "varying noise": ("pbc", {"n_components": 2, "knots": 3, "noise": "varying"}),
     "robust points": ("growth with slips", {"n_components": 2, "knots": 4, "robust_points": True}),
+    "log": ("bilirubin", {"n_components": 2, "knots": 3, "transform": "log"}),
+    "power": ("bilirubin", {"n_components": 2, "knots": 6, "smoothing": 30.0, "transform": -0.25, "mean": "sex"}),
+    "logit": ("elnino", {"n_components": 2, "knots": 3, "transform": "logit", "bounds": (15, 35)}),
+    "limits": ("bilirubin with limits", {"n_components": 2, "knots": 2, "transform": "log", "nu": 4}),
+    "normal limits": ("bilirubin with limits", {"n_components": 1, "knots": 1, "transform": "sqrt", "nu": math.inf}),
+    "outcomes": ("liver", {"n_components": 3, "knots": 1, "transform": {"bili": "log"}}),
+    "outcomes with limits": ("liver with limits", {"n_components": 2, "knots": 0, "transform": "log", "mean": "sex"}),
 }
 EVERY_OPTION = {"mean": "sex + constant(ga)", "noise": "varying", "robust_points": True}
 BUILT_MODELS = {
@@ -55,14 +62,17 @@ BUILT_MODELS = {
     "covariates": {"n_components": 1, "knots": 2, "mean": "sex + constant(ga)"},
     "every option": {"n_components": 1, "knots": 2, **EVERY_OPTION},
 }
+BUILT_MEASUREMENTS = ("log", "limits", "outcomes", "outcomes with limits")  # among the explicit fits
 
 
-def example(name, infants=200):
+def example(name, subjects=200):
     """A shipped data set. The growth data may have known errors, or some heights in inches."""
+    if name.startswith(("bilirubin", "liver")):
+        return _liver_tests(name, subjects)
     if not name.startswith("growth"):
         return getattr(brt.datasets, name)()
     visits = brt.datasets.growth_frame().dropna(subset="hgt")
-    visits = visits[visits["id"].isin(visits["id"].unique()[:infants])].reset_index(drop=True)
+    visits = visits[visits["id"].isin(visits["id"].unique()[:subjects])].reset_index(drop=True)
     visits["se"] = 0.2 + 0.1 * (visits.index % 7)
     if "slips" in name:
         visits.loc[20::97, "hgt"] /= 2.54
@@ -70,10 +80,31 @@ def example(name, infants=200):
     return brt.Curves.from_frame(visits, "id", "age", "hgt", error=error, covariates=["sex", "ga"])
 
 
+def _liver_tests(name, subjects):
+    """Bilirubin, alone or beside albumin. The limits censor its lowest and its highest values."""
+    visits, limits = brt.datasets.pbc_frame().query(f"id <= {subjects}"), (0.55, 20) if "limits" in name else None
+    if name.startswith("bilirubin"):
+        return brt.Curves.from_frame(visits, "id", "years", "bili", limits=limits, covariates="sex")
+    limits = limits and {"bili": limits}
+    return brt.Curves.from_frame(visits, "id", "years", ["bili", "albumin"], limits=limits, covariates="sex")
+
+
+def last_outcome(result):
+    """As an argument, which the first two releases lack."""
+    outcomes = getattr(result.curves, "outcomes", ())
+    return {"outcome": outcomes[-1]} if len(outcomes) > 1 else {}
+
+
+def _explicit(name, subjects=200):
+    data, settings = EXPLICIT_FITS[name]
+    return brt.ReducedRankT(**settings), example(data, subjects)
+
+
 @functools.cache
 def _results():
     curves, model = brt.datasets.elnino(), brt.ReducedRankT(2, knots=3)
     separate, quick = model.replace(tails="separate"), {"seed": 0, "tune": 30, "progressbar": False}
+    (censored, bilirubin), (joint, liver) = _explicit("limits", 60), _explicit("outcomes with limits", 60)
     return {
         "fit": model.fit(curves),
         "cv": model.replace(n_components="cv").fit(curves),
@@ -84,6 +115,9 @@ def _results():
         "every option": model.replace(**EVERY_OPTION).fit(example("growth with errors and slips", 40)),
         "posterior": model.sample(curves, 30, 2, **quick),
         "learned posterior": separate.replace(nu="auto", smoothing="auto").sample(curves, 30, 2, **quick),
+        "limits": censored.fit(bilirubin),
+        "outcomes": joint.fit(liver),
+        "outcomes posterior": joint.sample(liver, 30, 2, **quick),
     }
 
 
@@ -140,6 +174,10 @@ def output_files():
         example("growth", 40).to_frame().to_csv("infants.csv", index=False)
         columns = ["--id", "id", "--time", "age", "--value", "hgt", "--mean", "sex", "--robust-points"]
         assert main(["fit", "infants.csv", *columns, "--components", "1", "--knots", "2", "--out", "groups"]) == 0
+        example("liver", 60).to_frame().to_csv("liver.csv", index=False)
+        columns = ["--id", "id", "--time", "years", "--value", "value", "--outcome", "outcome", "--mean", "sex"]
+        columns += ["--transform", "bili=log", "--limits-of", "bili", "0.55", "none"]
+        assert main(["fit", "liver.csv", *columns, "--components", "2", "--knots", "0", "--out", "outcomes"]) == 0
         assert main(["study", "table1", "--replicates", "2", "--jobs", "1", "--out", "study"]) == 0
         return {
             path.as_posix(): pd.read_csv(path).columns.tolist() if path.suffix == ".csv" else []
@@ -150,7 +188,7 @@ def output_files():
 def columns():
     found, results = {}, _results()
     for name, result in results.items():
-        grid = result.grid(3)
+        grid, own = result.grid(3), last_outcome(result)
         tables = {
             "outliers": result.outliers(),
             "scores": result.scores(),
@@ -158,13 +196,13 @@ def columns():
             "residuals": result.residuals(),
             "selection": result.selection,
             "variances": result.variances(),
-            "mean_band": result.mean_band(grid),
-            "component_band": result.component_band(0, grid),
+            "mean_band": result.mean_band(grid, **own),
+            "component_band": result.component_band(0, grid, **own),
             "point_outliers": result.point_outliers(),
             "to_frame": result.curves.to_frame(),
         }
-        if name == "every option":
-            tables |= {"effect_band": result.effect_band("sex", grid), "test": result.test()}
+        if name in ("every option", "outcomes"):
+            tables |= {"effect_band": result.effect_band("sex", grid, **own), "test": result.test()}
             tables["findings"] = result.diagnostics().table
         if isinstance(result, brt.Posterior):
             tables |= {"loo": result.loo(), "diagnostics": result.diagnostics().table}
@@ -180,10 +218,14 @@ def columns():
 
 def variables():
     found, simulated = {}, brt.simulate(30, points=10, seed=0).curves
-    for name, settings in BUILT_MODELS.items():
-        curves = example("growth with errors and slips", 30) if "mean" in settings else simulated
+    growth = example("growth with errors and slips", 30)
+    cases = {
+        name: (brt.ReducedRankT(**settings), growth if "mean" in settings else simulated)
+        for name, settings in BUILT_MODELS.items()
+    }
+    for name, (model, curves) in (cases | {name: _explicit(name, 60) for name in BUILT_MEASUREMENTS}).items():
         for latent in ("none", "weights", "all"):
-            graph = brt.ReducedRankT(**settings).build(curves, latent)
+            graph = model.build(curves, latent)
             for role in ("free_RVs", "observed_RVs", "deterministics", "potentials"):
                 for variable in getattr(graph, role):
                     dims = graph.named_vars_to_dims.get(variable.name, ())
@@ -192,28 +234,28 @@ def variables():
 
 
 def numbers(name):
-    data, settings = EXPLICIT_FITS[name]
-    fit = brt.ReducedRankT(**settings).fit(example(data))
-    grid, first = fit.grid(5), fit.curves.select(fit.curves.ids[:3])
+    model, curves = _explicit(name)
+    fit = model.fit(curves)
+    grid, first, own = fit.grid(5), fit.curves.select(fit.curves.ids[:3]), last_outcome(fit)
     table = fit.outliers(first, reference="normal").sort_index()
     found = {
         "criteria": [fit.log_likelihood, fit.aic, fit.bic],
-        "scatter": [*fit.eigenvalues, fit.noise_variance, fit.variance_factor],
-        "mean": fit.mean(grid),
-        "components": fit.components(grid),
+        "scatter": [*fit.eigenvalues, *np.ravel(fit.noise_variance), fit.variance_factor],
+        "mean": fit.mean(grid, **own),
+        "components": fit.components(grid, **own),
         "scores": fit.scores(first),
         "distances": table[["weight", "distance", "score_distance", "residual_distance"]],
         "p-values": table["p_value"],
-        "mean band": fit.mean_band(grid),
+        "mean band": fit.mean_band(grid, **own),
         "variances": fit.variances(),
         "prediction": fit.predict(first, grid)[["estimate", "lower", "upper"]],
-        "noise sd": fit.noise_sd(grid),
+        "noise sd": fit.noise_sd(grid, **own),
         "new observation": fit.predict(first, grid, noise=True)[["lower", "upper"]],
         "points": fit.point_outliers(first).sort_index()[["expected", "z"]],
     }
-    if "mean" in settings:
-        found |= {"effect band": fit.effect_band("sex", grid), "tests": fit.test()}
-    if "robust_points" in settings:
+    if model.mean:
+        found |= {"effect band": fit.effect_band("sex", grid, **own), "tests": fit.test()}
+    if model.robust_points:
         found["discounted"] = fit.point_outliers().query("discounted").index.sort_values()
     return {what: np.ravel(values).tolist() for what, values in found.items()}
 

@@ -11,7 +11,9 @@ from tests.release import files, surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASES = {commit: json.loads((FIXTURES / f"release-{commit}.json").read_text()) for commit in ("bc826c3", "2bcd64c")}
+COMMITS = ("bc826c3", "2bcd64c", "1b2262b")  # of the releases, whose files have the formats 1, 2 and 3
+RELEASES = {commit: json.loads((FIXTURES / f"release-{commit}.json").read_text()) for commit in COMMITS}
+FILES = {commit: json.loads((FIXTURES / f"release-{commit}-files.json").read_text()) for commit in COMMITS[1:]}
 LEFT_TO_US = ("n_components", "smoothing")  # defaults that are automatic choices, which may improve
 FLAGS_LEFT_TO_US = ("fit --components", "fit --n-components", "fit --smoothing")
 
@@ -60,7 +62,7 @@ def test_built_models_keep_their_variables():
         assert today == released or (variable.endswith("observed") and today == [*released, "point"]), variable
 
 
-@pytest.mark.parametrize("name", RELEASES["2bcd64c"]["numbers"])
+@pytest.mark.parametrize("name", RELEASES[COMMITS[-1]]["numbers"])
 def test_explicit_settings_keep_their_numbers(name):
     today = surface.numbers(name)
     for pinned in (release["numbers"][name] for release in RELEASES.values() if name in release["numbers"]):
@@ -71,11 +73,11 @@ def test_explicit_settings_keep_their_numbers(name):
         assert_allclose(today["criteria"], pinned["criteria"], rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", files.RESULTS)
-def test_files_of_format_2_open_whole_and_save_again(name, tmp_path):
-    result = brt.load(FIXTURES / f"release-2bcd64c-{name}.nc")
+@pytest.mark.parametrize(("commit", "name"), [(commit, name) for commit in FILES for name in FILES[commit]])
+def test_released_files_open_whole_and_save_again(commit, name, tmp_path):
+    result = brt.load(FIXTURES / f"release-{commit}-{name}.nc")
     result.save(tmp_path / "again.nc")
-    pinned = json.loads((FIXTURES / "release-2bcd64c-files.json").read_text())[name]
+    pinned = FILES[commit][name]
     for opened in (result, brt.load(tmp_path / "again.nc")):
         today = files.answers(opened)
         del today["flagged"]  # by the default reference, an automatic choice that a file does not hold
