@@ -1,13 +1,16 @@
 """Coverage of EM's intervals, with given knots. default_fit.py has that of automatic fits.
 
-Run: python benchmarks/intervals.py [coverage] [variances]
+Run: python benchmarks/intervals.py [coverage] [variances] [lone_visits] [walks]
 """
 
+import math
 import sys
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import bayes_rrt as brt
 from bayes_rrt.studies import Simulation
@@ -82,9 +85,41 @@ def coverage(seed: list[int]) -> list[Row]:
     return rows
 
 
+def lone_visits(seed: list[int]) -> list[Row]:
+    """150 subjects at log-normal times, so that the last ones are far apart. The mean is 90."""
+    rows: list[Row] = []
+    for case, (least, most) in {"1 to 3 visits": (1, 3), "2 visits": (2, 2), "4 visits": (4, 4)}.items():
+        rng = np.random.default_rng(seed)
+        ids = np.repeat(np.arange(150), rng.integers(least, most + 1, 150))
+        values = 90 + 13 * rng.normal(size=150)[ids] + 6 * rng.normal(size=len(ids))
+        times = rng.lognormal(5, 1.2, len(ids))
+        curves = brt.Curves.from_frame(pd.DataFrame({"id": ids, "time": times, "value": values}))
+        for name, nu in (("default", 1.0), ("Normal", math.inf)):
+            fit = brt.ReducedRankT(nu=nu).fit(curves, progressbar=False)
+            hits = covered(fit.mean_band(np.sort(times)[-2:]), np.full(2, 90))
+            joint = covered(fit.mean_band(np.append(times, fit.grid()), simultaneous=True), np.full(1, 90)).all()
+            found = {"last but one": hits[0], "last": hits[1], "simultaneous": joint}
+            rows += [(f"{name}, {where}", case, 100 * hit) for where, hit in found.items()]
+    return rows
+
+
+def walks(seed: list[int]) -> list[Row]:
+    """The trajectories of 60 random walks that end with an sd of 1, from default fits."""
+    rows: list[Row] = []
+    for points, sd in product((25, 100), (0.02, 0.1, 0.3, 0.6)):
+        rng, t = np.random.default_rng(seed), np.arange(points)
+        truth = rng.normal(size=(60, points)).cumsum(axis=1) / math.sqrt(points)
+        fit = brt.ReducedRankT().fit(brt.Curves.from_matrix(rng.normal(truth, sd), t), progressbar=False)
+        rows.append((f"{points} points", f"noise sd {sd}", 100 * covered(fit.predict(), truth.ravel()).mean()))
+    return rows
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["coverage", "variances"]:
-        study = Study(replicates=400 if name == "variances" else 600, n_jobs=-1, progress=sys.stderr.isatty())
-        table = run(study, {"coverage": coverage, "variances": variances}[name], 0, ("measure", "case"))
-        print(table["estimate"].unstack().reindex(columns=list(CASES)).round(1).to_string(na_rep=""))
-        print(f"largest standard error: {table['se'].max():.1f}")
+    studies = {coverage: 600, variances: 400, lone_visits: 300, walks: 20}
+    for replicate, count in studies.items():
+        if replicate.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            study = Study(replicates=count, n_jobs=-1, progress=sys.stderr.isatty())
+            table = run(study, replicate, 0, ("measure", "case"))
+            cases = table.index.unique("case")
+            print(table["estimate"].unstack().reindex(columns=cases).round(1).to_string(na_rep=""))
+            print(f"largest standard error: {table['se'].max():.1f}")

@@ -11,7 +11,9 @@ from ..core.terms import leverages
 from ..data.curves import curve_of_rows, exact_rows, id_of_row
 from ..em.guard import wild_values
 from ..errors import Finding
+from ..observation.margins import Margin
 from ..observation.problem import Problem
+from ..outliers.reference import MIN_CURVES
 
 _BINS = 100
 _WILD = 0.2  # one curve's leverage
@@ -54,6 +56,20 @@ def wild_covariates(problem: Problem) -> Iterator[Finding]:
             "Correct the value, take its log(), merge a rare level, or compare with a fit that leaves the curve out.",
             serious=True,
         )
+
+
+def rare_outcomes(margins: list[Margin], n_curves: int) -> Iterator[Finding]:
+    """The flags' reference comes from all the curves, so it cannot show how poorly such an outcome is known."""
+    for margin in margins:
+        if (count := len(margin.members)) < min(2 * MIN_CURVES, n_curves / 2):
+            yield Finding(
+                "rare outcome",
+                f"Only {count} of the {n_curves:,} curves have it, which is too few to show how it varies. New curves "
+                "that have it may be flagged wrongly, and its intervals may be too narrow.",
+                "Judge new curves by the other outcomes, with curves.select_outcomes.",
+                serious=count < MIN_CURVES,
+                outcome=margin.outcome.name,
+            )
 
 
 def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterator[Finding]:

@@ -20,7 +20,8 @@ from ..observation.margins import Margin
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from ..robust.estimate import Estimate
-from .design import design_findings, thin_stretches, wild_covariates
+from .dependence import Alone, Dependence
+from .design import design_findings, rare_outcomes, thin_stretches, wild_covariates
 from .finding import Findings
 from .functions import components_left_out, mean_off_centre, negative_range, stray_mean
 from .groups import differences_in_timing, large_second_group
@@ -75,9 +76,24 @@ class Inspection:
         return [thin_stretches(margin.problem) for margin in self.margins]
 
     @cached_property
+    def dependence(self) -> Dependence:
+        chosen, outcomes = self.problem.row_sample.chosen, []
+        for own in self.outcomes:
+            members = own.margin.members
+            positions = np.union1d(np.flatnonzero(np.isin(members, chosen)), [0])  # a rare outcome may have none there
+            sample = own.problem.row_sample if own.problem is self.problem else own.problem.sample_of(positions)
+            found = residuals(sample, own.estimate.parameters)
+            outcomes.append(Alone(sample, members[sample.chosen], own.fitted[sample.chosen], found))
+        return Dependence.of(self.problem, self.estimate.parameters, outcomes)
+
+    @cached_property
     def findings(self) -> tuple[Finding, ...]:
         in_rows = self._of_each(lambda own: faults(own.problem.curves, own.problem.settings.periodic))
-        return (*in_rows, *self._quick(), *large_second_group(self.problem, self.estimate), *self._of_each(self._slow))
+        joint = [
+            *large_second_group(self.problem, self.estimate),
+            *self.dependence.findings(self.problem.curves.outcomes),
+        ]
+        return (*in_rows, *self._quick(), *joint, *self._of_each(self._slow))
 
     @property
     def report(self) -> Findings:
@@ -103,6 +119,7 @@ class Inspection:
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]
         findings += wild_covariates(self.problem)
+        findings += rare_outcomes(self.margins, len(self.problem.curves))
         if self.trusts_nu:
             findings += contradicted_nu(self.problem, self.estimate.parameters)
         return findings

@@ -193,6 +193,9 @@ def parser() -> argparse.ArgumentParser:
     model.add_argument("--tails", choices=["joint", "separate"], default="joint", help="one weight a curve, or two")
     model.add_argument("--mean", metavar="FORMULA", help="such as 'sex + constant(age)'")
     model.add_argument(
+        "--over", type=_setting, nargs=2, metavar=("A", "B"), help="the times over which effects are summarised"
+    )
+    model.add_argument(
         "--transform", action=_ByOutcome, const=_optional, help="log, sqrt, logit, a Box-Cox power, or auto"
     )
     model.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the values, for logit")

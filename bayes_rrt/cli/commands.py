@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,12 @@ from ..outliers.reference import MIN_CURVES
 from ..results.fit import Fit
 from ..results.loading import load
 from ..results.posterior import Posterior
+from ..results.summaries import KINDS
 from .output import staged, write_csv
 
 _SCORE_FILES = ("outliers.csv", "scores.csv", "points.csv")
 _FIT_FILES = (*_SCORE_FILES, "mean.csv", "components.csv", "overview.png", "fit.nc")
-_EFFECT_FILES = ("effects.csv", "tests.csv")
+_EFFECT_FILES = ("effects.csv", "summaries.csv", "tests.csv")
 
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
@@ -119,6 +121,25 @@ def _write_effects(result: Fit | Posterior, folder: Path) -> None:
     write_csv(pd.concat(bands), folder / "effects.csv")
 
 
+def _write_summaries(result: Fit | Posterior, over: Any, folder: Path) -> None:
+    """On the model's scale and, with a transform, also in the data's units where an effect has a single size there."""
+    rows, terms = [], result._terms
+    for outcome, name, kind in product(result._problem.outcomes, terms.labels, KINDS):
+        has_units = not outcome.transform._is_identity and terms.stands_alone(name)
+        for scale in ("model", "data") if has_units else ("model",):
+            row = result.effect_summary(name, kind, over, scale=scale, outcome=outcome.name)
+            rows.append(row.assign(kind=kind, scale=scale, outcome=outcome.name))
+    write_csv(pd.concat(rows).rename_axis("effect"), folder / "summaries.csv")
+
+
+def _write_tests(fit: Fit, folder: Path) -> None:
+    table, outcomes = fit.test(), fit.curves.outcomes
+    table["p_value_constant"] = math.nan if fit._terms.constant.all() else fit.test(null="constant")["p_value"]
+    for name in outcomes if len(outcomes) > 1 else ():
+        table[f"p_value_of_{name}"] = fit.test(outcome=name)["p_value"]
+    write_csv(table, folder / "tests.csv")
+
+
 def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
     if folder is not None:
         print(f"\nWrote {', '.join(names)} in {printable(folder)}")
@@ -130,6 +151,8 @@ def fit(arguments: Namespace) -> None:
     settings += ["noise", "robust_points", "mean", "transform", "bounds"]
     model = ReducedRankT(arguments.components, **{name: getattr(arguments, name) for name in settings})
     arguments.covariates = arguments.covariates or covariates_in(model.mean)
+    if arguments.over and (model.mean is None or arguments.out is None):
+        raise DataError("--over is for the effects in summaries.csv. Give --mean and --out with it, or leave it out.")
     files = _FIT_FILES if model.mean is None else (*_FIT_FILES, *_EFFECT_FILES)
     with staged(arguments.out, files, arguments.overwrite) as folder:
         if arguments.example:
@@ -153,7 +176,8 @@ def fit(arguments: Namespace) -> None:
             _write_curve_tables(result, curves, table, arguments.fdr, folder)
             _write_functions(result, folder)
             if model.mean is not None:
-                write_csv(start.test(), folder / "tests.csv")
+                _write_tests(start, folder)
+                _write_summaries(result, arguments.over, folder)
                 _write_effects(result, folder)
             result.save(folder / "fit.nc")
     print(result.summary(fdr=arguments.fdr, reference=arguments.reference))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import NamedTuple, TypeVar
@@ -17,6 +17,7 @@ from .._support import Array, frozen
 from ..data.curves import Curves, id_of_row
 from ..errors import DataError
 from ..kernels.features import LANES, Packed, new_features, reduce_kernel
+from ..kernels.projection import gram_products
 from ..limits import MAX_STATISTICS, check_size
 from .basis import Basis
 from .space import Space
@@ -127,6 +128,20 @@ class Statistics:
         fields["covariates"] = packed.covariates[:, padded]
         packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
         return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads, self.log_jacobians[positions])
+
+    def less_effects(self, dropped: Array, effects: Array) -> Statistics:
+        """Without the covariates that are marked, and with their ``effects`` (p, marked) taken off the values."""
+        packed, p, features = self.packed, len(effects), self.packed.features
+        if effects.any():
+            covariates = packed.covariates[dropped]
+            products = gram_products(features, packed.left, packed.right, np.pad(effects, [(0, 1), (0, 0)]))
+            changes = -np.einsum("jki,ki->ji", products, covariates)
+            changes[p] -= np.einsum("ji,ji->i", changes[:p], effects @ covariates) / 2
+            with_values = [np.argmax((packed.left == j) & (packed.right == p)) for j in range(p + 1)]
+            features = features.copy()
+            features[:, with_values] += changes.reshape(p + 1, -1, LANES).swapaxes(0, 1)
+        rest = packed._replace(features=frozen(features), covariates=frozen(packed.covariates[~dropped]))
+        return replace(self, packed=rest)
 
     def sums_of_squares(self) -> Array:
         """Each curve's xᵀx."""

@@ -207,10 +207,45 @@ class Terms:
         first, second = (self.at({**(covariates or {}), variables[0].covariate: value}) for value in between)
         return first - second
 
+    def stands_alone(self, name: Any) -> bool:
+        """Whether the term has one covariate, which no other term has."""
+        own = {variable.covariate for variable in self.terms[self.owners[self.find(name)[0]]].variables}
+        return len(own) == 1 == sum(any(v.covariate in own for v in term.variables) for term in self.terms)
+
+    def sides(self, name: Any, between: Any, covariates: Any) -> tuple[Array, Array, float]:
+        """Our columns at two points whose means differ by the :meth:`contrast` times the number that comes last.
+
+        Without ``between``, the points are a level and the reference, or a number's averages above and below its mean.
+        """
+        contrast = self.contrast(name, between, covariates)
+        k = self.find(name)[0]
+        if between is not None:
+            second = self.at({**(covariates or {}), self.terms[self.owners[k]].variables[0].covariate: between[1]})
+            return second + contrast, second, 1.0
+        if not self.stands_alone(name):
+            raise DataError(
+                f"The term {name!r} has several covariates, or shares one, so its effect in the data's units depends "
+                "on their values. Name one covariate and give contrast=(a, b), or use scale='model'."
+            )
+        center, column = self._standardiser[0], self._raw(self.training)[:, k]
+        at_zero = -(center * (self.owners == self.owners[k])) @ self.effects
+        high, low = column[column > center[k]].mean(), column[column <= center[k]].mean()
+        return at_zero + high * contrast, at_zero + low * contrast, high - low
+
 
 def leverages(columns: Array) -> Array:
     """Each curve's share in the mean that is fitted at its own covariates."""
     return np.sum(np.linalg.qr(np.column_stack([np.ones(len(columns)), columns]))[0] ** 2, axis=1)
+
+
+def satterthwaite_df(columns: Array, contrasts: Array) -> float:
+    """Behind the sandwich covariance of ``contrasts`` (k, 1 + q) of the mean and the effects. A small group leaves few.
+
+    With several, they are those of the Wishart distribution that has the same total variance.
+    """
+    (n, q), k = columns.shape, len(contrasts)
+    shares = np.linalg.qr((contrasts @ np.linalg.pinv(np.column_stack([np.ones(n), columns]))).T)[0]
+    return max(k * (k + 1) / 2 / np.sum(np.sum(shares**2, axis=1) ** 2) * (n - 1 - q) / n, 1.0)
 
 
 def _text(level: Any) -> str:

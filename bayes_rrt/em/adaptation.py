@@ -130,8 +130,9 @@ def _guarded_search(
 def _more_knots(adapted: Adapted) -> tuple[float, ...]:
     """Twice as many, or none if there can be no more."""
     problem, space = adapted.problem, adapted.problem.space
-    room = MAX_COEFFICIENTS // len(adapted.search.stages) - space.basis.degree - 1
-    count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, room)
+    # With more functions than half the points, the pilot mean could pass through most of them.
+    room = min(MAX_COEFFICIENTS // len(adapted.search.stages), len(problem.fitted.times) // 2)
+    count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, max(room - space.basis.degree - 1, 0))
     knots = at_quantiles(problem.schedule.positions, count, problem.schedule.step)
     return knots if len(knots) > len(space.basis.interior) else ()
 

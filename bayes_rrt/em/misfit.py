@@ -57,8 +57,8 @@ def missed_shapes(sample: RowSample, found: Residuals, n_bins: int, included: Ar
     return evidence(slice(0, 1)), evidence(slice(1, None))
 
 
-def serial_correlation(sample: RowSample, found: Residuals, included: Array) -> Evidence:
-    """Between neighbouring residuals of a curve, beyond what fitting its scores brings about."""
+def serial_correlation(sample: RowSample, found: Residuals, included: Array, lag: int = 1) -> Evidence:
+    """Between residuals of a curve that are ``lag`` times apart, beyond what fitting its scores brings about."""
     included = included & (found.curves.residual_df >= 3)  # with fewer, fitting the scores all but fixes the pattern
     roots = np.sqrt(sample.rows.precisions)[:, None]  # a censored value's residual has mean 0 only with this
     residual, freedom = roots * found.residual[:, None], sample.by_curve((1 - found.leverage) * roots[:, 0] ** 2)
@@ -72,8 +72,8 @@ def serial_correlation(sample: RowSample, found: Residuals, included: Array) -> 
     def over_neighbours(earlier: Array, later: Array) -> Array:
         if len(firsts) < len(earlier):
             earlier, later = (np.add.reduceat(rows, firsts) / replicates for rows in (earlier, later))
-        products = np.einsum("ra,ra->r", earlier[:-1], later[1:]) * (np.diff(curve) == 0)
-        return np.bincount(curve[1:], products, len(variance))
+        products = np.einsum("ra,ra->r", earlier[:-lag], later[lag:]) * (curve[:-lag] == curve[lag:])
+        return np.bincount(curve[lag:], products, len(variance))
 
     observed = over_neighbours(residual, residual) / variance
     expected = -over_neighbours(roots * found.gains, roots * found.loadings)

@@ -18,10 +18,10 @@ from ..core.curvature import missing_information
 from ..core.latents import latents
 from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
-from ..core.statistics import PART, Statistics
-from ..core.terms import leverages
+from ..core.statistics import PART
 from ..errors import FitWarning, warn
 from ..kernels.mixture import JOINT
+from .leverage import missing_meat
 from .solver import Objective, whitening
 
 _STEP = 0.01  # for differences of the analytic gradient, in standard errors
@@ -38,19 +38,11 @@ class Sandwich(NamedTuple):
 def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     axes = _curvature_axes(objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
-    for part in _leveraged(objective.statistics).parts():
+    meat += axes.T @ missing_meat(objective, parameters) @ axes
+    for part in objective.statistics.parts():
         contributions = Moments.of(part, parameters, objective.tails).gradients @ axes
         meat += contributions.T @ (part.counts[: part.n_curves, None] * contributions)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
-
-
-def _leveraged(statistics: Statistics) -> Statistics:
-    """A curve draws its group's mean toward itself, so its residual counts for more (MacKinnon and White's HC2)."""
-    if not statistics.covariates.size:
-        return statistics
-    factors, included = np.ones(statistics.n_curves), statistics.included
-    factors[included] = 1 / (1 - leverages(statistics.covariates[included])).clip(1e-3)
-    return statistics.including(factors)
 
 
 def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:

@@ -31,6 +31,7 @@ _FACTORS = np.exp(np.linspace(-4, 4, 65))  # by which one round may move α
 _STARTING_MODES = 8  # supple enough not to flatten a function before it has formed
 _ROUNDS = 30
 _ALIKE = 1e-9
+_MOST_USED = 0.25  # degrees of freedom for each observation, up to which σ² is as good as known
 
 
 class Modes(NamedTuple):
@@ -38,6 +39,7 @@ class Modes(NamedTuple):
 
     spectrum: Array  # a mode's roughness for each unit of information about it
     roughness: Array  # what the mode adds to the function's ∫f''²
+    straight: Array  # (1 + d,): the α that would leave only a line, were the times spread evenly
 
     def free(self, alphas: Array) -> Array:
         """How many of each function's modes the penalty leaves free."""
@@ -74,7 +76,7 @@ def find_modes(basis: Basis, objective: Objective, parameters: Parameters) -> Mo
             relative = objective.penalty.relative[rows.start, np.minimum(np.arange(len(own.spectrum)), 1), None]
             spectra.append(relative * own.spectrum)
             roughness.append(relative * own.roughness)
-    return Modes(np.hstack(spectra), np.hstack(roughness))
+    return Modes(np.hstack(spectra), np.hstack(roughness), _straight(found.information))
 
 
 def _regressions(objective: Objective, parameters: Parameters, learned: bool = True) -> _Regressions:
@@ -111,7 +113,12 @@ def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
     else:
         spectrum, weights, axes = _pencils(basis, information)
     roughness = weights * (functions.T[:, None] @ axes)[:, 0] ** 2
-    return Modes(spectrum[:, basis.n_unpenalised :], roughness[:, basis.n_unpenalised :])
+    return Modes(spectrum[:, basis.n_unpenalised :], roughness[:, basis.n_unpenalised :], _straight(information))
+
+
+def _straight(information: Array) -> Array:
+    """The smoothest bend of a function on [0, 1] has a roughness of 500, and this α flattens it by 98%."""
+    return 0.1 * np.trace(information, axis1=1, axis2=2)
 
 
 def _pencils(basis: Basis, information: Array) -> tuple[Array, Array, Array]:
@@ -119,7 +126,11 @@ def _pencils(basis: Basis, information: Array) -> tuple[Array, Array, Array]:
     size = np.trace(information, axis1=1, axis2=2)[:, None, None]
     balance = 1e-3 * size / np.trace(basis.roughness)  # keeps the pencil definite across a gap
     rough = balance * basis.roughness
-    root = np.linalg.cholesky(information + rough + 1e-13 * size * np.eye(basis.size))
+    total = information + rough + 1e-13 * size * np.eye(basis.size)
+    try:
+        root = np.linalg.cholesky(total)
+    except np.linalg.LinAlgError:  # with as many components as points, σ² can fall until the information is rounding
+        root = np.linalg.cholesky(total + 2 * np.abs(np.linalg.eigvalsh(total)[:, :1, None]) * np.eye(basis.size))
     inverse = np.array([linalg.lapack.dtrtri(own, lower=True)[0] for own in root])
     shares, vectors = np.linalg.eigh(inverse @ rough @ inverse.transpose(0, 2, 1))
     shares = shares.clip(1e-16, 1 - 1e-15)  # anything beyond is rounding error
@@ -140,17 +151,27 @@ def learn_smoothing(
         found = _regressions(objective, solution.parameters)
         modes = _modes(basis, found.information, found.functions)
         alphas, smoothing = solution.smoothing, solution.smoothing.copy()
+        modes = modes._replace(roughness=modes.roughness * _discount(basis, objective, modes.free(alphas)))
         for group in groups:
-            smoothing[group] = _likeliest(
-                modes.spectrum[group].ravel(), modes.roughness[group].ravel(), alphas[group][0]
-            )
+            smoothing[group] = _likeliest(modes, group, alphas[group][0])
         stiffest = _stiffest_mean(basis, found.axes)
         smoothing[0] = min(smoothing[0], stiffest)
         free = modes.free(alphas)
         settled = (np.abs(modes.free(smoothing) - free) < 0.05 + 0.01 * free).all() and alphas[0] < 1.25 * stiffest
-        if settled or n_iter >= objective.max_iter:
+        if (settled and not _leaps(alphas, smoothing)) or n_iter >= objective.max_iter:
             break
     return solution._replace(n_iter=n_iter), modes
+
+
+def _discount(basis: Basis, objective: Objective, free: Array) -> float:
+    """Of the evidence for roughness, where the functions' degrees of freedom are many beside the observations.
+
+    The marginal likelihood takes σ² as known. With few observations, supple functions lower it, which asks for suppler
+    ones still, until they pass through most points.
+    """
+    by_function = basis.n_unpenalised + free
+    used = by_function.sum() + np.where(objective.penalty.constant, 1.0, by_function[0]).sum()
+    return min(_MOST_USED * objective.statistics.n_observations / used, 1.0) ** 2
 
 
 def learn_effect_smoothing(
@@ -167,9 +188,8 @@ def learn_effect_smoothing(
         stiffest = _stiffest_mean(basis, solution.parameters) * math.sqrt(objective.statistics.n_included)
         for term in np.unique(owners[varying]):
             own = owners == term
-            likeliest = _likeliest(modes.spectrum[own].ravel(), modes.roughness[own].ravel(), alphas[own][0])
-            smoothing[own] = min(likeliest, stiffest)
-        if (np.abs(modes.free(smoothing) - modes.free(alphas)) < 0.1).all():
+            smoothing[own] = min(_likeliest(modes, own, alphas[own][0]), stiffest)
+        if (np.abs(modes.free(smoothing) - modes.free(alphas)) < 0.1).all() and not _leaps(alphas, smoothing):
             break
         objective = replace(objective, penalty=objective.penalty._replace(effects=smoothing))
         solution = solve(objective.smoothed_like(solution), solution.parameters)
@@ -217,9 +237,21 @@ def marginal_likelihoods(alphas: Array, spectrum: Array, squares: Array) -> Arra
     return np.log(shrinkage.clip(1e-200)).sum(axis=1) - shrinkage @ squares
 
 
-def _likeliest(spectrum: Array, roughness: Array, alpha: float) -> float:
+def _likeliest(modes: Modes, functions: slice | Array, alpha: float) -> float:
+    """The α that these functions share.
+
+    Where all are seen at two times, or nearly so, the data cannot show a bend. The functions are then straight, since
+    under a weak penalty their bands between those times would have no bounds.
+    """
+    spectrum, roughness = modes.spectrum[functions].ravel(), modes.roughness[functions].ravel()
     squares = roughness * (1 + 2 * alpha * spectrum) ** 2 / spectrum  # unpenalised, in standard errors
     informed = alpha * spectrum < 1e6  # the rest are flat, and undoing their shrinkage would magnify rounding
     stiffest = 50 / spectrum.min()  # by then the smoothest mode is 99% flattened
     candidates = np.minimum(alpha * _FACTORS, stiffest)
-    return candidates[marginal_likelihoods(candidates, spectrum[informed], squares[informed]).argmax()]
+    best = candidates[marginal_likelihoods(candidates, spectrum[informed], squares[informed]).argmax()]
+    return best if best < stiffest else max(best, modes.straight[functions].max())
+
+
+def _leaps(before: Array, after: Array) -> bool:
+    """Whether an α went straight to a line, which changes the bands but not the degrees of freedom."""
+    return bool((after > 2 * _FACTORS[-1] * before).any())

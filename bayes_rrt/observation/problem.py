@@ -94,6 +94,12 @@ class Problem:
     def including(self, included: Array) -> Problem:
         return replace(self, statistics=self.statistics.including(included))
 
+    def counted(self, counts: Array) -> Statistics:
+        """With each row of :attr:`fitted` counting as so many observations."""
+        precisions, own = (1.0 if own is None else own for own in (self.fitted._precisions, self.fitted._counts))
+        curves = replace(self.fitted, _precisions=precisions * counts, _counts=own * counts)
+        return _reduced(curves, self.space, self.noise, self.censoring.weights(), self.statistics.threads)
+
     def matched(self, curves: Curves) -> Curves:
         """With the outcomes in the order that they have here. The name of a lone column of values does not matter."""
         named = (

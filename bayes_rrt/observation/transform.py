@@ -211,17 +211,15 @@ def log_jacobians(transform: Transform, curves: Curves) -> Array | float:
     return np.add.reduceat(transform._log_slopes(curves) * exact_rows(curves), curves.offsets[:-1])
 
 
-def linearised(transform: Transform, derivatives: list[Array], designs: list[Array]) -> tuple[Array, Array]:
-    """From a function and its derivatives on the model's scale: the last one in the data's units, and its design."""
+def chain_rule(transform: Transform, derivatives: list[Array]) -> tuple[Array, list[Array]]:
+    """From a function and its derivatives on the model's scale: the last in the data's units, and its slope in each."""
     if len(derivatives) > 3:
         raise DataError("With a transform, derivatives above the second need scale='model'.")
     first, second, third = transform._inverse_slopes(transform.inverse(derivatives[0]))
     if len(derivatives) == 2:
-        value, slopes = first * derivatives[1], [second * derivatives[1], first]
-    else:
-        _, speed, bend = derivatives
-        value, slopes = second * speed**2 + first * bend, [third * speed**2 + second * bend, 2 * second * speed, first]
-    return value, np.sum([slope[:, None] * design for slope, design in zip(slopes, designs, strict=True)], axis=0)
+        return first * derivatives[1], [second * derivatives[1], first]
+    _, speed, bend = derivatives
+    return second * speed**2 + first * bend, [third * speed**2 + second * bend, 2 * second * speed, first]
 
 
 def saved(transform: Transform) -> dict[str, Any]:

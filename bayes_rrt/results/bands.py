@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array, pd, special
+from ..core.latents import stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
+from ..core.terms import satterthwaite_df
 from ..limits import check_probability
 from ..observation.outcomes import Outcome
 from .forms import Form
@@ -22,8 +24,17 @@ class Uncertainty(NamedTuple):
     draws: Draws
     df: float | None = None  # of the t quantile in a confidence band; None takes posterior quantiles
     # The sandwich is noisy where few curves are observed. The model's own variance, brought to the same
-    # average over the domain, is its floor.
+    # geometric mean over the observations, is its floor.
     floor: Draws | None = None
+    chains: int = 1
+
+    @property
+    def t_factors(self) -> Array:
+        """(draws,): they stretch Normal draws, whose second half mirrors the first, into draws of a t distribution."""
+        if self.df is None:
+            return np.ones(self.draws.size)
+        squares = special.chdtri(self.df, stratified_uniforms(1, self.draws.size // 2)[0])
+        return np.tile(np.sqrt(self.df / squares), 2)
 
 
 class Shape(NamedTuple):
@@ -44,12 +55,9 @@ class Shape(NamedTuple):
         return outcome.space.scale * whole[..., outcome.block]
 
     def degrees_of_freedom(self, covariates: Array) -> float:
-        """Satterthwaite's, from how unevenly the curves bear on it. A small group leaves few."""
-        n, q = covariates.shape
         if self.component is not None:
-            return max(n - 1.0 - q, 1.0)
-        shares = np.append(self.has_level, self.effects) @ np.linalg.pinv(np.column_stack([np.ones(n), covariates]))
-        return max(np.sum(shares**2) ** 2 / max(np.sum(shares**4), 1e-300) * (n - 1 - q) / n, 1.0)
+            return max(len(covariates) - 1.0 - covariates.shape[1], 1.0)
+        return satterthwaite_df(covariates, np.append(self.has_level, self.effects)[None])
 
 
 def t_quantile(level: float, df: Any) -> Any:
@@ -68,18 +76,23 @@ def band(
     center: Array,
     coefficients_of: Callable[[Draws], Array],
     uncertainty: Uncertainty,
+    counts: Array,
     *,
     level: float,
     simultaneous: bool,
 ) -> pd.DataFrame:
-    """A simultaneous band holds over the whole domain, whichever times are asked for."""
+    """A simultaneous band holds over the whole domain, whichever times are asked for.
+
+    ``counts`` (p,) says how many observations each basis function has.
+    """
     check_probability(level, "level")
     draws, df = coefficients_of(uncertainty.draws), uncertainty.df
-    space = form.space
-    _, everywhere = form.linear(space.grid(max(101, 5 * space.basis.size)), lambda design: design @ center)
+    space, grid = form.space, form.space.grid(max(101, 5 * form.space.basis.size))
+    _, everywhere = form.linear(grid, lambda design: design @ center)
+    density = space.design(grid) @ (counts / space.basis.gram.sum(axis=0))
     spread = _spread(draws - center)
     floor = spread if uncertainty.floor is None else _spread(coefficients_of(uncertainty.floor) - center)
-    floor_scale = math.sqrt(np.mean((spread(everywhere) / floor(everywhere)) ** 2))
+    floor_scale = math.exp(np.average(np.log(spread(everywhere) / floor(everywhere)), weights=density + 1e-300))
     critical = 0.0 if df is None else t_quantile(level, df)
     if simultaneous:
         largest = np.quantile((np.abs((draws - center) @ everywhere.T) / spread(everywhere)).max(axis=1), level)

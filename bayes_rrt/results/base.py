@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -14,10 +14,13 @@ import numpy as np
 
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, pd
+from ..checks.dependence import Dependence
+from ..checks.design import rare_outcomes
 from ..checks.finding import merged
 from ..checks.inspection import Inspection
 from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
+from ..core.settings import is_automatic
 from ..core.statistics import Statistics
 from ..data.curves import Curves, check_curves, keep_rows, outcome_codes, outcome_labels, take
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn
@@ -33,6 +36,7 @@ from .facts import model_facts
 from .flags import Judge, outlier_columns
 from .points import PointJudge
 from .prediction import Interval, fitted_values, row_labels, trajectories
+from .wanted import wanted_rows
 
 if TYPE_CHECKING:
     from .plotting import Plots
@@ -154,7 +158,7 @@ class Result(Estimates, Shown):
         Name: 0, dtype: float64
         """
         problem = self._on(curves)
-        scores = self._latents_of(problem.statistics).scores * np.sqrt(self.eigenvalues)
+        scores = self._scores(problem) * np.sqrt(self.eigenvalues)
         return pd.DataFrame(scores, problem.curves.ids, pd.RangeIndex(self.n_components, name="component"))
 
     def outliers(self, curves: Curves | None = None, fdr: float = 0.05, *, reference: str = "auto") -> pd.DataFrame:
@@ -198,6 +202,8 @@ class Result(Estimates, Shown):
             columns["outcome"] = outcome_labels(
                 self.curves.outcomes, self._judge.departing_outcomes(reference, problem)
             )
+        if problem is not self._problem:
+            self._warn_of_rare_outcomes(problem.curves, columns["outlier"])
         columns |= problem.points.curve_columns(problem.curves)
         return pd.DataFrame(columns, index=problem.curves.ids).iloc[np.lexsort((-found.distance, verdict.log_p))]
 
@@ -248,8 +254,9 @@ class Result(Estimates, Shown):
         ----------
         curves : Curves, optional
             New curves, which are scored without a refit. The training curves by default.
-        times : array_like, optional
-            Times within the domain, for all the curves. Each curve's own by default.
+        times : array_like or DataFrame, optional
+            Times within the domain, for all the curves. Each curve's own by default. A table gives other times for each
+            curve: its columns are ``id``, ``time`` and perhaps ``outcome``, or are named as those of the curves were.
         level : float
             The coverage, between 0 and 1.
         derivative : int
@@ -266,6 +273,7 @@ class Result(Estimates, Shown):
         -------
         DataFrame
             A row for each curve and time: ``id``, ``time``, any ``outcome``, ``estimate``, ``lower`` and ``upper``.
+            The rows of a table keep their order and their index.
 
         Examples
         --------
@@ -280,9 +288,13 @@ class Result(Estimates, Shown):
         if noise and derivative:
             raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
         outcomes = self._problem.chosen_outcomes(outcome)
-        grid = None if times is None else [own.read_times(times) for own in outcomes][0]
         problem, forms = self._on(curves), [(own, self._form(own, scale, derivative)) for own in outcomes]
-        table = trajectories(problem, self._parameters, self._tails, forms, grid, self._interval(level), bool(noise))
+        wanted, statistics = wanted_rows(problem, outcomes, times), self._for_predictions(problem)
+        shares = np.full(len(problem.outcomes), float(bool(noise)))
+        if self._dependence is not None and not noise and not derivative:
+            shares = self._dependence.smooth_shares
+        problem, wanted = replace(problem, statistics=statistics), wanted if noise else wanted._replace(errors=None)
+        table = trajectories(problem, self._parameters, self._tails, forms, wanted, self._interval(level), shares)
         for own in (own for own in outcomes if own.transform._is_identity and not derivative):
             lower = table["lower"] if own.label is None else table["lower"][table["outcome"] == own.name]
             with concerning(own.label):
@@ -316,7 +328,7 @@ class Result(Estimates, Shown):
         check_choice(scale, "scale", SCALES)
         problem = self._on(curves)
         given, back = problem.curves, problem.transform if scale == "data" else problem.transform._without_curvature()
-        fitted = fitted_values(problem, self._parameters, self._latents_of(problem.statistics).scores)
+        fitted = fitted_values(problem, self._parameters, self._scores(problem))
         values = given.values if scale == "data" else back._recorded(problem.modelled.values, given)
         estimate = back._recorded(fitted, given)
         table = pd.DataFrame(
@@ -391,7 +403,8 @@ class Result(Estimates, Shown):
         return {}
 
     def _record(self) -> Record:
-        return make_record(type(self).__name__, self._problem, self._estimate, self.run_time, self._auto_is_normal)
+        earlier = {"auto_is_normal": self._auto_is_normal, "assumes_independence": self._assumes_independence}
+        return make_record(type(self).__name__, self._problem, self._estimate, self.run_time, **earlier)
 
     def _overview(self) -> Overview:
         return Overview.of(self._title(), self._facts(), self._component_table())
@@ -415,6 +428,29 @@ class Result(Estimates, Shown):
     def _latents_of(self, statistics: Statistics) -> Latents:
         own = statistics is self._problem.statistics
         return self._latents if own else latents(statistics, self._parameters, self._tails)
+
+    @property
+    def _dependence(self) -> Dependence | None:
+        """What predictions allow for. With explicit settings they are the model's own."""
+        allows = is_automatic(self._problem.settings) and not self._assumes_independence
+        return self._inspection.dependence if allows else None
+
+    def _for_predictions(self, problem: Problem) -> Statistics:
+        """The curves, with each observation counted as what it is worth."""
+        if self._dependence is None or (counts := self._dependence.counts(problem)) is None:
+            return problem.statistics
+        return problem.counted(counts)
+
+    def _scores(self, problem: Problem) -> Array:
+        return self._latents_of(self._for_predictions(problem)).scores
+
+    def _warn_of_rare_outcomes(self, curves: Curves, flagged: Array) -> None:
+        measured = {
+            curves.outcomes[code] for code in np.unique(outcome_codes(curves)[np.repeat(flagged, curves.n_obs)])
+        }
+        for finding in rare_outcomes(self._margins, len(self.curves)):
+            if finding.outcome in measured:
+                warn(finding.advice, FitWarning)
 
     def _on(self, curves: Curves | None) -> Problem:
         if curves is None or curves is self.curves:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.settings import tails_of
 from ..core.terms import Terms
 from ..data.curves import Curves, outcome_codes
-from ..errors import DataError
+from ..errors import DataError, concerning
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, Tails
 from ..limits import MAX_CELLS, check_choice, check_probability, check_size, is_integer
@@ -28,6 +29,7 @@ from ..outliers.reference import NormalReference
 from ..robust.estimate import Estimate
 from .bands import Shape, Uncertainty, band
 from .forms import Form
+from .summaries import quadrature, summarised
 from .variances import corrections, interval, scatter, share_errors
 
 SCALES = ("data", "model")
@@ -39,6 +41,7 @@ class Estimates:
     run_time: float  # seconds
     _estimate: Estimate  # of a posterior: its centre, with the smoothing that EM chose
     _auto_is_normal: bool = field(default=False, kw_only=True)
+    _assumes_independence: bool = field(default=False, kw_only=True)  # in predictions, as files before format 4 do
 
     @property
     def _parameters(self) -> Parameters:
@@ -218,8 +221,51 @@ class Estimates:
         array([26.2, 20.4])
         """
         own, shape = self._problem.outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
-        form, whole = self._form(own, scale, derivative), shape.coefficients(self._problem.space, own, self._parameters)
-        return form.finished(form.linear(own.read_times(t), lambda design: design @ whole)[0])
+        whole = shape.coefficients(self._problem.space, own, self._parameters)
+        return self._form(own, scale, derivative).values(own.read_times(t), whole)
+
+    def mean_draws(
+        self, t: Any, covariates: Any = None, *, derivative: int = 0, scale: str = "data", outcome: Any = None
+    ) -> Any:
+        """Draws of :meth:`mean`. Every call uses the same ones, so any difference, ratio or peak gets an interval.
+
+        A posterior gives its own draws. A fit gives one chain, from a t distribution with the covariance of its bands.
+
+        Parameters
+        ----------
+        t : array_like, shape (n_times,)
+            Times within the domain, of the same kind as the curves'.
+        covariates : mapping, optional
+            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
+        derivative : int
+            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+        scale : {"data", "model"}
+            With a transform: in the data's units, or on the transformed scale.
+        outcome : optional
+            Which outcome, if there are several.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dimensions ``chain``, ``draw`` and ``time``.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
+        >>> warmest = fit.mean_draws(fit.grid(221)).idxmax("time")
+        >>> warmest.quantile([0.025, 0.975]).values.round()
+        array([3., 3.])
+        """
+        import xarray as xr
+
+        own, shape = self._problem.outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
+        times, coefficients_of = own.read_times(t), partial(shape.coefficients, self._problem.space, own)
+        center, drawn = coefficients_of(self._parameters), coefficients_of(self._uncertainty.draws)
+        check_size(len(drawn) * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
+        drawn = center + (drawn - center) * self._uncertainty.t_factors[:, None]
+        chains, values = self._uncertainty.chains, self._form(own, scale, derivative).values(times, drawn)
+        coords = {"chain": range(chains), "draw": range(len(drawn) // chains), "time": own.space.axis.decode(times)}
+        return xr.DataArray(values.reshape(chains, len(drawn) // chains, -1), coords, list(coords), name="mean")
 
     def effect(
         self,
@@ -266,6 +312,73 @@ class Estimates:
         return own.space.design(own.read_times(t), derivative) @ shape.coefficients(
             self._problem.space, own, self._parameters
         )
+
+    def effect_summary(
+        self,
+        term: str,
+        kind: str = "average",
+        over: Any = None,
+        *,
+        level: float = 0.95,
+        contrast: Any = None,
+        covariates: Any = None,
+        scale: str = "model",
+        outcome: Any = None,
+    ) -> pd.DataFrame:
+        """One number for :meth:`effect` over a stretch of time, with an interval and a p-value that agree.
+
+        Parameters
+        ----------
+        term : str
+            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
+        kind : {"average", "area", "change"}
+            The effect's average over the stretch, its integral, or its value at the end less that at the start.
+        over : pair of times, optional
+            The stretch (a, b). The domain by default. The average over (a, a) is the effect at that time.
+        level : float
+            The coverage, between 0 and 1.
+        contrast : pair, optional
+            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
+        covariates : mapping, optional
+            With ``contrast``, where to hold the others. Those not named are averaged over the training curves.
+        scale : {"model", "data"}
+            With a transform: on the transformed scale, or as the difference of two typical curves in the data's units.
+        outcome : optional
+            Which outcome, if there are several.
+
+        Returns
+        -------
+        DataFrame, shape (1, 4)
+            ``estimate``, ``lower``, ``upper`` and ``p_value``. Of a posterior, the last is twice the probability that
+            the summary has the other sign.
+
+        Examples
+        --------
+        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
+        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
+        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
+        >>> fit.effect_summary("sex", over=(1, 2)).round(1)
+              estimate  lower  upper  p_value
+        term
+        sex        1.7    1.0    2.4      0.0
+        """
+        own, shape = self._problem.outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates))
+        with concerning(own.label):
+            times, weights = quadrature(own.space, kind, over)
+        form, space = self._form(own, scale, 0), self._problem.space
+
+        def summary(source: Draws | Parameters) -> Array:
+            if form.transform._is_identity:
+                design = weights @ own.space.design(times)
+                is_zero = kind == "change" and self._is_constant(shape)  # and not the rounding error of that
+                return shape.coefficients(space, own, source) @ design * (not is_zero)
+            *sides, units = self._terms.sides(term, contrast, covariates)
+            high, low = (Shape(effects=side, has_level=True).coefficients(space, own, source) for side in sides)
+            return (form.values(times, high) - form.values(times, low)) @ weights / units
+
+        draws, df = self._uncertainty.draws, self._df_of(shape, own, self._uncertainty)
+        row = summarised(float(summary(self._parameters)), summary(draws), df, level)
+        return pd.DataFrame(row, pd.Index([term], name="term"))
 
     def components(self, t: Any, derivative: int = 0, *, outcome: Any = None) -> Array:
         """The main ways that curves vary, orthonormal over the domain.
@@ -396,18 +509,35 @@ class Estimates:
         outcome: Any,
         **options: Any,
     ) -> pd.DataFrame:
-        space, own = self._problem.space, self._problem.outcome(outcome)
-        if self._estimate.scaling.loadings:  # a learned penalty's allowance for bias already covers thin stretches
-            uncertainty = uncertainty._replace(floor=None)
-        if uncertainty.df is not None and (space.terms is not None or own.n_outcomes > 1):
-            kept = self._estimate.trimming.included(self._problem.statistics)
-            has_it = np.logical_or.reduceat(outcome_codes(self.curves) == own.code, self.curves.offsets[:-1])
-            uncertainty = uncertainty._replace(df=shape.degrees_of_freedom(kept.covariates[kept.included & has_it]))
-        coefficients_of, form = (
-            partial(shape.coefficients, space, own),
-            self._form(own, scale, derivative, shape.has_level),
-        )
-        return band(form, own.read_times(t), coefficients_of(self._parameters), coefficients_of, uncertainty, **options)
+        own = self._problem.outcome(outcome)
+        coefficients_of = partial(shape.coefficients, self._problem.space, own)
+        form, center = self._form(own, scale, derivative, shape.has_level), coefficients_of(self._parameters)
+        uncertainty = uncertainty._replace(df=self._df_of(shape, own, uncertainty))
+        counts = self._problem.statistics.gram.sum(axis=0)[own.block]
+        options["simultaneous"] = options["simultaneous"] and not self._is_constant(shape)
+        return band(form, own.read_times(t), center, coefficients_of, uncertainty, counts, **options)
+
+    @property
+    @abstractmethod
+    def _uncertainty(self) -> Uncertainty:
+        """The draws from which every interval comes, unless another method is asked for."""
+
+    def _is_constant(self, shape: Shape) -> bool:
+        """Whether it is made of constant effects alone."""
+        if shape.has_level or shape.component is not None:
+            return False
+        return bool(np.abs(shape.effects[~self._terms.constant]).sum() <= 1e-12 * np.abs(shape.effects).sum())
+
+    def _df_of(self, shape: Shape, outcome: Outcome, uncertainty: Uncertainty) -> float | None:
+        if uncertainty.df is None or (self._problem.space.terms is None and outcome.n_outcomes == 1):
+            return uncertainty.df
+        return shape.degrees_of_freedom(self._covariates_behind(outcome))
+
+    def _covariates_behind(self, outcome: Outcome) -> Array:
+        """Of the curves that have this outcome and count in the fit."""
+        kept = self._estimate.trimming.included(self._problem.statistics)
+        has_it = np.logical_or.reduceat(outcome_codes(self.curves) == outcome.code, self.curves.offsets[:-1])
+        return kept.covariates[kept.included & has_it]
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -17,10 +16,12 @@ from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..core.tails import likeliest_tails
+from ..core.terms import satterthwaite_df
 from ..data.curves import Curves
+from ..em.hypothesis import Hypothesis
 from ..em.resampling import bootstrap
 from ..em.sandwich import Sandwich, normal_draws, sandwich, theorem_2_covariance
-from ..em.term_tests import term_test
+from ..em.term_tests import TermTests
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
@@ -167,7 +168,9 @@ class Fit(Result):
         9.0       20.4   20.2   20.7
         """
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
-        uncertainty = self._by_theorem_2 if method == "paper" else self._uncertainty(method, n_bootstrap, seed, n_jobs)
+        uncertainty = (
+            self._by_theorem_2 if method == "paper" else self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
+        )
         shape = Shape(effects=self._at(covariates), has_level=True)
         return self._band(
             shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
@@ -235,27 +238,40 @@ class Fit(Result):
         2.0        1.5    0.3    2.6
         """
         shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
-        uncertainty = self._uncertainty(method, n_bootstrap, seed, n_jobs)
+        uncertainty = self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
         return self._band(
             shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
         )
 
-    def test(self, method: str = "sandwich", *, n_permutations: int = 999, seed: int = 0) -> pd.DataFrame:
-        """Whether each term has any effect at any time, given the others.
+    def test(
+        self,
+        method: str = "sandwich",
+        *,
+        n_permutations: int = 999,
+        seed: int = 0,
+        null: str = "zero",
+        outcome: Any = None,
+    ) -> pd.DataFrame:
+        """Whether each term has an effect at any time, given the other terms, or whether its effect changes with time.
 
         Parameters
         ----------
         method : {"sandwich", "permutation"}
-            The first refers the statistic to χ² with ``df``. The second shuffles the term among the curves.
+            The first is a Wald test, with the covariance of :meth:`effect_band`. The second takes the p-value from
+            shuffling the term among the curves.
         n_permutations : int
             The number of shuffles.
         seed : int
             Of the shuffles.
+        null : {"zero", "constant"}
+            No effect, or the same effect at all times. The second leaves out the terms that are in ``constant(…)``.
+        outcome : optional
+            One of several outcomes. By default the null holds for all of them.
 
         Returns
         -------
         DataFrame
-            A row for each term: ``statistic``, ``df`` and ``p_value``.
+            A row for each term: ``p_value``, and the χ² ``statistic`` with ``df`` that corresponds to it.
 
         Examples
         --------
@@ -267,9 +283,18 @@ class Fit(Result):
         """
         check_choice(method, "method", ("sandwich", "permutation"))
         count = check_count(n_permutations, "n_permutations", 19, MAX_DRAWS) if method == "permutation" else 0
-        terms, basis, maximum = self._terms, self._problem.space.basis, self._estimate.maximum(self._problem)
-        rows = [term_test(basis, *maximum, terms.owners == k, count, check_seed(seed)) for k in range(len(terms.terms))]
-        return pd.DataFrame(rows, index=pd.Index([term.name for term in terms.terms], name="term"))
+        check_choice(null, "null", ("zero", "constant"))
+        terms, outcomes, rows = self._terms, self._problem.chosen_outcomes(outcome), {}
+        if null == "constant" and terms.constant.all():
+            raise DataError("Every term of mean= is in constant(…), so none can change with time. Take one out of it.")
+        for k, term in enumerate(terms.terms):
+            if term.constant and null == "constant":
+                continue
+            contrasts = np.eye(1 + len(terms.owners))[1:][terms.owners == k]
+            df = min(satterthwaite_df(self._covariates_behind(own), contrasts) for own in outcomes)
+            hypothesis = Hypothesis(terms.owners == k, [own.code for own in outcomes], null == "constant", df)
+            rows[term.name] = self._term_tests.test(hypothesis, count, check_seed(seed))
+        return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"))
 
     def component_band(
         self,
@@ -324,7 +349,7 @@ class Fit(Result):
         3.0        0.2    0.1    0.3
         9.0        0.3    0.3    0.4
         """
-        k, uncertainty = self._check_component(k), self._uncertainty(method, n_bootstrap, seed, n_jobs)
+        k, uncertainty = self._check_component(k), self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
         if k in self._tied(uncertainty.draws):
             warn(
                 f"The eigenvalue of component {k} is nearly tied with a neighbour's, so the two can rotate into "
@@ -375,7 +400,7 @@ class Fit(Result):
         component 1      1.0       1.3
         noise            0.1       0.2
         """
-        return self._variances(self._uncertainty(method, n_bootstrap, seed, n_jobs), level)
+        return self._variances(self._uncertainty_by(method, n_bootstrap, seed, n_jobs), level)
 
     def influence(self, t: Any, curves: Curves | None = None, *, outcome: Any = None) -> pd.DataFrame:
         """Each curve's influence function on the mean.
@@ -443,6 +468,14 @@ class Fit(Result):
         return sandwich(objective.following(self._problem).at(point), point)
 
     @cached_property
+    def _term_tests(self) -> TermTests:
+        objective, point = self._estimate.maximum(self._problem)
+        inflated = self._sandwich._replace(covariance=self._trimming.inflation**2 * self._sandwich.covariance)
+        return TermTests(
+            self._problem.space.basis, objective, point._replace(effects=self._parameters.effects), inflated
+        )
+
+    @cached_property
     def _by_theorem_2(self) -> Uncertainty:
         if self._tails is not JOINT or self._parameters.effects.size or not self._problem.censoring.is_exact:
             raise DataError(
@@ -465,30 +498,29 @@ class Fit(Result):
             self._problem.space.basis, Draws(coefficients, variances, refits.nu, effects)
         )
 
-    def _uncertainty(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
+    def _uncertainty_by(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
         check_choice(method, "method", ("sandwich", "bootstrap"))
         if method == "sandwich":
-            return self._by_sandwich
+            return self._uncertainty
         key = (check_count(n_bootstrap, "n_bootstrap", 20, MAX_DRAWS), check_seed(seed))
         if key not in self._bootstraps:
             self._bootstraps[key] = Uncertainty(self._bootstrap_draws(n_bootstrap, seed, n_jobs), self._df)
         return self._bootstraps[key]
 
     @cached_property
-    def _by_sandwich(self) -> Uncertainty:
-        unused = self._estimate.scaling.loadings and self.nu < math.inf  # by both the bands and the variances
-        floor = None if unused else self._normal_draws(self._sandwich.inverse)
-        return Uncertainty(self._normal_draws(self._sandwich.covariance), self._df, floor)
+    def _uncertainty(self) -> Uncertainty:
+        inverse, covariance = self._sandwich
+        return Uncertainty(self._normal_draws(covariance), self._df, self._normal_draws(inverse))
 
     @cached_property
     def _predictive(self) -> tuple[Parameters, tuple[float, float], EstimationVariance]:
-        calibrated, training = self._parameters, self._latents
+        calibrated, statistics = self._parameters, self._for_predictions(self._problem)
         if self._tails is not JOINT:
             calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
-            training = latents(self._problem.statistics, calibrated, JOINT)
+        training = latents(statistics, calibrated, JOINT)
         covariance = self._trimming.inflation**2 * self._sandwich.covariance
         estimation: EstimationVariance = partial(exact_variance, self._parameters, covariance)
-        if self._tails is not JOINT or self._auto_is_normal:  # files of format 1 keep their answers to the last digit
+        if self._tails is not JOINT:
             estimation = differenced_variance(self._parameters, self._tails, covariance)
         return calibrated, likeliest_tails(training.distance, training.sizes), estimation
 

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from .._support import Array
 from ..core.space import Space
-from ..observation.transform import Transform, linearised
+from ..observation.transform import Transform, chain_rule
 
 
 class Form(NamedTuple):
@@ -30,7 +32,19 @@ class Form(NamedTuple):
         if not self.derivative or self.transform._is_identity:
             return evaluate(design) + (0.0 if self.derivative else level), design
         designs = [*map(design_of, range(self.derivative)), design]
-        return linearised(self.transform, [level + evaluate(designs[0]), *map(evaluate, designs[1:])], designs)
+        value, slopes = chain_rule(self.transform, [level + evaluate(designs[0]), *map(evaluate, designs[1:])])
+        return value, np.sum([slope[:, None] * design for slope, design in zip(slopes, designs, strict=True)], axis=0)
+
+    def values(self, times: Array, coefficients: Array) -> Array:
+        """(..., times), from ``coefficients`` (..., p)."""
+        derivatives = [coefficients @ self.space.design(times, order).T for order in (0, self.derivative)]
+        derivatives[0] += self.space.level * self.has_level
+        if not self.derivative:
+            return self.transform.inverse(derivatives[0])
+        if self.transform._is_identity:
+            return derivatives[1]
+        derivatives[1:1] = [coefficients @ self.space.design(times, order).T for order in range(1, self.derivative)]
+        return chain_rule(self.transform, derivatives)[0]
 
     def finished(self, values: Array) -> Array:
         """Quantiles pass through a transform as they are."""

@@ -35,9 +35,9 @@ def _rebuild(record: records.Record) -> Fit | Posterior:
     problem = records.problem_of(record)
     estimate = records.estimate_of(record, problem)
     common = (for_result(problem, estimate.parameters), record.header["run_time"], estimate)
-    auto_is_normal = record.header.get("auto_is_normal", True)
+    earlier = {f"_{name}": record.header.get(name, True) for name in ("auto_is_normal", "assumes_independence")}
     if record.header["kind"] == "Posterior":
         draws, tree = records.draws_of(record), records.tree_of(record, problem)
         em_noise = record.header.get("em_noise_variance", record.header["noise_variance"])
-        return Posterior(*common, draws, tree, em_noise, _auto_is_normal=auto_is_normal)
-    return Fit(*common, _auto_is_normal=auto_is_normal)
+        return Posterior(*common, draws, tree, em_noise, **earlier)
+    return Fit(*common, **earlier)

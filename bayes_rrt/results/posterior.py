@@ -186,9 +186,9 @@ class Posterior(Result):
         >>> posterior.mean_band([3, 9], simultaneous=True).columns.tolist()
         ['estimate', 'lower', 'upper']
         """
-        shape, uncertainty = Shape(effects=self._at(covariates), has_level=True), Uncertainty(self._draws)
+        shape = Shape(effects=self._at(covariates), has_level=True)
         return self._band(
-            shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
+            shape, t, self._uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
         )
 
     def effect_band(
@@ -237,9 +237,9 @@ class Posterior(Result):
         >>> print(posterior.effect_band("sex", [0.5])["lower"].item() > 0)
         True
         """
-        shape, uncertainty = Shape(effects=self._terms.contrast(term, contrast, covariates)), Uncertainty(self._draws)
+        shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
         return self._band(
-            shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
+            shape, t, self._uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
         )
 
     def component_band(
@@ -280,9 +280,9 @@ class Posterior(Result):
         >>> posterior.component_band(0, posterior.grid()).shape
         (101, 3)
         """
-        shape, uncertainty = Shape(self._check_component(k)), Uncertainty(self._draws)
+        shape = Shape(self._check_component(k))
         return self._band(
-            shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
+            shape, t, self._uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
         )
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
@@ -306,7 +306,7 @@ class Posterior(Result):
         >>> posterior.variances().shape
         (3, 6)
         """
-        return self._variances(Uncertainty(self._draws), level)
+        return self._variances(self._uncertainty, level)
 
     def loo(self) -> pd.DataFrame:
         """Leave-one-curve-out cross-validation, by ``az.loo``.
@@ -357,6 +357,10 @@ class Posterior(Result):
         check_choice(weights, "weights", ("fitted", "new"))
         chosen = self._draws.thinned(check_count(draws, "draws", 1, self._draws.size))
         return replicate(self._problem, chosen, np.random.default_rng(seed), weights == "fitted")
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._draws, chains=self._tree["posterior"].sizes["chain"])
 
     def _groups(self) -> dict[str, Any]:
         groups = {name: node.to_dataset().copy(deep=True) for name, node in self._tree.children.items()}

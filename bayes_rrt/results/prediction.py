@@ -12,17 +12,17 @@ from ..core.curvature import NUMBERS_AT_ONCE, score_slopes
 from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..data.curves import Curves, curve_of_rows, outcome_codes, outcome_labels
+from ..data.curves import curve_of_rows, outcome_codes, outcome_labels
 from ..em.sandwich import symmetric_root
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve
 from ..kernels.trajectories import estimation_variances, evaluate_live
-from ..limits import MAX_CELLS, check_size
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
 from ..observation.rows import Rows
 from .bands import t_quantile
 from .forms import Form
+from .wanted import Wanted
 
 _CURVES, _ROWS = 512, 4096  # curves, and rows of the result, at once; each brings a number for every draw
 
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
     curve: Array  # position within the part
     functions: Array  # (rows, degree + 1): the rows of the coefficients on which each depends
     heights: Array  # and their factors
-    noise: Array  # of a new observation, relative to σ²; zeros for the trajectory itself
+    noise: Array  # the variance that the interval allows for beyond the components, relative to σ²
 
     def loadings(self, parameters: Parameters) -> Array:
         return evaluate_live(self.functions, self.heights, parameters.coefficients[:, 1:].copy())
@@ -84,53 +84,16 @@ def fitted_values(problem: Problem, parameters: Parameters, scores: Array) -> Ar
     return problem.space.level + problem.space.scale * (np.sum(loadings * scores[rows.curve], axis=1) - departures)
 
 
-class _Wanted(NamedTuple):
-    """The rows of the result, curve by curve."""
-
-    curve: Array
-    codes: Array  # of their outcomes
-    times: Array
-    errors: Array | None  # that a new observation would have
-
-    @classmethod
-    def at_own_times(cls, problem: Problem, codes: list[int]) -> _Wanted:
-        curves, errors = problem.curves, problem.modelled.errors
-        rows = np.isin(outcome_codes(curves), codes) if len(codes) < len(problem.outcomes) else slice(None)
-        times = problem.outcomes[0].space.axis.convert(curves.times, curves.axis)
-        return cls(
-            curve_of_rows(curves)[rows],
-            outcome_codes(curves)[rows],
-            times[rows],
-            errors if errors is None else errors[rows],
-        )
-
-    @classmethod
-    def on_a_grid(cls, problem: Problem, codes: list[int], grid: Array) -> _Wanted:
-        n = len(problem.curves)
-        check_size(n * len(codes) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
-        curve, code = np.repeat(np.arange(n), len(codes) * len(grid)), np.tile(np.repeat(codes, len(grid)), n)
-        errors = None if problem.modelled.errors is None else _usual_errors(problem.modelled)[curve, code]
-        return cls(curve, code, np.tile(grid, n * len(codes)), errors)
-
-
-def _usual_errors(curves: Curves) -> Array:
-    """(curves, outcomes): the median of each curve's own or, if it lacks the outcome, that of the other curves'."""
-    medians = pd.Series(curves.errors).groupby([curve_of_rows(curves), outcome_codes(curves)]).median().unstack()
-    return medians.fillna(medians.median()).reindex(columns=range(len(curves.outcomes)), fill_value=0.0).to_numpy()
-
-
 def trajectories(
     problem: Problem,
     parameters: Parameters,
     tails: Tails,
     forms: Sequence[tuple[Outcome, Form]],
-    grid: Array | None,
+    wanted: Wanted,
     interval: Interval,
-    noise: bool,
+    noise_shares: Array,
 ) -> pd.DataFrame:
-    """On ``grid``, or at each curve's own times."""
-    codes = [outcome.code for outcome, _ in forms]
-    wanted = _Wanted.at_own_times(problem, codes) if grid is None else _Wanted.on_a_grid(problem, codes, grid)
+    """``noise_shares`` says for each outcome how much of the noise's variance the intervals hold."""
     values = np.empty((3, len(wanted.times)))
 
     def fill(part: Statistics, first_curve: int) -> None:
@@ -144,7 +107,8 @@ def trajectories(
             for rows in (own[start : start + _ROWS] for start in range(0, len(own), _ROWS)):
                 curve, times = wanted.curve[rows] - first_curve, wanted.times[rows]
                 errors = None if wanted.errors is None else wanted.errors[rows]
-                noises = problem.relative_noise(outcome, times, errors) if noise else np.zeros(len(rows))
+                share = noise_shares[outcome.code]
+                noises = share * problem.relative_noise(outcome, times, errors) if share else np.zeros(len(rows))
                 estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
                 lower, upper = bounds(batch)
                 place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows  # a slice is quicker
@@ -154,7 +118,9 @@ def trajectories(
 
     problem.statistics.over_parts(fill, min(_CURVES, NUMBERS_AT_ONCE // parameters.columns.size // 10))
     labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times.copy()))
-    return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)), copy=False)
+    return wanted.as_given(
+        pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)), copy=False)
+    )
 
 
 def _estimated(

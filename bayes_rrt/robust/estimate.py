@@ -75,7 +75,10 @@ class Estimate:
 
 def _climbed(objective: Objective, start: Parameters) -> Parameters:
     """To the maximum, with the loadings turned to lie as near to those of ``start`` as they can."""
-    found = solve(objective.roughly(1e-8).nearby(), start).parameters
+    try:
+        found = solve(objective.roughly(1e-8).nearby(), start).parameters
+    except Collapse:  # on rounded values, the prior may be all that holds σ² up
+        return start
     loadings = found.coefficients[:, 1:]
     loadings[:] = loadings @ linalg.polar(loadings.T @ objective.penalty.gram @ start.coefficients[:, 1:])[0]
     return found

@@ -20,7 +20,7 @@ from ..version import __version__
 from .records import Record
 
 T = TypeVar("T")
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUP = "bayes_rrt"
 _VERSION_ATTRIBUTE = "bayes_rrt_format"
 

@@ -39,7 +39,8 @@ class Record(NamedTuple):
     groups: dict[str, Any]  # a posterior's datasets for ArviZ
 
 
-def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float, auto_is_normal: bool) -> Record:
+def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float, **earlier: bool) -> Record:
+    """``earlier`` says which ways of earlier releases the result keeps."""
     parameters, selection = estimate.parameters, estimate.selection
     settings, curves, space = problem.settings, problem.curves, problem.space
     options = {f.name: labels.encode(getattr(settings, f.name)) for f in fields(Settings) if f.name != "priors"}
@@ -58,7 +59,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         "run_time": run_time,
         "ties": estimate.scaling,
         "noise": problem.noise.saved(),
-        "auto_is_normal": auto_is_normal,
+        **earlier,
         "has_prior": estimate.has_prior,
     }
     outcomes = [_outcome_header(outcome) for outcome in problem.outcomes]

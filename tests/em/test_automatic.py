@@ -221,6 +221,6 @@ def test_knots_grow_for_a_component_that_shows_only_within_curves():
 
 def test_a_fit_that_cannot_be_smoothed_falls_back_and_says_so():
     with pytest.warns(brt.BayesRRTWarning) as caught:
-        fits = [DEFAULT.fit(brt.simulate(10, points=2, design="sparse", seed=seed).curves) for seed in range(6)]
+        fits = [DEFAULT.fit(brt.simulate(5, points=2, design="sparse", seed=seed).curves) for seed in range(14, 24)]
     unsmoothed = sum(not any(fit.smoothing) for fit in fits)
     assert unsmoothed == sum("could not be learned" in str(warning.message) for warning in caught) > 0

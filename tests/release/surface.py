@@ -50,6 +50,8 @@ EXPLICIT_FITS = {  # data, settings
     "normal limits": ("bilirubin with limits", {"n_components": 1, "knots": 1, "transform": "sqrt", "nu": math.inf}),
     "outcomes": ("liver", {"n_components": 3, "knots": 1, "transform": {"bili": "log"}}),
     "outcomes with limits": ("liver with limits", {"n_components": 2, "knots": 0, "transform": "log", "mean": "sex"}),
+    "the paper's design": ("simulated", {"n_components": 2, "knots": 5}),
+    "the paper's design in two groups": ("simulated", {"n_components": 2, "knots": 5, "mean": "sex"}),
 }
 EVERY_OPTION = {"mean": "sex + constant(ga)", "noise": "varying", "robust_points": True}
 BUILT_MODELS = {
@@ -67,6 +69,8 @@ BUILT_MEASUREMENTS = ("log", "limits", "outcomes", "outcomes with limits")  # am
 
 def example(name, subjects=200):
     """A shipped data set. The growth data may have known errors, or some heights in inches."""
+    if name == "simulated":
+        return brt.simulate(seed=0).curves.with_covariates({"sex": np.resize(["f", "m"], 100)})
     if name.startswith(("bilirubin", "liver")):
         return _liver_tests(name, subjects)
     if not name.startswith("growth"):

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -16,6 +17,18 @@ RELEASES = {commit: json.loads((FIXTURES / f"release-{commit}.json").read_text()
 FILES = {commit: json.loads((FIXTURES / f"release-{commit}-files.json").read_text()) for commit in COMMITS[1:]}
 LEFT_TO_US = ("n_components", "smoothing")  # defaults that are automatic choices, which may improve
 FLAGS_LEFT_TO_US = ("fit --components", "fit --n-components", "fit --smoothing")
+# EM's limits and tests were corrected for leverage, as docs/upgrading.md says. These have so many columns.
+INTERVALS = dict.fromkeys(["mean band", "effect band", "component band", "prediction", "variances"], 3)
+INTERVALS["new observation"] = 2
+WERE_TOO_NARROW = [("penalised covariates", "effect band")]  # at half the width that the bootstrap gives
+
+
+def moves_of_limits(today, released, columns, **tolerance):
+    """As shares of the released widths. The estimates must not move."""
+    today, released = np.reshape(today, (-1, columns)), np.reshape(released, (-1, columns))
+    assert_allclose(today[:, :-2], released[:, :-2], **tolerance)
+    today, released = (table[np.isfinite(released[:, -1]), -2:] for table in (today, released))
+    return np.abs(today - released) / np.diff(released)
 
 
 def pairs(part):
@@ -66,7 +79,12 @@ def test_built_models_keep_their_variables():
 def test_explicit_settings_keep_their_numbers(name):
     today = surface.numbers(name)
     for pinned in (release["numbers"][name] for release in RELEASES.values() if name in release["numbers"]):
-        for what, released in pinned.items():
+        for what in pinned.keys() & INTERVALS.keys():
+            moves = moves_of_limits(today[what], pinned[what], INTERVALS[what], rtol=1e-4, atol=1e-5)
+            assert moves.max() < 0.05 or "paper's design" not in name, what
+            assert np.median(moves) < 0.1 or (name, what) in WERE_TOO_NARROW, what
+        for what in pinned.keys() - INTERVALS.keys() - {"tests"}:
+            released = pinned[what]
             # Another processor or BLAS can stop EM one iteration sooner or later. In the release, a point's z
             # also moved with the ids, by a few parts in 1,000, as its pilot mean took one more point for a gross error.
             assert_allclose(today[what], released, rtol=5e-3 if what == "points" else 1e-4, atol=1e-5, err_msg=what)
@@ -82,4 +100,7 @@ def test_released_files_open_whole_and_save_again(commit, name, tmp_path):
         today = files.answers(opened)
         del today["flagged"]  # by the default reference, an automatic choice that a file does not hold
         for what, values in today.items():
-            assert_allclose(values, pinned[what], rtol=1e-6, atol=1e-9, err_msg=what)
+            if what in INTERVALS and isinstance(opened, brt.Fit):
+                assert np.median(moves_of_limits(values, pinned[what], 3, rtol=1e-6, atol=1e-9)) < 0.1, what
+            else:
+                assert_allclose(values, pinned[what], rtol=1e-6, atol=1e-9, err_msg=what)

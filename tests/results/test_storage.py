@@ -35,6 +35,14 @@ def assert_round_trip(result, path):
     return loaded
 
 
+def assert_intervals_kept(result, table, expected, rtol):
+    """EM's limits have since been corrected for leverage, which must move them by under 5% of their width here."""
+    table, expected = np.asarray(table), np.array(expected)
+    assert_allclose(table[:, :-2], expected[:, :-2], rtol=rtol)
+    allowed = 0.05 * np.diff(expected[:, -2:]) if isinstance(result, brt.Fit) else rtol * expected[:, -2:]
+    assert (np.abs(table - expected)[:, -2:] < allowed).all()
+
+
 def test_round_trip(result, tmp_path):
     assert_round_trip(result, tmp_path / "result.nc")
 
@@ -97,8 +105,8 @@ def test_version_1_files_still_open(name):
     assert table.index.tolist() == expected["order"]
     assert_allclose(table["p_value"], expected["p_value"], rtol=1e-9)
     assert_allclose(result.eigenvalues, expected["eigenvalues"], rtol=1e-12)
-    assert_allclose(result.mean_band(months), expected["mean_band"], rtol=1e-9)
-    assert_allclose(result.predict(result.curves.select([1983]), months), expected["predict"], rtol=1e-8)
+    assert_intervals_kept(result, result.mean_band(months), expected["mean_band"], 1e-9)
+    assert_intervals_kept(result, result.predict(result.curves.select([1983]), months), expected["predict"], 1e-8)
 
 
 @pytest.mark.parametrize("name", ["fit", "reweighted", "posterior"])
@@ -110,7 +118,7 @@ def test_version_2_files_still_open(name):
     # The default reference is learned on loading, and may improve. 1982 is an El Niño year that the release missed.
     assert set(result.outliers().query("outlier").index) - {1982} == set(expected["flagged"])
     assert_allclose(result.eigenvalues, expected["eigenvalues"], rtol=1e-12)
-    assert_allclose(result.mean_band(months), expected["mean_band"], rtol=1e-7)
+    assert_intervals_kept(result, result.mean_band(months), expected["mean_band"], 1e-7)
     assert "2 flat or exactly fitted curves" in result.summary()
 
 
@@ -140,8 +148,8 @@ def test_truncated_damaged_foreign_and_newer_files(fit, tmp_path):
         brt.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["bayes_rrt_format"] = 4
-    with pytest.raises(brt.DataError, match="version 4.*Upgrade"):
+        file.attrs["bayes_rrt_format"] = 5
+    with pytest.raises(brt.DataError, match="version 5.*Upgrade"):
         brt.load(path)
 
 

@@ -1,0 +1,148 @@
+"""A score test of a term's smoothest modes.
+
+The model is refitted without the term. Each curve's contribution to the term's score, cleared of what the other terms
+would take up, is one independent vector. A Wald test of the same modes rejects a quarter of true nulls with 20 short
+curves, since the components that were fitted with the term make its residuals look too small.
+
+A large effect becomes a component of that refit. So the modes depend on the times alone, and the contributions are
+standardised by their own scatter, which a component cannot change. Each mode is taken given the rougher ones, as in
+Roy's step-down test, so that a smooth effect shows in the first few alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._support import Array, linalg, special
+from ..core.basis import Basis
+from ..core.likelihood import Moments
+from ..core.parameters import Parameters
+from ..core.penalty import free_coordinates
+from ..core.terms import leverages
+from .hypothesis import Hypothesis
+from .leverage import regression_information, regression_stiffness, regressors
+from .solver import Objective, solve
+
+_MOST_MODES = 12  # of each effect
+_DF_A_MODE = 4  # with more modes than that allows, a small group's few curves fill them all
+_HALF_WEIGHT = 2  # the mode that counts half as much as the smoothest
+
+
+@dataclass(frozen=True, eq=False)
+class NullScores:
+    """Of the included curves."""
+
+    gradients: Array  # (curves, p): their contributions to the mean's score
+    design: Array  # (curves, 1 + q)
+    own: Array  # marks the term's columns of that
+    directions: Array  # (p, 1 + q, modes): from a curve's gradient and its row of the design to its contributions
+    weights: Array  # (modes,)
+    departures: Array  # (curves, times): from the mean, bounded for outlying curves
+
+    @classmethod
+    def of(cls, basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> NullScores:
+        statistics, included = objective.statistics, objective.statistics.included
+        null = _refitted(basis, objective, fitted, hypothesis)
+        gradients = np.vstack([Moments.of(part, null, objective.tails).mean_gradients for part in statistics.parts()])
+        directions = _directions(basis, objective, null, hypothesis)
+        weights = 1 / (1 + (np.arange(directions.shape[2]) // hypothesis.size / _HALF_WEIGHT) ** 2)
+        # Under its whole weight, a small group that lies far out would vanish.
+        found, at_times = Moments.of(statistics, null), hypothesis.design(basis, statistics)
+        departures = (found.mean_gradients / np.sqrt(found.weights)[:, None])[included]
+        departures = departures @ (_pseudo_inverse(found.mean_information()) @ at_times.T)
+        own = np.append(False, hypothesis.columns)
+        return cls(gradients[included], regressors(statistics)[included], own, directions, weights, departures)
+
+    def tests(self) -> list[tuple[float, float]]:
+        """The p-value and its degrees of freedom: with most weight on the smooth modes, and with equal weights."""
+        inflation = (1 - leverages(self.design[:, ~self.own][:, 1:])).clip(1e-3) ** -0.5
+        vectors = self._contributions(self.design)
+        return [_by_sign_flips(vectors * np.sqrt(self.weights), inflation), _by_sign_flips(vectors, inflation)]
+
+    def permuted(self, permutations: int, seed: int) -> Array:
+        """(3, 1 + permutations): those two statistics and the largest correlation over time, the observed ones first.
+
+        What is shuffled is the part of the term that the other terms do not explain.
+        """
+        others, rng = np.linalg.qr(self.design[:, ~self.own])[0], np.random.default_rng(seed)
+
+        def unexplained(columns: Array) -> Array:
+            return columns - others @ (others.T @ columns)
+
+        term, departures = unexplained(self.design[:, self.own]), unexplained(self.departures)
+        departures /= np.linalg.norm(departures, axis=0).clip(1e-300)
+        statistics, design = np.empty((3, 1 + permutations)), np.zeros_like(self.design)
+        for k in range(1 + permutations):
+            design[:, self.own] = shuffled = unexplained(rng.permutation(term) if k else term)
+            squares = self._contributions(design).sum(axis=0) ** 2
+            correlations = np.sum((np.linalg.qr(shuffled)[0].T @ departures) ** 2, axis=0)
+            statistics[:, k] = squares @ self.weights, squares.sum(), correlations.max()
+        return statistics
+
+    def _contributions(self, design: Array) -> Array:
+        """(curves, modes): each mode given the rougher ones, and standardised."""
+        used = np.flatnonzero(design.any(axis=0))
+        vectors = np.sum([design[:, [k]] * (self.gradients @ self.directions[:, k]) for k in used], axis=0)
+        return np.linalg.qr(vectors[:, ::-1])[0][:, ::-1]
+
+
+def _refitted(basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> Parameters:
+    """With the term held at the null. σ² is held too, since on rounded values it could collapse."""
+    own, statistics, penalty = hypothesis.columns, objective.statistics, objective.penalty
+    effects = np.where(
+        hypothesis.cells(basis), hypothesis.nearest_null(basis, statistics) @ fitted.effects, fitted.effects
+    )
+    relative = np.ascontiguousarray(penalty.relative[:, np.append([True, True], ~own)])
+    penalty = penalty._replace(effects=penalty.effects[~own], constant=penalty.constant[~own], relative=relative)
+    rest = statistics.less_effects(own, effects[:, own])
+    without = replace(objective.roughly(1e-7), statistics=rest, penalty=penalty, noise_fixed=True)
+    null = solve(without, fitted._replace(effects=np.ascontiguousarray(effects[:, ~own]))).parameters
+    effects[:, ~own] = null.effects if null.effects.size else 0.0
+    return null._replace(effects=effects)
+
+
+def _directions(basis: Basis, objective: Objective, null: Parameters, hypothesis: Hypothesis) -> Array:
+    """They take the score to the modes of the term's estimate after one unpenalised step, the smoothest first."""
+    tested = np.pad(hypothesis.cells(basis), [(0, 0), (1, 0)])
+    free = free_coordinates(basis.edges, np.append(False, objective.penalty.constant))
+    is_own, penalty = free[tested.ravel()].any(axis=0), regression_stiffness(objective, null)
+    own, others = free[:, is_own], free[:, ~is_own]
+
+    def cleared(matrix: Array) -> Array:
+        return own - others @ np.linalg.lstsq(others.T @ (matrix + penalty) @ others, others.T @ matrix @ own)[0]
+
+    gram = regression_information(objective.statistics) / null.noise_variance
+    gram = own.T @ gram @ cleared(gram)
+    differences = linalg.block_diag(*(np.diff(np.eye(block.size), axis=0) for block in basis.blocks))
+    steps = own.T @ np.kron(differences.T @ differences, np.eye(tested.shape[1])) @ own  # 0 for constants alone
+    shares, modes = linalg.eigh(gram, gram + steps * np.trace(gram) / max(np.trace(steps), 1.0))
+    modes = modes[:, shares > 1e-6][:, ::-1]  # the times cannot show the rest
+    count = min(math.ceil(hypothesis.residual_df / (_DF_A_MODE * hypothesis.size)), _MOST_MODES) * hypothesis.size
+    modes = modes[:, hypothesis.size * hypothesis.allows_constant :]
+    modes = modes[:, : min(count, int(objective.statistics.n_included))]
+    information = regression_information(objective.statistics, null)
+    efficient = cleared(information)
+    return (efficient @ _pseudo_inverse(own.T @ information @ efficient) @ gram @ modes).reshape(*tested.shape, -1)
+
+
+def _pseudo_inverse(information: Array) -> Array:
+    return np.linalg.pinv(information, 1e-11, hermitian=True)
+
+
+def _by_sign_flips(vectors: Array, inflation: Array) -> tuple[float, float]:
+    """For the squared length of their sum. In a small sample its usual χ² distribution would be far too wide.
+
+    So we take the scaled χ² with the first three moments that it has when the signs are flipped at random.
+    """
+    total, vectors = np.sum(vectors.sum(axis=0) ** 2), vectors * inflation[:, None]
+    lengths, scatter = np.sum(vectors**2, axis=1), vectors.T @ vectors
+    variance = 2 * (np.sum(scatter**2) - lengths @ lengths)
+    reach = np.sum(vectors @ scatter * vectors, axis=1)
+    skew = 8 * (np.sum(scatter @ scatter * scatter) - 3 * lengths @ reach + 2 * np.sum(lengths**3))
+    if not variance > 1e-12 * lengths.sum() ** 2:  # one curve carries it all
+        return 1.0, 1.0
+    df = float(np.clip(8 * variance**3 / max(skew, 1e-100) ** 2, 1, 10 * vectors.shape[1]))
+    return float(special.chdtrc(df, max(df + (total - lengths.sum()) * math.sqrt(2 * df / variance), 0.0))), df
