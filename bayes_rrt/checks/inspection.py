@@ -13,6 +13,7 @@ from .._support import Array
 from ..core.parameters import aligned
 from ..core.settings import is_automatic
 from ..data.faults import faults
+from ..em.dependence import Alone, Dependence
 from ..em.shared_scores import strongest
 from ..errors import Finding, FitWarning, warn
 from ..observation.imputation import for_result
@@ -20,13 +21,12 @@ from ..observation.margins import Margin
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from ..robust.estimate import Estimate
-from .dependence import Alone, Dependence
 from .design import design_findings, rare_outcomes, thin_stretches, wild_covariates
 from .finding import Findings
 from .functions import components_left_out, mean_off_centre, negative_range, stray_mean
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
-from .residuals import missed_structure, residual_findings
+from .residuals import missed_structure, residual_findings, shared_noise
 from .tails import contradicted_nu
 from .values import discrete_values
 
@@ -91,7 +91,7 @@ class Inspection:
         in_rows = self._of_each(lambda own: faults(own.problem.curves, own.problem.settings.periodic))
         joint = [
             *large_second_group(self.problem, self.estimate),
-            *self.dependence.findings(self.problem.curves.outcomes),
+            *shared_noise(self.dependence, self.problem.curves.outcomes),
         ]
         return (*in_rows, *self._quick(), *joint, *self._of_each(self._slow))
 

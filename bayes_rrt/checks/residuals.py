@@ -13,6 +13,7 @@ from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed
 from ..data.censored import LEFT, RIGHT
 from ..data.curves import exact_rows
+from ..em.dependence import Dependence
 from ..em.misfit import missed_shapes, serial_correlation
 from ..errors import Finding
 from ..observation.problem import Problem
@@ -24,6 +25,7 @@ _MISSED, _BADLY_MISSED = 0.05, 0.3  # shares of the residual variance
 _CORRELATED = 0.1
 _UNEQUAL = 1.5  # the ratio of noise sds that matters
 _SKEWED = 0.15
+_COPIED = 0.3  # the design effect less 1, at which a 95% interval covers under 92%
 
 
 class Scatter(NamedTuple):
@@ -113,6 +115,17 @@ def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical:
             f"Neighbouring residuals of a curve are correlated ({serial.size:.2f}), so part of what counts as noise "
             "is smooth variation.",
             f"Use more components ({_more_components(problem, d)}) or more knots.",
+        )
+
+
+def shared_noise(dependence: Dependence, names: tuple[object, ...]) -> Iterator[Finding]:
+    for a, b in np.argwhere(np.triu(dependence.repeated) > _COPIED):
+        yield Finding(
+            "outcomes share noise",
+            f"The noise of {names[a]!r} and of {names[b]!r} at one visit has a correlation of "
+            f"{dependence.noise[a, b]:.2f}. The model takes them as independent, so it overstates how alike their "
+            "trajectories are. Only an automatic fit's predictions allow for that.",
+            "Keep one of the two, with curves.select_outcomes, or replace the other by their difference.",
         )
 
 

@@ -5,8 +5,8 @@ would take up, is one independent vector. A Wald test of the same modes rejects 
 curves, since the components that were fitted with the term make its residuals look too small.
 
 A large effect becomes a component of that refit. So the modes depend on the times alone, and the contributions are
-standardised by their own scatter, which a component cannot change. Each mode is taken given the rougher ones, as in
-Roy's step-down test, so that a smooth effect shows in the first few alone.
+standardised by their own scatter, which a component cannot change. The smoothest modes also have a test of their
+own, in which each is taken given the rougher ones, as in Roy's step-down test. That gives few curves some power.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from .solver import Objective, solve
 
 _MOST_MODES = 12  # of each effect
 _DF_A_MODE = 4  # with more modes than that allows, a small group's few curves fill them all
+_SMOOTH_MODES = 4  # the most that count as the smoothest, with twice as many degrees of freedom for each
 _HALF_WEIGHT = 2  # the mode that counts half as much as the smoothest
 
 
@@ -39,7 +40,7 @@ class NullScores:
     design: Array  # (curves, 1 + q)
     own: Array  # marks the term's columns of that
     directions: Array  # (p, 1 + q, modes): from a curve's gradient and its row of the design to its contributions
-    weights: Array  # (modes,)
+    weights: Array  # of the smoothest modes
     departures: Array  # (curves, times): from the mean, bounded for outlying curves
 
     @classmethod
@@ -48,7 +49,9 @@ class NullScores:
         null = _refitted(basis, objective, fitted, hypothesis)
         gradients = np.vstack([Moments.of(part, null, objective.tails).mean_gradients for part in statistics.parts()])
         directions = _directions(basis, objective, null, hypothesis)
-        weights = 1 / (1 + (np.arange(directions.shape[2]) // hypothesis.size / _HALF_WEIGHT) ** 2)
+        ranks = np.arange(directions.shape[2]) // hypothesis.size
+        ranks = ranks[ranks < min(hypothesis.residual_df / (2 * _DF_A_MODE * hypothesis.size), _SMOOTH_MODES)]
+        weights = 1 / (1 + (ranks / _HALF_WEIGHT) ** 2)
         # Under its whole weight, a small group that lies far out would vanish.
         found, at_times = Moments.of(statistics, null), hypothesis.design(basis, statistics)
         departures = (found.mean_gradients / np.sqrt(found.weights)[:, None])[included]
@@ -57,10 +60,9 @@ class NullScores:
         return cls(gradients[included], regressors(statistics)[included], own, directions, weights, departures)
 
     def tests(self) -> list[tuple[float, float]]:
-        """The p-value and its degrees of freedom: with most weight on the smooth modes, and with equal weights."""
+        """The p-value and its degrees of freedom: for the smoothest modes, and for all."""
         inflation = (1 - leverages(self.design[:, ~self.own][:, 1:])).clip(1e-3) ** -0.5
-        vectors = self._contributions(self.design)
-        return [_by_sign_flips(vectors * np.sqrt(self.weights), inflation), _by_sign_flips(vectors, inflation)]
+        return [_by_sign_flips(vectors, inflation) for vectors in self._contributions(self.design)]
 
     def permuted(self, permutations: int, seed: int) -> Array:
         """(3, 1 + permutations): those two statistics and the largest correlation over time, the observed ones first.
@@ -77,16 +79,17 @@ class NullScores:
         statistics, design = np.empty((3, 1 + permutations)), np.zeros_like(self.design)
         for k in range(1 + permutations):
             design[:, self.own] = shuffled = unexplained(rng.permutation(term) if k else term)
-            squares = self._contributions(design).sum(axis=0) ** 2
+            squares = [np.sum(vectors.sum(axis=0) ** 2) for vectors in self._contributions(design)]
             correlations = np.sum((np.linalg.qr(shuffled)[0].T @ departures) ** 2, axis=0)
-            statistics[:, k] = squares @ self.weights, squares.sum(), correlations.max()
+            statistics[:, k] = *squares, correlations.max()
         return statistics
 
-    def _contributions(self, design: Array) -> Array:
-        """(curves, modes): each mode given the rougher ones, and standardised."""
+    def _contributions(self, design: Array) -> tuple[Array, Array]:
+        """(curves, modes), standardised: to the smoothest modes, each given the rougher of those; and to all."""
         used = np.flatnonzero(design.any(axis=0))
         vectors = np.sum([design[:, [k]] * (self.gradients @ self.directions[:, k]) for k in used], axis=0)
-        return np.linalg.qr(vectors[:, ::-1])[0][:, ::-1]
+        smooth = np.linalg.qr(vectors[:, : len(self.weights)][:, ::-1])[0][:, ::-1]
+        return smooth * np.sqrt(self.weights), np.linalg.qr(vectors)[0]
 
 
 def _refitted(basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> Parameters:

@@ -21,7 +21,9 @@ from .sandwich import Sandwich, symmetric_root
 from .score_test import NullScores
 from .solver import Objective
 
-_SHARES = np.array([0.5, 0.25, 0.25])  # in the harmonic mean: of the smooth modes, all modes, and the largest t
+# In the harmonic mean: of the smoothest modes, of all modes, and of the largest t. The last has 0.1 beyond its share,
+# since its floor and its allowance for bias halve its size.
+_SHARES = np.array([0.6, 0.2, 0.3])
 _DRAWS = 2000  # for the distribution of the largest statistic
 _TINY = 1e-300
 
@@ -52,7 +54,7 @@ class TermTests:
         statistic = float(special.chdtri(df, max(p_value, _TINY)))
         if permutations:
             p_values = np.array([_share_at_least(row) for row in scores.permuted(permutations, seed)])
-            p_value = float(p_values[0, 0] if is_constant else _share_at_least(1 / _combined(p_values))[0])
+            p_value = float(p_values[1, 0] if is_constant else _share_at_least(1 / _combined(p_values))[0])
         return TermTest(statistic, df, p_value)
 
     def _positions(self, hypothesis: Hypothesis) -> Array:

@@ -14,7 +14,6 @@ import numpy as np
 
 from .._display import Overview, Shown, listing, plural
 from .._support import Array, pd
-from ..checks.dependence import Dependence
 from ..checks.design import rare_outcomes
 from ..checks.finding import merged
 from ..checks.inspection import Inspection
@@ -23,6 +22,7 @@ from ..core.latents import latents
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
 from ..data.curves import Curves, check_curves, keep_rows, outcome_codes, outcome_labels, take
+from ..em.dependence import Dependence
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn
 from ..kernels.latents import Latents
 from ..limits import check_choice, check_probability

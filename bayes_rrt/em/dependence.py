@@ -7,7 +7,7 @@ observation counts as the fraction of an independent one that it is worth.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +15,12 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Parameters
 from ..data.curves import curve_of_rows, outcome_codes
-from ..em.misfit import serial_correlation
-from ..errors import Finding
 from ..observation.problem import Problem
 from ..observation.residuals import Residuals, RowSample
+from .misfit import serial_correlation
 
 _DOUBTFUL, _CLEAR = 2.0, 3.0  # standard errors, between which a correlation goes from counting as none to in full
 _MOST_SERIAL = 0.98
-_COPIED = 0.3  # the design effect less 1, at which a 95% interval covers under 92%
 
 
 class Alone(NamedTuple):
@@ -65,17 +63,6 @@ class Dependence(NamedTuple):
             measured[visit, codes] = True
             counts /= 1 + (measured @ self.repeated)[visit, codes]
         return counts
-
-    def findings(self, names: Sequence[object]) -> Iterator[Finding]:
-        for a, b in np.argwhere(np.triu(self.repeated) > _COPIED):
-            yield Finding(
-                "outcomes share noise",
-                f"The noise of {names[a]!r} and of {names[b]!r} at one visit has a correlation of "
-                f"{self.noise[a, b]:.2f}, so the second largely repeats the first. The model takes them as "
-                "independent, and overstates how alike their trajectories are. Only an automatic fit's predictions "
-                "allow for that.",
-                "Keep one of the two, with curves.select_outcomes, or replace the other by their difference.",
-            )
 
 
 def _belief(z: Array | float) -> Array:
