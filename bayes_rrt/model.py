@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import secrets
 import time
 from dataclasses import dataclass, fields, replace
@@ -30,6 +31,7 @@ from .results.assembly import kept_draws, make_posterior
 from .results.fit import Fit
 from .results.posterior import Posterior
 from .robust.estimate import Estimate, estimate
+from .robust.trimming import NoTrimming
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -117,8 +119,8 @@ class ReducedRankT(Settings):
         curves : Curves
             The curves to fit.
         reweight : bool
-            Also resist outliers that lie within the components' span: a high-breakdown start under ``nu`` and
-            ``tails``, then a Normal fit to the curves that pass.
+            Set aside the curves that a first fit, under ``nu`` and ``tails``, finds outlying, and fit the Normal model
+            to the rest. This also resists extreme scores, and its mean does not lean toward the quietest curves.
         folds : int or "loo"
             For ``n_components="cv"``. ``"loo"`` leaves out one curve at a time.
         seed : int
@@ -174,6 +176,7 @@ class ReducedRankT(Settings):
         start: Fit | None = None,
         curve_draws: int | str = "auto",
         progressbar: bool = True,
+        reweight: bool = False,
     ) -> Posterior:
         """The posterior, by NUTS. The number of components, if it is open, is chosen by EM first.
 
@@ -202,6 +205,9 @@ class ReducedRankT(Settings):
             keeps all that fit in 160 MB, and 0 keeps none.
         progressbar : bool
             Whether to show progress.
+        reweight : bool
+            Sample the Normal model for the curves that ``fit(curves, reweight=True)`` keeps, with a correction for the
+            trimming. That set is taken as given. Every curve is still scored and predicted.
 
         Returns
         -------
@@ -223,9 +229,11 @@ class ReducedRankT(Settings):
             target_accept=check_probability(target_accept, "target_accept"),
             progressbar=progressbar and is_watched(),
         )
-        problem, found = self._starting_point(curves, start)
+        problem, found = self._starting_point(curves, start, bool(reweight))
         kept = kept_draws(problem, found, run.chains, run.draws, curve_draws, latent != "none")
-        return make_posterior(problem, found, sample(problem, found, latent, run), kept, run.seed, began)
+        sampled = replace(problem, statistics=found.trimming.included(problem.statistics))
+        drawn = sample(sampled, replace(found, parameters=found.trimming.uncorrected(found.parameters)), latent, run)
+        return make_posterior(problem, found, drawn, kept, run.seed, began)
 
     def build(self, curves: Curves, latent: str = "weights", *, ops: str = "compiled") -> pm.Model:
         """The hierarchy as an ordinary PyMC model, which starts at the EM estimate. :meth:`posterior` is the way back.
@@ -370,18 +378,25 @@ class ReducedRankT(Settings):
         """
         return replace(self, **changes)
 
-    def _starting_point(self, curves: Curves, start: Fit | None) -> tuple[Problem, Estimate]:
+    def _starting_point(self, curves: Curves, start: Fit | None, reweight: bool = False) -> tuple[Problem, Estimate]:
         if start is None:
-            return estimate(prepare(self, curves), Options(), reweight=False)
+            problem, found = estimate(prepare(self, curves), Options(), reweight)
+        else:
+            problem, found = self._problem_of(curves, start), start._estimate
+        if reweight and found.trimming.first is None:
+            raise DataError("With reweight=True, start must be a reweighted fit. Refit it so, or leave start= out.")
+        if reweight:
+            return replace(problem, settings=replace(problem.settings, nu=math.inf, tails="joint")), found
+        nu = found.parameters.nu if self.nu == "auto" else working_nu(self)
+        return problem, replace(found, parameters=found.parameters._replace(nu=nu), trimming=NoTrimming())
+
+    def _problem_of(self, curves: Curves, start: Fit) -> Problem:
         if not isinstance(start, Fit):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
         check_curves(curves)
         if len(curves.outcomes) > 1 or len(start.curves.outcomes) > 1:
-            problem = self._as_in_joint_fit(curves, start)
-        else:
-            problem = self._as_in_fit(curves, start)
-        nu = start.nu if self.nu == "auto" else working_nu(self)
-        return problem, replace(start._estimate, parameters=start._parameters._replace(nu=nu))
+            return self._as_in_joint_fit(curves, start)
+        return self._as_in_fit(curves, start)
 
     def _as_in_joint_fit(self, curves: Curves, start: Fit) -> Problem:
         ours, theirs = prepare(self, curves), start._problem

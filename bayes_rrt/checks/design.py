@@ -35,7 +35,9 @@ def thin_stretches(problem: Problem) -> list[tuple[float, float]]:
         firsts = firsts.clip(0, _BINS - width)
     counts = np.array([seen[np.arange(first, first + width) % _BINS].any(axis=0).sum() for first in firsts])
     usual = np.average(counts, weights=seen.sum(axis=1))
-    thin = counts < min(_FEW, _FEW_OF_USUAL * usual)
+    visits = np.flatnonzero(np.bincount(bins))  # an empty window between two well-attended visits is only a long step
+    between = np.interp(range(_BINS), visits, seen[visits].sum(axis=1) > usual / 2, left=0, right=0) == 1
+    thin = (counts < min(_FEW, _FEW_OF_USUAL * usual)) & ~between
     edges = space.start + space.width * np.flatnonzero(np.diff(thin, prepend=False, append=False)) / _BINS
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 

@@ -10,6 +10,30 @@ from .._display import Overview, Shown
 from .._support import pd
 from ..errors import Finding
 
+_OF_NOISE = ("noise changes with time", "noise differs by curve", "wild points")
+_OF_SCALE = ("skew", "noise changes with level", "impossible values", *_OF_NOISE)
+# The weightiest first, each with the findings that it brings about.
+_CAUSES = {
+    **dict.fromkeys(("binary values", "ordinal values", "piled values"), _OF_SCALE),
+    "mean misses structure": ("components miss structure", *_OF_NOISE),
+    **dict.fromkeys(_OF_SCALE[:2], (*_OF_SCALE, "second group")),
+    "mean off centre": (),
+    "impossible values": (),
+    "curves differ in timing": ("components left out", *_OF_NOISE),
+    "second group": (),
+    "noise changes with time": ("components left out", "wild points"),
+}
+
+
+def by_cause(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    """The serious ones, then the others by weight. Those that an earlier one explains are left out."""
+    ranks, listed = {name: rank for rank, name in enumerate(_CAUSES)}, list[Finding]()
+    for one in sorted(findings, key=lambda one: (not one.serious, ranks.get(one.finding, len(ranks)))):
+        causes = (cause for cause in listed if one.outcome in (None, cause.outcome))
+        if one.serious or not any(one.finding in _CAUSES.get(cause.finding, ()) for cause in causes):
+            listed.append(one)
+    return tuple(listed)
+
 
 def merged(findings: Iterable[Finding]) -> list[Finding]:
     """For reading: what holds word for word of several outcomes is said once."""

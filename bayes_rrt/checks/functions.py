@@ -1,28 +1,29 @@
-"""Whether the mean lies among the curves, and whether components were left out."""
+"""Whether the mean lies among the values, and whether components were left out."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from .._display import either, plural
-from .._support import special
-from ..core.likelihood import Moments
+from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import criterion, is_automatic
 from ..data.censored import LEFT, RIGHT
-from ..errors import Finding
+from ..data.curves import take
+from ..em.preparation import prepare
+from ..em.sequence import Options
+from ..errors import BayesRRTWarning, DataError, Finding, silenced
 from ..observation.problem import Problem
-from ..robust.estimate import Estimate
-from ..robust.trimming import NoTrimming
+from ..robust.estimate import Estimate, estimate
 from .values import is_positive
 
 _STRAYS = 0.1  # of the range of the values
-_ONE_SIDED = 0.75  # of the curves; the mean is then outside their quartiles
 _NEGATIVE = 0.025  # of the values; a 95% interval then reaches zero
-_CLEAR = 3.0  # standard errors
 
 
 def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
@@ -38,19 +39,26 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     observed = space.basis.periodic | ((first <= times) & (times <= last + 1e-9 * space.width))
     serious = bool((excess[observed] > 0).any())
     worst = np.argmax(excess * observed if serious else excess)
-    reached, low, high = problem.transform.inverse([mean[worst], low, high])
-    yield Finding(
-        "stray mean",
-        f"The mean reaches {reached:.4g} at time {space.describe(times[worst])}, but the values lie between "
-        f"{low:.4g} and {high:.4g}.",
-        either(
-            not (is_automatic(settings) and settings.knots == "auto") and "leave knots and smoothing automatic",
-            settings.degree == 1 and "use degree=3, which can be smoothed",
-            parameters.n_components > 0 and "use fewer components",
-            "leave out the times that few curves reach" if serious else "use a narrower domain",
-        ),
-        serious,
+    ends = problem.modelled.offsets[1:] - 1
+    early = problem.modelled.values[ends[problem.curves.times[ends] < times[worst]]]
+    at_threshold = (
+        2 * len(early) > len(ends) and np.mean(np.abs(early - mean[worst].clip(low, high)) < (high - low) / 4) > 0.75
     )
+    reached, low, high = problem.transform.inverse([mean[worst], low, high])
+    evidence = (
+        f"The mean reaches {reached:.4g} at time {space.describe(times[worst])}, but the values lie between "
+        f"{low:.4g} and {high:.4g}."
+    )
+    cure = either(
+        not (is_automatic(settings) and settings.knots == "auto") and "leave knots and smoothing automatic",
+        settings.degree == 1 and "use degree=3, which can be smoothed",
+        parameters.n_components > 0 and "use fewer components",
+        "leave out the times that few curves reach" if serious else "use a narrower domain",
+    )
+    if serious and at_threshold:
+        evidence += " Most curves end as they near that edge, and the mean is of where they would have gone next."
+        cure = "Count time back from each curve's end, or use n_components=0 for the mean of the curves still observed."
+    yield Finding("stray mean", evidence, cure, serious)
 
 
 def transform_cure(problem: Problem) -> str:
@@ -66,6 +74,25 @@ def transform_cure(problem: Problem) -> str:
     return f"Fit the {named}, or let transform='auto' choose."
 
 
+def fewer_outliers_if_logged(problem: Problem, kept: Array) -> Iterator[Finding]:
+    """Curves that grow at different rates need not look skewed at any one time, so this tries the cure."""
+    if (
+        problem.settings.transform is not None
+        or problem.curves.values.min() <= 0
+        or (~kept).sum() < 3
+        or kept.mean() > 0.9
+    ):
+        return
+    with silenced(BayesRRTWarning), suppress(DataError):
+        logged = prepare(replace(problem.settings, transform="log"), take(problem.curves, problem.row_sample.chosen))
+        after = (
+            1 - estimate(logged, Options(tol=1e-5), reweight=True)[1].trimming.keeps(len(logged.curves), None).mean()
+        )
+        if after < (before := 1 - kept.mean()) / 3:
+            evidence = f"{before:.0%} of the curves look outlying, but {after:.0%} do after taking logs."
+            yield Finding("skew", evidence, transform_cure(problem))
+
+
 def negative_range(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     if not (problem.transform._is_identity and is_positive(problem.curves)):
         return
@@ -77,32 +104,6 @@ def negative_range(problem: Problem, parameters: Parameters) -> Iterator[Finding
     if share > _NEGATIVE:
         evidence = f"No value is negative, but the model expects {share:.0%} to be, so intervals will reach below zero."
         yield Finding("impossible values", evidence, transform_cure(problem))
-
-
-def mean_off_centre(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
-    """A t fit weights quiet curves most. Where low curves are the quiet ones, its mean sinks to them.
-
-    The Normal fit to all curves is their average, which is right however skewed they are.
-    """
-    parameters, curves = estimate.parameters, problem.statistics.subsample
-    is_average = parameters.nu == math.inf and isinstance(estimate.trimming, NoTrimming)
-    if is_average or not parameters.n_components:
-        return
-    scores, scatter = Moments.of(curves, parameters).first_scores[:, curves.included]
-    above = scores > 0
-    if not problem.censoring.is_exact:  # a curve that is censored throughout may lie on either side
-        above = special.ndtr(scores / np.sqrt(scatter))
-    share = max(above.mean(), 1 - above.mean())
-    if share <= max(_ONE_SIDED, 0.5 + _CLEAR * 0.5 / math.sqrt(len(scores))):
-        return
-    yield Finding(
-        "mean off centre",
-        f"The mean is not among the typical curves: {share:.0%} of them lie to one side of it. A robust fit follows "
-        "the curves with least noise, and these lie at one end, as when noise grows with the level.",
-        f"{transform_cure(problem)} For the curves' ordinary average, "
-        + ("use nu=math.inf." if parameters.nu < math.inf else "fit the Normal model without reweighting."),
-        serious=True,
-    )
 
 
 def components_left_out(problem: Problem, estimate: Estimate) -> Iterator[Finding]:

@@ -21,7 +21,7 @@ def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding
         consequence = "They are set aside, so this fit describes the rest alone."
     elif problem.statistics.n_included >= 2 * MIN_CURVES and problem.censoring.is_exact:
         sample = problem.statistics.subsample
-        apart = find_minority(sample, estimate.parameters, problem.space.basis.gram).beyond_a_valley[sample.included]
+        apart = find_minority(sample, estimate.parameters, problem.space.basis.gram).beyond_a_valley()[sample.included]
         consequence = "So many are not rare, and outliers() may not flag them."
         cure += " reweight=True fits the larger group, and lists the other as set aside."
     else:

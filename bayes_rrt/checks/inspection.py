@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import aligned
 from ..core.settings import is_automatic
+from ..core.statistics import Statistics
 from ..data.faults import faults
 from ..em.dependence import Alone, Dependence
 from ..em.shared_scores import strongest
@@ -20,16 +22,20 @@ from ..observation.imputation import for_result
 from ..observation.margins import Margin
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
+from ..outliers.reference import MIN_CURVES
 from ..robust.estimate import Estimate
+from ..robust.trimming import trim
+from .centre import off_centre
 from .design import design_findings, rare_outcomes, thin_stretches, wild_covariates
-from .finding import Findings
-from .functions import components_left_out, mean_off_centre, negative_range, stray_mean
+from .finding import Findings, by_cause
+from .functions import components_left_out, fewer_outliers_if_logged, negative_range, stray_mean
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings, shared_noise
 from .tails import contradicted_nu
 from .values import discrete_values
 
+_MOST_TRIMMED = 10_000  # curves
 _NEGLIGIBLE = 0.01  # a component's signal in the average curve, over the noise in one observation
 
 
@@ -93,7 +99,7 @@ class Inspection:
             *large_second_group(self.problem, self.estimate),
             *shared_noise(self.dependence, self.problem.curves.outcomes),
         ]
-        return (*in_rows, *self._quick(), *joint, *self._of_each(self._slow))
+        return by_cause([*in_rows, *self._quick(), *self._off_centre, *joint, *self._of_each(self._slow)])
 
     @property
     def report(self) -> Findings:
@@ -103,10 +109,32 @@ class Inspection:
         """But for faults in the rows, which were warned of before the fit."""
         findings = self._quick()
         if is_automatic(self.problem.settings):
-            findings += self._of_each(self._missed)
+            findings += [*self._of_each(self._missed), *self._off_centre]
         for finding in findings:
             if finding.serious:
                 warn(finding.advice, FitWarning)
+
+    @cached_property
+    def _sample(self) -> Statistics:
+        return self.problem.statistics.at_most(_MOST_TRIMMED)
+
+    @cached_property
+    def _kept(self) -> Array:
+        """Marks the curves that reweighting keeps or, among those of the sample, would keep."""
+        estimate, sample = self.estimate, self._sample
+        if estimate.trimming.first is not None or sample.n_included < MIN_CURVES:
+            return estimate.trimming.included(self.problem.statistics).included
+        return (
+            trim(replace(self.problem, statistics=sample), estimate.parameters, estimate.smoothing).kept
+            & sample.included
+        )
+
+    @cached_property
+    def _off_centre(self) -> list[Finding]:
+        """The Normal fit to all the curves is their average, which is right however skewed they are."""
+        if self.estimate.parameters.nu == math.inf or self.problem.statistics.n_included < MIN_CURVES:
+            return []
+        return list(off_centre(self.problem, self.estimate, self._sample, self._kept))
 
     def _of_each(self, check: Callable[[_Outcome], Iterable[Finding]]) -> list[Finding]:
         return [found._replace(outcome=own.margin.outcome.label) for own in self.outcomes for found in check(own)]
@@ -115,13 +143,12 @@ class Inspection:
         def of_outcome(own: _Outcome) -> Iterator[Finding]:
             yield from discrete_values(own.problem.curves)
             yield from stray_mean(own.problem, own.estimate.parameters)
-            yield from mean_off_centre(own.problem, own.estimate)
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]
         findings += wild_covariates(self.problem)
         findings += rare_outcomes(self.margins, len(self.problem.curves))
         if self.trusts_nu:
-            findings += contradicted_nu(self.problem, self.estimate.parameters)
+            findings += contradicted_nu(self.problem, self.estimate)
         return findings
 
     def _missed(self, own: _Outcome) -> Iterator[Finding]:
@@ -132,6 +159,7 @@ class Inspection:
         (margin, problem, estimate), d = own, self.estimate.parameters.n_components
         yield from differences_in_timing(problem, estimate)
         yield from residual_findings(problem, estimate.parameters, own.fitted, self.typical()[margin.members], d)
+        yield from fewer_outliers_if_logged(problem, self._kept)
         yield from negative_range(problem, estimate.parameters)
         yield from wild_points(problem, lambda: self.flagged_points()[margin.rows])
         yield from unequal_curves(problem, estimate.parameters)

@@ -79,9 +79,9 @@ def residual_findings(
             "are too narrow at the one and too wide at the other.",
             "Set noise='varying'. Transform the values instead, with transform=, if the noise follows their level.",
         )
-    if by_level:
+    if by_level and (by_level.noisy_at > by_level.calm_at or not by_time):  # noise seldom falls because of the level
         noisy, calm = problem.transform.inverse([by_level.noisy_at, by_level.calm_at])
-        grows = noisy > calm or not problem.transform._is_identity
+        grows = noisy > calm or not problem.transform._is_identity or problem.extent[1][0] < 0
         yield Finding(
             "noise changes with level",
             f"The noise sd is {by_level.ratio:.1f} times as large at values near {noisy:.4g} as near "
@@ -89,7 +89,7 @@ def residual_findings(
             transform_cure(problem) if grows else "Fit the values on a scale that evens it out, such as transform=2.",
         )
     if problem.transform._is_identity and problem.extent[1][0] > 0:
-        yield from _skew(problem, included)
+        yield from _skew(problem, included, _SKEWED * (2 if by_level else 1))  # such noise gives some skew by itself
 
 
 def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array, d: int) -> Iterator[Finding]:
@@ -169,7 +169,7 @@ def _spread(points: Scatter, along: Array) -> _Spread | None:
     return _Spread(ratio, np.median(along[group == calm]), np.median(along[group == noisy]))
 
 
-def _skew(problem: Problem, included: Array) -> Iterator[Finding]:
+def _skew(problem: Problem, included: Array, least: float) -> Iterator[Finding]:
     """About the median of each short stretch of time, since the model's own mean could be what is skewed."""
     sample, given = problem.row_sample, thinned(problem.points.kept(problem.curves), problem.row_sample.chosen).values
     group = quantile_groups(sample.rows.positions, int(np.clip(len(sample.rows.positions) // 40, 1, 25)))
@@ -181,7 +181,7 @@ def _skew(problem: Problem, included: Array) -> Iterator[Finding]:
 
     plain, logged = skewness(given), skewness(np.log(given))
     by_chance = special.ndtri(0.99) * 0.7 / np.sqrt(included.sum())  # were each curve a single Normal value
-    if plain > max(_SKEWED, by_chance) and abs(logged) < 0.6 * plain:
+    if plain > max(least, by_chance) and abs(logged) < 0.6 * plain:
         yield Finding(
             "skew",
             f"The values are skewed upward ({plain:.2f} by their 5% and 95% points, and {logged:.2f} after taking "

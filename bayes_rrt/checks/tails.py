@@ -9,10 +9,10 @@ import numpy as np
 
 from .._support import Array
 from ..core.latents import latents
-from ..core.parameters import Parameters
 from ..errors import Finding
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
+from ..robust.estimate import Estimate
 
 _CLEAR = 3.0  # standard errors
 _ENOUGH = 30  # curves
@@ -20,18 +20,18 @@ _NARROW, _BADLY_NARROW = 1.08, 1.12  # a 95% band that is too narrow by these fa
 _NARROW_COMPONENTS = 1.3  # beyond chance for curves of any length
 
 
-def contradicted_nu(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
+def contradicted_nu(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     """Under the right ν, the variance of an estimating equation equals its slope. This compares the two."""
     if problem.settings.nu == "auto":
         return
-    part, nu = problem.statistics.subsample, parameters.nu
-    found = latents(part, parameters, JOINT)
+    part, nu = estimate.trimming.included(problem.statistics).subsample, estimate.parameters.nu
+    found = latents(part, estimate.parameters, JOINT)
     m, s, weight = (column[part.included] for column in (found.sizes, found.distance, found.noise_weight))
     damping, contribution = 1 / (nu + s), weight * s / m
     of_mean = _narrowness(weight * contribution, weight - 2 * contribution * damping)
     fourth = contribution**2 * m / (m + 2)
     of_components = math.sqrt(np.mean(fourth) / np.mean(1 - 2 * fourth / (nu + m))) / np.mean(contribution)
-    cure = "Use nu='auto', or the bands of model.fit, which do not assume that nu is right."
+    cure = "Use nu='auto' without reweighting, or the bands of model.fit, which do not assume that nu is right."
     if of_mean > _NARROW:
         evidence = f"The curves' tails contradict nu = {nu:g}, and the mean's credible band should be about "
         yield Finding("tails contradict nu", f"{evidence}{of_mean - 1:.0%} wider.", cure, of_mean > _BADLY_NARROW)

@@ -212,6 +212,7 @@ def parser() -> argparse.ArgumentParser:
     model.add_argument("--max-iter", type=int, default=5000, metavar="N", help="of EM (default 5000)")
     bayes = fit.add_argument_group("full Bayes")
     bayes.add_argument("--bayes", action="store_true", help="sample the posterior with NUTS")
+    bayes.add_argument("--bayes-reweighted", action="store_true", help="sample that of the reweighted estimator")
     bayes.add_argument("--draws", type=int, default=1000, help="for each chain (default 1000)")
     bayes.add_argument("--tune", type=int, default=500, help="for each chain (default 500)")
     bayes.add_argument("--chains", type=int, default=4, help="default 4")

@@ -153,6 +153,7 @@ def fit(arguments: Namespace) -> None:
     arguments.covariates = arguments.covariates or covariates_in(model.mean)
     if arguments.over and (model.mean is None or arguments.out is None):
         raise DataError("--over is for the effects in summaries.csv. Give --mean and --out with it, or leave it out.")
+    arguments.reweight |= arguments.bayes_reweighted
     files = _FIT_FILES if model.mean is None else (*_FIT_FILES, *_EFFECT_FILES)
     with staged(arguments.out, files, arguments.overwrite) as folder:
         if arguments.example:
@@ -168,9 +169,9 @@ def fit(arguments: Namespace) -> None:
                 max_iter=arguments.max_iter,
             )
         result: Fit | Posterior = start
-        if arguments.bayes:
+        if arguments.bayes or arguments.bayes_reweighted:
             run = {name: getattr(arguments, name) for name in ("draws", "chains", "seed", "tune", "target_accept")}
-            result = model.sample(curves, start=start, **run)
+            result = model.sample(curves, start=start, reweight=arguments.bayes_reweighted, **run)
         if folder is not None:
             table = result.outliers(fdr=arguments.fdr, reference=arguments.reference)
             _write_curve_tables(result, curves, table, arguments.fdr, folder)

@@ -34,16 +34,16 @@ def regressors(statistics: Statistics) -> Array:
     return np.column_stack([np.ones(statistics.n_curves), statistics.covariates])
 
 
-def regression_information(statistics: Statistics, parameters: Parameters | None = None) -> Array:
+def regression_information(statistics: Statistics, found: Moments | None = None, weights: Array | float = 1.0) -> Array:
     """About the flattened (p, 1 + q) coefficients of the mean and the effects, with the scores integrated out.
 
-    With no ``parameters`` it is the Gram matrix of the design alone.
+    ``weights`` multiply the curves' own. Without an E step, it is the Gram matrix of the design alone.
     """
-    found, design = parameters and Moments.of(statistics, parameters), regressors(statistics)
+    design = regressors(statistics)
     p, size = len(statistics.gram), design.shape[1]
     blocks = np.empty((p, size, p, size))
     for a, b in zip(*np.triu_indices(size), strict=True):
-        factors = design[:, a] * design[:, b]
+        factors = weights * design[:, a] * design[:, b]
         block = found.mean_information(factors) if found else statistics.including(factors).gram
         blocks[:, a, :, b] = blocks[:, b, :, a] = block
     return blocks.reshape(p * size, -1)
@@ -60,14 +60,15 @@ def missing_meat(objective: Objective, parameters: Parameters) -> Array:
     statistics, sample = objective.statistics, objective.statistics.subsample
     found = latents(sample, parameters, JOINT)
     tails = tails_on_a_grid(found.distance[sample.included], found.sizes[sample.included])
-    covariance = _inverse(objective, parameters, regression_information(statistics, parameters))
+    information = regression_information(statistics, Moments.of(statistics, parameters))
+    covariance = regression_covariance(objective, parameters, information)
     chosen = statistics.subset(_most_leveraged(objective, parameters))
     parts = chosen.parts(NUMBERS_AT_ONCE // len(covariance) ** 2)
     return np.sum([_of_part(part, objective, parameters, covariance, tails) for part in parts], axis=0)
 
 
-def _inverse(objective: Objective, parameters: Parameters, information: Array) -> Array:
-    """With the penalty added, as (p, 1 + q, p, 1 + q)."""
+def regression_covariance(objective: Objective, parameters: Parameters, information: Array) -> Array:
+    """The inverse of that with the penalty added, as (p, 1 + q, p, 1 + q)."""
     free = free_coordinates(objective.penalty.edges, np.append(False, objective.penalty.constant))
     matrix = free.T @ (information + regression_stiffness(objective, parameters)) @ free
     matrix[np.diag_indices_from(matrix)] += 1e-12 * (np.diag(matrix) + np.median(np.diag(matrix)))
@@ -81,7 +82,9 @@ def _most_leveraged(objective: Objective, parameters: Parameters) -> Array:
     included, design = np.flatnonzero(statistics.included), regressors(statistics)
     if len(included) <= _MOST_CURVES:
         return included
-    inverse = _inverse(objective, parameters, regression_information(statistics) / parameters.noise_variance)
+    inverse = regression_covariance(
+        objective, parameters, regression_information(statistics) / parameters.noise_variance
+    )
     by_feature = np.pad(inverse, [(0, 1), (0, 0)] * 2)[packed.left, :, packed.right]
     traces = np.zeros(statistics.n_curves)
     for a, column in enumerate(design.T):

@@ -24,6 +24,7 @@ from ..core.penalty import free_coordinates
 from ..core.terms import leverages
 from .hypothesis import Hypothesis
 from .leverage import regression_information, regression_stiffness, regressors
+from .sandwich import symmetric_root
 from .solver import Objective, solve
 
 _MOST_MODES = 12  # of each effect
@@ -118,7 +119,8 @@ def _directions(basis: Basis, objective: Objective, null: Parameters, hypothesis
         return own - others @ np.linalg.lstsq(others.T @ (matrix + penalty) @ others, others.T @ matrix @ own)[0]
 
     gram = regression_information(objective.statistics) / null.noise_variance
-    gram = own.T @ gram @ cleared(gram)
+    root = symmetric_root(own.T @ gram @ cleared(gram))  # without the negative eigenvalues that rounding leaves
+    gram = root @ root + 1e-12 * np.trace(gram) * np.eye(len(root))
     differences = linalg.block_diag(*(np.diff(np.eye(block.size), axis=0) for block in basis.blocks))
     steps = own.T @ np.kron(differences.T @ differences, np.eye(tested.shape[1])) @ own  # 0 for constants alone
     shares, modes = linalg.eigh(gram, gram + steps * np.trace(gram) / max(np.trace(steps), 1.0))
@@ -126,7 +128,7 @@ def _directions(basis: Basis, objective: Objective, null: Parameters, hypothesis
     count = min(math.ceil(hypothesis.residual_df / (_DF_A_MODE * hypothesis.size)), _MOST_MODES) * hypothesis.size
     modes = modes[:, hypothesis.size * hypothesis.allows_constant :]
     modes = modes[:, : min(count, int(objective.statistics.n_included))]
-    information = regression_information(objective.statistics, null)
+    information = regression_information(objective.statistics, Moments.of(objective.statistics, null))
     efficient = cleared(information)
     return (efficient @ _pseudo_inverse(own.T @ information @ efficient) @ gram @ modes).reshape(*tested.shape, -1)
 

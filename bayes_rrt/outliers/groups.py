@@ -25,7 +25,11 @@ _CLEAR = 2.0  # standard errors
 
 class Minority(NamedTuple):
     log_p: Array  # (2, curves): of the score and residual distances, against the majority
-    beyond_a_valley: Array  # marks the curves that form a group, whatever the majority's distribution
+    group: Array  # marks the curves beyond the emptiest distance, whatever the majority's distribution
+    dip: float  # how much emptier it is there than among them, in standard errors
+
+    def beyond_a_valley(self, least_dip: float = _CLEAR) -> Array:
+        return self.group & (self.dip > least_dip)
 
 
 def find_minority(statistics: Statistics, parameters: Parameters, gram: Array) -> Minority:
@@ -55,8 +59,8 @@ def find_minority(statistics: Statistics, parameters: Parameters, gram: Array) -
             break
         scatter = scatter.updated(found, majority)
     outside, depths = included & ~majority, np.log(1 - log_p.min(axis=0))  # about the log of the distance
-    valley = _valley(np.sort(depths[included]), depths[outside]) if outside.any() else np.inf
-    return Minority(log_p, outside & (depths > valley))
+    valley, dip = _valley(np.sort(depths[included]), depths[outside]) if outside.any() else (np.inf, 0.0)
+    return Minority(log_p, outside & (depths > valley), dip)
 
 
 def _log_p(values: Array, degrees: Array, majority: Array, level: float, excess: float) -> Array:
@@ -66,11 +70,11 @@ def _log_p(values: Array, degrees: Array, majority: Array, level: float, excess:
     return np.where(degrees > 0, special.log_ndtr(-null.z(values, degrees)), 0.0)
 
 
-def _valley(depths: Array, candidates: Array) -> float:
-    """The emptiest depth between the median curve and the median candidate; infinite if a tail could be so thin."""
+def _valley(depths: Array, candidates: Array) -> tuple[float, float]:
+    """The emptiest depth between the median curve and the median candidate, and the dip there."""
     quartiles = np.quantile(candidates, [0.25, 0.5, 0.75])
     centres, reach = np.linspace(quartiles[1], np.median(depths), 50), _REACHES * np.diff(quartiles).min()
     counts = np.searchsorted(depths, centres + reach, "right") - np.searchsorted(depths, centres - reach)
     roots = np.sqrt(2 * counts + 0.5)  # a difference of two then has the variance 1
     dips = np.max(roots[:, :1] - roots, axis=0)
-    return float(centres[dips.argmax()]) if dips.max() > _CLEAR else np.inf
+    return float(centres[dips.argmax()]), float(dips.max())

@@ -10,10 +10,12 @@ from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..kernels.mixture import JOINT
 from ..observation.residuals import RowSample, residuals
+from .calibration import log_tail
 from .reference import Verdict
 
 _N_LEADING, _MOSTLY = 2, 2 / 3  # a departure is one of magnitude if so many components hold so much of it
-_SPIKE = 0.6  # the share of the residual distance that goes with one point
+_SPIKE = 0.6  # the share of the distance that goes with one point
+_ORDINARY, _NEXT_TO_NONE = 0.01, 0.05  # the p-value of the other points, and their share of the distance
 _ROUGH_POINTS, _ROUGH_CORRELATION = 30, 0.3
 
 
@@ -28,24 +30,24 @@ def reasons(statistics: Statistics, parameters: Parameters, gram: Array, verdict
     return words
 
 
-def in_residuals(verdict: Verdict, flagged: Array) -> Array:
-    """The positions of the flagged curves whose residuals may tell more."""
-    return np.flatnonzero(flagged & _worst_in_residuals(verdict) & (verdict.degrees[-1] >= 3))
-
-
 def _worst_in_residuals(verdict: Verdict) -> Array:
     return verdict.log_p_by_test[-1] < verdict.log_p_by_test[:-1].min(axis=0)
 
 
-def residual_reasons(sample: RowSample, parameters: Parameters) -> Array:
-    """A spike is one point, and noise is scatter all along a well-sampled curve."""
-    found = residuals(sample, parameters)
-    squares = sample.by_curve(found.residual**2).clip(1e-300)
-    starts = np.flatnonzero(np.diff(sample.curve, prepend=-1))
+def reasons_in_rows(sample: RowSample, parameters: Parameters, verdict: Verdict, words: Array) -> Array:
+    """A spike is one point, and noise is scatter all along a well-sampled curve. Other curves keep their ``words``."""
+    found, starts = residuals(sample, parameters), np.flatnonzero(np.diff(sample.curve, prepend=-1))
+    curves, squares = found.curves, sample.by_curve(found.residual**2).clip(1e-300)
     largest = np.maximum.reduceat(found.residual * found.held_out, starts)
+    # The scores of a short curve take up much of a spike, so there it is told by how ordinary the other points are.
+    rest = (curves.distance - largest / found.noise_variance).clip(0)
+    alone = (rest < (1 - _SPIKE) * curves.distance) & (log_tail(rest, curves.sizes - 1) > np.log(_ORDINARY))
+    alone |= rest < _NEXT_TO_NONE * curves.distance
+    in_residuals = _worst_in_residuals(verdict)[sample.chosen] & (curves.residual_df >= 3)
     neighbours = np.append(found.residual[:-1] * found.residual[1:] * (np.diff(sample.curve) == 0), 0.0)
-    rough = (found.curves.residual_df >= _ROUGH_POINTS) & (sample.by_curve(neighbours) < _ROUGH_CORRELATION * squares)
-    return np.select([largest > _SPIKE * squares, rough], ["spike", "noise"], "shape")
+    rough = (curves.residual_df >= _ROUGH_POINTS) & (sample.by_curve(neighbours) < _ROUGH_CORRELATION * squares)
+    spike = alone | (in_residuals & (largest > _SPIKE * squares))
+    return np.select([spike, in_residuals & rough], ["spike", "noise"], words[sample.chosen])
 
 
 def departing_points(sample: RowSample, parameters: Parameters, reason: str) -> Array:

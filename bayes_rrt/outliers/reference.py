@@ -118,12 +118,11 @@ class FittedReference(NamedTuple):
     nulls: Nulls
 
     @classmethod
-    def learn(cls, space: Space, included: Statistics, compared: Statistics, parameters: Parameters) -> FittedReference:
-        """The scatter is that of the curves that count in ``included``, and the nulls of those in ``compared``."""
+    def learn(cls, space: Space, included: Statistics, parameters: Parameters) -> FittedReference:
         sample, gram = included.subsample, space.basis.gram
         differ_in_timing = spread_in_timing(space, sample, parameters) > 0
         unlearned = cls(parameters, typical_scatter(sample, parameters, gram), gram, differ_in_timing, Nulls(()))
-        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(compared.subsample), compared.subsample.included))
+        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(sample), sample.included))
 
     def measure(self, statistics: Statistics) -> Distances:
         typical = self.scatter.apply(self.parameters)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from ..limits import MAX_CELLS, MAX_DRAWS, check_count, check_size
 from ..observation.imputation import for_result
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
-from ..robust.trimming import NoTrimming
+from ..robust.trimming import NoTrimming, Trimming
 from .posterior import Posterior
 
 _AUTO_CURVE_NUMBERS = 20_000_000  # 160 MB
@@ -32,14 +33,31 @@ def kept_draws(problem: Problem, found: Estimate, chains: int, draws: int, wante
     return kept
 
 
+def _corrected(drawn: Sample, trimming: Trimming | NoTrimming) -> Sample:
+    """As a reweighted fit is: trimming shrinks the variances, and magnifies the errors of the mean and the effects."""
+    if isinstance(trimming, NoTrimming):
+        return drawn
+    (of_scores, of_noise), draws = trimming.factors, drawn.parameters
+    coefficients, effects = draws.coefficients * math.sqrt(of_scores), draws.effects.copy()
+    coefficients[..., 0] = draws.coefficients[..., 0]
+    for functions in (coefficients[..., 0], effects):
+        if functions.size:
+            functions += (trimming.inflation - 1) * (functions - functions.mean(axis=0))
+    draws = draws._replace(coefficients=coefficients, noise_variance=of_noise * draws.noise_variance, effects=effects)
+    return drawn._replace(
+        parameters=draws, scores=None if drawn.scores is None else drawn.scores / math.sqrt(of_scores)
+    )
+
+
 def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
     densities = log_priors(problem, scaled_prior(problem, found.parameters, found.smoothing), drawn)
     problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))
-    drawn = identified(problem, drawn, found.parameters)
+    drawn = identified(problem, _corrected(drawn, found.trimming), found.parameters)
     central = central_parameters(problem, drawn.parameters)
     problem = for_result(problem, central)
-    tree = labelled_tree(problem, drawn, densities, kept, seed)
-    center = replace(found, parameters=central, trimming=NoTrimming(), shrinkage=1.0, has_prior=False)
+    in_sample = replace(problem, statistics=found.trimming.included(problem.statistics))
+    tree = labelled_tree(in_sample, drawn, densities, kept, seed)
+    center = replace(found, parameters=central, shrinkage=1.0, has_prior=False)
     em_noise = found.parameters.noise_variance
     posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
     posterior._inspection.warn_of_serious()

@@ -121,7 +121,7 @@ class Result(Estimates, Shown):
         """
         pair = self._loadings_at(s, t, outcome, outcomes)
         found = _cosines(*pair)
-        if not self._judge.too_few:
+        if not self._judge.too_few and self._estimate.trimming.first is None:
             typical = _cosines(*(loadings @ self._judge.fitted.scatter.root for loadings in pair))
             gaps = np.nan_to_num(np.abs(found - typical))
             if gaps.max(initial=0.0) > _MOVED and self.outliers()["outlier"].any():

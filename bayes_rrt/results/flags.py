@@ -26,7 +26,7 @@ from ..outliers.distances import RESIDUALS, SCORES, Distances
 from ..outliers.null import FEW_CURVES, allowing_for_few
 from ..outliers.outcomes import departing_outcome
 from ..outliers.posterior import posterior_verdict
-from ..outliers.reasons import departing_points, in_residuals, reasons, residual_reasons
+from ..outliers.reasons import departing_points, reasons, reasons_in_rows
 from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Nulls, Verdict
 from ..robust.estimate import Estimate
 from ..robust.held_out import held_out_nulls
@@ -61,12 +61,9 @@ class Judge:
 
     @cached_property
     def included(self) -> Statistics:
-        """The training curves, of which only those in the fit count."""
-        return self.estimate.trimming.included(self.problem.statistics)
-
-    @cached_property
-    def _compared(self) -> Statistics:
-        return self.estimate.trimming.compared(self.problem.statistics, self.estimate.parameters.n_components)
+        """The training curves, of which only those that show what is typical count."""
+        first, statistics = self.estimate.trimming.first, self.problem.statistics
+        return statistics if first is None else statistics.including(first.majority)
 
     @property
     def too_few(self) -> bool:
@@ -74,7 +71,9 @@ class Judge:
 
     @cached_property
     def fitted(self) -> FittedReference:
-        return FittedReference.learn(self.problem.space, self.included, self._compared, self.estimate.parameters)
+        if (first := self.estimate.trimming.first) is not None:
+            return first.reference(self.problem)
+        return FittedReference.learn(self.problem.space, self.included, self.estimate.parameters)
 
     def is_normal(self, name: str) -> bool:
         check_choice(name, "reference", REFERENCES)
@@ -84,7 +83,7 @@ class Judge:
 
     def describe(self, name: str) -> str:
         if not self.is_normal(name):
-            n = self._compared.n_included
+            n = self.included.n_included
             few = ", which are so few that a new curve must lie far out to be flagged" if n < FEW_CURVES else ""
             timing = "; they differ in timing, so the score distance is not tested"
             return f"learned from the distances of {n:,.0f} curves{few}{timing if self.fitted.differ_in_timing else ''}"
@@ -109,14 +108,14 @@ class Judge:
     def _verdict(self, normal: bool, statistics: Statistics, found: Latents) -> Verdict:
         if normal:
             return self.normal.judge(found)
-        if self.draws is None:
+        if self.draws is None or self.estimate.trimming.first is not None:
             return self._judge_of(statistics)(self.fitted.measure(statistics))
         return posterior_verdict(self.fitted, self.included, self.draws, statistics, self._judge_of)
 
     def _judge_of(self, statistics: Statistics) -> Callable[[Distances], Verdict]:
         """Curves in the fit are compared with each other, and all others with curves that were held out."""
         position = self._training_positions(statistics)
-        is_new, in_fit = position < 0, (position >= 0) & self.included.included[position]
+        is_new, in_fit = position < 0, (position >= 0) & self.problem.statistics.included[position]
 
         def judge(distances: Distances) -> Verdict:
             z = self.fitted.nulls.z(distances)
@@ -129,7 +128,7 @@ class Judge:
 
     @cached_property
     def _held_out(self) -> Nulls:
-        return held_out_nulls(*self.estimate.maximum(self.problem), self.fitted, self.included, self._compared.included)
+        return held_out_nulls(*self.estimate.judging.maximum(self.problem), self.fitted, self.included)
 
     def _training_positions(self, statistics: Statistics) -> Array:
         """−1 for a new curve. A training curve is known by its mark, so it keeps its p-value when scored again."""
@@ -152,14 +151,14 @@ class Judge:
         if self.is_normal(name):
             return self.estimate.parameters.rescaled(self.normal.score_factor, self.normal.noise_factor)
         scores, noise = (np.exp(self.fitted.nulls.by_test[test].centre) for test in (SCORES, RESIDUALS))
-        typical = self.fitted.scatter.apply(self.estimate.parameters)
+        typical = self.fitted.scatter.apply(self.fitted.parameters)
         return aligned(self.problem.space.basis, typical).rescaled(scores, noise)
 
     def reasons(self, name: str, problem: Problem, verdict: Verdict, flagged: Array) -> Array:
         parameters, space = self.parameters(name), self.problem.space
         words = reasons(problem.statistics, parameters, space.basis.gram, verdict, flagged)
-        for sample in problem.samples_of(in_residuals(verdict, flagged)):
-            words[sample.chosen] = residual_reasons(sample, parameters)
+        for sample in problem.samples_of(np.flatnonzero(flagged)):
+            words[sample.chosen] = reasons_in_rows(sample, parameters, verdict, words)
         return words
 
     def departing_outcomes(self, name: str, problem: Problem) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -64,6 +65,7 @@ class Posterior(Result):
     def idata(self) -> Any:
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23 and a ``DataTree`` under ArviZ 1."""
         groups = {name: with_own_ids(group, self.curves) for name, group in self._groups().items()}
+        groups = self._of_kept_curves(groups, "log_likelihood", "observed_data")
         if "curve_posterior" in groups:  # labelled, its draws would be lined up with the others' by padding with NaN
             groups["log_likelihood"] = groups["log_likelihood"].drop_vars("draw")
         return as_idata(groups)
@@ -124,6 +126,9 @@ class Posterior(Result):
             sample = sample._replace(parameters=sample.parameters.aligned(problem.space.basis, self._axes[1]))
             groups["prior"] = dataset(problem, shared_variables(problem, sample), 1)
             groups["prior_predictive"] = predictive_group(problem, sample, rng, False, by_curve)
+        groups = self._of_kept_curves(
+            groups, "log_likelihood", "observed_data", "posterior_predictive", "prior_predictive"
+        )
         # ArviZ's sensitivity tables and plots have a dimension of their own called component.
         return as_idata({name: g.rename(component="pc") if "component" in g.dims else g for name, g in groups.items()})
 
@@ -314,7 +319,7 @@ class Posterior(Result):
         Returns
         -------
         DataFrame, shape (n_curves, 2)
-            ``elpd`` and ``pareto_k`` by id, least reliable first.
+            ``elpd`` and ``pareto_k`` by id, least reliable first. Curves that reweighting set aside have no row.
 
         Examples
         --------
@@ -328,7 +333,7 @@ class Posterior(Result):
             raise DataError(f"LOO needs at least {_LOO_DRAWS} draws in all, not {self._draws.size}. Raise draws.")
         stored = None if "curve_posterior" in self._tree.children else self._tree["log_likelihood"]["observed"].values
         elpd, pareto_k = leave_one_out(self._problem, self._draws, self._tree["posterior"].to_dataset(), stored)
-        table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, self.curves.ids)
+        table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, self.curves.ids)[self._kept]
         return table.sort_values("pareto_k", ascending=False, kind="stable")
 
     def predictive(self, draws: int = 100, *, weights: str = "fitted", seed: int | None = 0) -> list[Curves]:
@@ -362,6 +367,17 @@ class Posterior(Result):
     def _uncertainty(self) -> Uncertainty:
         return Uncertainty(self._draws, chains=self._tree["posterior"].sizes["chain"])
 
+    @property
+    def _kept(self) -> Array:
+        return self._estimate.trimming.keeps(len(self.curves), None)
+
+    def _of_kept_curves(self, groups: dict[str, Any], *names: str) -> dict[str, Any]:
+        """Curves that were set aside had no part in the likelihood, so ArviZ must not check the model by them."""
+        if self._kept.all():
+            return groups
+        kept = {"curve": self._kept, "observation": np.repeat(self._kept, self.curves.n_obs)}
+        return groups | {name: groups[name].isel(kept, missing_dims="ignore") for name in names if name in groups}
+
     def _groups(self) -> dict[str, Any]:
         groups = {name: node.to_dataset().copy(deep=True) for name, node in self._tree.children.items()}
         return groups | {"observed_data": observed_data(self._problem)}  # which files of version 1 lack
@@ -391,7 +407,7 @@ class Posterior(Result):
         sizes, divergences = self._tree["posterior"].sizes, count_divergences(self._tree)
         draws = f"{sizes['chain']} x {sizes['draw']:,} draws"
         sampler = ("sampler", draws) if divergences is None else ("NUTS", f"{draws}, {divergences} divergent")
-        return [*super()._facts(), sampler]
+        return [*super()._facts(), *self._estimate.trimming.facts(), sampler]
 
     def _noise_draws(self, estimates: Array, draws: Array) -> Array:
         if len(estimates) == 1:
@@ -415,8 +431,11 @@ class Posterior(Result):
     def _training_weights(self) -> dict[str, Array]:
         return weight_columns(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS), self._tails, self._separate)
 
-    def _weight_columns(self, statistics: Statistics, found: Latents, judge: object) -> dict[str, Array]:
-        if statistics is self._problem.statistics:
+    def _weight_columns(self, statistics: Statistics, found: Latents, judge: Callable[[], Verdict]) -> dict[str, Array]:
+        training = statistics is self._problem.statistics
+        if trimmed := self._estimate.trimming.columns(found, judge, training, separate=False):
+            return dict.fromkeys(("weight_lower", "weight_upper"), trimmed["weight"]) | trimmed
+        if training:
             return self._training_weights
         return weight_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._tails, self._separate)
 

@@ -60,6 +60,13 @@ class Estimate:
             self._without_prior.append(_climbed(objective, point))
         return objective, self._without_prior[0] if self.has_prior else point
 
+    @property
+    def judging(self) -> Estimate:
+        """The fit from which the flags come."""
+        if (first := self.trimming.first) is None:
+            return self
+        return Estimate(first.parameters, first.smoothing, {}, np.empty(0), NoTrimming(), self.scaling)
+
     def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
         """Each draw on its own axes, then corrected for shrinkage as the estimate was."""
         shrunk = self.shrunk.coefficients[:, 1:]

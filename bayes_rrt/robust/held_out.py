@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._support import Array
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..em.resampling import over_folds
@@ -22,7 +21,7 @@ _FOLDS = 5
 
 
 def held_out_nulls(
-    objective: Objective, maximum: Parameters, reference: FittedReference, statistics: Statistics, compared: Array
+    objective: Objective, maximum: Parameters, reference: FittedReference, statistics: Statistics
 ) -> Nulls:
     """By cross-validation. Folds are dealt out by distance, so the order of the curves is of no account."""
     nearby = objective.roughly(1e-3).nearby()
@@ -34,14 +33,12 @@ def held_out_nulls(
 
     def refit(rest: Objective) -> FittedReference:
         try:
-            without = solve(rest, maximum).parameters
+            without = solve(rest, maximum).parameters._replace(nu=reference.parameters.nu)
         except Collapse:
             return reference
-        return reference._replace(
-            parameters=without,
-            scatter=typical_scatter(replace(statistics, counts=rest.statistics.counts), without, reference.gram),
-        )
+        typical = replace(statistics, counts=rest.statistics.counts).including(statistics.included)
+        return reference._replace(parameters=without, scatter=typical_scatter(typical, without, reference.gram))
 
     for fold, other in zip(folds, over_folds([refit] * _FOLDS, nearby, folds, n_jobs=1), strict=True):
         distances.values[:, fold], distances.degrees[:, fold] = other.measure(statistics.subset(fold))
-    return Nulls.fit(distances, compared)
+    return Nulls.fit(distances, statistics.included)

@@ -33,7 +33,7 @@ def reweighted_search(
         heavy = replace(settings, nu=nu if nu < math.inf else 1.0, n_components=wanted)
         robust = search(replace(problem, settings=heavy), objective.roughly(1e-5), options)
     problem = for_result(problem, robust.best.solution.parameters)
-    trimming = trim(problem, robust.best.solution.parameters)
+    trimming = trim(problem, *robust.best.solution[:2])
     normal = replace(problem.refreshed(censoring=problem.censoring.anchored()), settings=replace(settings, nu=math.inf))
     kept = replace(objective, tails=JOINT, statistics=trimming.included(normal.statistics))
     return finish(normal, kept, joint_search(normal, kept, options)), trimming

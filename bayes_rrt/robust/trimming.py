@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
@@ -15,13 +17,29 @@ from ..observation.problem import Problem
 from ..outliers.calibration import consistency_factor, discovery_level
 from ..outliers.distances import RESIDUALS, Distances
 from ..outliers.groups import DISCOVERY_RATE, find_minority
-from ..outliers.null import log_ratio
+from ..outliers.null import allowing_for_few, log_ratio
 from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Verdict
 
 CORE = 0.6  # the least share of the curves that is kept
-_CURVES_A_PAIR = 4  # for each pair of functions
+_LARGEST_GROUP = 0.35  # of the curves; a larger one is no more outlying than the rest
+_PLAUSIBLE = 0.5  # the depth of a valley, in standard errors; it rises where a flexible fit could have dug it
+_DOUBTED = 0.2  # a p-value
 _UNLIKE = 10.0  # the ratio of the quartiles of their noise variances
 Judge = Callable[[], Verdict]  # on some curves, by the default reference
+
+
+class FirstFit(NamedTuple):
+    """The t fit to all the curves. A reweighted result's flags come from it, since it favours no kept curve."""
+
+    parameters: Parameters
+    smoothing: Array
+    majority: Array  # marks all the curves but a group that lies clearly apart
+
+    def reference(self, problem: Problem) -> FittedReference:
+        """The curves' weights count a third, or the scores' scatter would lean toward the quiet curves."""
+        majority = problem.statistics.including(self.majority)
+        nu = max(2 * majority.n_observations / majority.n_included, self.parameters.nu)
+        return FittedReference.learn(problem.space, majority, self.parameters._replace(nu=nu))
 
 
 class NoTrimming:
@@ -29,11 +47,9 @@ class NoTrimming:
 
     at_limit = False
     inflation = 1.0
+    first = None
 
     def included(self, statistics: Statistics) -> Statistics:
-        return statistics
-
-    def compared(self, statistics: Statistics, d: int) -> Statistics:
         return statistics
 
     def of_curves(self, positions: Array) -> NoTrimming:
@@ -65,6 +81,7 @@ class Trimming:
     kept: Array
     level: float  # a p-value below this sets a curve aside
     factors: tuple[float, float]  # consistency corrections of the eigenvalues and of σ²
+    first: FirstFit
     at_limit: bool = False  # the curves are not alike enough to trim
 
     @property
@@ -74,10 +91,6 @@ class Trimming:
 
     def included(self, statistics: Statistics) -> Statistics:
         return statistics.including(self.kept)
-
-    def compared(self, statistics: Statistics, d: int) -> Statistics:
-        """The curves that the nulls come from. A tail that was cut at its own quantile must not be cut again."""
-        return self.included(statistics) if _are_enough(statistics, d) else statistics
 
     def of_curves(self, positions: Array) -> Trimming:
         return replace(self, kept=self.kept[positions])
@@ -110,34 +123,29 @@ class Trimming:
         return [("reweighted", f"{(~self.kept).sum():,} of the curves set aside")]
 
 
-def trim(problem: Problem, robust: Parameters) -> Trimming:
-    """Set aside the discoveries among the curves, as judged from a ``robust`` fit."""
-    space, statistics, d = problem.space, problem.statistics, robust.n_components
+def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
+    """Set aside any group that lies apart, and the discoveries among the curves, as judged from a ``robust`` fit."""
+    statistics, included, d = problem.statistics, problem.statistics.included, robust.n_components
+    minority = find_minority(statistics, robust, problem.space.basis.gram)
     # Curves that are censored throughout are all alike, and would pass for a group of their own.
-    minority = find_minority(statistics, robust, space.basis.gram) if problem.censoring.is_exact else None
-    included, majority = (
-        statistics.included,
-        statistics.including(~minority.beyond_a_valley) if minority else statistics,
-    )
-    reference = FittedReference.learn(space, majority, majority, robust)
+    apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum()) & problem.censoring.is_exact
+    first = FirstFit(robust, smoothing, ~apart | (apart[included].mean() > _LARGEST_GROUP))
+    reference = first.reference(problem)
     distances = reference.measure(statistics)
-    if minority and _are_enough(statistics, d) and not reference.differ_in_timing:
-        levels = np.array([_local_level(test[included]) for test in minority.log_p])
-        margin = np.min(minority.log_p - np.log(levels)[:, None], axis=0)
-    else:
-        log_p = reference.nulls.judge(distances).log_p
-        levels = np.full(2, discovery_level(log_p[included], DISCOVERY_RATE) / 2)
-        margin = log_p - np.log(levels.sum())
-    kept = margin >= min(0, np.quantile(margin[included], 1 - CORE))
-    rank = np.minimum(statistics.sizes[kept], d)
+    log_p = reference.nulls.judge(distances).log_p
+    level = discovery_level(log_p[included], DISCOVERY_RATE)
+    # Outliers that mask each other still stand out against the majority's χ². So do the tails of skewed curves, and
+    # curves that a flexible fit did not favour, so this holds only for those that the reference doubts too.
+    z = allowing_for_few(-special.ndtri_exp(minority.log_p.clip(max=-1e-9)), 4 + (included.sum() / (d + 1) ** 2) ** 2)
+    by_test = special.log_ndtr(-z) * (problem.censoring.is_exact and not reference.differ_in_timing)
+    levels = np.array([_local_level(test[included]) for test in by_test])
+    masked = np.maximum(np.min(by_test - np.log(levels)[:, None], axis=0), log_p - math.log(_DOUBTED))
+    margin = np.where(first.majority, np.minimum(log_p - math.log(level), masked), -np.inf)
+    kept = margin >= min(0, np.quantile(margin[included], 1 - CORE, method="higher"))
+    rank, levels = np.minimum(statistics.sizes[kept], d), np.maximum(levels, level / 2)
     factors = (consistency_factor(levels[0], rank), consistency_factor(levels[1], statistics.sizes[kept] - rank))
     at_limit = bool((margin[kept] < 0).any()) or _are_unlike(distances, kept & included)
-    return Trimming(kept, float(levels.sum()), factors, at_limit)
-
-
-def _are_enough(statistics: Statistics, d: int) -> bool:
-    """For χ² to hold in a majority of the curves. With fewer, a flexible fit favours its own curves too much."""
-    return statistics.n_included >= _CURVES_A_PAIR * (d + 1) ** 2
+    return Trimming(kept, level, factors, first, at_limit)
 
 
 def _are_unlike(distances: Distances, kept: Array) -> bool:

@@ -25,8 +25,9 @@ from ..observation.outcome_noise import OutcomeNoise
 from ..observation.outcomes import Outcome, Stacking
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise
+from ..outliers.null import RARE
 from ..robust.estimate import Estimate
-from ..robust.trimming import NoTrimming, Trimming
+from ..robust.trimming import FirstFit, NoTrimming, Trimming
 from . import labels
 from .early_formulas import EARLY_RULES
 
@@ -91,6 +92,8 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
         header["trimming"] = {"level": trimming.level, "factors": trimming.factors}
+        first, arrays["first_strengths"], arrays["majority"] = trimming.first
+        arrays["first_columns"], header["first"] = first.columns, [first.noise_variance, first.nu]
     return Record(header, arrays, {})
 
 
@@ -179,7 +182,7 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
     selection = {name: np.array(column) for name, column in header["selection"].items()}
     d, scaling = parameters.n_components, Scaling(*header.get("ties", ()))
     smoothing = arrays["strengths"] if "strengths" in arrays else _version_1_smoothing(record, problem, d)
-    trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record)
+    trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record, parameters, smoothing)
     shrinkage, has_prior = arrays.get("shrinkage", 1.0), header.get("has_prior", False)
     return Estimate(parameters, smoothing, selection, trace, trimming, scaling, shrinkage, has_prior)
 
@@ -192,12 +195,23 @@ def _version_1_smoothing(record: Record, problem: Problem, d: int) -> Array:
     return np.array([np.median(record.groups["posterior"][name]) for name in names]) * problem.space.penalty_unit
 
 
-def _trimming_of(record: Record) -> Trimming | NoTrimming:
+def _trimming_of(record: Record, own: Parameters, smoothing: Array) -> Trimming | NoTrimming:
     if not (stored := record.header.get("trimming")):
         return NoTrimming()
     # Versions 1 and 2 have a level for each part of the distance.
     level = stored["level"] if "level" in stored else sum(stored["levels"])
-    return Trimming(record.arrays["kept"], level, tuple(stored["factors"]))
+    arrays, kept, q = record.arrays, record.arrays["kept"], own.effects.shape[1]
+    # Before version 4 there is no first fit, so the flags come from this one.
+    first = FirstFit(own, smoothing, kept | (kept.mean() > 1 - RARE))
+    if "first" in record.header:
+        coefficients, effects = np.split(arrays["first_columns"], [len(arrays["first_strengths"])], axis=1)
+        if len(coefficients) != len(own.coefficients) or effects.shape[1] != q or not coefficients.size:
+            raise ValueError("its first fit does not fit its splines")
+        parameters = Parameters(coefficients.copy(), *record.header["first"])._replace(
+            effects=effects.copy() if q else _NO_EFFECTS
+        )
+        first = FirstFit(parameters, arrays["first_strengths"], arrays["majority"])
+    return Trimming(kept, level, tuple(stored["factors"]), first)
 
 
 def draws_of(record: Record) -> Draws:
@@ -227,7 +241,7 @@ def _check_shapes(arrays: dict[str, Array], bases: list[Basis]) -> None:
         np.array_equal(np.unique(arrays.get("outcome", 0)), np.arange(len(bases))),
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
-        all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept") if name in arrays),
+        all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept", "majority") if name in arrays),
         all(len(arrays[name]) == len(times) for name in ("errors", "sound", "censored", "outcome") if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),

@@ -25,6 +25,7 @@ NOISE = X - SIGNAL
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.filterwarnings("ignore:The mean at time")
 def test_each_finding_names_its_cure(values, settings, finding, cure):
     fit = brt.ReducedRankT(**settings).fit(with_values(CURVES, values))
     report = fit.diagnostics()

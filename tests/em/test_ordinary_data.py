@@ -83,7 +83,7 @@ def test_a_robust_mean_of_skewed_curves_is_among_them_or_warns(rng, reweight):
         fit = DEFAULT.fit(curves, reweight=True)
         assert 0.25 < np.mean(values < fit.mean(t)) < 0.75
     else:
-        with pytest.warns(brt.FitWarning, match="not among the typical curves.*logarithm"):
+        with pytest.warns(brt.FitWarning, match="Normal estimate from the typical curves.*reweight=True"):
             fit = DEFAULT.fit(curves)
     assert "noise-free curves" not in fit.diagnostics().table.index
     cured = DEFAULT.fit(brt.Curves.from_matrix(np.log(values), t), reweight=reweight)

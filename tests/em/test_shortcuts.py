@@ -58,6 +58,7 @@ def test_a_component_that_no_longer_helps_starts_the_search_over():
 
 
 @pytest.mark.parametrize("contamination", [None, "exogenous", "endogenous"])
+@pytest.mark.filterwarnings("ignore:The mean at time")
 def test_separate_tails_that_follow_joint_ones_end_as_their_own_search_does(monkeypatch, contamination):
     model, curves = DEFAULT.replace(tails="separate"), brt.simulate(contamination=contamination, seed=0).curves
     bounded, joint = model.fit(curves), DEFAULT.fit(curves)

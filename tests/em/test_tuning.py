@@ -99,6 +99,7 @@ def test_automatic_smoothing_tames_30_knots_and_ignores_outliers():
     assert_allclose(np.log(smoothed.fit(with_values(curves, wild)).smoothing), np.log(fits[0].smoothing), atol=0.4)
 
 
+@pytest.mark.filterwarnings("ignore:The mean at time")  # the patients who stay are the healthier ones
 def test_smoothing_calms_the_late_years_of_pbc():
     rough, calm = (brt.ReducedRankT(2, knots=10, smoothing=s).fit(brt.datasets.pbc()) for s in (0, "auto"))
     late = np.linspace(9, 14, 60)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_rrt as brt
+from bayes_rrt.checks.functions import negative_range
 from bayes_rrt.cli import main
 from bayes_rrt.em.sandwich import theorem_2_covariance
 from bayes_rrt.sklearn import RobustFPCA
@@ -139,7 +140,9 @@ def test_impossible_forecasts_are_a_warning_and_a_finding():
     fit = MODEL.fit(POSITIVE)
     with pytest.warns(brt.FitWarning, match=r"\d+ of the 800 intervals reach below zero.*transform="):
         fit.predict(noise=True)
-    assert "transform='log'" in fit.diagnostics().table.loc["impossible values", "cure"]
+    cures = fit.diagnostics().table["cure"]
+    assert cures[cures.str.contains("transform=")].index.tolist() == ["skew"]  # which explains the impossible values
+    assert "transform='log'" in next(negative_range(fit._problem, fit._parameters)).cure
 
 
 @pytest.mark.parametrize(

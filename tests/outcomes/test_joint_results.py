@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
 from bayes_rrt.cli import main
+from bayes_rrt.results.prediction import differenced_variance
 from tests.helpers import drawn_axes, rms
 from tests.outcomes.panels import GIVEN, TIMES, UNITS, as_curves, true_mean
 
@@ -76,7 +77,9 @@ def test_components_are_orthonormal_on_the_standardised_scales(joint):
 
 def test_exact_prediction_intervals_match_finite_differences(panel):
     fit = GIVEN.replace(mean="arm").fit(panel)
-    by_differences = replace(fit, _auto_is_normal=True)
+    by_differences = replace(fit)
+    slowly = differenced_variance(fit._parameters, fit._tails, fit._sandwich.covariance)
+    vars(by_differences)["_predictive"] = (*fit._predictive[:2], slowly)
     for options in ({}, {"times": TIMES, "derivative": 1}):
         exact, slow = (result.predict(**options).eval("upper - lower") for result in (fit, by_differences))
         assert_allclose(exact, slow, rtol=2e-4)
@@ -104,7 +107,8 @@ def test_an_effect_on_one_outcome_is_found_there(frame):
 
 def test_diagnostics_name_the_outcome(frame):
     skewed = frame.assign(value=np.where(frame["outcome"] == "a", np.exp(frame["value"]), frame["value"]))
-    found = brt.ReducedRankT().fit(as_curves(skewed)).diagnostics()
+    with pytest.warns(brt.FitWarning, match="Outcome '.': The mean at"):
+        found = brt.ReducedRankT().fit(as_curves(skewed)).diagnostics()
     assert found.table.loc[["skew"], "outcome"].tolist() == ["a"]
     assert "Outcome 'a'" in str(found)
 

@@ -68,7 +68,8 @@ def test_heavy_tails_are_seldom_flagged_or_trimmed(model, heavy):
     plain, robust = model.fit(heavy), model.fit(heavy, reweight=True)
     assert plain.outliers(reference="normal")["outlier"].mean() > 0.15
     assert plain.outliers()["outlier"].mean() < 0.04  # the far tail of t₃ is heavier than log-normal weights give
-    assert robust.outliers()["set_aside"].mean() < 0.03
+    assert robust.outliers().eval("set_aside and q_value > 0.1").mean() < 0.01  # those under it must be
+    assert robust.outliers()["set_aside"].mean() < 0.04
     assert "learned from the distances of 300 curves" in plain.summary()
     same = ["n_obs", "weight", "distance", "score_distance", "residual_distance"]
     pd.testing.assert_frame_equal(*(plain.outliers(reference=name)[same].sort_index() for name in ("auto", "normal")))

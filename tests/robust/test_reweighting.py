@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
+from bayes_rrt.cli import main
 from bayes_rrt.studies.paper import PAPER_MODEL
 from bayes_rrt.studies.runner import component_error, mean_error
 from tests.helpers import GRID
@@ -76,6 +77,78 @@ def test_reaching_the_trimming_limit_warns():
     curves = brt.simulate(contamination="burst", fraction=0.6, K=30, points=60, seed=0).curves
     with pytest.warns(brt.FitWarning, match="reached its limit"):
         PAPER_MODEL.fit(curves, reweight=True)
+
+
+@pytest.mark.parametrize("how", [{}, {"nu": 3}, {"contamination": "endogenous"}, {"n": 30, "nu": 4}], ids=str)
+def test_flagged_curves_are_set_aside_and_ranked_as_by_the_default_fit(how):
+    for seed in range(5):
+        curves = brt.simulate(seed=seed, **how).curves
+        plain, robust = (PAPER_MODEL.fit(curves, reweight=reweight).outliers() for reweight in (False, True))
+        assert robust.query("outlier")["set_aside"].all()
+        assert set(plain.query("q_value < 0.005").index) <= set(robust.query("outlier").index)
+
+
+def test_skewed_curves_are_seldom_flagged(rng):
+    values = np.exp(0.6 * rng.normal(size=(300, 1)) + 0.2 * rng.normal(size=(300, 5)))
+    assert (
+        PAPER_MODEL.replace(knots=0)
+        .fit(brt.Curves.from_matrix(values, GRID[::5]), reweight=True)
+        .outliers()["outlier"]
+        .mean()
+        < 0.1
+    )
+
+
+def test_one_curve_more_changes_little():
+    curves = brt.simulate(40, contamination="endogenous", K=6, seed=0).curves
+    tables = [PAPER_MODEL.fit(curves.select(range(n)), reweight=True).outliers() for n in range(33, 41)]
+    assert all(set(table.query("set_aside").index) >= {0, 1, 2, 3} and table["set_aside"].sum() < 7 for table in tables)
+
+
+def test_a_shock_on_a_trend_is_flagged(rng):
+    """Rates fall over the years, and their noise with them. In one year they double over a range of ages."""
+    years, ages = np.linspace(1, -1, 64)[:, None], np.linspace(0, 1, 42)
+    rates = years * (1 - ages / 2) + 0.05 * np.exp(years / 2) * rng.normal(size=(64, 42))
+    rates[4] += np.log(2) * np.exp(-(((ages - 0.35) / 0.12) ** 2))
+    flagged = brt.ReducedRankT().fit(brt.Curves.from_matrix(rates, ages), reweight=True).outliers().query("outlier")
+    assert 4 in flagged.index and len(flagged) <= 2
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning", "ignore::bayes_rrt.TiedEigenvaluesWarning")
+@pytest.mark.parametrize(
+    "changes", [{}, {"tails": "separate", "nu": "auto"}, {"noise": "varying", "mean": "arm"}], ids=str
+)
+def test_the_reweighted_posterior_goes_with_the_reweighted_fit(changes, tmp_path):
+    sample = brt.simulate(contamination="endogenous", fraction=0.2, seed=0)
+    model, curves = PAPER_MODEL.replace(**changes), sample.curves.with_covariates({"arm": np.arange(100) % 2})
+    fit = model.fit(curves, reweight=True)
+    posterior = model.sample(curves, 400, 2, 0, tune=200, reweight=True, progressbar=False)
+    ours, theirs = posterior.mean_band(GRID), fit.mean_band(GRID)
+    assert ((ours - theirs).abs().max(axis=1) < 0.2 * theirs.eval("upper - lower")).all()
+    variances = fit.variances()["scatter"]
+    assert variances.between(*posterior.variances()[["scatter_lower", "scatter_upper"]].T.values).all()
+    posterior.save(tmp_path / "posterior.nc")
+    for result in (posterior, brt.load(tmp_path / "posterior.nc")):
+        table, kept = result.outliers().sort_index(), ~fit.outliers().sort_index()["set_aside"]
+        assert result.nu == math.inf and (table["weight"] == kept).all() and table["outlier"][sample.outlier].all()
+        assert len(result.scores()) == 100 and len(result.loo()) == kept.sum() and "set aside" in str(result)
+        for groups in (result.idata, result.to_arviz(prior=False)):
+            assert groups["log_likelihood"].sizes["curve"] == groups["observed_data"].sizes["curve"] == kept.sum()
+    assert posterior.outliers(brt.simulate(20, seed=1).curves.with_covariates({"arm": [0] * 20}))["set_aside"].sum() < 3
+    assert all(ax.has_data() for ax in brt.compare(fit, posterior).plot().axes)
+    assert posterior.plot.overview().axes and posterior.plot.weights().has_data()
+
+
+def test_a_reweighted_posterior_needs_a_reweighted_start(model, curves, fit):
+    with pytest.raises(brt.DataError, match="start must be a reweighted fit"):
+        model.sample(curves, start=fit, reweight=True)
+
+
+@pytest.mark.parametrize(("flags", "nu"), [(["--bayes-reweighted"], math.inf), (["--bayes", "--reweight"], 1)])
+def test_the_command_samples_either_posterior(flags, nu, tmp_path):
+    run = ["--components", "1", "--knots", "2", "--draws", "50", "--tune", "50", "--chains", "2"]
+    assert main(["fit", "--example", "elnino", *flags, *run, "--out", str(tmp_path / "a")]) == 0
+    assert brt.load(tmp_path / "a/fit.nc").nu == nu
 
 
 def test_too_few_curves_to_trim():
