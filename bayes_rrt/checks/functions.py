@@ -23,6 +23,7 @@ from ..robust.estimate import Estimate, estimate
 from .values import is_positive
 
 _STRAYS = 0.1  # of the range of the values
+_MANY = 0.09  # of the curves, set aside
 _NEGATIVE = 0.025  # of the values; a 95% interval then reaches zero
 
 
@@ -41,9 +42,8 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     worst = np.argmax(excess * observed if serious else excess)
     ends = problem.modelled.offsets[1:] - 1
     early = problem.modelled.values[ends[problem.curves.times[ends] < times[worst]]]
-    at_threshold = (
-        2 * len(early) > len(ends) and np.mean(np.abs(early - mean[worst].clip(low, high)) < (high - low) / 4) > 0.75
-    )
+    near_the_edge = np.abs(early - mean[worst].clip(low, high)) < (high - low) / 4
+    at_threshold = 2 * len(early) > len(ends) and near_the_edge.mean() > 0.75
     reached, low, high = problem.transform.inverse([mean[worst], low, high])
     evidence = (
         f"The mean reaches {reached:.4g} at time {space.describe(times[worst])}, but the values lie between "
@@ -76,19 +76,18 @@ def transform_cure(problem: Problem) -> str:
 
 def fewer_outliers_if_logged(problem: Problem, kept: Array) -> Iterator[Finding]:
     """Curves that grow at different rates need not look skewed at any one time, so this tries the cure."""
-    if (
-        problem.settings.transform is not None
-        or problem.curves.values.min() <= 0
-        or (~kept).sum() < 3
-        or kept.mean() > 0.9
-    ):
+    if problem.settings.transform is not None or problem.curves.values.min() <= 0:
         return
+    if (~kept).sum() <= max(2, _MANY * len(kept)):
+        return
+    curves = take(problem.curves, problem.row_sample.chosen)
+
+    def set_aside(transform: str | None) -> float:
+        prepared = prepare(replace(problem.settings, transform=transform), curves)
+        return 1 - estimate(prepared, Options(tol=1e-5), reweight=True)[1].trimming.keeps(len(curves), None).mean()
+
     with silenced(BayesRRTWarning), suppress(DataError):
-        logged = prepare(replace(problem.settings, transform="log"), take(problem.curves, problem.row_sample.chosen))
-        after = (
-            1 - estimate(logged, Options(tol=1e-5), reweight=True)[1].trimming.keeps(len(logged.curves), None).mean()
-        )
-        if after < (before := 1 - kept.mean()) / 3:
+        if (before := set_aside(None)) > _MANY and (after := set_aside("log")) < before / 3:
             evidence = f"{before:.0%} of the curves look outlying, but {after:.0%} do after taking logs."
             yield Finding("skew", evidence, transform_cure(problem))
 
