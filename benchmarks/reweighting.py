@@ -1,6 +1,6 @@
 """How often the default fit says that its mean is off, what that check costs, and the reweighted posterior's coverage.
 
-Run: python benchmarks/reweighting.py
+Run: python benchmarks/reweighting.py [SEED]
 """
 
 import sys
@@ -53,5 +53,5 @@ def posterior(seed: list[int]) -> list[Row]:
 
 if __name__ == "__main__":
     for replicate in (findings, posterior):
-        study = Study(replicates=200, n_jobs=-1, progress=sys.stderr.isatty())
+        study = Study(replicates=200, seed=int(sys.argv[1]) if sys.argv[1:] else 0, n_jobs=-1, progress=sys.stderr.isatty())
         print(run(study, replicate, 0, ("measure", "case")).round(1).to_string(), flush=True)

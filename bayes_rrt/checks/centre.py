@@ -20,7 +20,7 @@ from ..observation.problem import Problem
 from ..robust.estimate import Estimate
 
 _QUANTILES = np.linspace(0.05, 0.95, 7)  # of the observed times; beyond them, few curves decide
-_CHANCE = 0.02  # of a finding for clean curves, by Bonferroni's bound
+_CHANCE = 0.04  # of a finding for clean curves, by Bonferroni's bound
 _NOTABLE, _OUTSIDE = 1.0, 2.0  # in the fit's standard errors; the second is outside its interval
 _MATERIAL = 0.1  # of the curves' spread; with many curves, any difference is outside the mean's band
 
