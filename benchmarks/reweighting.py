@@ -53,5 +53,7 @@ def posterior(seed: list[int]) -> list[Row]:
 
 if __name__ == "__main__":
     for replicate in (findings, posterior):
-        study = Study(replicates=200, seed=int(sys.argv[1]) if sys.argv[1:] else 0, n_jobs=-1, progress=sys.stderr.isatty())
+        study = Study(
+            replicates=200, seed=int(sys.argv[1]) if sys.argv[1:] else 0, n_jobs=-1, progress=sys.stderr.isatty()
+        )
         print(run(study, replicate, 0, ("measure", "case")).round(1).to_string(), flush=True)

@@ -129,14 +129,15 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
     minority = find_minority(statistics, robust, problem.space.basis.gram)
     # Curves that are censored throughout are all alike, and would pass for a group of their own.
     apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum()) & problem.censoring.is_exact
-    apart &= apart[included].mean() <= _LARGEST_GROUP
-    for majority in (np.ones(len(apart), bool), ~apart):  # without the group only if it hides itself
+    hidden = apart & (apart[included].mean() <= _LARGEST_GROUP)
+    apart &= hidden | minority.beyond_a_valley()  # a larger group must be clear, and is set aside but not flagged
+    for majority in (np.ones(len(apart), bool), ~hidden):  # without the group only if it hides itself
         first = FirstFit(robust, smoothing, majority)
         reference = first.reference(problem)
         distances = reference.measure(statistics)
         log_p = reference.nulls.judge(distances).log_p
         level = discovery_level(log_p[included], DISCOVERY_RATE)
-        if np.sum(apart & (log_p > math.log(level))) <= apart.sum() / 5:
+        if np.sum(hidden & (log_p > math.log(level))) <= hidden.sum() / 5:
             break
     # Outliers that mask each other still stand out against the majority's χ². So do the tails of skewed curves, and
     # curves that a flexible fit did not favour, so this holds only for those that the reference doubts too.
@@ -144,7 +145,8 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
     by_test = special.log_ndtr(-z) * (problem.censoring.is_exact and not reference.differ_in_timing)
     levels = np.array([_local_level(test[included]) for test in by_test])
     masked = np.maximum(np.min(by_test - np.log(levels)[:, None], axis=0), log_p - math.log(_DOUBTED))
-    margin = np.where(apart, -np.inf, np.minimum(log_p - math.log(level), masked))
+    margin = np.minimum(log_p - math.log(level), masked)
+    margin = np.where(apart, minority.log_p.min(axis=0) - 1, margin)
     kept = margin >= min(0, np.quantile(margin[included], 1 - CORE, method="higher"))
     rank, levels = np.minimum(statistics.sizes[kept], d), np.maximum(levels, level / 2)
     factors = (consistency_factor(levels[0], rank), consistency_factor(levels[1], statistics.sizes[kept] - rank))

@@ -35,6 +35,12 @@ def test_a_third_of_the_curves_are_a_group_and_not_outliers(model):
         assert 33 <= int(share) <= 35
 
 
+def test_a_group_too_large_to_flag_is_still_set_aside(model):
+    sample = brt.simulate(150, contamination="endogenous", fraction=0.37, K=8, seed=0)
+    table = model.fit(sample.curves, reweight=True).outliers().sort_index()
+    assert table["set_aside"][sample.outlier].all() and table["outlier"].mean() < 0.05
+
+
 @pytest.mark.parametrize("how", [{}, {"nu": 3}, {"contamination": "exogenous"}], ids=str)
 def test_tails_and_a_few_outliers_are_no_group(model, how):
     for seed in range(5):
