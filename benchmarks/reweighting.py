@@ -6,6 +6,7 @@ Run: python benchmarks/reweighting.py [SEED]
 import sys
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -47,8 +48,9 @@ def posterior(seed: list[int]) -> list[Row]:
     drawn = PAPER_MODEL.sample(curves, 500, 1, seed[1], tune=150, curve_draws=0, progressbar=False, reweight=True)
     band, joint = (drawn.mean_band(GRID, simultaneous=whole) for whole in (False, True))
     gap = np.abs(fit.mean(GRID) - band["estimate"]) / (band["upper"] - band["lower"])
-    hits = {"pointwise": covered(band, 0 * GRID).mean(), "simultaneous": covered(joint, 0 * GRID).all()}
-    return [(name, case, 100 * value) for name, value in (hits | {"largest gap, % of the width": gap.max()}).items()]
+    hits: dict[str, Any] = {"pointwise": covered(band, 0 * GRID).mean(), "simultaneous": covered(joint, 0 * GRID).all()}
+    hits["largest gap, % of the width"] = gap.max()
+    return [(name, case, 100 * float(value)) for name, value in hits.items()]
 
 
 if __name__ == "__main__":

@@ -130,7 +130,8 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
     # Curves that are censored throughout are all alike, and would pass for a group of their own.
     apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum()) & problem.censoring.is_exact
     hidden = apart & (apart[included].mean() <= _LARGEST_GROUP)
-    apart &= hidden | minority.beyond_a_valley()  # a larger group must be clear, and is set aside but not flagged
+    # A larger group is not flagged. It is set aside if it is clear, and if that leaves enough curves.
+    apart &= hidden | (minority.beyond_a_valley() & (apart[included].mean() <= 1 - CORE))
     for majority in (np.ones(len(apart), bool), ~hidden):  # without the group only if it hides itself
         first = FirstFit(robust, smoothing, majority)
         reference = first.reference(problem)
