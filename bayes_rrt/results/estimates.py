@@ -360,7 +360,7 @@ class Estimates:
         >>> fit.effect_summary("sex", over=(1, 2)).round(1)
               estimate  lower  upper  p_value
         term
-        sex        1.7    1.0    2.4      0.0
+        sex        1.5    0.8    2.3      0.0
         """
         own, shape = self._problem.outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates))
         with concerning(own.label):

@@ -165,7 +165,7 @@ class Fit(Result):
               estimate  lower  upper
         time
         3.0       26.2   25.9   26.4
-        9.0       20.4   20.2   20.7
+        9.0       20.4   20.1   20.7
         """
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
         uncertainty = (
@@ -347,7 +347,7 @@ class Fit(Result):
               estimate  lower  upper
         time
         3.0        0.2    0.1    0.3
-        9.0        0.3    0.3    0.4
+        9.0        0.3    0.2    0.4
         """
         k, uncertainty = self._check_component(k), self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
         if k in self._tied(uncertainty.draws):

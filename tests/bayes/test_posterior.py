@@ -19,6 +19,7 @@ short_runs = pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["pbc", "elnino"])
+@pytest.mark.filterwarnings("ignore:The mean at time")  # of PBC, whose sicker patients drop out
 def test_default_sampling_is_clean_on_real_data(name):
     curves, model = getattr(brt.datasets, name)(), brt.ReducedRankT()
     posterior, fit = model.sample(curves, **QUIET), model.fit(curves)
