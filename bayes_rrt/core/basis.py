@@ -142,6 +142,11 @@ class Basis:
         """Ω = ∫ b'' b''ᵀ."""
         return self._integrated_products(2, self.stiffness)
 
+    def is_bridged(self, positions: Array) -> Array:
+        """Marks those that lie within a gap that the penalty bridges."""
+        stiffness = self.stiffness or [1.0] * (len(self.interior) + 1)
+        return np.array(stiffness)[np.searchsorted(self.breaks[1:-1], positions, side="right")] > 1
+
     @property
     def n_unpenalised(self) -> int:
         """Dimension of the functions with no roughness: lines, or constants on a circle."""

@@ -100,7 +100,9 @@ def band(
     chunks = [np.empty((3, 0))]
     for first in range(0, len(times), _CHUNK):
         estimate, design = form.linear(times[first : first + _CHUNK], lambda design: design @ center)
-        reach = critical * np.maximum(spread(design), floor_scale * floor(design))
+        # On a bridge the variance is the penalty's, which the sandwich holds already.
+        scales = floor_scale * ~space.basis.is_bridged(space.positions(times[first : first + _CHUNK]))
+        reach = critical * np.maximum(spread(design), scales * floor(design))
         lower, upper = estimate - reach, estimate + reach
         if df is None:
             low, high = estimate + np.quantile((draws - center) @ design.T, [(1 - level) / 2, (1 + level) / 2], axis=0)
