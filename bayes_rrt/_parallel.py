@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeVar
 
-from .errors import DataError
+from .errors import DataError, interruptible
 from .limits import is_integer
 
 T = TypeVar("T")
@@ -67,5 +67,5 @@ def one_blas_thread() -> _OneBlasThread:
 
 
 def _with_one_blas_thread(function: Callable[..., T], job: tuple[Any, ...]) -> T:
-    with one_blas_thread():
+    with one_blas_thread(), interruptible():
         return function(*job)

@@ -82,6 +82,20 @@ def silenced(category: type[BayesRRTWarning]) -> Iterator[None]:
         _SILENCED.reset(token)
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Numba reports a Ctrl-C that arrives while a kernel hands back its result as a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
 def warn(message: str, category: type[BayesRRTWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
     if issubclass(category, _SILENCED.get()):

@@ -20,12 +20,13 @@ from .bayes.predictive import replicate
 from .bayes.prior import prior_draws, scaled_prior
 from .bayes.sampling import Run, sample
 from .bayes.stacks import quiet_import
-from .core.settings import Settings, for_outcomes, is_automatic, values_of, working_nu
+from .core.settings import Settings, is_automatic, values_of, working_nu
 from .data.curves import Curves, check_curves
 from .em.preparation import prepare
-from .em.sequence import Options
-from .errors import DataError
+from .em.stage import Options
+from .errors import DataError, interruptible
 from .limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_probability, check_seed, check_size
+from .observation.margins import margins_of
 from .observation.problem import NOISES, Problem
 from .results.assembly import kept_draws, make_posterior
 from .results.fit import Fit
@@ -99,6 +100,7 @@ class ReducedRankT(Settings):
         for noise in values_of(self.noise):
             check_choice(noise, "noise", list(NOISES))
 
+    @interruptible()
     def fit(
         self,
         curves: Curves,
@@ -163,6 +165,7 @@ class ReducedRankT(Settings):
         fit._inspection.warn_of_serious()
         return fit
 
+    @interruptible()
     def sample(
         self,
         curves: Curves,
@@ -378,6 +381,7 @@ class ReducedRankT(Settings):
         """
         return replace(self, **changes)
 
+    @interruptible()
     def _starting_point(self, curves: Curves, start: Fit | None, reweight: bool = False) -> tuple[Problem, Estimate]:
         if start is None:
             problem, found = estimate(prepare(self, curves), Options(), reweight)
@@ -394,50 +398,22 @@ class ReducedRankT(Settings):
         if not isinstance(start, Fit):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
         check_curves(curves)
-        if len(curves.outcomes) > 1 or len(start.curves.outcomes) > 1:
-            return self._as_in_joint_fit(curves, start)
-        return self._as_in_fit(curves, start)
-
-    def _as_in_joint_fit(self, curves: Curves, start: Fit) -> Problem:
-        ours, theirs = prepare(self, curves), start._problem
-        free: dict[str, Any] = {
-            name: getattr(self, name) for name in ("nu", "tails", "priors", "n_components", "max_components")
-        }
-        alike = replace(theirs, settings=replace(theirs.settings, **free))
-        same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
-        if not same_d or not np.array_equal(fingerprint(ours), fingerprint(alike)):
-            raise DataError("start must be a fit of the same curves, with this model's settings but for nu and tails.")
-        return alike
-
-    def _as_in_fit(self, curves: Curves, start: Fit) -> Problem:
-        chooses = for_outcomes(self, curves.outcomes).transform == "auto"
-        problem = prepare(self, curves, None, start.transform if chooses else None)
-        if problem.transform != start.transform or not np.array_equal(curves.censored, start.curves.censored):  # type: ignore[arg-type]
-            raise DataError("start must be a fit with this model's transform, and the same censored values.")
-        ours, theirs = problem.space, start._problem.space
-        if self.knots == "auto":
-            problem = problem.with_basis(theirs.basis)
-            ours = problem.space
-        same_splines = (ours.basis, ours.start, ours.stop) == (theirs.basis, theirs.start, theirs.stop)
-        same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
-        if not (same_splines and same_d and np.array_equal(curves.values, start.curves.values)):
-            raise DataError("start must be a fit of the same curves, with this model's splines and n_components.")
-        if self.mean != start._problem.settings.mean or not np.array_equal(
-            problem.statistics.covariates, start._problem.statistics.covariates
+        theirs, same_d = (
+            start._problem,
+            not isinstance(self.n_components, int) or self.n_components == start.n_components,
+        )
+        if (
+            fingerprint(ours := prepare(self, curves))[0] != fingerprint(theirs)[0]
+            and self.mean == theirs.settings.mean
         ):
-            raise DataError("start must be a fit with this model's mean=, and the same covariates.")
-        if theirs.terms is not None and is_automatic(self):
-            problem = replace(problem, space=replace(ours, terms=theirs.terms))
-        if problem.weighs_points or start._problem.weighs_points:
-            options = [(settings.noise, settings.robust_points) for settings in (self, start._problem.settings)]
-            if options[0] != options[1] or not np.array_equal(curves.errors, start.curves.errors):  # type: ignore[arg-type]
-                raise DataError("start must be a fit with this model's noise and robust_points, and the same errors.")
-            problem = problem.refreshed(
-                **{part: getattr(start._problem, part) for part in ("space", "noise", "points", "censoring")}
-            )
+            raise DataError("start must be a fit of the same curves, with the same errors, limits and covariates.")
+        for own, other in zip(margins_of(ours), start._margins, strict=False):
+            if (name := _first_difference(own.problem, other.problem)) or not same_d:
+                raise DataError(f"start must be a fit of the same curves, with this model's {name or 'n_components'}.")
+        problem = replace(theirs, settings=ours.settings)
         if is_automatic(self):
-            problem = problem.including(start._problem.statistics.included)
-        return problem
+            return problem
+        return replace(problem, statistics=replace(theirs.statistics, counts=ours.statistics.counts))
 
     def __repr__(self) -> str:
         shown = [f for f in fields(self) if f.name != "priors" or self.priors != f.default]
@@ -451,6 +427,17 @@ class ReducedRankT(Settings):
         heading, *lines = str(self.priors).split("\n")
         facts += [("priors", heading), *(("", line) for line in lines)]
         return Overview.of("ReducedRankT", facts)._repr_html_()
+
+
+def _first_difference(ours: Problem, theirs: Problem) -> str | None:
+    """Between the measurements and the splines of one outcome. What is left to us may be whatever ``theirs`` has."""
+    settings, spaces = ours.settings, (ours.space, theirs.space)
+    differs = {
+        name: getattr(settings, name) != getattr(theirs.settings, name) for name in ("mean", "noise", "robust_points")
+    }
+    differs["transform"] = settings.transform != "auto" and ours.transform != theirs.transform
+    differs["splines"] = len({(own.start, own.stop, settings.knots == "auto" or own.basis) for own in spaces}) > 1
+    return next((name for name, different in differs.items() if different), None)
 
 
 @lru_cache(maxsize=1)

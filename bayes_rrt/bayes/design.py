@@ -16,7 +16,6 @@ from ..limits import MAX_CELLS, check_size
 from ..observation.divisions import Divisions
 from ..observation.problem import Problem
 from ..observation.rows import Rows
-from ..observation.transform import log_jacobians
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +38,7 @@ class Design:
     def _rows(self) -> Rows:
         space, size = self._problem.space, len(self._problem.curves.times)
         check_size(size * space.basis.size, MAX_CELLS, "Times x basis functions", "Use fewer times.")
-        return Rows.of(self._problem.modelled, space, dense=True)
+        return self._problem.recorded_rows(dense=True)
 
     @property
     def matrix(self) -> Array:
@@ -102,7 +101,7 @@ class Design:
         >>> design.mean(design.start["mean"], [3, 9]).round(1)
         array([26.1, 20.4])
         """
-        own = self._problem.outcome(outcome)
+        own = self._problem.outcomes.named(outcome)
         design = own.space.design(own.read_times(t))
         return own.transform.inverse(own.space.values(design, np.asarray(coefficients)[..., own.block]))
 
@@ -128,7 +127,7 @@ class Design:
         >>> (design.effect(np.ones(7), [3, 9]) / design.scale).round(1)
         array([1., 1.])
         """
-        own = self._problem.outcome(outcome)
+        own = self._problem.outcomes.named(outcome)
         return own.space.scale * np.asarray(coefficients)[..., own.block] @ own.space.design(own.read_times(t)).T
 
     def components(self, loadings: Any, t: Any, *, outcome: Any = None) -> tuple[Array, Array]:
@@ -157,7 +156,7 @@ class Design:
         >>> eigenvalues.round(1)
         array([5.3, 1. ])
         """
-        space, own = self._problem.space, self._problem.outcome(outcome)
+        space, own = self._problem.space, self._problem.outcomes.named(outcome)
         axes = principal_axes(space.basis, np.asarray(loadings), self._start.coefficients[:, 1:])
         components = own.unit * own.space.design(own.read_times(t)) @ axes.components[..., own.block, :]
         return axes.eigenvalues * space.eigenvalue_unit, components / math.sqrt(space.width)
@@ -196,7 +195,7 @@ class Design:
         >>> graph.observed_RVs
         [y]
         """
-        if not self._problem.censoring.is_exact:
+        if not self._problem.direct.all():
             raise DataError("Design.observe cannot take censored values. Write out the scores, and use pm.Censored.")
         import pytensor.tensor as pt
 
@@ -207,5 +206,5 @@ class Design:
         rows = self._rows._replace(values=pt.as_tensor(self.values - mean), covariates=np.empty((0, 0)))
         columns = pt.concatenate([np.zeros((self.matrix.shape[1], 1)), loadings], axis=1)
         density = plain.log_density_of_rows(rows, columns, d, noise_sd, Divisions.whole(rows), nu, None)
-        jacobians = log_jacobians(self._problem.transform, self._problem.curves)
+        jacobians = self._problem.transform_jacobians(self._problem.direct)
         return observe_densities(name, density + jacobians - sizes * math.log(self.scale), sizes)

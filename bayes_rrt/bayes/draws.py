@@ -16,7 +16,7 @@ from ..errors import DataError, DataWarning, warn
 from ..observation.noise import Noise
 from ..observation.problem import Problem
 from .fingerprint import PARTS, fingerprint
-from .stacks import by_outcome, means_on_grid
+from .stacks import means_on_grid
 
 MIN_DRAWS = 8
 _STATISTICS = {  # nutpie's names, where ArviZ has others
@@ -129,7 +129,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
     coefficients = required("mean_coefficients", p)[..., None]
     if d or "loadings" in posterior:
         coefficients = np.concatenate([coefficients, required("loadings", p, d)], axis=2)
-    means = by_outcome(means_on_grid(problem, coefficients[..., 0]))[1]
+    means = problem.outcomes.stacked(means_on_grid(problem, coefficients[..., 0]))[1]
     if (mean := optional("mean", *means.shape[1:])) is not None:
         reach = np.std(means, axis=(0, -1), keepdims=True)
         if not np.allclose(means, mean, rtol=1e-6, atol=1e-4 * np.maximum(reach, space.scale)):

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
-from ..core.latents import latents
 from ..core.parameters import Draws
-from ..core.settings import tails_of
+from ..core.statistics import PART
 from ..limits import MAX_CELLS, check_size
 from ..observation.problem import Problem
 from .draws import Sample
@@ -40,15 +39,9 @@ def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator,
 
 def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Array]:
     """(chains, draws, curves), for a bounded number of curves at a time."""
-    tails, first = tails_of(problem.settings), 0
-    if not problem.censoring.is_exact:  # each draw has its own pseudo-observations
-        each = [problem.log_densities(draws.one(index)) for index in range(draws.size)]
-        yield np.reshape(each, (chains, -1, len(problem.curves)))
-        return
-    for part in problem.statistics.parts():
-        density = np.array([latents(part, draws.one(index), tails).log_density for index in range(draws.size)])
-        yield (density + problem.log_jacobians[first : first + part.n_curves]).reshape(chains, -1, part.n_curves)
-        first += part.n_curves
+    for part in np.array_split(np.arange(len(problem.curves)), -(-len(problem.curves) // PART)):
+        own = problem.of_curves(part)
+        yield np.reshape([own.log_densities(draws.one(index)) for index in range(draws.size)], (chains, -1, len(part)))
 
 
 def leave_one_out(problem: Problem, draws: Draws, posterior: Any, stored: Array | None) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ Free variables are on the standardised scale. The deterministics and the log-lik
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -20,7 +21,7 @@ from ..robust.estimate import Estimate
 from .fingerprint import PARTS, fingerprint
 from .observed import Observed, Unknowns
 from .prior import scaled_prior
-from .stacks import by_outcome, coordinates, means_on_grid
+from .stacks import coordinates, means_on_grid
 from .variables import Variables, principal_axes
 
 
@@ -57,12 +58,11 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         else:
             observed.by_curve(unknowns, variables.positive)
 
-        dims, means = by_outcome(means_on_grid(problem, coefficients[:, 0]), "time", axis=0, stack=pt.stack)
+        stacked = partial(problem.outcomes.stacked, axis=0, stack=pt.stack)
+        dims, means = stacked(means_on_grid(problem, coefficients[:, 0]), "time")
         pm.Deterministic("mean", means, dims=dims)
         variances = problem.noise.reported(noise_sd, model)
-        dims, variances = by_outcome(
-            [own.space.scale**2 * variances[own.code] for own in problem.outcomes], axis=0, stack=pt.stack
-        )
+        dims, variances = stacked([own.space.scale**2 * variances[own.code] for own in problem.outcomes])
         pm.Deterministic("noise_variance", variances, dims=dims or None)
         if d:
             eigenvalues = principal_axes(coefficients[:, 1:], space.basis.gram)[0]

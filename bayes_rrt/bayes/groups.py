@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents, weight_shape
 from ..core.settings import tails_of
-from ..data.curves import Curves, curve_of_rows, outcome_codes
+from ..data.curves import curve_of_rows, outcome_codes
 from ..kernels.latents import Randomness
 from ..observation.problem import Problem
 from ..version import __version__
 from .draws import Sample
-from .stacks import GRID_SIZE, by_outcome, coordinates, curve_coordinate, grid_design, means_on_grid, time_coordinate
+from .stacks import GRID_SIZE, coordinates, curve_coordinate, grid_design, means_on_grid, time_coordinate
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw
 
@@ -35,35 +34,34 @@ def dataset(problem: Problem, variables: Variables, chains: int, **attrs: str) -
         labels["effect"] = np.array(problem.space.terms.labels, dtype=object)
     found = found.assign_coords({dim: labels.get(dim, np.arange(size)) for dim, size in found.sizes.items()})
     if "outcome" in found.dims and len({(own.space.start, own.space.stop) for own in problem.outcomes}) > 1:
-        return found.assign_coords(
-            outcome_time=by_outcome([time_coordinate(own.space) for own in problem.outcomes], "time", axis=0)
-        )
+        times = [time_coordinate(own.space) for own in problem.outcomes]
+        return found.assign_coords(outcome_time=problem.outcomes.stacked(times, "time", axis=0))
     return found
 
 
 def shared_variables(problem: Problem, sample: Sample) -> Variables:
     space, draws = problem.space, sample.parameters
     outcomes, loadings = problem.outcomes, draws.coefficients[..., 1:]
-    norms, designs = (
-        np.linalg.norm(space.basis.gram_root @ loadings, axis=1),
-        [grid_design(own.space) for own in outcomes],
-    )
+    norms = np.linalg.norm(space.basis.gram_root @ loadings, axis=1)
+    designs = [grid_design(own.space) for own in outcomes]
 
     def functions(coefficients: Array, dimension: str) -> tuple[tuple[str, ...], Array]:
         pairs = zip(outcomes, designs, strict=True)
-        return by_outcome([own.unit * design @ coefficients[:, own.block] for own, design in pairs], "time", dimension)
+        return outcomes.stacked(
+            [own.unit * design @ coefficients[:, own.block] for own, design in pairs], "time", dimension
+        )
 
     variances = draws.noise_variance[:, None] * [noise.shares for noise in sample.noises or [problem.noise]]
     shared: Variables = {
-        "mean": by_outcome(means_on_grid(problem, draws.coefficients[..., 0]), "time"),
+        "mean": outcomes.stacked(means_on_grid(problem, draws.coefficients[..., 0]), "time"),
         "components": functions(loadings / norms[:, None] / math.sqrt(space.width), "component"),
         "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
-        "noise_variance": by_outcome([variances[:, own.code] * own.space.scale**2 for own in outcomes]),
+        "noise_variance": outcomes.stacked([variances[:, own.code] * own.space.scale**2 for own in outcomes]),
     }
     positions = np.concatenate([own.positions(own.space.grid(GRID_SIZE)) for own in outcomes])
     for name, values in sample.by_noise(lambda noise: noise.functions(positions)).items():
         parts = zip(outcomes, np.split(values, len(outcomes), axis=1), strict=True)
-        shared[name] = by_outcome([own.unit**2 * part for own, part in parts], "time")
+        shared[name] = outcomes.stacked([own.unit**2 * part for own, part in parts], "time")
     if space.terms is not None:
         shared["effects"] = functions(space.scale * draws.effects @ space.terms.effects.T, "effect")
     if problem.settings.nu == "auto":
@@ -81,26 +79,15 @@ def observed_data(problem: Problem, by_curve: bool = True) -> Any:
     if by_curve:
         return xr.Dataset({"observed": ("curve", averages(problem, curves.values))}, {"curve": ids})
     places = {"observation": np.arange(len(curves.values)), "curve": ("observation", ids[curve_of_rows(curves)])}
-    if len(problem.outcomes) > 1:
-        places["outcome"] = ("observation", coordinates(problem)["outcome"][outcome_codes(curves)])
+    for name, labels in problem.outcomes.column(lambda: outcome_codes(curves)).items():
+        places[name] = ("observation", np.array(labels.map(str), dtype=object))
     return xr.Dataset({"observed": ("observation", curves.values)}, places)
 
 
 def averages(problem: Problem, values: Array) -> Array:
     """Of each curve. Several outcomes are first standardised by their observed medians and spreads."""
     curves = problem.curves
-    if len(problem.outcomes) > 1:
-        medians, spreads = _medians_and_spreads(curves)
-        values = (values - medians) / spreads
-    return np.add.reduceat(values, curves.offsets[:-1]) / curves.n_obs
-
-
-@lru_cache(maxsize=1)
-def _medians_and_spreads(curves: Curves) -> Array:
-    codes, found = outcome_codes(curves), []
-    for values in (curves.values[codes == code] for code in range(len(curves.outcomes))):
-        found.append((np.median(values), np.mean(np.abs(values - np.median(values)))))
-    return np.array(found)[codes].T
+    return np.add.reduceat(problem.outcomes.comparable(values, curves), curves.offsets[:-1]) / curves.n_obs
 
 
 def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array], curve_draws: int, seed: int) -> Any:
@@ -141,7 +128,7 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
         own = problem.refreshed(noise=sample.noises[index]) if sample.noises else problem
-        statistics = (own := own.at(parameters, thorough=True)).statistics
+        statistics = (own := own.at(parameters, exact=True)).statistics
         shape = weight_shape(statistics.sizes, parameters.nu, tails)
         gamma = rng.standard_gamma(shape) / shape if parameters.nu < math.inf else np.ones(n)
         random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))

@@ -13,14 +13,12 @@ import pytensor.tensor as pt
 from .._support import Array
 from ..core.parameters import Parameters
 from ..core.settings import tails_of, working_nu
-from ..data.curves import curve_of_rows, exact_rows
+from ..data.curves import curve_of_rows
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from ..limits import MAX_CELLS, check_size
-from ..observation.censoring import AddPositive
+from ..observation.family import AddPositive
 from ..observation.problem import Problem
-from ..observation.rows import Rows
-from ..observation.transform import log_jacobians
 from . import plain
 from .ops import CurveLogDensity
 
@@ -48,6 +46,10 @@ class Observed:
     def d(self) -> int:
         return self.start.n_components
 
+    @property
+    def _hidden(self) -> tuple[Array, Array, Array]:
+        return self.problem.readings.beyond_limits(self.problem.working, self.problem.points.mask(self.problem.curves))
+
     def by_point(self, unknowns: Unknowns) -> None:
         """The textbook form, with each curve's scores as variables. Its values are on the model's scale."""
         curves = self.problem.curves
@@ -59,7 +61,7 @@ class Observed:
         space, modelled = self.problem.space, self.problem.modelled
         pilot = space.values(space.design(modelled.times[rows]), np.zeros(space.basis.size))
         term = self.problem.points.term(expected, sd, pilot, space.scale)
-        self.problem.censoring.observe(term, modelled, rows, dims="observation")
+        self.problem.family.observe(term, modelled, rows, dims="observation")
 
     def by_curve(self, unknowns: Unknowns, add_positive: AddPositive) -> None:
         """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""
@@ -71,11 +73,16 @@ class Observed:
         table[cells] = curves.values
 
         problem = self.problem
-        depths = problem.censoring.unknowns(problem.modelled, problem.points, problem.space.scale, add_positive)
+        hidden, _, starts = self._hidden
+        depths = (
+            [add_positive("beyond_limit", "censored", (starts / problem.space.scale).clip(0.01, 3.0))]
+            if len(hidden)
+            else []
+        )
 
         def simulate(*inputs: Any) -> Any:
-            values = problem.transform._recorded(self._simulated(Unknowns(*inputs[:4])), curves)
-            return pt.full(shape, np.nan)[cells].set(problem.censoring.recorded(values, curves))
+            values = problem.outcomes.restored(self._simulated(Unknowns(*inputs[:4])), curves)
+            return pt.full(shape, np.nan)[cells].set(problem.family.recorded(values, curves))
 
         def logp(value: Any, *inputs: Any) -> Any:
             if isinstance(value, pt.TensorConstant) and not np.array_equal(value.data, table, equal_nan=True):
@@ -100,9 +107,10 @@ class Observed:
         problem, statistics, (columns, noise_sd, nu, weights) = self.problem, self.problem.statistics, unknowns
         fixed_nu, given = nu if self._has_tails else math.inf, unknowns.given_weights
         if problem.weighs_points:
-            model, rows = problem.inlier_model(self.start), Rows.of(problem.modelled, problem.space, dense=True)
-            divisions = problem.points.divisions(Rows.of(problem.imputed, problem.space), problem.noise, model)
-            rows = problem.censoring.term(rows, problem.points, *depths)
+            rows, (hidden, ways, _) = problem.recorded_rows(dense=True), self._hidden
+            divisions = problem.points.divisions(problem.rows(), problem.noise, problem.inlier_model(self.start))
+            for depth in depths:
+                rows = rows._replace(values=pt.as_tensor(rows.values)[hidden].inc(ways * depth))
             density = plain.log_density_of_rows(rows, columns, self.d, noise_sd, divisions, fixed_nu, given)
         elif self.compiled:
             tails = tails_of(problem.settings) if given is None else GIVEN
@@ -111,8 +119,8 @@ class Observed:
             inner = plain.inner_from_features(statistics, columns, noise_sd)
             density = plain.log_density(inner, self.d, statistics.sizes, fixed_nu, given)
             density -= statistics.sizes * pt.log(noise_sd)
-        n_exact = np.add.reduceat(exact_rows(problem.curves), problem.curves.offsets[:-1], dtype=int)
-        density += log_jacobians(problem.transform, problem.curves) - n_exact * math.log(problem.space.scale)
+        n_exact = np.add.reduceat(problem.direct, problem.curves.offsets[:-1], dtype=int)
+        density += problem.transform_jacobians(problem.direct) - n_exact * math.log(problem.space.scale)
         return density if statistics.included.all() else density * statistics.included
 
     @property

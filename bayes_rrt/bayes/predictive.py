@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,10 +18,7 @@ from ..observation.problem import Problem
 
 def replicate(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> list[Curves]:
     check_size(draws.size * len(problem.curves.values), MAX_CELLS, "Simulated observations", "Ask for fewer draws.")
-    simulated = (
-        replace(problem.curves, values=values) for values in simulated_values(problem, draws, rng, own_weights)
-    )
-    return [problem.censoring.marked(curves, problem.curves) for curves in simulated]
+    return [problem.family.replicate(own, problem.curves) for own in simulated_values(problem, draws, rng, own_weights)]
 
 
 def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, own_weights: bool) -> Iterator[Array]:
@@ -45,7 +41,5 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
         if effects.size:
             departures += (design @ effects * problem.statistics.covariates[curve]).sum(axis=1)
         departures += rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
-        values = problem.transform._recorded(
-            space.values(design, coefficients[:, 0]) + space.scale * departures, curves
-        )
-        yield problem.censoring.recorded(values, problem.curves)
+        values = problem.outcomes.restored(space.values(design, coefficients[:, 0]) + space.scale * departures, curves)
+        yield problem.family.recorded(values, problem.curves)

@@ -52,7 +52,7 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
     tau_prior = (math.log(unit * priors.roughness_median), priors.roughness_log_sd)
     # Where EM has found a straight line, the posterior may still bend.
     looser, stiffest = np.append(1.0, np.full(d, _LOOSER)), 0.5 * math.exp(-2 * (tau_prior[0] - tau_prior[1]))
-    if len(values) > 1:  # their α are in the space, and any τ is a factor that they share
+    if space.smoothing_by_outcome is not None:  # their α are in the space, and any τ is a factor that they share
         relative = space.relative_smoothing.copy()
         learned = [learns_smoothing(own) for own in by_outcome(settings, problem.curves.outcomes)]
         relative[:, :2] *= fitted[[0, -1]]

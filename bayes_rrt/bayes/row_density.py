@@ -28,17 +28,17 @@ class Measurement(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, start: Parameters) -> Measurement | None:
         """None for a kind of noise that only the PyMC graph knows."""
-        space, rows = problem.space, Rows.of(problem.modelled, problem.space)
+        space, rows = problem.space, problem.recorded_rows()
         if (form := problem.noise.compiled(space, problem.modelled)) is None:
             return None
-        imputed = Rows.of(problem.imputed, space)
-        divisions = problem.points.divisions(imputed, problem.noise, problem.inlier_model(start))
+        divisions = problem.points.divisions(problem.rows(), problem.noise, problem.inlier_model(start))
         data = _observations(rows, space.basis, divisions, problem.statistics.included)
-        sides = np.zeros(len(rows.values)) if problem.modelled.censored is None else problem.modelled.censored
-        censored = np.unique(data.inliers[sides[data.inliers] != 0])
-        sds = problem.noise.sds(rows, start.noise_variance)[censored]
-        depths = (np.abs(imputed.values - rows.values)[censored] / sds).clip(0.1, 30.0)
-        return cls(data, form[0], Depths(censored, -sides[censored] * sds), form[1], np.log(np.expm1(depths)))
+        hidden, ways, depths = problem.readings.beyond_limits(
+            problem.working, np.isin(range(len(rows.curve)), data.inliers)
+        )
+        sds = problem.noise.sds(rows, start.noise_variance)[hidden]
+        depths = (depths / space.scale / sds).clip(0.1, 30.0)
+        return cls(data, form[0], Depths(hidden.astype(np.uintp), ways * sds), form[1], np.log(np.expm1(depths)))
 
     def widened(self, geometry: Geometry, noise_share: float) -> Geometry:
         """With the shape of the noise, and with the reported σ in the place of the kernels'."""

@@ -77,25 +77,14 @@ def coordinates(problem: Problem) -> dict[str, Any]:
     times = [time_coordinate(outcome.space) for outcome in problem.outcomes]
     alike = all(np.array_equal(times[0], own) for own in times)
     labels = {"curve": curve_coordinate(problem.curves), "time": times[0] if alike else np.linspace(0, 1, GRID_SIZE)}
-    if len(times) > 1:
-        labels["outcome"] = np.array([str(outcome.name) for outcome in problem.outcomes], dtype=object)
-    return labels
-
-
-def by_outcome(values: list[Any], *dims: str, axis: int = 1, stack: Any = np.stack) -> tuple[tuple[str, ...], Any]:
-    """The dimensions and the values of a variable, which has the dimension ``outcome`` only if there are several."""
-    return (("outcome", *dims), stack(values, axis=axis)) if len(values) > 1 else (dims, values[0])
+    names = problem.outcomes.column(lambda: np.arange(len(times)))
+    return labels | {dim: np.array(own.map(str), dtype=object) for dim, own in names.items()}
 
 
 def means_on_grid(problem: Problem, coefficients: Any) -> list[Any]:
     """Of each outcome, in the data's units, from (..., p) coefficients. For arrays and for PyTensor."""
-    means = []
-    for outcome in problem.outcomes:
-        mean = outcome.space.values(grid_design(outcome.space), coefficients[..., outcome.block])
-        means.append(
-            outcome.transform.inverse(mean) if isinstance(mean, np.ndarray) else outcome.transform._inverse(mean)
-        )
-    return means
+    means = (own.space.values(grid_design(own.space), coefficients[..., own.block]) for own in problem.outcomes)
+    return [own.transform._back(mean) for own, mean in zip(problem.outcomes, means, strict=True)]
 
 
 def grid_design(space: Space) -> Array:

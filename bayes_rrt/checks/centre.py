@@ -48,10 +48,10 @@ def off_centre(problem: Problem, estimate: Estimate, sample: Statistics, kept: A
         worst = max(differing, key=lambda k: (matters[k], not is_mean[k], sizes[k]))
         values = space.scale * (functionals[worst] @ fitted.ravel() + np.array([0.0, step[worst]]))
         ours, normal = outcome.transform.inverse(values + space.level) if is_mean[worst] else values
-        share = positions[worst // len(names)] * (2 * outcome.n_outcomes - 1) - 2 * outcome.code
+        time = space.describe(outcome.time_at(positions[worst // len(names)]))
         yield Finding(
             "mean off centre",
-            f"The {names[worst % len(names)]} at time {space.describe(space.start + space.width * share)} is "
+            f"The {names[worst % len(names)]} at time {time} is "
             f"{ours:.4g}, but a Normal estimate from the typical curves is {normal:.4g}, which is {sizes[worst]:.1f} "
             "standard errors away. A t fit follows the quietest curves, and curves with extreme scores.",
             "Use reweight=True.",

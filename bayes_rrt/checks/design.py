@@ -8,7 +8,7 @@ import numpy as np
 
 from .._display import listing, plural
 from ..core.terms import leverages
-from ..data.curves import curve_of_rows, exact_rows, id_of_row
+from ..data.curves import curve_of_rows, id_of_row
 from ..em.guard import wild_values
 from ..errors import Finding
 from ..observation.margins import Margin
@@ -26,7 +26,7 @@ def thin_stretches(problem: Problem) -> list[tuple[float, float]]:
     space, curves = problem.space, problem.curves
     bins = np.minimum(space.positions(curves.times) * _BINS, _BINS - 1).astype(int)
     seen = np.zeros((_BINS, len(curves)), bool)
-    exact = exact_rows(curves)
+    exact = problem.direct
     seen[bins[exact], curve_of_rows(curves)[exact]] = True
     steps = np.diff(np.flatnonzero(np.bincount(bins)))
     width = min(max(_WINDOW, int(1.5 * np.median(steps)) + 1 if len(steps) else 0), _BINS)
@@ -77,10 +77,9 @@ def rare_outcomes(margins: list[Margin], n_curves: int) -> Iterator[Finding]:
 def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterator[Finding]:
     if thin:
         spans = [" to ".join(map(problem.space.describe, stretch)) for stretch in thin]
-        seen = "observed" if problem.censoring.is_exact else "observed within the limits"
         yield Finding(
             "thin stretch",
-            f"Few curves or none are {seen} from time {' and from '.join(spans)}, so the fit there rests on the "
+            f"Few curves or none are measured from time {' and from '.join(spans)}, so the fit there rests on the "
             "splines and on those few.",
             "Read it with its band, or leave those times out.",
         )

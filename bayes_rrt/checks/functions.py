@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,10 +12,9 @@ from .._display import either, plural
 from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import criterion, is_automatic
-from ..data.censored import LEFT, RIGHT
 from ..data.curves import take
 from ..em.preparation import prepare
-from ..em.sequence import Options
+from ..em.stage import Options
 from ..errors import BayesRRTWarning, DataError, Finding, silenced
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate, estimate
@@ -32,9 +30,8 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     space, settings, ((first, last), (low, high)) = problem.space, problem.settings, problem.extent
     positions, design = space.basis.checkpoints
     times, mean = space.start + space.width * positions, space.values(design, parameters.coefficients[:, 0])
-    sides = () if problem.curves.censored is None else problem.curves.censored
-    above, below = (-math.inf if side in sides else 0.0 for side in (RIGHT, LEFT))  # a mean may lie beyond a limit
-    excess = np.maximum(above + mean - high, below + low - mean) - _STRAYS * (high - low)
+    least, most = problem.family.possible(problem.points.kept(problem.modelled))
+    excess = np.maximum(mean - most, least - mean) - _STRAYS * (high - low)
     if excess.max() <= 0:
         return
     observed = space.basis.periodic | ((first <= times) & (times <= last + 1e-9 * space.width))
@@ -108,10 +105,10 @@ def negative_range(problem: Problem, parameters: Parameters) -> Iterator[Finding
 def components_left_out(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     """Those that the likelihood asks for, but that do not predict."""
     settings, d = problem.settings, estimate.parameters.n_components
-    if settings.n_components != "auto" or criterion(settings, problem.censoring.is_exact) != "prediction":
+    if settings.n_components != "auto" or criterion(settings) != "prediction":
         return
-    bic = estimate.selection["bic"]
-    if (preferred := int(np.argmin(bic))) > d and bic[d] - bic[preferred] > 10:  # "very strong", by Kass and Raftery
+    bic, tried = estimate.selection["bic"], estimate.selection["n_components"]
+    if (preferred := int(tried[bic.argmin()])) > d and estimate.chosen("bic") - bic.min() > 10:  # by Kass and Raftery
         yield Finding(
             "components left out",
             f"The fit has {plural(d, 'component')}. BIC prefers {preferred}, but the others do not clearly help to "

@@ -19,7 +19,7 @@ def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding
     if isinstance(estimate.trimming, Trimming):
         apart = ~estimate.trimming.kept[problem.statistics.included]
         consequence = "They are set aside, so this fit describes the rest alone."
-    elif problem.statistics.n_included >= 2 * MIN_CURVES and problem.censoring.is_exact:
+    elif problem.statistics.n_included >= 2 * MIN_CURVES:
         sample = problem.statistics.subsample
         apart = find_minority(sample, estimate.parameters, problem.space.basis.gram).beyond_a_valley()[sample.included]
         consequence = "So many are not rare, and outliers() may not flag them."

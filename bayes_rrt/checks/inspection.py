@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..core.parameters import aligned
+from ..core.parameters import aligned, strongest
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
 from ..data.faults import faults
 from ..em.dependence import Alone, Dependence
-from ..em.shared_scores import strongest
 from ..errors import Finding, FitWarning, warn
 from ..observation.imputation import for_result
 from ..observation.margins import Margin
@@ -47,8 +46,8 @@ class _Outcome(NamedTuple):
     estimate: Estimate
 
     @classmethod
-    def of(cls, margin: Margin, joint: Estimate) -> _Outcome:
-        if margin.outcome.n_outcomes == 1:
+    def of(cls, margin: Margin, whole: Problem, joint: Estimate) -> _Outcome:
+        if margin.problem is whole:
             return cls(margin, margin.problem, joint)
         parameters, statistics = margin.parameters(joint.parameters), margin.problem.statistics
         loadings = parameters.coefficients[:, 1:]  # most belong to other outcomes, and would use up short curves
@@ -74,7 +73,7 @@ class Inspection:
 
     @cached_property
     def outcomes(self) -> list[_Outcome]:
-        return [_Outcome.of(margin, self.estimate) for margin in self.margins]
+        return [_Outcome.of(margin, self.problem, self.estimate) for margin in self.margins]
 
     @cached_property
     def thin(self) -> list[list[tuple[float, float]]]:
@@ -103,7 +102,7 @@ class Inspection:
 
     @property
     def report(self) -> Findings:
-        return Findings(self.findings, len(self.margins) > 1)
+        return Findings(self.findings, self.problem.outcomes.several)
 
     def warn_of_serious(self) -> None:
         """But for faults in the rows, which were warned of before the fit."""
@@ -141,7 +140,8 @@ class Inspection:
 
     def _quick(self) -> list[Finding]:
         def of_outcome(own: _Outcome) -> Iterator[Finding]:
-            yield from discrete_values(own.problem.curves)
+            curves, direct = own.problem.curves, own.problem.direct
+            yield from discrete_values(curves.times[direct], curves.values[direct])
             yield from stray_mean(own.problem, own.estimate.parameters)
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]

@@ -11,13 +11,11 @@ from .._display import either
 from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed
-from ..data.censored import LEFT, RIGHT
-from ..data.curves import exact_rows
 from ..em.dependence import Dependence
 from ..em.misfit import missed_shapes, serial_correlation
 from ..errors import Finding
 from ..observation.problem import Problem
-from ..observation.residuals import Residuals, residuals, thinned
+from ..observation.residuals import Residuals, residuals
 from .functions import transform_cure
 
 _CLEAR = 3.0  # standard errors
@@ -40,21 +38,12 @@ class Scatter(NamedTuple):
 def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
     sample, space = problem.row_sample, problem.space
     level = sample.rows.curves.values - space.scale * found.held_out * sample.noise_sds
-    (low, high), reach = (
-        _clear_of_limits(problem),
-        2 * space.scale * np.sqrt(found.noise_variance / (1 - found.leverage)),
-    )
-    clear = exact_rows(sample.rows.curves) & (low + reach < level) & (level < high - reach)
+    low, high = problem.family.unhindered(problem.modelled)
+    reach = 2 * space.scale * np.sqrt(found.noise_variance / (1 - found.leverage))
+    clear = problem.direct[sample.places] & (low + reach < level) & (level < high - reach)
     rows, times = typical[sample.chosen][sample.curve] & clear, space.start + space.width * sample.rows.positions
     columns = (sample.curve, times, level, space.scale * found.residual / np.sqrt(1 - found.leverage))
     return Scatter(*(column[rows] for column in columns))
-
-
-def _clear_of_limits(problem: Problem) -> tuple[float, float]:
-    values, sides = problem.modelled.values, problem.curves.censored
-    if sides is None:
-        return -np.inf, np.inf
-    return values[sides == LEFT].max(initial=-np.inf), values[sides == RIGHT].min(initial=np.inf)
 
 
 def residual_findings(
@@ -171,7 +160,7 @@ def _spread(points: Scatter, along: Array) -> _Spread | None:
 
 def _skew(problem: Problem, included: Array, least: float) -> Iterator[Finding]:
     """About the median of each short stretch of time, since the model's own mean could be what is skewed."""
-    sample, given = problem.row_sample, thinned(problem.points.kept(problem.curves), problem.row_sample.chosen).values
+    sample, given = problem.row_sample, problem.curves.values[problem.row_sample.places]
     group = quantile_groups(sample.rows.positions, int(np.clip(len(sample.rows.positions) // 40, 1, 25)))
 
     def skewness(values: Array) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support import Array, spread_picks
-from ..data.curves import Curves, exact_rows
+from ..data.curves import Curves
 from ..errors import Finding, FitWarning, warn
 
 _MOST_VALUES = 5000
@@ -30,9 +30,7 @@ def warn_of_negative_limits(training: Curves, lower: Array) -> None:
         )
 
 
-def discrete_values(curves: Curves) -> Iterator[Finding]:
-    exact = slice(None) if curves.censored is None else exact_rows(curves)
-    times, values = curves.times[exact], curves.values[exact]
+def discrete_values(times: Array, values: Array) -> Iterator[Finding]:
     if len(values) > _MOST_VALUES:
         picks = spread_picks(_MOST_VALUES, len(values))
         times, values = times[picks], values[picks]

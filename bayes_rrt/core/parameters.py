@@ -70,6 +70,13 @@ def aligned(basis: Basis, parameters: Parameters) -> Parameters:
     return parameters._replace(coefficients=coefficients)
 
 
+def strongest(fitted: Parameters, d: int, gram: Array) -> Parameters:
+    """With the d components that stand out most from the noise."""
+    mean, loadings = np.split(fitted.coefficients, [1], axis=1)
+    axes = np.linalg.eigh(loadings.T @ gram @ loadings)[1][:, ::-1]
+    return fitted._replace(coefficients=np.hstack([mean, loadings @ axes[:, :d]]))
+
+
 class Draws(NamedTuple):
     """Many parameter values: posterior draws, bootstrap fits, or draws from the sandwich's Normal distribution."""
 

@@ -91,7 +91,7 @@ def _each(check: Callable[[Any], Any], value: Any) -> Any:
 
 def values_of(setting: Any) -> list[Any]:
     """Whether it was given once or by outcome."""
-    return list(setting.values()) if isinstance(setting, ByOutcome) else [setting]
+    return list(setting.values()) if isinstance(setting, Mapping) else [setting]
 
 
 def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:
@@ -144,14 +144,11 @@ def learns_smoothing(settings: Settings) -> bool:
     return is_automatic(settings) and settings.degree > 1
 
 
-def criterion(settings: Settings, all_exact: bool) -> str:
-    """What an open search for d goes by: "bic", "aic", "cv" or "prediction".
-
-    Under censoring the exact values are those that came out high, or low, so their errors would mislead.
-    """
+def criterion(settings: Settings) -> str:
+    """What an open search for d goes by: "bic", "aic", "cv" or "prediction"."""
     if settings.n_components in ("bic", "aic", "cv"):
         return str(settings.n_components)
-    return "prediction" if is_automatic(settings) and all_exact else "bic"
+    return "prediction" if is_automatic(settings) else "bic"
 
 
 def has_free_hand(settings: Settings) -> bool:

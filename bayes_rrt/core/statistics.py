@@ -7,14 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numba
 import numpy as np
 
 from .._parallel import one_blas_thread
 from .._support import Array, frozen
-from ..data.curves import Curves, id_of_row
+from ..data.curves import id_of_row
 from ..errors import DataError
 from ..kernels.features import LANES, Packed, new_features, reduce_kernel
 from ..kernels.projection import gram_products
@@ -22,6 +22,7 @@ from ..limits import MAX_STATISTICS, check_size
 from .basis import Basis
 from .space import Space
 from .subsample import stratified
+from .working import Working
 
 PART = 4096  # curves in a part: few enough to bound memory, and enough to stand for the whole
 SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
@@ -186,16 +187,9 @@ def _layout(basis: Basis) -> tuple[Array, Array, tuple[int, ...]]:
     return frozen(left), frozen(right), tuple(accumulate(map(len, rows[:-1]), initial=0))
 
 
-class Weights(NamedTuple):
-    """Of the observations. The plain case needs no arrays."""
-
-    roots: Array = np.empty(0)
-    log_jacobians: Array | float = 0.0  # (curves,): what they add to each log density
-    anchors: Array = np.empty((2, 0))  # (2, curves): a further count and sum of squares, which no function can fit
-
-
-def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, threads: int | None) -> Statistics:
+def reduce_curves(working: Working, times: Array, space: Space, threads: int | None) -> Statistics:
     """``times`` are on the space's axis."""
+    curves, roots = working.curves, np.empty(0) if working.precisions is None else np.sqrt(working.precisions)
     times, values, offsets = map(frozen, (times, curves.values, curves.offsets))
     basis, n = space.basis, len(curves)
     left, right, starts = _layout(basis)
@@ -209,7 +203,7 @@ def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, 
     def job(first: int, last: int) -> float:
         rows = offsets[first * LANES : last * LANES + 1]
         spline = (breaks, pieces, basis.periodic)
-        return reduce_kernel(times, values, weights.roots, rows, units, pilot, spline, starts, features[first:last])
+        return reduce_kernel(times, values, roots, rows, units, pilot, spline, starts, features[first:last])
 
     if not max(_over_shards(job, n_blocks, threads)) < 1e100:
         index = int(np.argmax(np.abs(values)))
@@ -218,17 +212,17 @@ def reduce_curves(curves: Curves, times: Array, weights: Weights, space: Space, 
             "If it is a code for a missing value, replace it with NaN."
         )
     padding = np.zeros(n_blocks * LANES - n, np.int64)
-    if curves._counts is None:
+    if working.counts is None:
         sizes = np.append(curves.n_obs, padding)
         present = np.bincount(sizes) > 0
         distinct, codes = np.flatnonzero(present).astype(float), (np.cumsum(present) - 1)[sizes]
     else:
-        sizes = np.append(np.add.reduceat(curves._counts, offsets[:-1]), padding)
-        if weights.anchors.size:
-            sizes[:n] += weights.anchors[0]
-            features[:, starts[-1]] += 0.5 * np.append(weights.anchors[1] / space.scale**2, padding).reshape(-1, LANES)
+        sizes = np.append(np.add.reduceat(working.counts, offsets[:-1]), padding)
+        if working.anchors is not None:
+            sizes[:n] += working.anchors[0]
+            features[:, starts[-1]] += 0.5 * np.append(working.anchors[1] / space.scale**2, padding).reshape(-1, LANES)
         distinct, codes = np.unique(sizes, return_inverse=True)
     covariates = np.zeros((len(space.constant_effects), len(sizes)))
     covariates[:, :n] = space.covariates(curves).T
     packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right, covariates)))
-    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, np.zeros(n) + weights.log_jacobians)
+    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, np.zeros(n) + working.constants)

@@ -26,7 +26,7 @@ from .timeaxis import MICROSECONDS_A_DAY, TimeAxis
 from .times import checked_time_labels, column_of_times
 
 _NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
-_BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes", "_precisions", "_counts")
+_BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes")
 
 
 class Names(NamedTuple):
@@ -77,8 +77,6 @@ class Curves(Shown):
     censored: Array | None = None
     _censored_name: Any = None  # of the column that gave the flags, or of each outcome's
     _limits: Limits | ByOutcome = NO_LIMITS  # as the user gave them
-    _precisions: Array | None = None  # this and the counts belong to pseudo-observations, within a fit
-    _counts: Array | None = None
     _outcome_names: tuple[Any, ...] = ()
     _outcome_codes: Array | None = None  # each row's position among those; within a curve they never fall
     _outcome_column: str | None = None  # its name, if the table had a row for each outcome
@@ -689,8 +687,9 @@ def without_unused_outcomes(curves: Curves, announce: bool = False) -> Curves:
     return with_outcomes(curves, tuple(name for name, count in zip(curves.outcomes, counts, strict=True) if count))
 
 
-def exact_rows(curves: Curves) -> Array:
-    return np.ones(len(curves.times), bool) if curves.censored is None else curves.censored == 0
+def flag_columns(curves: Curves) -> dict[str, Array]:
+    """What a table with a row for each observation needs beside the values, to say what they mean."""
+    return {} if curves.censored is None else {"censored": curves.censored}
 
 
 def with_limits(curves: Curves, limits: Any) -> Curves:
@@ -746,7 +745,7 @@ def repeated_rows(curves: Curves) -> Array:
     keys = [key for key in columns if key is not None]
     order = np.lexsort(keys)
     repeated[order[1:]] = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
-    return repeated & exact_rows(curves)
+    return repeated if curves.censored is None else repeated & (curves.censored == 0)
 
 
 def _check_errors(curves: Curves, complete: Array) -> None:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,8 +20,9 @@ from ..observation.residuals import residuals
 from .guard import exactly_fitted, flat_curves, wild_values
 from .misfit import missed_shapes, serial_correlation
 from .preparation import is_determined
-from .sequence import Options, Search, Stage, make_objective, search
+from .sequence import Search, search
 from .solver import Collapse
+from .stage import Options, Stage
 
 MOST_KNOTS = 120
 _MISSED, _BADLY_MISSED = 0.01, 0.1  # shares of the residual variance
@@ -30,26 +30,22 @@ _CORRELATED = 0.3  # of neighbouring residuals; less is usual in real noise
 _GUARD_ROUNDS = 4
 
 
-class Adapted(NamedTuple):
-    problem: Problem
-    search: Search
-
-
 def adapts(problem: Problem) -> bool:
     return is_automatic(problem.settings) or _may_add_knots(problem)
 
 
-def adapted_search(problem: Problem, options: Options) -> Adapted:
+def adapted_search(problem: Problem, options: Options) -> Search:
     if is_automatic(problem.settings):
         wild = np.logical_or.reduceat(wild_values(problem.fitted), problem.fitted.offsets[:-1])
         wild &= problem.settings.nu != math.inf  # the Normal fit is the average, wild values and all
-        problem = without(problem, flat_curves(problem.fitted) | wild) or problem
+        flat = flat_curves(problem.fitted, problem.direct[problem.points.mask(problem.curves)])
+        problem = without(problem, flat | wild) or problem
     found = _with_enough_knots(problem, options)
     with_bridges = _with_bridges(found)
     return found if with_bridges is None else _guarded_search(with_bridges, options)
 
 
-def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
+def _with_enough_knots(problem: Problem, options: Options) -> Search:
     best = latest = _guarded_search(problem, options)
     while _may_add_knots(problem) and (knots := _more_knots(latest)):
         missed = _missed(latest)
@@ -66,35 +62,33 @@ def _with_enough_knots(problem: Problem, options: Options) -> Adapted:
     return best
 
 
-def _refined(coarse: Adapted, finer: Problem, options: Options) -> Adapted:
+def _refined(coarse: Search, finer: Problem, options: Options) -> Search:
     """Finer splines leave less noise, so the components that helped before seldom need to be found again.
 
     The last one must earn its place anew. If it does not, the search starts over.
     """
-    settings, d = finer.settings, coarse.search.chosen
-    if d > 1 and is_automatic(settings) and (settings.n_components == "auto" or settings.n_components == d):
-        known = [_carried(stage, coarse.problem.space, finer.space) for stage in coarse.search.stages[:d]]
-        if (found := _guarded_search(finer, options, known)).search.chosen >= d:
-            return found
+    settings, d = finer.settings, coarse.chosen
+    resumes = is_automatic(settings) and settings.n_components in ("auto", d) and d > 1 and d - 1 in coarse.stages
+    if resumes and (found := _guarded_search(finer, options, _carried(coarse.stages[d - 1], finer.space))).chosen >= d:
+        return found
     return _guarded_search(finer, options)
 
 
-def _carried(stage: Stage, old: Space, new: Space) -> Stage:
-    solution, ratio = stage.solution, old.scale / new.scale
-    parameters = solution.parameters
-    columns = new.converted(parameters.columns, old)
-    moved = parameters.with_columns(columns, parameters.noise_variance * ratio**2)
-    return stage._replace(solution=solution._replace(parameters=moved, smoothing=solution.smoothing / ratio**2))
+def _carried(stage: Stage, new: Space) -> Stage:
+    (parameters, smoothing), old = stage.solution[:2], stage.problem.space
+    ratio = (old.scale / new.scale) ** 2
+    moved = parameters.with_columns(new.converted(parameters.columns, old), parameters.noise_variance * ratio)
+    return replace(stage, solution=stage.solution._replace(parameters=moved, smoothing=smoothing / ratio))
 
 
-def _missed(adapted: Adapted) -> float:
+def _missed(adapted: Search) -> float:
     """The share of the residual variance that finer splines might explain."""
-    sample, search = adapted.problem.row_sample, adapted.search
-    found, included = residuals(sample, search.best.solution.parameters), sample.statistics.included
+    sample = adapted.problem.row_sample
+    found, included = residuals(sample, adapted.best.parameters), sample.statistics.included
     shapes = missed_shapes(sample, found, 4 * adapted.problem.space.basis.size, included)
     shared = sum(evidence.size for evidence in shapes if evidence.z > 3)
     # A component too fine for the knots is not found at all, and shows only within single curves.
-    within = 0.0 if search.at_cap else serial_correlation(sample, found, included).size
+    within = 0.0 if adapted.at_cap else serial_correlation(sample, found, included).size
     return max(shared, within if within > _CORRELATED else 0.0)
 
 
@@ -112,26 +106,26 @@ def without(problem: Problem, unwanted: Array) -> Problem | None:
 
 
 def _guarded_search(
-    problem: Problem, options: Options, known: Sequence[Stage] = (), rounds: int = _GUARD_ROUNDS
-) -> Adapted:
+    problem: Problem, options: Options, start: Stage | None = None, rounds: int = _GUARD_ROUNDS
+) -> Search:
     guarded = rounds > 0 and is_automatic(problem.settings)
     try:
-        found = search(problem, make_objective(problem, options), options, known)
+        found = search(problem, options, start)
     except Collapse as collapse:
         if guarded and (rest := without(problem, exactly_fitted(problem.statistics, collapse.last))):
             return _guarded_search(rest, options, rounds=rounds - 1)
         raise
-    last = found.best.solution.parameters if found.collapse is None else found.collapse.last
-    if guarded and (rest := without(problem, exactly_fitted(problem.statistics, last))):
+    last = found.best.parameters if found.collapse is None else found.collapse.last
+    if guarded and (rest := without(problem, exactly_fitted(found.problem.statistics, last))):
         return _guarded_search(rest, options, rounds=rounds - 1)
-    return Adapted(problem, found)
+    return found
 
 
-def _more_knots(adapted: Adapted) -> tuple[float, ...]:
+def _more_knots(adapted: Search) -> tuple[float, ...]:
     """Twice as many, or none if there can be no more."""
     problem, space = adapted.problem, adapted.problem.space
     # With more functions than half the points, the pilot mean could pass through most of them.
-    room = min(MAX_COEFFICIENTS // len(adapted.search.stages), len(problem.fitted.times) // 2)
+    room = min(MAX_COEFFICIENTS // (max(adapted.stages) + 1), len(problem.fitted.times) // 2)
     count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, max(room - space.basis.degree - 1, 0))
     knots = at_quantiles(problem.schedule.positions, count, problem.schedule.step)
     return knots if len(knots) > len(space.basis.interior) else ()
@@ -142,9 +136,9 @@ def _with_knots(problem: Problem, knots: tuple[float, ...]) -> Problem | None:
     return finer if is_smoothed(problem.settings) or is_determined(finer) else None
 
 
-def _with_bridges(adapted: Adapted) -> Problem | None:
+def _with_bridges(adapted: Search) -> Problem | None:
     """Over the gaps in which the penalty lets a function bow further than the observed curves spread."""
-    problem, solution = adapted.problem, adapted.search.best.solution
+    problem, solution = adapted.problem, adapted.best.solution
     basis = problem.space.basis
     if problem.settings.knots != "auto" or not learns_smoothing(problem.settings) or basis.stiffness:
         return None
@@ -166,7 +160,6 @@ def _variance_of_values(problem: Problem, parameters: Parameters) -> float:
     return float(np.trace(functions.T @ gram @ functions)) + parameters.noise_variance
 
 
-def _bic_a_point(adapted: Adapted) -> float:
-    """In the user's units, and for each observation, since a guard may have left curves out."""
-    problem = adapted.problem
-    return adapted.search.best.bic / problem.statistics.n_observations + 2 * math.log(problem.space.scale)
+def _bic_a_point(adapted: Search) -> float:
+    """For each observation, since a guard may have left curves out."""
+    return adapted.best.bic / adapted.problem.fitted.n_obs[adapted.problem.statistics.included].sum()

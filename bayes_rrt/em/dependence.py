@@ -94,8 +94,6 @@ def _visits(curve: Array, times: Array) -> Array:
 
 def _same_visit_correlations(outcomes: Sequence[Alone]) -> Array:
     """From how often the residuals have the same sign, which outliers cannot sway."""
-    if len(outcomes) == 1:
-        return np.zeros((1, 1))
     signs = [np.sign(own.residuals.residual) * own.included[own.sample.curve] for own in outcomes]
     curve = np.concatenate([own.members[own.sample.curve] for own in outcomes])
     visit = _visits(curve, np.concatenate([own.sample.rows.curves.times for own in outcomes]))

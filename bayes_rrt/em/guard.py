@@ -13,7 +13,7 @@ from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
-from ..data.curves import Curves, exact_rows
+from ..data.curves import Curves
 from ..kernels.mixture import JOINT
 
 _TOO_QUIET = 0.05  # of other curves' residual variance
@@ -28,9 +28,9 @@ def wild_values(curves: Curves) -> Array:
     return np.abs(curves.values - middle) > np.median(np.abs(distinct - middle)) * len(curves) / _CHANCE
 
 
-def flat_curves(curves: Curves) -> Array:
-    """Constant curves, unless rounded or piled values make them likely by chance."""
-    ties = np.append(curves.values[1:] == curves.values[:-1], False) & exact_rows(curves)
+def flat_curves(curves: Curves, direct: Array) -> Array:
+    """Constant curves, unless rounded or piled values make them likely by chance. Only ``direct`` rows can tie."""
+    ties = np.append(curves.values[1:] == curves.values[:-1], False) & direct
     ties[curves.offsets[1:] - 1] = False
     tied, steps = np.add.reduceat(ties, curves.offsets[:-1], dtype=np.int64), curves.n_obs - 1
     flat = (tied == steps) & (steps > 0)

@@ -17,12 +17,20 @@ from ..core.statistics import Statistics
 from ..observation.residuals import RowSample, held_out_errors
 
 _WILD = 3.0  # times the median curve's error; no curve counts for more
+_LEAST_SCORE = -10.0  # a log probability; likewise, no value counts for more
 _MOST_LEVERAGE = 0.9  # keeps the error finite for a curve that has a component to itself
 
 
 class Errors(NamedTuple):
+    """Exact values are judged by their absolute errors, and the others by their log probabilities.
+
+    The two agree in scale: an error that is 1% smaller gains about 0.01 in log density.
+    """
+
     by_curve: Array  # the mean absolute error
     sizes: Array
+    log_score: float  # the total of the other rows
+    n_scored: int
 
     @classmethod
     def of(cls, sample: RowSample, fitted: Statistics, parameters: Parameters, df: float) -> Errors:
@@ -32,11 +40,15 @@ class Errors(NamedTuple):
         PRESS, its error is divided by one less its leverage, and the leverages of all points add up to ``df``.
         """
         included, moments = fitted.included[sample.chosen], Moments.of(sample.statistics, parameters)
-        sizes = sample.statistics.sizes[included]
-        totals = sample.by_curve(np.abs(held_out_errors(sample, parameters, moments)))[included]
         shares = np.einsum("iaa->i", moments.products)[included]  # E[u (1 + zᵀz)]
-        leverage = df / fitted.n_observations * shares / np.average(shares, weights=sizes)
-        return cls(totals / sizes / (1 - leverage.clip(0, _MOST_LEVERAGE)), sizes)
+        leverage = df / fitted.n_observations * shares / np.average(shares, weights=sample.statistics.sizes[included])
+        leverage, log_scores = leverage.clip(0, _MOST_LEVERAGE), sample.rows.log_scores
+        direct, errors = np.isnan(log_scores), np.abs(held_out_errors(sample, parameters, moments))
+        scored = (np.where(direct, 0.0, log_scores.clip(_LEAST_SCORE)), ~direct * sample.rows.counts, ~direct)
+        totals, sizes, scores, told, rest = (
+            sample.by_curve(own)[included] for own in (errors * direct, direct, *scored)
+        )
+        return cls(totals / sizes.clip(1) / (1 - leverage), sizes, scores.sum() - leverage @ told, rest.sum())
 
     @property
     def overall(self) -> float:
@@ -45,5 +57,6 @@ class Errors(NamedTuple):
     def gain_over(self, before: Errors) -> float:
         """The share of the error that is gone."""
         level = ((before.by_curve + self.by_curve) / 2).clip(1e-300)
-        weights = self.sizes * np.minimum(1.0, _WILD * np.median(level) / level)
-        return float(weights @ (before.by_curve - self.by_curve) / (weights @ level))
+        weights = self.sizes * np.minimum(1.0, _WILD * np.median(level[self.sizes > 0]) / level)
+        gain = self.sizes.sum() * weights @ (before.by_curve - self.by_curve) / (weights @ level)
+        return float((gain + self.log_score - before.log_score) / (self.sizes.sum() + self.n_scored))

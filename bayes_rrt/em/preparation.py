@@ -16,11 +16,13 @@ from ..core.priors import given_distributions
 from ..core.settings import Settings, by_outcome, for_outcomes, is_smoothed, values_of
 from ..core.statistics import Statistics
 from ..core.terms import Terms
-from ..data.curves import Curves, check_curves, exact_rows, one_outcome, without_unused_outcomes
+from ..data.curves import Curves, check_curves, one_outcome, without_unused_outcomes
 from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, concerning, warn
 from ..kernels.features import LANES
+from ..observation.family import Family
 from ..observation.margins import joined
+from ..observation.outcomes import Outcome, Outcomes
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise, space_for
 from ..observation.transform import Transform, candidates
@@ -82,8 +84,8 @@ def prepare_outcome(
             "There is a single curve, and the model compares curves with one another. Check the id column, "
             "or cut a long series into curves with Curves.from_series."
         )
-    if not exact_rows(curves).any():
-        raise DataError("Every value is censored, so nothing shows their scale. Check censored= and limits=.")
+    family = Family()
+    family.check(curves)
     transform = transform or candidates(settings, curves)[0]
     schedule = Schedule(transform._modelled(curves), _domain(settings, curves), settings.periodic)
     suspect = faults(curves, settings.periodic)
@@ -99,7 +101,8 @@ def prepare_outcome(
     def attempt(interior: tuple[float, ...]) -> Problem:
         basis = shared_basis(interior, settings.degree, settings.periodic)
         space = space_for(settings, schedule.curves, schedule, basis, terms)
-        return Problem.of(settings, curves, transform, schedule, space, noise, points, threads)
+        outcomes = Outcomes([Outcome(curves.outcomes[0], space, transform, family)])
+        return Problem.of(settings, curves, outcomes, space, noise, points, threads, schedule)
 
     if settings.knots == "auto":
         positions = schedule.positions

@@ -13,6 +13,8 @@ from .._parallel import run_jobs
 from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..errors import DataError, FitWarning, warn
+from ..observation.problem import Problem
+from .loop import follow
 from .solver import Collapse, Objective, solve
 
 _BATCH = 25
@@ -28,11 +30,13 @@ def over_folds(
     return run_jobs(operator.call, zip(refits, rests, strict=True), n_jobs)
 
 
-def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: int, n_jobs: int | None) -> Draws:
+def bootstrap(
+    problem: Problem, objective: Objective, parameters: Parameters, samples: int, seed: int, n_jobs: int | None
+) -> Draws:
     """Refit to resamples of the included curves, from the estimate, with d, ν and the smoothing held fixed."""
     objective = replace(objective, tol=1e-7)
     batches = [range(first, min(first + _BATCH, samples)) for first in range(0, samples, _BATCH)]
-    jobs = [(objective, parameters, seed, batch) for batch in batches]
+    jobs = [(problem, objective, parameters, seed, batch) for batch in batches]
     fits = [fit for batch in run_jobs(_refits, jobs, n_jobs) for fit in batch]
     if len(fits) < samples / 2:
         raise DataError("Most bootstrap samples could not be fitted. Use fewer components, or method='sandwich'.")
@@ -41,13 +45,14 @@ def bootstrap(objective: Objective, parameters: Parameters, samples: int, seed: 
     return Draws(*map(np.array, zip(*fits, strict=True)))
 
 
-def _refits(objective: Objective, start: Parameters, seed: int, samples: range) -> list[Parameters]:
+def _refits(problem: Problem, objective: Objective, start: Parameters, seed: int, samples: range) -> list[Parameters]:
     n, included = objective.statistics.n_curves, np.flatnonzero(objective.statistics.counts)
     fits = []
     for sample in samples:
         picks = np.random.default_rng([seed, sample]).choice(included, len(included))
+        resampled = objective.including(np.bincount(picks, minlength=n))
         try:
-            solution = solve(objective.including(np.bincount(picks, minlength=n)), start)
+            solution = follow(problem, resampled, solve(resampled, start))[1]
         except Collapse:
             continue
         if solution.converged:

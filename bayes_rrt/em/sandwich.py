@@ -21,6 +21,7 @@ from ..core.parameters import Draws, Parameters
 from ..core.statistics import PART
 from ..errors import FitWarning, warn
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
 from .leverage import missing_meat
 from .solver import Objective, whitening
 
@@ -35,8 +36,8 @@ class Sandwich(NamedTuple):
     covariance: Array
 
 
-def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
-    axes = _curvature_axes(objective, parameters)
+def sandwich(problem: Problem, objective: Objective, parameters: Parameters) -> Sandwich:
+    axes = _curvature_axes(problem, objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
     meat += axes.T @ missing_meat(objective, parameters) @ axes
     for part in objective.statistics.parts():
@@ -45,7 +46,7 @@ def sandwich(objective: Objective, parameters: Parameters) -> Sandwich:
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
 
 
-def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
+def _curvature_axes(problem: Problem, objective: Objective, parameters: Parameters) -> Array:
     """Columns W with WᵀHW = I, spanning every direction but the rotations of Ξ."""
     steps = whitening(objective, parameters)
     turns = []
@@ -62,7 +63,7 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
         )
         steps = steps @ np.linalg.qr(along, mode="complete")[0][:, len(turns) :]
 
-    curvature = _curvature(objective, parameters, steps)
+    curvature = _curvature(problem, objective, parameters, steps)
     curvature = (curvature + curvature.T) / 2
     with suppress(np.linalg.LinAlgError):
         return linalg.solve_triangular(np.linalg.cholesky(curvature), steps.T, lower=True).T
@@ -76,15 +77,20 @@ def _curvature_axes(objective: Objective, parameters: Parameters) -> Array:
     return steps @ vectors / np.sqrt(np.abs(values).clip(1e-14))
 
 
-def _curvature(objective: Objective, parameters: Parameters, steps: Array) -> Array:
+def _curvature(problem: Problem, objective: Objective, parameters: Parameters, steps: Array) -> Array:
     """Minus the second derivatives along ``steps``, in closed form or from differences of the gradient."""
-    flat = parameters.flat()
+    flat, problem = parameters.flat(), (nearest := problem).at(parameters)
+
+    def gradient(point: Parameters) -> Array:
+        moved = problem.at(point)
+        return (objective if moved is problem else objective.on(moved.statistics)).value_and_gradient(point)[1]
 
     def change(step: Array) -> Array:
-        back, forth = (objective.value_and_gradient(parameters.at(flat + way * _STEP * step))[1] for way in (-1, 1))
+        back, forth = (gradient(parameters.at(flat + way * _STEP * step)) for way in (-1, 1))
         return (back - forth) / (2 * _STEP)
 
-    has_closed_form = objective.tails is JOINT and objective.source is None and objective.penalty.is_uniform
+    # The closed form holds the working observations where they are.
+    has_closed_form = objective.tails is JOINT and problem is nearest and objective.penalty.is_uniform
     if not has_closed_form or (len(flat) <= _FEW_PARAMETERS and objective.statistics.n_curves <= PART):
         return np.array([change(step) for step in steps.T]) @ steps
     matrix, error = np.empty((len(flat), len(flat))), (2 / objective.statistics.n_observations) ** 0.5

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._support import Array, frozen
+from .._support import frozen
 from ..core.likelihood import Moments
-from ..core.parameters import Parameters
+from ..core.parameters import Parameters, strongest
 from ..core.pseudo_curves import from_products
 from ..kernels.penalty import Penalty
 from ..observation.problem import Problem
@@ -23,13 +23,6 @@ from .solver import Objective, Solution, solve
 def covariance_df(size: int, d: int) -> float:
     """The parameters of a covariance of rank d."""
     return d * size - d * (d - 1) / 2
-
-
-def strongest(fitted: Parameters, d: int, gram: Array) -> Parameters:
-    """With the d components that stand out most from the noise."""
-    mean, loadings = np.split(fitted.coefficients, [1], axis=1)
-    axes = np.linalg.eigh(loadings.T @ gram @ loadings)[1][:, ::-1]
-    return fitted._replace(coefficients=np.hstack([mean, loadings @ axes[:, :d]]))
 
 
 class ScoreModel:

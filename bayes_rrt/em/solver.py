@@ -21,10 +21,8 @@ from ..kernels.expectation import Expectation
 from ..kernels.maximisation import Rules, maximisation, skyline_of
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
-from ..observation.problem import Problem
 
 _COLLAPSED = 1e-11  # σ² over the squared spread of the curves; below it the statistics are mostly rounding
-_TURN_TOL = 1e-8  # finer than this is lost in the pseudo-observations' own tolerance
 _DIFFERENCES = np.array([[-1.0, 1.0, 0.0], [1.0, -2.0, 1.0]])  # the first and the second
 
 
@@ -53,17 +51,11 @@ class Objective:
     plain_iterations: int = 20  # extrapolating sooner could jump to another maximum than the start leads to
     noise_fixed: bool = False  # whether σ² stays where it starts
     effects_follow: bool = False  # whether the effects take the mean's α, having none of their own
-    source: Problem | None = None  # if given, the pseudo-observations follow the parameters
     prior: Statistics | None = None  # further curves, which count in the objective but not in the log-likelihood
 
-    def at(self, parameters: Parameters, anchored: bool = False) -> Objective:
-        if self.source is None:
-            return self
-        source = self.source.at(parameters, anchored=anchored)
-        return replace(self, source=source, statistics=replace(source.statistics, counts=self.statistics.counts))
-
-    def following(self, problem: Problem) -> Objective:
-        return self if problem.censoring.is_exact else replace(self, source=problem)
+    def on(self, statistics: Statistics) -> Objective:
+        """For other working observations of the same curves, each of which keeps its count."""
+        return replace(self, statistics=replace(statistics, counts=self.statistics.counts))
 
     @cached_property
     def is_penalised(self) -> bool:
@@ -106,7 +98,7 @@ class Objective:
         return replace(self, statistics=self.statistics.including(counts))
 
     def value_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
-        value, gradient = value_and_gradient(self.at(parameters).statistics, parameters, self.tails)
+        value, gradient = value_and_gradient(self.statistics, parameters, self.tails)
         if self.prior is not None:
             prior_value, prior_gradient = value_and_gradient(self.prior, parameters, self.tails)
             value, gradient = value + prior_value, gradient + prior_gradient
@@ -229,8 +221,6 @@ class _Steps:
 
 def solve(objective: Objective, start: Parameters, sums: Expectation | None = None) -> Solution:
     """``sums`` is the E step at ``start``, for a caller that has it."""
-    if objective.source is not None:
-        return solve_in_turn(objective, start)[1]
     if not objective.penalty.is_uniform:
         return _solve_unequal(objective, start)
     steps = _Steps(objective, start)
@@ -254,19 +244,6 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
     return Solution(
         last, smoothing, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1, prior=objective.prior
     )
-
-
-def solve_in_turn(objective: Objective, start: Parameters) -> tuple[Objective, Solution]:
-    """Renew the pseudo-observations and climb with them held, until that gains no more."""
-    n_iter, gain = 0, 0.1
-    while True:
-        objective = objective.at(start, anchored=True)
-        held = replace(objective, source=None, tol=max(objective.tol, gain / 100))
-        solution = solve(held, start)
-        gain = (solution.trace[-1] - held.value_and_gradient(start)[0]) / objective.statistics.n_included
-        start, n_iter, settled = solution.parameters, n_iter + solution.n_iter, gain < max(objective.tol, _TURN_TOL)
-        if settled or n_iter >= objective.max_iter:
-            return objective, solution._replace(converged=solution.converged and settled, n_iter=n_iter)
 
 
 def _solve_unequal(objective: Objective, start: Parameters) -> Solution:

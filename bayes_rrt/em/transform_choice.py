@@ -19,8 +19,8 @@ from ..observation.points import Points
 from ..observation.problem import Problem
 from ..observation.residuals import Residuals, RowSample, representative, residuals, thinned
 from ..observation.transform import candidates
-from .adaptation import Adapted
 from .preparation import prepare_outcome
+from .sequence import Search
 
 _LEVELS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975])[:, None]
 _TYPICAL = 3.0  # times the median curve's distance for each point
@@ -42,7 +42,7 @@ class _Merit(NamedTuple):
         return bool(likelier and weights @ self.loss < _TOLERATED * weights @ milder.loss)
 
 
-def best_transformed(problem: Problem, search: Callable[[Problem], Adapted]) -> Adapted:
+def best_transformed(problem: Problem, search: Callable[[Problem], Search]) -> Search:
     """``problem`` has no transform."""
     best, stronger = search(problem), candidates(problem.settings, problem.curves)[1:]
     if not stronger:
@@ -61,16 +61,15 @@ def best_transformed(problem: Problem, search: Callable[[Problem], Adapted]) -> 
     return best
 
 
-def _merit(adapted: Adapted, chosen: Array) -> _Merit:
-    stage, problem = adapted.search.best, adapted.problem.refreshed(points=Points())
-    parameters, n = stage.solution.parameters, len(problem.curves)
-    sample, given = problem.sample_of(chosen), thinned(problem.curves, chosen)
+def _merit(adapted: Search, chosen: Array) -> _Merit:
+    stage, problem = adapted.best, adapted.problem.refreshed(points=Points())
+    parameters, n = stage.parameters, len(problem.curves)
+    sample, given = problem.sample_of(chosen), thinned(problem.curves, chosen)[0]
     found = residuals(sample, parameters)
     # The quantile loss is proper on any scale. On that of the roots, neither the least nor the largest values decide.
     quantiles = _held_out_quantiles(problem, sample, found).clip(max=1e300)
     misses = np.sqrt(given.values) - np.sign(quantiles) * np.sqrt(np.abs(quantiles))  # a negative one counts as a miss
-    if given.censored is not None:
-        misses[given.censored * misses > 0] = 0.0
+    misses = problem.family.misses(given, misses)
     loss = sample.by_curve(np.maximum(_LEVELS * misses, (_LEVELS - 1) * misses).mean(axis=0))
     weights = found.curves.sizes / found.curves.distance.clip(1e-100)
     log_density = problem.log_densities(parameters)[chosen] - 0.5 * stage.df * math.log(n) / n

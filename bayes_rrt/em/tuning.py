@@ -11,40 +11,51 @@ from .._support import Array, optimize
 from ..core.parameters import Parameters
 from ..core.settings import given_smoothing, is_automatic, is_smoothed
 from ..observation.problem import Problem
+from .loop import follow
 from .smoothing import Modes, find_modes, has_smoothing_to_learn, learn_smoothing
 from .solver import Objective, Solution, solve
 
 NU_RANGE = (0.25, 1000.0)  # beyond the upper end, the Normal model is taken
 _ROUGH_TOL = 1e-4  # for each curve, or for every ten points of longer ones
 _ROUGH_ITERATIONS = 600
+_FOLLOWING_TOL = 1e-3  # for each curve, on what one renewal of the working observations gains
 
 
-def solve_stage(problem: Problem, objective: Objective, start: Parameters, smoothing: Array | None = None) -> Solution:
-    """The fit and its degrees of freedom. ``smoothing`` is an earlier stage's, where the search for it begins.
+def solve_stage(
+    problem: Problem, objective: Objective, start: Parameters, smoothing: Array | None = None, formed: bool = False
+) -> Solution:
+    """The fit and its degrees of freedom, with the working observations held.
 
+    ``smoothing`` is an earlier stage's, where the search for it begins; ``formed`` says that ``start`` is that stage.
     An automatic fit climbs only far enough to be compared with others; :func:`polish` finishes the chosen one.
     """
     settings, basis, d = problem.settings, problem.space.basis, start.n_components
     precision, modes = 1e-4, None
     if is_automatic(settings):
         objective, precision = roughened(objective), 0.2
-    learns = has_smoothing_to_learn(problem) and len(problem.outcomes) == 1
-    if len(problem.outcomes) > 1:
+    if problem.space.smoothing_by_outcome is not None:
         solution = solve(with_smoothing_by_outcome(problem, objective, d), start)
-    elif learns:
-        solution, modes = learn_smoothing(basis, objective, start, smoothing)
+    elif has_smoothing_to_learn(problem):
+        solution, modes = learn_smoothing(basis, objective, start, smoothing, formed=formed)
     else:
         given = np.zeros(d + 1) if is_automatic(settings) else given_smoothing(settings, d)
         solution = solve(objective.with_smoothing(given * problem.space.penalty_unit), start)
-    if settings.nu == "auto":
+    if settings.nu == "auto" and not formed:
         tuned = objective.smoothed_like(solution)
         solution = _search_nu(tuned.nearby() if is_automatic(settings) else tuned, solution, precision)
-        if learns:  # the two searches barely interact, so one more round settles both
-            again, modes = learn_smoothing(
-                basis, objective.nearby(), solution.parameters, solution.smoothing, formed=True
-            )
+        if modes is not None:  # the two searches barely interact, so one more round settles both
+            again, modes = learn_smoothing(basis, objective.nearby(), *solution[:2], formed=True)
             solution = again._replace(n_iter=solution.n_iter + again.n_iter)
-    return solution._replace(df=_degrees_of_freedom(problem, objective, solution, modes))
+    return solution._replace(df=degrees_of_freedom(problem, objective, solution, modes))
+
+
+def followed(problem: Problem, objective: Objective, solution: Solution) -> tuple[Problem, Solution]:
+    """A stage of an automatic fit, with working observations of its own and the smoothing that they ask for."""
+
+    def climb(held: Objective, last: Solution) -> Solution:
+        return solve_stage(problem, held.nearby(), *last[:2], formed=True)
+
+    return follow(problem, roughened(objective).roughly(_FOLLOWING_TOL), solution, climb)
 
 
 def roughened(objective: Objective) -> Objective:
@@ -56,7 +67,7 @@ def roughened(objective: Objective) -> Objective:
 
 def with_smoothing_by_outcome(problem: Problem, objective: Objective, d: int) -> Objective:
     """Several outcomes have their α in the space, each from its own fit, so the factors that they share are 1."""
-    return objective.with_smoothing(np.full(d + 1, float(is_smoothed(problem.settings))), problem.typical_variance)
+    return objective.with_smoothing(np.full(d + 1, float(is_smoothed(problem.settings))), problem.noise.typical)
 
 
 def polish(problem: Problem, objective: Objective, rough: Solution) -> Solution:
@@ -83,7 +94,7 @@ def _search_nu(objective: Objective, start: Solution, precision: float) -> Solut
     return best._replace(n_iter=sum(solution.n_iter for solution in tried))
 
 
-def _degrees_of_freedom(problem: Problem, objective: Objective, solution: Solution, modes: Modes | None) -> float:
+def degrees_of_freedom(problem: Problem, objective: Objective, solution: Solution, modes: Modes | None = None) -> float:
     """The paper's count, with each function's p replaced by the trace of its smoother matrix."""
     basis, parameters = problem.space.basis, solution.parameters
     free = np.full(parameters.n_components + 1, float(basis.size))
@@ -92,7 +103,6 @@ def _degrees_of_freedom(problem: Problem, objective: Objective, solution: Soluti
         free = basis.n_unpenalised + modes.free(solution.smoothing)
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
     shapes = free[0] + sum(max(count - k, 1.0) for k, count in enumerate(free[1:]))
-    shapes += np.where(
-        objective.penalty.constant, len(problem.outcomes), free[0]
-    ).sum()  # until the effects have their own α
+    # Until the effects have their own α, each costs what the mean does.
+    shapes += np.where(objective.penalty.constant, len(problem.outcomes), free[0]).sum()
     return float(shapes + 1 + (problem.settings.nu == "auto"))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..data.curves import exact_rows
 from .inliers import InlierModel, log_gross_density
 from .noise import Noise
 from .rows import Rows
@@ -32,7 +31,7 @@ class Divisions(NamedTuple):
     def around(cls, inliers: Array, rows: Rows, noise: Noise, model: InlierModel) -> Divisions:
         found, log_gross = model.search(rows, noise), math.log(model.rate) + log_gross_density(rows.values)
         doubt = np.where(found.ambiguous, 0.0, np.abs(found.log_odds))
-        doubt[~exact_rows(rows.curves)] = np.inf  # only an inlier's true value is an unknown of the graph
+        doubt[~np.isnan(rows.log_scores)] = np.inf  # only an inlier's true value is an unknown of the graph
         kept, owners, totals = [], [], []
         for curve, (first, last) in enumerate(itertools.pairwise(rows.curves.offsets)):
             doubtful = np.argsort(doubt[first:last], kind="stable")[:_MOST_DOUBTFUL]

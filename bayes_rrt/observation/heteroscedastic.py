@@ -195,7 +195,7 @@ class Profile:
     """A point is log σ², then the shape. Each evaluation moves the climb there."""
 
     def __init__(self, climb: Climb, noise: HeteroscedasticNoise) -> None:
-        self.climb, self.noise, self.rows = climb, noise, climb.inlier_rows()
+        self.climb, self.noise, self.rows = climb, noise, climb.rows(inliers=True)
         self.included = climb.statistics.included[self.rows.curve]
         self.design = noise.basis.sparse_design(self.rows.positions)
         self.modes = np.column_stack([np.ones(noise.basis.size), noise.modes])

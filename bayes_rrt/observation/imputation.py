@@ -8,6 +8,8 @@ do show, with the fit's functions.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,8 +43,21 @@ def calibrated(problem: Problem, parameters: Parameters) -> Parameters:
     return parameters
 
 
+@dataclass(frozen=True, eq=False)
+class Imputation:
+    """It depends on the training curves and the parameters alone, so a saved result finds it again."""
+
+    training: Problem
+    parameters: Parameters
+
+    @cached_property
+    def _calibrated(self) -> Parameters:
+        return calibrated(self.training, self.parameters)
+
+    def of(self, problem: Problem, anchored: bool = False) -> Problem:
+        exact = problem.working.counts is None
+        return problem if exact else problem.at(self._calibrated, afresh=True, anchored=anchored)
+
+
 def for_result(problem: Problem, parameters: Parameters) -> Problem:
-    """It depends on the curves and the parameters alone, so a saved result finds it again."""
-    if problem.censoring.is_exact:
-        return problem
-    return problem.at(calibrated(problem, parameters), afresh=True)
+    return Imputation(problem, parameters).of(problem)

@@ -13,7 +13,7 @@ from ..core.parameters import Parameters
 from ..core.settings import Settings, by_outcome
 from ..data.curves import Curves, one_outcome, outcome_codes
 from .outcome_noise import OutcomeNoise
-from .outcomes import Outcome, Stacking
+from .outcomes import Outcome, Outcomes
 from .points import GrossErrors, Points
 from .problem import Problem
 
@@ -34,31 +34,31 @@ class Margin(NamedTuple):
 def margins_of(joint: Problem) -> list[Margin]:
     """With one outcome, that is the problem itself."""
     curves = joint.curves
-    if len(joint.outcomes) == 1:
+    if not joint.outcomes.several:
         return [Margin(joint.outcomes[0], joint, np.arange(len(curves)), np.arange(len(curves.times)), 1.0)]
     found, inliers = [], joint.points.mask(curves)
     for outcome, settings in zip(joint.outcomes, by_outcome(joint.settings, curves.outcomes), strict=True):
-        (own, members, rows), space, transform = one_outcome(curves, outcome.code), outcome.space, outcome.transform
-        schedule = Schedule(transform._modelled(own), (space.start, space.stop), settings.periodic)
+        own, members, rows = one_outcome(curves, outcome.code)
         noise, factor = joint.noise.of_outcome(outcome)
         mask = inliers[rows]
         mask |= np.repeat(~np.logical_or.reduceat(mask, own.offsets[:-1]), own.n_obs)  # no curve may be left empty
         points = joint.points.searched(mask.copy)
-        problem = Problem.of(settings, own, transform, schedule, space, noise, points, joint.statistics.threads)
+        problem = Problem.of(
+            settings, own, Outcomes.of([outcome]), outcome.space, noise, points, joint.statistics.threads
+        )
         found.append(Margin(outcome, problem.including(joint.statistics.included[members]), members, rows, factor))
     return found
 
 
 def joined(settings: Settings, curves: Curves, parts: Sequence[Problem], variances: Array, smoothing: Array) -> Problem:
     """``variances`` are the kernels' σ² for each part, and ``smoothing`` is (outcomes, 2 + q)."""
-    stacking = Stacking.of(curves.outcomes, [part.space for part in parts], [part.transform for part in parts])
-    schedule, scales = Schedule(stacking._modelled(curves), (0.0, 1.0), False), np.array([p.space.scale for p in parts])
+    outcomes = Outcomes.of([p.outcome._replace(name=name) for p, name in zip(parts, curves.outcomes, strict=True)])
+    schedule, scales = Schedule(outcomes.modelled(curves), (0.0, 1.0), False), np.array([p.space.scale for p in parts])
     noises = [part.noise for part in parts]
     noise = OutcomeNoise.joining(noises, variances * [own.share for own in noises], scales, schedule.curves)
     inliers = np.ones(len(curves.times), bool)
     for code, part in enumerate(parts):
         inliers[outcome_codes(curves) == code] = part.points.mask(part.curves)
     points = GrossErrors(inliers) if settings.robust_points else Points()
-    return Problem.of(
-        settings, curves, stacking, schedule, stacking.space(smoothing), noise, points, parts[0].statistics.threads
-    )
+    threads = parts[0].statistics.threads
+    return Problem.of(settings, curves, outcomes, outcomes.space(smoothing), noise, points, threads, schedule)

@@ -14,6 +14,7 @@ from ..core.parameters import Parameters
 from ..core.settings import Settings
 from ..core.space import Space
 from ..core.statistics import Statistics
+from ..core.working import Working
 from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.mixture import Tails
@@ -34,11 +35,7 @@ class Climb(Protocol):
     statistics: Statistics
     parameters: Parameters
     value: float  # the penalised log-likelihood
-
-    def rows(self) -> Rows:
-        """Of every observation."""
-
-    def inlier_rows(self) -> Rows: ...
+    rows: Callable[..., Rows]  # as Problem.rows
 
     def variance_slope(self) -> float:
         """Of the value, in log σ²."""
@@ -53,6 +50,8 @@ class Climb(Protocol):
 @dataclass(frozen=True, eq=False)
 class Noise:
     """The kernels see one σ². A kind of noise gives each observation's variance relative to that."""
+
+    typical = 1.0  # the σ² at which it was last estimated, in the unit of the modelled curves
 
     @classmethod
     def start(cls, settings: Settings, schedule: Schedule) -> Noise:
@@ -91,6 +90,10 @@ class Noise:
     def relative(self, positions: Array, errors: Array | None) -> Array:
         return np.ones(len(positions))
 
+    def at_times(self, outcome: Outcome, times: Array, errors: Array | None) -> Array:
+        """:meth:`relative` for one outcome. ``errors`` are in the unit of the modelled curves."""
+        return self.relative(outcome.positions(times), errors)
+
     def sds(self, rows: Rows, variance: float = 1.0) -> Array:
         return np.sqrt(variance * self.relative(rows.positions, rows.curves.errors) / rows.precisions)
 
@@ -99,7 +102,7 @@ class Noise:
 
     def term(self, noise_sd: Any, space: Space, curves: Curves, add_normal: AddNormal) -> tuple[Any, Any]:
         """In PyMC, from the reported σ: the observations' sds, and the kernels' σ. EM's weights stand by default."""
-        return noise_sd if self.is_constant else noise_sd * self.sds(Rows.of(curves, space)), noise_sd
+        return noise_sd if self.is_constant else noise_sd * self.sds(Rows.of(Working(curves), space)), noise_sd
 
     def compiled(self, space: Space, curves: Curves) -> tuple[Variances, Array] | None:
         """:meth:`term` for the sampler that needs no graph, with EM's shape. Without it, ``sample`` uses the graph."""

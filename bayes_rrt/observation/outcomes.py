@@ -1,41 +1,50 @@
-"""Several outcomes as one set of curves.
+"""The outcomes of a problem, each with its own splines, transform and family. One outcome is a list of one.
 
-Each outcome is transformed, standardised and moved to a stretch of [0, 1] of its own (core/blocks.py). From there on
-the fit sees one outcome, whose noise differs between the stretches. An :class:`Outcome` is the way back.
+Several outcomes are each transformed, standardised and moved to a stretch of [0, 1] of their own (core/blocks.py).
+From there on the fit sees one outcome, whose noise differs between the stretches. An :class:`Outcome` is the way back.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._display import listing
+from .._support import Array, pd
 from ..core.blocks import Blocks, side_by_side
 from ..core.parameters import Parameters
 from ..core.space import Space
-from ..data.curves import Curves, one_outcome, outcome_codes
+from ..data.curves import Curves, one_outcome, outcome_codes, outcome_labels, with_outcomes
+from ..data.outcomes import outcome_position
 from ..data.timeaxis import TimeAxis
-from ..errors import concerning
+from ..errors import DataError, concerning
+from .family import Family
 from .transform import Transform
 
 
 class Outcome(NamedTuple):
-    """One outcome's share of a problem. If it is the only one, its space and its transform are the problem's."""
+    """One outcome's share of a problem. If it is the only one, its space is the problem's."""
 
     name: Any
-    code: int
-    n_outcomes: int
-    block: slice  # its rows of the coefficients
     space: Space
     transform: Transform
+    family: Family
+    code: int = 0
+    n_outcomes: int = 1
+    block: slice = slice(0, None)  # its rows of the coefficients
 
     @property
     def label(self) -> Any:
         """For messages, which need not name the only outcome."""
         return self.name if self.n_outcomes > 1 else None
+
+    def owning(self, noun: str) -> str:
+        """Such as "noise of albumin"."""
+        return noun if self.label is None else f"{noun} of {self.name}"
 
     @property
     def unit(self) -> float:
@@ -51,64 +60,151 @@ class Outcome(NamedTuple):
         own = self.space.positions(times)
         return side_by_side(own, self.code, self.n_outcomes) if self.n_outcomes > 1 else own
 
-    def values(self, modelled: Any) -> Any:
-        """From the problem's values to this outcome's own model scale."""
-        return self.space.level + self.space.scale * modelled if self.n_outcomes > 1 else modelled
+    def time_at(self, position: float) -> float:
+        """The inverse of :meth:`positions`."""
+        return self.space.start + self.space.width * (position * (2 * self.n_outcomes - 1) - 2 * self.code)
 
     def part_of(self, parameters: Parameters) -> Parameters:
         effects = parameters.effects[self.block] if parameters.effects.size else parameters.effects
         return parameters._replace(coefficients=parameters.coefficients[self.block], effects=effects)
 
 
-@dataclass(frozen=True, repr=False)
-class Stacking(Transform):
-    """Stands in a problem for the transforms of several outcomes. It works on whole curves only."""
+class Outcomes(tuple[Outcome, ...]):
+    """A single outcome, whose results need not say which they are of."""
 
-    outcomes: tuple[Outcome, ...]
+    several = False
 
-    @classmethod
-    def of(cls, names: Sequence[Any], spaces: Sequence[Space], transforms: Sequence[Transform]) -> Stacking:
-        blocks = Blocks.of([space.basis for space in spaces]).slices
-        parts = enumerate(zip(names, blocks, spaces, transforms, strict=True))
-        return cls(tuple(Outcome(name, code, len(names), *own) for code, (name, *own) in parts))  # type: ignore[arg-type]
+    @staticmethod
+    def of(outcomes: Sequence[Outcome]) -> Outcomes:
+        if len(outcomes) == 1:
+            return Outcomes([Outcome(*outcomes[0][:4])])
+        blocks = enumerate(Blocks.of([own.space.basis for own in outcomes]).slices)
+        return SeveralOutcomes(Outcome(*outcomes[code][:4], code, len(outcomes), block) for code, block in blocks)
+
+    @property
+    def family(self) -> Family:
+        """Of all the rows."""
+        return self[0].family
+
+    def chosen(self, name: Any) -> tuple[Outcome, ...]:
+        """The one that is named, or else all."""
+        return self if name is None else (self[outcome_position([own.name for own in self], name)],)
+
+    def named(self, name: Any) -> Outcome:
+        own, *others = self.chosen(name)
+        if others:
+            names = listing([own.name for own in self], 40)
+            raise DataError(f"There are several outcomes, so name one with outcome=: {names}.")
+        return own
 
     def space(self, smoothing_by_outcome: Array) -> Space:
-        spaces = [outcome.space for outcome in self.outcomes]
+        return self[0].space
+
+    def matched(self, curves: Curves, training: Curves) -> Curves:
+        """With the outcomes in the order of the ``training`` curves. The name of a lone column does not matter."""
+        named = self.several or len(curves.outcomes) > 1 or (curves._outcome_names and training._outcome_names)
+        return with_outcomes(curves, training.outcomes) if named else curves
+
+    def modelled(self, curves: Curves) -> Curves:
+        """As the problem's splines see them."""
+        return self[0].transform._modelled(curves)
+
+    def restored(self, modelled: Any, curves: Curves, scale: str = "data") -> Any:
+        """The way back, from a value for each row of ``curves``. For arrays and for PyTensor."""
+        return self[0].transform._back(modelled) if scale == "data" else modelled
+
+    def log_slopes(self, curves: Curves) -> Array:
+        """Of :meth:`modelled`, at each row."""
+        return np.log(self[0].transform._slope(curves.values))
+
+    def by_name(self, values: Sequence[Any], series: str | None = None) -> Any:
+        """From one value for each outcome: that value or, of several, a dictionary or a ``series`` of this name."""
+        return values[0]
+
+    def column(self, codes: Callable[[], Array]) -> dict[str, Any]:
+        """The column of a table that names each row's outcome."""
+        return {}
+
+    def stacked(self, values: Sequence[Any], *dims: str, axis: int = 1, stack: Any = np.stack) -> tuple[Any, Any]:
+        """The dimensions and the values of a variable for ArviZ or PyMC."""
+        return dims, values[0]
+
+    def comparable(self, values: Array, curves: Curves) -> Array:
+        """Values at the rows of ``curves``, on a scale on which a curve's can be averaged."""
+        return values
+
+
+class SeveralOutcomes(Outcomes):
+    several = True
+
+    def space(self, smoothing_by_outcome: Array) -> Space:
+        spaces, terms = [outcome.space for outcome in self], self[0].space.terms
         basis, pilot = Blocks.of([own.basis for own in spaces]), np.concatenate([own.pilot for own in spaces])
-        terms = spaces[0].terms
         if terms is not None:
             terms = replace(terms, smoothing=np.ones(len(terms.labels)))
-        return Space(basis, TimeAxis(), 0.0, 1.0, 0.0, 1.0, pilot, terms, smoothing_by_outcome)
+        return Space(
+            basis,
+            TimeAxis(),
+            0.0,
+            1.0,
+            0.0,
+            1.0,
+            pilot,
+            terms,
+            smoothing_by_outcome.reshape(len(self), 2 + len(spaces[0].constant_effects)),
+        )
 
-    def _modelled(self, curves: Curves) -> Curves:
+    def modelled(self, curves: Curves) -> Curves:
         times, values, errors = np.zeros((3, len(curves.times)))
-        for outcome in self._present(curves):
-            (own, _, rows), space = one_outcome(curves, outcome.code), outcome.space
+        for outcome, rows in self._rows(curves):
+            own, space = one_outcome(curves, outcome.code).curves, outcome.space
             with concerning(outcome.name):
-                times[rows], own = outcome.positions(space.observed_times(own)), outcome.transform._modelled(own)
+                times[rows], own = outcome.positions(space.observed_times(own)), Outcomes([outcome]).modelled(own)
             values[rows] = (own.values - space.level) / space.scale
             errors[rows] = 0.0 if own.errors is None else own.errors / space.scale
         return replace(curves, times=times, values=values, errors=errors if errors.any() else None, axis=TimeAxis())
 
-    def _without_curvature(self) -> Transform:
-        return Stacking(tuple(outcome._replace(transform=Transform()) for outcome in self.outcomes))
+    def restored(self, modelled: Any, curves: Curves, scale: str = "data") -> Any:
+        found = modelled.copy()
+        for outcome, rows in self._rows(curves):
+            own = Outcomes([outcome]).restored(outcome.space.level + outcome.unit * modelled[rows], curves, scale)
+            if isinstance(found, np.ndarray):
+                found[rows] = own
+            else:
+                found = found[rows].set(own)
+        return found
 
-    def _log_slopes(self, curves: Curves) -> Array:
+    def log_slopes(self, curves: Curves) -> Array:
         logs = np.zeros(len(curves.values))
-        for outcome in self.outcomes:
-            rows = outcome_codes(curves) == outcome.code
-            logs[rows] = np.log(outcome.transform._slope(curves.values[rows]) / outcome.space.scale)
+        for outcome, rows in self._rows(curves):
+            logs[rows] = np.log(outcome.transform._slope(curves.values[rows]) / outcome.unit)
         return logs
 
-    def _recorded(self, modelled: Any, curves: Curves) -> Any:
-        recorded = modelled.copy()
-        for outcome in self._present(curves):
-            rows = np.flatnonzero(outcome_codes(curves) == outcome.code)
-            if isinstance(modelled, np.ndarray):
-                recorded[rows] = outcome.transform.inverse(outcome.values(modelled[rows]))
-            else:
-                recorded = recorded[rows].set(outcome.transform._inverse(outcome.values(modelled[rows])))
-        return recorded
+    def by_name(self, values: Sequence[Any], series: str | None = None) -> Any:
+        names = [own.name for own in self]
+        if series is None:
+            return dict(zip(names, values, strict=True))
+        return pd.Series(values, pd.Index(names, name="outcome", tupleize_cols=False), name=series)
 
-    def _present(self, curves: Curves) -> list[Outcome]:
-        return [self.outcomes[code] for code in np.flatnonzero(np.bincount(outcome_codes(curves)))]
+    def column(self, codes: Callable[[], Array]) -> dict[str, Any]:
+        return {"outcome": outcome_labels(tuple(own.name for own in self), codes())}
+
+    def stacked(self, values: Sequence[Any], *dims: str, axis: int = 1, stack: Any = np.stack) -> tuple[Any, Any]:
+        return ("outcome", *dims), stack(values, axis=axis)
+
+    def comparable(self, values: Array, curves: Curves) -> Array:
+        medians, spreads = _medians_and_spreads(curves)
+        return (values - medians) / spreads
+
+    def _rows(self, curves: Curves) -> list[tuple[Outcome, Array]]:
+        """Of each outcome that the curves have."""
+        codes = outcome_codes(curves)
+        return [(self[code], np.flatnonzero(codes == code)) for code in np.flatnonzero(np.bincount(codes))]
+
+
+@lru_cache(maxsize=1)
+def _medians_and_spreads(curves: Curves) -> Array:
+    codes, found = outcome_codes(curves), []
+    for values in (curves.values[codes == code] for code in range(len(curves.outcomes))):
+        found.append((np.median(values), np.mean(np.abs(values - np.median(values)))))
+    return np.array(found)[codes].T

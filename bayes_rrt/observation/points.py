@@ -10,13 +10,13 @@ import numpy as np
 
 from .._display import plural
 from .._support import Array
+from ..core.working import Working
 from ..data.curves import Curves, keep_rows
 from .divisions import Divisions
+from .family import Term
 from .inliers import GROSS_SPREAD, InlierModel
 from .noise import Climb, Noise
 from .rows import Rows
-
-Term = tuple[Any, tuple[Any, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,10 @@ class Points:
 
     def kept(self, curves: Curves) -> Curves:
         return curves
+
+    def inliers_of(self, working: Working) -> Working:
+        kept = self.kept(working.curves)
+        return working if kept is working.curves else working.at_rows(self.mask(working.curves), kept)
 
     def searched(self, search: Callable[[], Array]) -> Points:
         """The same kind, with the inliers that ``search`` marks."""

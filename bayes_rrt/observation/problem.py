@@ -1,4 +1,4 @@
-"""Curves with their splines and their measurement model, and the statistics that the kernels take."""
+"""Curves with their splines and their measurement model, and the working observations that the solver sees."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._display import listing
 from .._support import Array
 from ..core.basis import Basis
 from ..core.knots import Schedule
@@ -18,28 +17,29 @@ from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.settings import Settings, tails_of
 from ..core.space import Space, standardise
-from ..core.statistics import Statistics, Weights, reduce_curves
+from ..core.statistics import Statistics, reduce_curves
 from ..core.terms import Terms
-from ..data.curves import Curves, with_outcomes
-from ..data.outcomes import outcome_position
-from ..errors import DataError
+from ..core.working import Working
+from ..data.curves import Curves, rows_of, take
 from ..limits import MAX_COEFFICIENTS, check_size
-from .censoring import Censoring
+from .family import Family
 from .heteroscedastic import HeteroscedasticNoise
 from .inliers import InlierModel
 from .noise import Noise
-from .outcomes import Outcome, Stacking
+from .outcome_noise import OutcomeNoise
+from .outcomes import Outcome, Outcomes
 from .points import Points
+from .propagation import Readings
 from .residuals import RowSample, batches, representative, thinned
 from .rows import Rows
-from .transform import Transform, log_jacobians
+from .transform import Transform
 
 _DENSE_UP_TO = 24  # basis functions; with more, a sparse design multiplies faster
 NOISES: dict[str, type[Noise]] = {"constant": Noise, "varying": HeteroscedasticNoise}
 
 
 def kind_of_noise(settings: Settings, curves: Curves) -> type[Noise]:
-    kind = NOISES[str(settings.noise)]
+    kind = OutcomeNoise if len(curves.outcomes) > 1 else NOISES[str(settings.noise)]
     return HeteroscedasticNoise if kind is Noise and curves.errors is not None else kind
 
 
@@ -47,12 +47,13 @@ def kind_of_noise(settings: Settings, curves: Curves) -> type[Noise]:
 class Problem:
     settings: Settings
     curves: Curves  # as given
-    transform: Transform
-    schedule: Schedule  # of the transformed curves
+    outcomes: Outcomes
+    schedule: Schedule  # of the modelled curves
     space: Space
     noise: Noise
     points: Points
-    censoring: Censoring
+    readings: Readings
+    working: Working  # of every row, before the noise weighs it
     statistics: Statistics  # curves that a guard has left out of the fit are not included here
 
     @classmethod
@@ -60,76 +61,81 @@ class Problem:
         cls,
         settings: Settings,
         curves: Curves,
-        transform: Transform,
-        schedule: Schedule,
+        outcomes: Outcomes,
         space: Space,
         noise: Noise,
         points: Points,
         threads: int | None = None,
+        schedule: Schedule | None = None,
     ) -> Problem:
-        censoring = Censoring.start(schedule.curves)
-        statistics = _reduced(points.kept(censoring.imputed(schedule.curves)), space, noise, Weights(), threads)
-        return cls(settings, curves, transform, schedule, space, noise, points, censoring, statistics)
+        schedule = schedule or Schedule(outcomes.modelled(curves), (space.start, space.stop), space.basis.periodic)
+        readings = Readings(schedule.curves, outcomes.family.kinds(curves))
+        statistics = _reduced(points.inliers_of(working := readings.start()), space, noise, threads)
+        return cls(settings, curves, outcomes, schedule, space, noise, points, readings, working, statistics)
 
     def refreshed(self, **parts: Any) -> Problem:
-        """With other parts, and the statistics that follow. These are all that the solver sees."""
+        """With other parts, and the statistics that follow."""
         if all(part is getattr(self, name) for name, part in parts.items()):
             return self
-        other, threads = replace(self, **parts), self.statistics.threads
-        statistics = _reduced(other.fitted, other.space, other.noise, other.censoring.weights(), threads)
+        other = replace(self, **parts)
+        statistics = _reduced(other.points.inliers_of(other.working), other.space, other.noise, self.statistics.threads)
         return replace(other, statistics=statistics.including(self.statistics.included))
 
     def at(
-        self, parameters: Parameters, *, thorough: bool = False, afresh: bool = False, anchored: bool = False
+        self, parameters: Parameters, *, exact: bool = False, afresh: bool = False, anchored: bool = False
     ) -> Problem:
-        """With the pseudo-observations of these parameters. ``afresh``, they depend on nothing that went before."""
-        start = Censoring.start(self.modelled) if afresh and not self.censoring.is_exact else self.censoring
-        parts = (self.modelled, self.space, self.noise, self.points)
-        censoring = start.at(parameters, tails_of(self.settings), *parts, thorough)
-        return self.refreshed(censoring=censoring.anchored() if anchored else censoring)
+        """With the working observations of these parameters. ``afresh``, they depend on nothing that went before.
+
+        Where every value is its own working observation, this is the problem itself.
+        """
+        if self.working.counts is None:
+            return self
+        last, parts = self.readings.start() if afresh else self.working, (self.space, self.noise)
+        kept = self.points.mask(self.curves)
+        working = self.readings.renewed(last, parameters, tails_of(self.settings), *parts, kept, exact)
+        return self.refreshed(working=working if anchored else working._replace(anchors=None))
+
+    def with_space(self, space: Space) -> Problem:
+        """Of a single outcome."""
+        return self.refreshed(space=space, outcomes=Outcomes([self.outcome._replace(space=space)]))
 
     def with_basis(self, basis: Basis) -> Problem:
-        return self.refreshed(space=space_for(self.settings, self.fitted, self.schedule, basis, self.space.terms))
+        return self.with_space(space_for(self.settings, self.fitted, self.schedule, basis, self.space.terms))
+
+    def with_settings(self, **changes: Any) -> Problem:
+        return replace(self, settings=replace(self.settings, **changes))
 
     def including(self, included: Array) -> Problem:
         return replace(self, statistics=self.statistics.including(included))
 
     def counted(self, counts: Array) -> Statistics:
         """With each row of :attr:`fitted` counting as so many observations."""
-        precisions, own = (1.0 if own is None else own for own in (self.fitted._precisions, self.fitted._counts))
-        curves = replace(self.fitted, _precisions=precisions * counts, _counts=own * counts)
-        return _reduced(curves, self.space, self.noise, self.censoring.weights(), self.statistics.threads)
-
-    def matched(self, curves: Curves) -> Curves:
-        """With the outcomes in the order that they have here. The name of a lone column of values does not matter."""
-        named = (
-            len(self.outcomes) > 1 or len(curves.outcomes) > 1 or (curves._outcome_names and self.curves._outcome_names)
-        )
-        return with_outcomes(curves, self.curves.outcomes) if named else curves
+        own = self.points.inliers_of(self.working)
+        precisions, whole = (counts if column is None else column * counts for column in (own.precisions, own.counts))
+        return _reduced(own._replace(precisions=precisions, counts=whole), self.space, self.noise, None)
 
     def on(self, curves: Curves) -> Problem:
         """Other curves, measured as these are. None of their points is discounted yet."""
-        curves = self.matched(curves)
-        schedule = replace(self.schedule, curves=self.transform._modelled(curves))
-        return Problem.of(self.settings, curves, self.transform, schedule, self.space, self.noise, Points())
+        curves = self.outcomes.matched(curves, self.curves)
+        return Problem.of(self.settings, curves, self.outcomes, self.space, self.noise, Points())
+
+    def of_curves(self, positions: Array) -> Problem:
+        points = self.points.searched(lambda: self.points.mask(self.curves)[rows_of(self.curves, positions)[0]])
+        return Problem.of(self.settings, take(self.curves, positions), self.outcomes, self.space, self.noise, points)
 
     @property
-    def outcomes(self) -> tuple[Outcome, ...]:
-        if isinstance(self.transform, Stacking):
-            return self.transform.outcomes
-        return (Outcome(self.curves.outcomes[0], 0, 1, slice(None), self.space, self.transform),)
+    def outcome(self) -> Outcome:
+        """The only one."""
+        (only,) = self.outcomes
+        return only
 
-    def chosen_outcomes(self, name: Any) -> tuple[Outcome, ...]:
-        """The one that is named, or else all."""
-        return self.outcomes if name is None else (self.outcomes[outcome_position(self.curves.outcomes, name)],)
+    @property
+    def transform(self) -> Transform:
+        return self.outcome.transform
 
-    def outcome(self, name: Any) -> Outcome:
-        own, *others = self.chosen_outcomes(name)
-        if others:
-            raise DataError(
-                f"There are several outcomes, so name one with outcome=: {listing(self.curves.outcomes, 40)}."
-            )
-        return own
+    @property
+    def family(self) -> Family:
+        return self.outcomes.family
 
     @property
     def modelled(self) -> Curves:
@@ -137,19 +143,34 @@ class Problem:
         return self.schedule.curves
 
     @property
-    def imputed(self) -> Curves:
-        return self.censoring.imputed(self.modelled)
+    def direct(self) -> Array:
+        """Marks the rows that tell all that a row can: their trajectory plus noise."""
+        return self.readings.kinds == 0
 
     @cached_property
     def fitted(self) -> Curves:
-        """What the statistics sum: on the model's scale, with pseudo-observations and without gross errors."""
-        return self.points.kept(self.imputed)
+        """What the statistics sum: the working values, without gross errors."""
+        return self.points.kept(self.working.curves)
+
+    def rows(self, *, inliers: bool = False) -> Rows:
+        """The working observations."""
+        return Rows.of(self.points.inliers_of(self.working) if inliers else self.working, self.space)
+
+    def recorded_rows(self, *, dense: bool = False) -> Rows:
+        """The values as they were recorded, on the model's scale."""
+        return Rows.of(Working(self.modelled), self.space, dense=dense)
+
+    def transform_jacobians(self, rows: Array) -> Array | float:
+        """(curves,): what the transforms add to the log densities of ``rows``. They change no probability."""
+        if not self.outcomes.several and self.transform._is_identity:
+            return 0.0
+        return np.add.reduceat(self.outcomes.log_slopes(self.curves) * (rows & self.direct), self.curves.offsets[:-1])
 
     @cached_property
     def log_jacobians(self) -> Array:
         """(curves,): from the kernels' log densities to those of the data as given."""
-        of_transform = log_jacobians(self.transform, self.points.kept(self.curves))
-        return of_transform - self.statistics.sizes * math.log(self.space.scale)
+        of_transforms = self.transform_jacobians(self.points.mask(self.curves))
+        return of_transforms - self.statistics.sizes * math.log(self.space.scale)
 
     @cached_property
     def extent(self) -> list[tuple[float, float]]:
@@ -157,9 +178,14 @@ class Problem:
         return [(column.min(), column.max()) for column in (self.curves.times, self.points.kept(self.modelled).values)]
 
     @property
+    def learns_weights(self) -> bool:
+        """Whether the noise, or which points are inliers, is to be estimated."""
+        return not self.noise.is_constant or type(self.points) is not Points
+
+    @property
     def weighs_points(self) -> bool:
         """Whether the statistics depend on the estimate."""
-        return not self.noise.is_constant or type(self.points) is not Points or not self.censoring.is_exact
+        return self.learns_weights or self.working.counts is not None
 
     @property
     def noise_unit(self) -> float:
@@ -167,22 +193,13 @@ class Problem:
         return self.space.scale**2 * self.noise.share
 
     @property
-    def typical_variance(self) -> float:
-        """Of several outcomes: the σ² at which their noise was last estimated."""
-        return self.noise.typical if isinstance(self.noise, HeteroscedasticNoise) else 1.0
-
-    @property
     def noise_units(self) -> Array:
         """The same for each outcome, on its own scale."""
         return np.array([outcome.space.scale**2 for outcome in self.outcomes]) * self.noise.shares
 
-    def relative_noise(self, outcome: Outcome, times: Array, errors: Array | None) -> Array:
-        """``errors`` are in the unit of the modelled curves."""
-        return self.noise.relative(outcome.positions(times), errors)
-
     def log_densities(self, parameters: Parameters) -> Array:
         """Of each curve as given."""
-        own, tails = self.at(parameters, thorough=True), tails_of(self.settings)
+        own, tails = self.at(parameters, exact=True), tails_of(self.settings)
         return latents(own.statistics, parameters, tails).log_density + own.log_jacobians
 
     def inlier_model(self, parameters: Parameters) -> InlierModel:
@@ -198,11 +215,13 @@ class Problem:
         return map(self.sample_of, batches(self.fitted, chosen))
 
     def sample_of(self, chosen: Array) -> RowSample:
-        curves, statistics = thinned(self.fitted, chosen), self.statistics
+        (curves, places), statistics = thinned(self.fitted, chosen), self.statistics
+        working = self.points.inliers_of(self.working).at_rows(places, curves)._replace(constants=0.0, anchors=None)
         if len(curves.times) < len(self.fitted.times):
-            statistics = _reduced(curves, self.space, self.noise, Weights(), None).including(statistics.counts[chosen])
-        rows = Rows.of(curves, self.space, dense=self.space.basis.size <= _DENSE_UP_TO)
-        return RowSample(chosen, statistics, rows, self.noise.sds(rows))
+            statistics = _reduced(working, self.space, self.noise, None).including(statistics.counts[chosen])
+        rows = Rows.of(working, self.space, dense=self.space.basis.size <= _DENSE_UP_TO)
+        places = np.flatnonzero(self.points.mask(self.curves))[places]
+        return RowSample(chosen, places, statistics, rows, self.noise.sds(rows))
 
 
 def space_for(settings: Settings, curves: Curves, schedule: Schedule, basis: Basis, terms: Terms | None) -> Space:
@@ -212,13 +231,13 @@ def space_for(settings: Settings, curves: Curves, schedule: Schedule, basis: Bas
     return replace(standardise(curves, basis, *schedule.domain), terms=terms)
 
 
-def _reduced(curves: Curves, space: Space, noise: Noise, weights: Weights, threads: int | None) -> Statistics:
+def _reduced(working: Working, space: Space, noise: Noise, threads: int | None) -> Statistics:
+    curves, precisions, counts = working[:3]
     times = space.observed_times(curves)
     noise.check(curves)
-    if not noise.is_constant or curves._counts is not None:
+    if not noise.is_constant:
         relative = noise.relative(space.positions(times), curves.errors)
-        logs = np.log(relative) * (1.0 if curves._counts is None else curves._counts)
-        roots = (relative if curves._precisions is None else relative / curves._precisions) ** -0.5
-        jacobians = weights.log_jacobians - 0.5 * np.add.reduceat(logs, curves.offsets[:-1])
-        weights = weights._replace(roots=roots, log_jacobians=jacobians)
-    return reduce_curves(curves, times, weights, space, threads)
+        logs = np.add.reduceat(np.log(relative) * (1.0 if counts is None else counts), curves.offsets[:-1])
+        precisions = (1.0 if precisions is None else precisions) / relative
+        working = working._replace(precisions=precisions, constants=working.constants - 0.5 * logs)
+    return reduce_curves(working, times, space, threads)

@@ -25,6 +25,7 @@ _MOST_POINTS_A_CURVE = 1000
 
 class RowSample(NamedTuple):
     chosen: Array  # the curves' positions among all curves
+    places: Array  # and those of their rows among all rows
     statistics: Statistics
     rows: Rows  # curve by curve, and by time within a curve
     noise_sds: Array  # relative to σ
@@ -64,8 +65,8 @@ def batches(curves: Curves, chosen: Array) -> list[Array]:
     return [chosen[batch == number] for number in np.unique(batch)]
 
 
-def thinned(curves: Curves, chosen: Array) -> Curves:
-    """The chosen curves, with their rows in order of time. Long ones are thinned evenly, from end to end."""
+def thinned(curves: Curves, chosen: Array) -> tuple[Curves, Array]:
+    """The chosen curves, and their rows in order of time. Long ones are thinned evenly, from end to end."""
     rows, bounds = rows_of(curves, chosen)
     firsts, whole = bounds[:-1], curves.n_obs[chosen]
     rows = rows[np.lexsort((curves.times[rows], outcome_codes(curves)[rows], np.repeat(chosen, whole)))]
@@ -74,7 +75,7 @@ def thinned(curves: Curves, chosen: Array) -> Curves:
     within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)
     steps = np.repeat((whole - 1) / np.maximum(sizes - 1, 1), sizes)
     rows = rows[np.repeat(firsts, sizes) + np.rint(within * steps).astype(int)]
-    return replace(with_rows(curves, rows, offsets), _ids=None, _covariates=covariates_of(curves, chosen))
+    return replace(with_rows(curves, rows, offsets), _ids=None, _covariates=covariates_of(curves, chosen)), rows
 
 
 def residuals(sample: RowSample, parameters: Parameters) -> Residuals:

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._support import Array
 from ..core.space import Space
+from ..core.working import Working
 from ..data.curves import Curves, curve_of_rows
 
 
 class Rows(NamedTuple):
-    curves: Curves
+    working: Working
     curve: Array  # each row's position among them
     positions: Array  # times on [0, 1]
     design: Any  # dense or sparse
@@ -20,20 +21,28 @@ class Rows(NamedTuple):
     covariates: Array  # (observations, q)
 
     @classmethod
-    def of(cls, curves: Curves, space: Space, *, dense: bool = False) -> Rows:
+    def of(cls, working: Working, space: Space, *, dense: bool = False) -> Rows:
+        curves = working.curves
         positions, curve = space.positions(space.observed_times(curves)), curve_of_rows(curves)
         design = space.basis.design(positions) if dense else space.basis.sparse_design(positions)
         values = (curves.values - space.level) / space.scale - design @ space.pilot
-        return cls(curves, curve, positions, design, values, space.covariates(curves)[curve])
+        return cls(working, curve, positions, design, values, space.covariates(curves)[curve])
+
+    @property
+    def curves(self) -> Curves:
+        return self.working.curves
 
     @property
     def precisions(self) -> Array:
-        """This and the counts are 1, but for a censored value's pseudo-observation."""
-        return np.ones(len(self.curve)) if self.curves._precisions is None else self.curves._precisions
+        return np.ones(len(self.curve)) if self.working.precisions is None else self.working.precisions
 
     @property
     def counts(self) -> Array:
-        return np.ones(len(self.curve)) if self.curves._counts is None else self.curves._counts.copy()
+        return np.ones(len(self.curve)) if self.working.counts is None else self.working.counts.copy()
+
+    @property
+    def log_scores(self) -> Array:
+        return np.full(len(self.curve), np.nan) if self.working.log_scores is None else self.working.log_scores
 
     def whitened(self, columns: Any, noise_sds: Any) -> tuple[Any, Any]:
         """Each row's departure from its mean, and its loadings, over its noise sd. For arrays and for PyTensor."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.settings import Settings
-from ..data.curves import Curves, exact_rows, id_of_row
+from ..data.curves import Curves, id_of_row
 from ..errors import DataError
 
 
@@ -109,16 +109,9 @@ class Transform:
         errors = None if curves.errors is None else curves.errors * self._slope(curves.values)
         return replace(curves, values=self.forward(curves.values), errors=errors)
 
-    def _without_curvature(self) -> Transform:
-        """The one whose way back ends on the model's scale."""
-        return Transform()
-
-    def _log_slopes(self, curves: Curves) -> Array:
-        return np.log(self._slope(curves.values))
-
-    def _recorded(self, modelled: Any, curves: Curves) -> Any:
-        """From a value on the model's scale for each row of ``curves``. For arrays and for PyTensor."""
-        return self.inverse(modelled) if isinstance(modelled, np.ndarray) else self._inverse(modelled)
+    def _back(self, values: Any) -> Any:
+        """:meth:`inverse` for arrays and for PyTensor."""
+        return self.inverse(values) if isinstance(values, np.ndarray) else self._inverse(values)
 
 
 @dataclass(frozen=True, repr=False)
@@ -202,13 +195,6 @@ def candidates(settings: Settings, curves: Curves) -> list[Transform]:
         root = Power(0.5, root=True, resolution=least)
         return [Transform(), root, Power(0.0, shift=0.0 if curves.values.all() else least)]
     return [Power({"log": 0.0, "sqrt": 0.5}.get(asked, asked), root=asked == "sqrt", resolution=least)]  # type: ignore[arg-type]
-
-
-def log_jacobians(transform: Transform, curves: Curves) -> Array | float:
-    """Of each curve. A censored value has a probability, which no transform changes."""
-    if transform._is_identity:
-        return 0.0
-    return np.add.reduceat(transform._log_slopes(curves) * exact_rows(curves), curves.offsets[:-1])
 
 
 def chain_rule(transform: Transform, derivatives: list[Array]) -> tuple[Array, list[Array]]:

@@ -11,12 +11,11 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.statistics import PART
 from ..core.subsample import stratified
-from ..data.curves import exact_rows, outcome_codes
+from ..data.curves import outcome_codes
 from ..kernels.inliers import Assessed
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors
 from ..observation.problem import Problem
-from ..observation.rows import Rows
 from .calibration import q_values
 
 _EXCESSES = (0.0, 0.02, 0.04, 0.06, 0.08, 0.11, 0.15, 0.2, 0.27)
@@ -29,7 +28,7 @@ def model_of_inliers(problem: Problem, parameters: Parameters) -> InlierModel:
     """If the fit kept its gross errors they are sought now, since they would pass for heavy tails."""
     model = problem.inlier_model(parameters)
     if not problem.settings.robust_points:
-        rows, model = Rows.of(problem.imputed, problem.space), model._replace(rate=0.01)
+        rows, model = problem.rows(), model._replace(rate=0.01)
         for _ in range(3):
             model = problem.refreshed(points=GrossErrors(model.inliers(rows, problem.noise))).inlier_model(parameters)
     return model
@@ -46,15 +45,12 @@ class Tested(NamedTuple):
 def tested_points(problem: Problem, model: InlierModel) -> Tested:
     """A censored value is in error by as much as its range lies from what the rest predict."""
     lenient = model._replace(rate=_LENIENCE * model.rate / (1 + (_LENIENCE - 1) * model.rate))
-    rows, nu, sides = Rows.of(problem.imputed, problem.space), model.parameters.nu, problem.curves.censored
+    rows, nu = problem.rows(), model.parameters.nu
     found = lenient.search(rows, problem.noise)
     error = found.error + (problem.modelled.values - rows.curves.values) / problem.space.scale
     variance = found.variance - problem.noise.sds(rows, model.parameters.noise_variance) ** 2 * (1 - rows.precisions)
-    z = error / np.sqrt(variance * (nu + found.distance) / (nu + found.size))
-    z = z if sides is None else np.where(sides * z > 0, 0.0, z)
-    return Tested(
-        found._replace(error=error), z, exact_rows(problem.curves), nu + found.size, outcome_codes(problem.curves)
-    )
+    z = problem.family.misses(problem.curves, error) / np.sqrt(variance * (nu + found.distance) / (nu + found.size))
+    return Tested(found._replace(error=error), z, problem.direct, nu + found.size, outcome_codes(problem.curves))
 
 
 class PointTails(NamedTuple):

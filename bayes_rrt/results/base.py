@@ -21,7 +21,7 @@ from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
-from ..data.curves import Curves, check_curves, keep_rows, outcome_codes, outcome_labels, take
+from ..data.curves import Curves, check_curves, flag_columns, keep_rows, outcome_codes, take
 from ..em.dependence import Dependence
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn
 from ..kernels.latents import Latents
@@ -73,13 +73,13 @@ class Result(Estimates, Shown):
         array([11., 12.])
         """
         check_curves(curves)
-        curves = self._problem.matched(curves)
+        curves = self._problem.outcomes.matched(curves, self.curves)
         outside, domains = np.zeros(len(curves.times), bool), []
         for outcome in self._problem.outcomes:
             space, rows = outcome.space, outcome_codes(curves) == outcome.code
             outside[rows] = space.outside(space.axis.convert(curves.times[rows], curves.axis))
             if outside[rows].any():
-                domains.append(space.domain_text + ("" if outcome.label is None else f" of {outcome.name}"))
+                domains.append(outcome.owning(space.domain_text))
         if not domains:
             return curves
         domain = f"the domain {', '.join(domains)}"
@@ -198,10 +198,7 @@ class Result(Estimates, Shown):
         columns |= self._weight_columns(statistics, found, partial(verdict_by, "auto"))
         columns |= self._probability_column(statistics, verdict, fdr)
         columns["reason"] = self._judge.reasons(reference, problem, verdict, columns["outlier"])
-        if len(problem.outcomes) > 1:
-            columns["outcome"] = outcome_labels(
-                self.curves.outcomes, self._judge.departing_outcomes(reference, problem)
-            )
+        columns |= problem.outcomes.column(partial(self._judge.departing_outcomes, reference, problem))
         if problem is not self._problem:
             self._warn_of_rare_outcomes(problem.curves, columns["outlier"])
         columns |= problem.points.curve_columns(problem.curves)
@@ -287,7 +284,7 @@ class Result(Estimates, Shown):
         check_probability(level, "level")
         if noise and derivative:
             raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
-        outcomes = self._problem.chosen_outcomes(outcome)
+        outcomes = self._problem.outcomes.chosen(outcome)
         problem, forms = self._on(curves), [(own, self._form(own, scale, derivative)) for own in outcomes]
         wanted, statistics = wanted_rows(problem, outcomes, times), self._for_predictions(problem)
         shares = np.full(len(problem.outcomes), float(bool(noise)))
@@ -296,10 +293,10 @@ class Result(Estimates, Shown):
         problem, wanted = replace(problem, statistics=statistics), wanted if noise else wanted._replace(errors=None)
         table = trajectories(problem, self._parameters, self._tails, forms, wanted, self._interval(level), shares)
         for own in (own for own in outcomes if own.transform._is_identity and not derivative):
-            lower = table["lower"] if own.label is None else table["lower"][table["outcome"] == own.name]
             with concerning(own.label):
-                warn_of_negative_limits(self._margins[own.code].problem.curves, lower.to_numpy())
-        return table
+                lower = table["lower"].to_numpy()[wanted.codes == own.code]
+                warn_of_negative_limits(self._margins[own.code].problem.curves, lower)
+        return wanted.as_given(table)
 
     def residuals(self, curves: Curves | None = None, *, scale: str = "data") -> pd.DataFrame:
         """What each curve's trajectory leaves over.
@@ -327,17 +324,12 @@ class Result(Estimates, Shown):
         """
         check_choice(scale, "scale", SCALES)
         problem = self._on(curves)
-        given, back = problem.curves, problem.transform if scale == "data" else problem.transform._without_curvature()
+        given, back = problem.curves, partial(problem.outcomes.restored, curves=problem.curves, scale=scale)
         fitted = fitted_values(problem, self._parameters, self._scores(problem))
-        values = given.values if scale == "data" else back._recorded(problem.modelled.values, given)
-        estimate = back._recorded(fitted, given)
-        table = pd.DataFrame(
-            row_labels(problem) | {"value": values, "estimate": estimate, "residual": values - estimate}
-        )
-        if given.censored is None:
-            return table
-        expected = back._recorded(problem.censoring.expected(problem.modelled, fitted), given) - estimate
-        return table.assign(residual=np.where(given.censored, expected, table["residual"]), censored=given.censored)
+        values, estimate = given.values if scale == "data" else back(problem.modelled.values), back(fitted)
+        expected = np.where(problem.direct, values, back(problem.readings.expected(problem.working, fitted)))
+        columns = {"value": values, "estimate": estimate, "residual": expected - estimate}
+        return pd.DataFrame(row_labels(problem) | columns | flag_columns(given))
 
     @property
     def plot(self) -> Plots:
@@ -420,7 +412,7 @@ class Result(Estimates, Shown):
 
     def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
-        if len(self._problem.outcomes) > 1:
+        if self._problem.outcomes.several:
             table = table.join(self.outcome_shares.T.round(2).add_prefix("in "))
         caption = "Components (eigenvalues are scatter parameters)" if self.nu < math.inf else "Components"
         return [(caption, table.rename_axis(columns="component"))] if self.n_components else []

@@ -88,11 +88,11 @@ def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
     table["ratio"] = (table[second] / table[first]).where(np.isfinite(table[first]) & (table[first] != 0))
     agreement, squares = {}, np.zeros((2, len(shared)))  # of the components' differences, and of their sums
     for own in outcomes:
-        grid, name, of = _midpoints(fit, own), own.name, _suffix(own)
+        grid, name = _midpoints(fit, own), own.name
         gap = fit.mean(grid, outcome=name) - posterior.mean(grid, outcome=name)
         width = posterior.mean_band(grid, outcome=name).eval("upper - lower").to_numpy()
-        agreement[f"mean{of}: root mean square distance"] = np.sqrt(np.mean(gap**2))
-        agreement[f"mean{of}: largest distance, in posterior sd"] = np.max(np.abs(gap) / (width / 3.92))
+        agreement[f"{own.owning('mean')}: root mean square distance"] = np.sqrt(np.mean(gap**2))
+        agreement[f"{own.owning('mean')}: largest distance, in posterior sd"] = np.max(np.abs(gap) / (width / 3.92))
         one, other = (result.components(grid, outcome=name)[:, : len(shared)] / own.unit for result in (fit, posterior))
         squares += fit._problem.space.width * np.mean(np.array([one - other, one + other]) ** 2, axis=1)
     agreement |= {f"component {k}: L2 distance": np.sqrt(squares[:, k].min()) for k in shared}
@@ -107,19 +107,15 @@ def _midpoints(result: Fit | Posterior, outcome: Outcome) -> Any:
     return result.grid(401, outcome=outcome.name)[1::2]
 
 
-def _suffix(outcome: Outcome) -> str:
-    return "" if outcome.label is None else f" of {outcome.name}"
-
-
 def _quantities(result: Fit | Posterior, shared: range) -> dict[str, float]:
     def width(band: pd.DataFrame) -> float:
         return float((band["upper"] - band["lower"]).mean())
 
     found = {"components": result.n_components, **{f"eigenvalue {k}": result.eigenvalues[k] for k in shared}}
     for own, variance in zip(result._problem.outcomes, np.atleast_1d(result.noise_variance), strict=True):
-        grid, of = _midpoints(result, own), _suffix(own)
-        found[f"noise variance{of}"] = variance
-        found[f"band width, mean{of}"] = width(result.mean_band(grid, outcome=own.name))
+        grid = _midpoints(result, own)
+        found[own.owning("noise variance")] = variance
+        found[own.owning("band width, mean")] = width(result.mean_band(grid, outcome=own.name))
         for k in shared:
-            found[f"band width, component {k}{of}"] = width(result.component_band(k, grid, outcome=own.name))
+            found[own.owning(f"band width, component {k}")] = width(result.component_band(k, grid, outcome=own.name))
     return found | {"curves flagged": result.outliers()["outlier"].sum(), "run time (s)": result.run_time}

@@ -344,11 +344,8 @@ class EstimatePlots:
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.pbc())
         >>> ax = fit.plot.design()
         """
-        ax, _, offset = self._over_time(
-            ax,
-            "Sampling design" + ("" if self._outcome.label is None else f" of {literal(outcome)}"),
-            f"{self._names.id}, by last observation",
-        )
+        title = literal(self._outcome.owning("Sampling design"), 80)
+        ax, _, offset = self._over_time(ax, title, f"{self._names.id}, by last observation")
         curves, knots = self._margin.problem.curves, self._space.axis.encode(self._space.knots)
         charts.sampling_design(ax, curves.times + offset, curves.offsets, knots + offset)
         return ax
@@ -394,7 +391,7 @@ class EstimatePlots:
         if not isinstance(getattr(other, "plot", None), EstimatePlots):
             raise DataError(f"overlay takes another Fit or Posterior, not {type(other).__name__}.")
         results = (self._result, other)
-        names = [None if len(result.curves.outcomes) == 1 else outcome for result in results]
+        names = [outcome if result._problem.outcomes.several else None for result in results]
         grids = [result.grid(GRID, outcome=name) for result, name in zip(results, names, strict=True)]
         bands = [
             result.mean_band(grid, level, outcome=name)

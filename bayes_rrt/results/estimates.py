@@ -48,10 +48,6 @@ class Estimates:
         return self._estimate.parameters
 
     @property
-    def _selection(self) -> dict[str, Array]:
-        return self._estimate.selection
-
-    @property
     def curves(self) -> Curves:
         """The training curves."""
         return self._problem.curves
@@ -104,7 +100,7 @@ class Estimates:
         >>> fit.grid(3)
         array([ 1. ,  6.5, 12. ])
         """
-        spaces = [own.space for own in self._problem.chosen_outcomes(outcome)]
+        spaces = [own.space for own in self._problem.outcomes.chosen(outcome)]
         shared = replace(spaces[0], start=max(own.start for own in spaces), stop=min(own.stop for own in spaces))
         if shared.width <= 0:
             raise DataError("The outcomes' domains have no stretch of time in common. Name one with outcome=.")
@@ -129,9 +125,7 @@ class Estimates:
         With several outcomes it is a Series.
         """
         variances = self._parameters.noise_variance * self._problem.noise_units
-        return (
-            pd.Series(variances, self._outcome_index, name="noise_variance") if len(variances) > 1 else variances.item()
-        )
+        return self._problem.outcomes.by_name(variances.tolist(), "noise_variance")
 
     def noise_sd(self, t: Any, *, outcome: Any = None) -> Array:
         """The noise's standard deviation in typical curves, beyond any known errors.
@@ -154,8 +148,11 @@ class Estimates:
         >>> fit.noise_sd([1, 7]).round(1)
         array([0.7, 0.3])
         """
-        own, factor = self._problem.outcome(outcome), 1.0 if self.nu == math.inf else self._reference.noise_factor
-        relative = self._problem.relative_noise(own, own.read_times(t), None)
+        own, factor = (
+            self._outcome(outcome),
+            1.0 if self.nu == math.inf else self._reference.noise_factor,
+        )
+        relative = self._problem.noise.at_times(own, own.read_times(t), None)
         return own.space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
 
     @property
@@ -188,9 +185,9 @@ class Estimates:
 
         ``last_share`` is λ_d/Σλ and ``last_to_noise`` is λ_d/σ², the paper's two subjective guides.
         ``prediction_error`` is the mean absolute error in predicting a point from the rest of its curve.
-        In an automatic fit, the other rows keep the differences from the chosen one that the search found.
+        An automatic fit has a row only for the numbers that it fitted on its final knots.
         """
-        return pd.DataFrame(self._selection).rename_axis("n_components")
+        return pd.DataFrame(self._estimate.selection).set_index("n_components")
 
     def mean(
         self, t: Any, derivative: int = 0, *, covariates: Any = None, scale: str = "data", outcome: Any = None
@@ -220,7 +217,7 @@ class Estimates:
         >>> fit.mean([3, 9]).round(1)
         array([26.2, 20.4])
         """
-        own, shape = self._problem.outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
+        own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
         whole = shape.coefficients(self._problem.space, own, self._parameters)
         return self._form(own, scale, derivative).values(own.read_times(t), whole)
 
@@ -258,7 +255,7 @@ class Estimates:
         """
         import xarray as xr
 
-        own, shape = self._problem.outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
+        own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
         times, coefficients_of = own.read_times(t), partial(shape.coefficients, self._problem.space, own)
         center, drawn = coefficients_of(self._parameters), coefficients_of(self._uncertainty.draws)
         check_size(len(drawn) * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
@@ -308,7 +305,10 @@ class Estimates:
         >>> fit.effect("sex", [0.5, 2]).round(1)
         array([1.8, 1.5])
         """
-        own, shape = self._problem.outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates))
+        own, shape = (
+            self._outcome(outcome),
+            Shape(effects=self._terms.contrast(term, contrast, covariates)),
+        )
         return own.space.design(own.read_times(t), derivative) @ shape.coefficients(
             self._problem.space, own, self._parameters
         )
@@ -362,7 +362,10 @@ class Estimates:
         term
         sex        1.5    0.8    2.3      0.0
         """
-        own, shape = self._problem.outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates))
+        own, shape = (
+            self._outcome(outcome),
+            Shape(effects=self._terms.contrast(term, contrast, covariates)),
+        )
         with concerning(own.label):
             times, weights = quadrature(own.space, kind, over)
         form, space = self._form(own, scale, 0), self._problem.space
@@ -405,7 +408,7 @@ class Estimates:
                [ 0.4, -0.2],
                [ 0.3,  0.3]])
         """
-        own = self._problem.outcome(outcome)
+        own = self._outcome(outcome)
         design = own.space.design(own.read_times(t), derivative)
         return own.unit * design @ self._axes[1][own.block] / math.sqrt(self._problem.space.width)
 
@@ -445,9 +448,11 @@ class Estimates:
         check_size(len(left) * len(right), MAX_CELLS, "Cells of the covariance", "Use coarser grids.")
         return left * np.sqrt(self.eigenvalues), right * np.sqrt(self.eigenvalues)
 
+    def _outcome(self, name: Any) -> Outcome:
+        return self._problem.outcomes.named(name)
+
     def _by_outcome(self, value_of: Callable[[Outcome], Any]) -> Any:
-        values = {outcome.name: value_of(outcome) for outcome in self._problem.outcomes}
-        return values if len(values) > 1 else values.popitem()[1]
+        return self._problem.outcomes.by_name([value_of(outcome) for outcome in self._problem.outcomes])
 
     @property
     def _outcome_index(self) -> pd.Index:
@@ -509,7 +514,7 @@ class Estimates:
         outcome: Any,
         **options: Any,
     ) -> pd.DataFrame:
-        own = self._problem.outcome(outcome)
+        own = self._outcome(outcome)
         coefficients_of = partial(shape.coefficients, self._problem.space, own)
         form, center = self._form(own, scale, derivative, shape.has_level), coefficients_of(self._parameters)
         uncertainty = uncertainty._replace(df=self._df_of(shape, own, uncertainty))
@@ -529,9 +534,7 @@ class Estimates:
         return bool(np.abs(shape.effects[~self._terms.constant]).sum() <= 1e-12 * np.abs(shape.effects).sum())
 
     def _df_of(self, shape: Shape, outcome: Outcome, uncertainty: Uncertainty) -> float | None:
-        if uncertainty.df is None or (self._problem.space.terms is None and outcome.n_outcomes == 1):
-            return uncertainty.df
-        return shape.degrees_of_freedom(self._covariates_behind(outcome))
+        return uncertainty.df and shape.degrees_of_freedom(self._covariates_behind(outcome))
 
     def _covariates_behind(self, outcome: Outcome) -> Array:
         """Of the curves that have this outcome and count in the fit."""
@@ -549,7 +552,7 @@ class Estimates:
     def _noise_correction(self, included: Array) -> float:
         """Fitting the functions used up some of the residuals' degrees of freedom."""
         d, residual_df = self.n_components, self._latents.residual_df[included].sum()
-        used = max(self._selection["df"][d] - (d + 1) * (d + 2) / 2, 0.0)
+        used = max(self._estimate.chosen("df") - (d + 1) * (d + 2) / 2, 0.0)
         return 1 / (1 - min(used / max(residual_df, 1.0), 0.5))
 
     def _variances(self, uncertainty: Uncertainty, level: float) -> pd.DataFrame:
@@ -569,13 +572,11 @@ class Estimates:
         factors[-1] *= self._noise_correction(typical)
         pairs = {"scatter": (estimate, drawn), "variance": (estimate * factors[columns], drawn * by_draw[..., columns])}
         tables = [interval(*pair, level, uncertainty.df, floor).add_prefix(name) for name, pair in pairs.items()]
-        noises = ["noise" if own.label is None else f"noise of {own.name}" for own in self._problem.outcomes]
+        noises = [own.owning("noise") for own in self._problem.outcomes]
         return pd.concat(tables, axis=1).set_axis([*(f"component {k}" for k in range(d)), *noises])
 
     def _noise_draws(self, estimates: Array, draws: Array) -> Array:
         """Of each outcome's σ², from (draws, outcomes) that have only the spread of the σ² that they share."""
-        problem = self._problem
-        if len(estimates) > 1:
-            draws = draws * share_errors(problem, self._parameters, len(draws))
+        problem, draws = self._problem, draws * share_errors(self._problem, self._parameters, len(draws))
         noises = [problem.noise.of_outcome(outcome)[0] for outcome in problem.outcomes]
         return np.column_stack([noise.variance_draws(estimates[k], draws[:, k]) for k, noise in enumerate(noises)])

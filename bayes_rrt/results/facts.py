@@ -27,12 +27,12 @@ def model_facts(
         facts.append(("mean", " + ".join(term.name for term in problem.space.terms.terms)))
     for margin in margins:
         own = _outcome_facts(margin, parameters, noise_sd)
-        if len(margins) == 1:
+        if margin.problem is problem:
             facts += own + _scale_facts(problem)
         else:
             details = "; ".join(f"{name} {text}" if name != "splines" else text for name, text in own)
             facts.append((str(margin.outcome.name), f"{_counts(margin.problem)}; {details}"))
-    return facts + problem.censoring.facts() + problem.points.facts()
+    return facts + problem.family.facts(problem.curves) + problem.points.facts()
 
 
 def _counts(problem: Problem) -> str:
@@ -45,9 +45,9 @@ def _choice(problem: Problem) -> str:
         return f", the fewest that hold {100 * wanted:g}% of the variance"
     if isinstance(wanted, int):
         return ""
-    if len(problem.outcomes) > 1 and has_free_hand(problem.settings):
+    if problem.outcomes.several and has_free_hand(problem.settings):
         return ", from what each outcome needs alone"
-    by = criterion(problem.settings, problem.censoring.is_exact)
+    by = criterion(problem.settings)
     return f", chosen by {'prediction error and BIC' if by == 'prediction' else by.upper()}"
 
 

@@ -20,7 +20,7 @@ from ..core.terms import satterthwaite_df
 from ..data.curves import Curves
 from ..em.hypothesis import Hypothesis
 from ..em.resampling import bootstrap
-from ..em.sandwich import Sandwich, normal_draws, sandwich, theorem_2_covariance
+from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
 from ..em.term_tests import TermTests
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.latents import Latents
@@ -52,33 +52,30 @@ class Fit(Result):
 
     _bootstraps: dict[tuple[int, int], Uncertainty] = field(default_factory=dict)  # by size and seed
 
-    def _chosen(self, column: str) -> Any:
-        return self._selection[column][self.n_components].item()
-
     @property
     def log_likelihood(self) -> float:
         """Of the data as given, without any penalty. After reweighting, that of the Normal fit to the kept curves."""
-        return self._chosen("log_likelihood")
+        return self._estimate.chosen("log_likelihood")
 
     @property
     def aic(self) -> float:
         """−2 log-likelihood + 2 df."""
-        return self._chosen("aic")
+        return self._estimate.chosen("aic")
 
     @property
     def bic(self) -> float:
         """−2 log-likelihood + df · log(number of curves)."""
-        return self._chosen("bic")
+        return self._estimate.chosen("bic")
 
     @property
     def converged(self) -> bool:
         """Whether EM reached its tolerance, for the chosen number of components."""
-        return bool(self._chosen("converged"))
+        return bool(self._estimate.chosen("converged"))
 
     @property
     def n_iter(self) -> int:
         """Iterations for the chosen number of components."""
-        return self._chosen("n_iter")
+        return self._estimate.chosen("n_iter")
 
     @property
     def trace(self) -> Array:
@@ -284,7 +281,7 @@ class Fit(Result):
         check_choice(method, "method", ("sandwich", "permutation"))
         count = check_count(n_permutations, "n_permutations", 19, MAX_DRAWS) if method == "permutation" else 0
         check_choice(null, "null", ("zero", "constant"))
-        terms, outcomes, rows = self._terms, self._problem.chosen_outcomes(outcome), {}
+        terms, outcomes, rows = self._terms, self._problem.outcomes.chosen(outcome), {}
         if null == "constant" and terms.constant.all():
             raise DataError("Every term of mean= is in constant(…), so none can change with time. Take one out of it.")
         for k, term in enumerate(terms.terms):
@@ -427,7 +424,7 @@ class Fit(Result):
         >>> fit.influence([3, 9]).shape
         (61, 2)
         """
-        own, (objective, parameters) = self._problem.outcome(outcome), self._estimate.maximum(self._problem)
+        own, (objective, parameters) = self._outcome(outcome), self._estimate.maximum(self._problem)
         space, times, problem = own.space, own.read_times(t), self._on(curves)
         curves, statistics = problem.curves, problem.statistics
         check_size(len(curves) * len(times), MAX_CELLS, "Curves x times", "Use fewer times.")
@@ -442,7 +439,7 @@ class Fit(Result):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()
-        if len(self._problem.outcomes) == 1 and any(self.smoothing):
+        if not self._problem.outcomes.several and any(self.smoothing):
             facts.append(("smoothing", ", ".join(f"{alpha:.3g}" for alpha in self.smoothing)))
         facts += self._trimming.facts()
         state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
@@ -465,7 +462,7 @@ class Fit(Result):
     @cached_property
     def _sandwich(self) -> Sandwich:
         objective, point = self._estimate.maximum(self._problem)
-        return sandwich(objective.following(self._problem).at(point), point)
+        return sandwich(self._problem, objective, point)
 
     @cached_property
     def _term_tests(self) -> TermTests:
@@ -477,7 +474,7 @@ class Fit(Result):
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
-        if self._tails is not JOINT or self._parameters.effects.size or not self._problem.censoring.is_exact:
+        if self._tails is not JOINT or self._parameters.effects.size or not self._problem.direct.all():
             raise DataError(
                 "Theorem 2 is about tails='joint', one mean and no censoring. Use method='sandwich' or 'bootstrap'."
             )
@@ -489,7 +486,7 @@ class Fit(Result):
 
     def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
         objective, start = self._estimate.maximum(self._problem)
-        refits = bootstrap(objective.following(self._problem), start, size, seed, n_jobs)
+        refits = bootstrap(self._problem, objective, start, size, seed, n_jobs)
         inflation = self._trimming.inflation
         coefficients = self._estimate.shrunk.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
@@ -521,7 +518,7 @@ class Fit(Result):
         covariance = self._trimming.inflation**2 * self._sandwich.covariance
         estimation: EstimationVariance = partial(exact_variance, self._parameters, covariance)
         if self._tails is not JOINT:
-            estimation = differenced_variance(self._parameters, self._tails, covariance)
+            estimation = partial(differenced_variance, self._parameters, self._tails, symmetric_root(covariance))
         return calibrated, likeliest_tails(training.distance, training.sizes), estimation
 
     def _interval(self, level: float) -> Interval:

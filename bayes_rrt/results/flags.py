@@ -20,7 +20,6 @@ from ..kernels.mixture import JOINT
 from ..limits import check_choice
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
-from ..observation.residuals import thinned
 from ..outliers.calibration import q_values
 from ..outliers.distances import RESIDUALS, SCORES, Distances
 from ..outliers.null import FEW_CURVES, allowing_for_few
@@ -167,13 +166,13 @@ class Judge:
 
     def departure(self, one: Problem, outcome: Outcome, grid: Array, reason: str) -> Departure:
         space, parameters, sample = outcome.space, self.parameters("auto"), one.sample_of(np.arange(1))
-        rows, shown = departing_points(sample, parameters, reason), thinned(one.points.kept(one.curves), sample.chosen)
+        rows, shown = sample.places[departing_points(sample, parameters, reason)], one.curves
         rows, own = rows[outcome_codes(shown)[rows] == outcome.code], outcome_codes(one.fitted) == outcome.code
         design, parameters = space.design(grid), outcome.part_of(parameters)
         errors = (
             None if one.fitted.errors is None or not own.any() else np.median(one.fitted.errors[own], keepdims=True)
         )
-        noise = parameters.noise_variance * one.relative_noise(outcome, grid, errors)
+        noise = parameters.noise_variance * one.noise.at_times(outcome, grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
         return Departure(center, spread, space.axis.convert(shown.times[rows], shown.axis), shown.values[rows])

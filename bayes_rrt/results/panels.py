@@ -32,9 +32,9 @@ def for_each_outcome(plot: F) -> F:
 
     @wraps(plot)
     def in_panels(self: Any, *arguments: Any, outcome: Any = None, ax: Any = None, **options: Any) -> Any:
-        outcomes = self._result._problem.chosen_outcomes(outcome)
+        outcomes = self._result._problem.outcomes.chosen(outcome)
         if len(outcomes) == 1:
-            return plot(self._of(outcomes[0]), *arguments, outcome=outcomes[0].name, ax=ax, **options)
+            return plot(self._of(outcomes[0]), *arguments, outcome=outcomes[0].name, ax=np.ravel(ax)[0], **options)
         axes = new_panels(len(outcomes)) if ax is None else np.ravel(ax)
         if len(axes) < len(outcomes):
             raise DataError(f"There are {len(outcomes)} outcomes. Give ax= as many axes, or name one with outcome=.")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from .._support import Array, pd
 from ..checks.residuals import Scatter, quantile_groups, scatter
-from ..data.curves import Curves, exact_rows, keep_rows, outcome_codes
+from ..data.curves import Curves, keep_rows, outcome_codes
 from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, concerning, silenced
 from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
@@ -98,7 +98,7 @@ class Plots(EstimatePlots):
         >>> ax = fit.plot.curve(2)
         """
         result, grid = self._result, self._space.grid(GRID)
-        everyone = result._problem.matched(result.curves if curves is None else curves)
+        everyone = result._problem.outcomes.matched(result.curves if curves is None else curves, result.curves)
         one = everyone.select([id])
         # The figure itself shows a band that goes below zero.
         predict = silenced(FitWarning)(partial(result.predict, one, outcome=outcome))
@@ -126,10 +126,9 @@ class Plots(EstimatePlots):
         if len(departure.times):
             label = f"departs: {reason}"
             ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
-        exact, errors = exact_rows(one), None if one.errors is None else one.errors[exact_rows(one)]
-        ax.errorbar(
-            times[exact] + offset, one.values[exact], errors, fmt="o", c="black", markersize=4, label="observed"
-        )
+        exact = self._outcome.family.kinds(one) == 0
+        errors = None if one.errors is None else one.errors[exact]
+        ax.errorbar(times[exact] + offset, one.values[exact], errors, fmt="o", c="black", ms=4, label="observed")
         charts.beyond_limits(ax, times + offset, one.values, one.censored)
         charts.crosses(ax, times[flagged] + offset, one.values[flagged])
         legend(ax)
@@ -331,18 +330,14 @@ class Plots(EstimatePlots):
         >>> figure = fit.plot.overview()
         """
         count, has_components = len(self._result.curves.outcomes), self._result.n_components > 0
-        axes = new_panels(4) if count == 1 else new_panels(3 * count + 3, 3)
         third, last = (self.components, self.distances) if has_components else (self.design, self.weights)
-        plots: list[Any] = [self.curves, self.mean, third]
-        for column, plot in enumerate(plots):
-            plot(ax=axes[column] if count == 1 else axes[column : 3 * count : 3])
-        last(ax=axes[3 * count])
-        if count > 1 and has_components:
-            self.scores(ax=axes[-2])
-            self.shares(ax=axes[-1])
-        elif count > 1:
-            self.selection(ax=axes[-2])
-            axes[-1].remove()
+        joint: list[Any] = [last, *((self.scores, self.shares) if has_components else (self.selection,))]
+        axes = new_panels(3 * count + len(joint), 3) if self._result._problem.outcomes.several else new_panels(4)
+        by_outcome: list[Any] = [self.curves, self.mean, third]
+        for column, plot in enumerate(by_outcome):
+            plot(ax=axes[column : 3 * count : 3])
+        for plot, ax in zip(joint, axes[3 * count :], strict=False):
+            plot(ax=ax)
         return axes[0].figure
 
     def diagnostics(self) -> Figure:
@@ -364,13 +359,13 @@ class Plots(EstimatePlots):
             if not len(points[-1].time):
                 with concerning(own.margin.outcome.label):
                     raise DataError("No exact value lies clear of the limits, so there are no residuals to check.")
-        axes = new_panels(4) if len(points) == 1 else new_panels(4 * len(points), 4)
+        several = result._problem.outcomes.several
+        axes = new_panels(4 * len(points), 4 if several else 2)
         for outcome, own_points, row in zip(result._problem.outcomes, points, axes.reshape(-1, 4), strict=True):
             self._of(outcome)._residual_checks(own_points, row)
-        if len(points) > 1:
-            for ax in axes:  # narrow panels have no room for the advice
-                ax.set_title(ax.get_title("left").split(":")[0], loc="left", fontsize="medium")
-            keep_one_legend(axes)
+        for ax in axes if several else ():  # narrow panels have no room for the advice
+            ax.set_title(ax.get_title("left").split(":")[0], loc="left", fontsize="medium")
+        keep_one_legend(axes)
         return axes[0].figure
 
     def _residual_checks(self, points: Scatter, axes: Array) -> None:

@@ -9,12 +9,11 @@ import numpy as np
 
 from .._support import Array, pd
 from ..core.parameters import Parameters
-from ..data.curves import Curves, curve_of_rows
-from ..observation.imputation import calibrated
+from ..data.curves import Curves, curve_of_rows, flag_columns
+from ..observation.imputation import Imputation
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors
 from ..observation.problem import Problem
-from ..observation.rows import Rows
 from ..outliers.points import PointTails, Tested, model_of_inliers, point_columns, tested_points
 from .prediction import row_labels
 
@@ -41,19 +40,14 @@ class PointJudge:
         return point_columns(self._training, self._tails)
 
     @cached_property
-    def _calibrated(self) -> Parameters:
-        return calibrated(self.problem, self.parameters)
+    def _imputation(self) -> Imputation:
+        return Imputation(self.problem, self.parameters)
 
     def on(self, curves: Curves) -> Problem:
-        """New curves, with the gross errors and the pseudo-observations that the result gives them."""
-        problem = self._imputed(self.problem.on(curves))
-        points = self.problem.points.searched(
-            lambda: self.model.inliers(Rows.of(problem.imputed, problem.space), problem.noise)
-        )
-        return self._imputed(problem.refreshed(points=points)) if isinstance(points, GrossErrors) else problem
-
-    def _imputed(self, problem: Problem) -> Problem:
-        return problem if problem.censoring.is_exact else problem.at(self._calibrated)
+        """New curves, with the gross errors and the working observations that the result gives them."""
+        problem = self._imputation.of(self.problem.on(curves))
+        points = self.problem.points.searched(lambda: self.model.inliers(problem.rows(), problem.noise))
+        return self._imputation.of(problem.refreshed(points=points)) if isinstance(points, GrossErrors) else problem
 
     def columns(self, problem: Problem) -> dict[str, Array]:
         if problem is self.problem:
@@ -67,9 +61,9 @@ class PointJudge:
         in_doubt = np.bincount(curve, flagged & found["ambiguous"], len(curves)) > 0
         columns = row_labels(problem) | {"value": curves.values}
         expected = problem.modelled.values - problem.space.scale * found["error"]
-        columns["expected"] = problem.transform._recorded(expected, curves)
+        columns["expected"] = problem.outcomes.restored(expected, curves)
         columns |= {name: found[name] for name in ("z", "p_value", "q_value")}
         columns |= {"outlier": flagged, "ambiguous": found["ambiguous"] & in_doubt[curve]}
         if isinstance(problem.points, GrossErrors):
             columns |= {"weight": found["weight"], "discounted": ~problem.points.inliers}
-        return pd.DataFrame(columns if curves.censored is None else columns | {"censored": curves.censored})
+        return pd.DataFrame(columns | flag_columns(curves))

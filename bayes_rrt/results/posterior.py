@@ -410,8 +410,6 @@ class Posterior(Result):
         return [*super()._facts(), *self._estimate.trimming.facts(), sampler]
 
     def _noise_draws(self, estimates: Array, draws: Array) -> Array:
-        if len(estimates) == 1:
-            return super()._noise_draws(estimates, draws)
         drawn = self._tree["posterior"]["noise_variance"].values.reshape(-1, len(estimates))
         return drawn[np.linspace(0, len(drawn) - 1, len(draws)).astype(int)]
 

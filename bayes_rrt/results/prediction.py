@@ -12,14 +12,12 @@ from ..core.curvature import NUMBERS_AT_ONCE, score_slopes
 from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..data.curves import curve_of_rows, outcome_codes, outcome_labels
-from ..em.sandwich import symmetric_root
+from ..data.curves import curve_of_rows, outcome_codes
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve
 from ..kernels.trajectories import estimation_variances, evaluate_live
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
-from ..observation.rows import Rows
 from .bands import t_quantile
 from .forms import Form
 from .wanted import Wanted
@@ -69,16 +67,13 @@ def row_labels(problem: Problem) -> dict[str, Any]:
 
 
 def _labels(problem: Problem, curve: Array, codes: Array, times: Any) -> dict[str, Any]:
-    columns = {"id": problem.curves.ids[curve], "time": times}
-    return (
-        columns | {"outcome": outcome_labels(problem.curves.outcomes, codes)} if len(problem.outcomes) > 1 else columns
-    )
+    return {"id": problem.curves.ids[curve], "time": times} | problem.outcomes.column(lambda: codes)
 
 
 def fitted_values(problem: Problem, parameters: Parameters, scores: Array) -> Array:
     """Each curve's trajectory at its own observations, in the unit of the modelled curves."""
-    rows = Rows.of(problem.modelled, problem.space)
-    departures, loadings = rows._replace(values=-(rows.design @ problem.space.pilot)).whitened(
+    rows = problem.recorded_rows()
+    departures, loadings = rows._replace(values=-rows.design @ problem.space.pilot).whitened(
         parameters.columns, np.ones(1)
     )
     return problem.space.level + problem.space.scale * (np.sum(loadings * scores[rows.curve], axis=1) - departures)
@@ -108,7 +103,7 @@ def trajectories(
                 curve, times = wanted.curve[rows] - first_curve, wanted.times[rows]
                 errors = None if wanted.errors is None else wanted.errors[rows]
                 share = noise_shares[outcome.code]
-                noises = share * problem.relative_noise(outcome, times, errors) if share else np.zeros(len(rows))
+                noises = share * problem.noise.at_times(outcome, times, errors) if share else np.zeros(len(rows))
                 estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
                 lower, upper = bounds(batch)
                 place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows  # a slice is quicker
@@ -118,16 +113,14 @@ def trajectories(
 
     problem.statistics.over_parts(fill, min(_CURVES, NUMBERS_AT_ONCE // parameters.columns.size // 10))
     labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times.copy()))
-    return wanted.as_given(
-        pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)), copy=False)
-    )
+    return pd.DataFrame(labels | dict(zip(("estimate", "lower", "upper"), values, strict=True)), copy=False)
 
 
 def _estimated(
     form: Form, outcome: Outcome, curve: Array, times: Array, noise: Array, coefficients: Array
 ) -> tuple[Array, Batch]:
     functions, heights = form.space.live(times, form.derivative)
-    batch = Batch(curve, functions + (outcome.block.start or 0), heights, noise)
+    batch = Batch(curve, functions + outcome.block.start, heights, noise)
     estimate, heights = form.linear(
         times,
         lambda own: outcome.space.scale * batch._replace(heights=own).values(coefficients),
@@ -188,19 +181,18 @@ def exact_variance(parameters: Parameters, covariance: Array, part: Statistics) 
     return variance
 
 
-def differenced_variance(parameters: Parameters, tails: Tails, covariance: Array) -> EstimationVariance:
-    """The same from a small step along each column of a root of ``covariance``. It needs no closed form."""
-    flat, root, step = parameters.flat(), symmetric_root(covariance), 1e-3
+def differenced_variance(
+    parameters: Parameters, tails: Tails, root: Array, part: Statistics
+) -> Callable[[Batch], Array]:
+    """The same from a small step along each column of a ``root`` of the covariance. It needs no closed form."""
+    flat, step = parameters.flat(), 1e-3
 
-    def for_part(part: Statistics) -> Callable[[Batch], Array]:
-        def coefficients(point: Parameters) -> Array:
-            return curve_coefficients(part, point, latents(part, point, tails).scores)
+    def coefficients(point: Parameters) -> Array:
+        return curve_coefficients(part, point, latents(part, point, tails).scores)
 
-        errors = np.stack([coefficients(parameters.at(flat + step * direction)) for direction in root.T], axis=1)
-        errors = (errors - coefficients(parameters)[:, None]) / step
-        return lambda rows: np.sum(rows.values(errors) ** 2, axis=1)
-
-    return for_part
+    errors = np.stack([coefficients(parameters.at(flat + step * direction)) for direction in root.T], axis=1)
+    errors = (errors - coefficients(parameters)[:, None]) / step
+    return lambda rows: np.sum(rows.values(errors) ** 2, axis=1)
 
 
 def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,23 +13,23 @@ from ..core.basis import Basis
 from ..core.likelihood import expectation
 from ..core.parameters import Draws, Parameters, aligned, principal_axes
 from ..core.penalty import make_penalty
-from ..core.settings import has_free_hand, is_automatic, learns_smoothing, tails_of
-from ..core.terms import Terms
+from ..core.settings import Settings, is_automatic, learns_smoothing, tails_of, working_nu
 from ..data.curves import id_of_row
-from ..em.adaptation import Adapted, adapted_search, adapts
-from ..em.joining import joint_problem, joint_search
+from ..em.adaptation import adapts
+from ..em.choices import after_pilots, choose
+from ..em.finishing import finish, settled
+from ..em.joining import joint_search
 from ..em.preparation import prepare
-from ..em.refresh import settle, weigh_points
-from ..em.sequence import Options, Search, finish, make_objective, most_components, search
-from ..em.smoothing import has_smoothing_to_learn, learn_effect_smoothing, shrinkage
-from ..em.solver import Collapse, Objective, Scaling, Solution, solve
-from ..em.transform_choice import best_transformed
-from ..errors import ConvergenceWarning, FitWarning, warn
+from ..em.sequence import Search, most_components, search
+from ..em.smoothing import has_smoothing_to_learn, penalty_scaling, shrinkage
+from ..em.solver import Collapse, Objective, Scaling, solve
+from ..em.stage import Options, Stage, make_objective
+from ..errors import ConvergenceWarning, DataError, FitWarning, warn
 from ..kernels.mixture import JOINT
-from ..observation.imputation import for_result
+from ..observation.imputation import Imputation, for_result
 from ..observation.problem import Problem
-from .reweighting import reweighted_search
-from .trimming import CORE, NoTrimming, Trimming
+from ..outliers.reference import MIN_CURVES
+from .trimming import CORE, NoTrimming, Trimming, trim
 
 _MANY_GROSS = 0.08
 
@@ -38,13 +38,17 @@ _MANY_GROSS = 0.08
 class Estimate:
     parameters: Parameters  # loading k is √λ_k φ_k; corrected for any trimming
     smoothing: Array
-    selection: dict[str, Array]  # columns, with a row for each d, in the user's units
+    selection: dict[str, Array]  # columns, with a row for each d that was fitted, in the user's units
     trace: Array  # the chosen d's penalised log-likelihood by iteration, in the user's units
     trimming: Trimming | NoTrimming
     scaling: Scaling
     shrinkage: Array | float = 1.0  # (d,): a learned penalty divided the eigenvalues by this, which is undone here
     has_prior: bool = False  # as an automatic fit of several outcomes does; em/joining.py says why
     _without_prior: list[Parameters] = field(default_factory=list, init=False)  # once it has been asked for
+
+    def chosen(self, column: str) -> Any:
+        """Its own entry in the selection."""
+        return self.selection[column][self.selection["n_components"] == self.parameters.n_components].item()
 
     def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
         """The objective that this estimate maximises, and the point where it does.
@@ -106,158 +110,104 @@ def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Proble
 
 
 def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
+    settings = problem.settings
+    found = _robust_search(problem, options) if reweight else choose(problem, options)
+    scaling, included = penalty_scaling(found.problem), found.problem.statistics.counts
     trimming: Trimming | NoTrimming = NoTrimming()
-    settings, (problem, first) = problem.settings, _first_search(problem, options, reweight)
-    problem = replace(problem, settings=settings)
-    objective = make_objective(problem, options)
-    if reweight or first is None:
-        found, trimming = reweighted_search(problem, objective, options, first)
-        objective = replace(objective, tails=JOINT, statistics=trimming.included(problem.statistics))
-        if not problem.censoring.is_exact:
-            start = found.best.solution
-            normal = objective.smoothed_like(start).nearby().following(problem)
-            found = _with_best(found, solve(normal, start.parameters), 0.0)
-    else:
-        found = finish(problem, objective if len(problem.outcomes) == 1 else objective.roughly(1e-5), first)
-        if problem.weighs_points:
-            problem, solution = settle(problem, objective, found.best.solution)
-            found = _with_best(found, solution, problem.noise.n_parameters)
-            objective = replace(objective, statistics=problem.statistics)
-    correction: Array | float = 1.0
-    if has_smoothing_to_learn(problem) and found.chosen:
-        found, correction = _unshrunk(problem, objective, found)
-    solution = found.best.solution
-    if not problem.censoring.is_exact:
-        problem = problem.at(solution.parameters, thorough=True)
-        exact = expectation(trimming.included(problem.statistics), solution.parameters, objective.tails).log_likelihood
-        climb = [value + exact - solution.log_likelihood for value in solution.trace]
-        found = _with_best(found, solution := solution._replace(log_likelihood=exact, trace=climb), 0.0)
-    parameters = trimming.corrected(aligned(problem.space.basis, solution.parameters))
-    jacobian = -float(problem.log_jacobians[trimming.included(problem.statistics).included].sum())
-    selection, trace = _selection(problem, found, jacobian), np.array(solution.trace) - jacobian
-    how = (trimming, objective.scaling, correction, solution.prior is not None)
-    result = Estimate(parameters, solution.smoothing, selection, trace, *how)
+    if reweight:
+        found, trimming = _reweighted(found.best, settings, options)
+    found = finish(found, options, held=reweight)
+    best, correction = _unshrunk(found.best, options)
+    found, solution = found.replacing(best), best.solution
+    parameters = trimming.corrected(aligned(best.problem.space.basis, best.parameters))
+    trace = np.array(solution.trace) + (best.log_likelihood - solution.log_likelihood)
+    how = (trimming, scaling, correction, solution.prior is not None)
+    result = Estimate(parameters, solution.smoothing, _selection(found), trace, *how)
+    problem = replace(best.problem, settings=settings, statistics=replace(best.problem.statistics, counts=included))
     _warn_of_doubts(problem, found, result)
     return for_result(problem, parameters), result
 
 
-def _first_search(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Search | None]:
-    """Over all the curves. Reweighting makes its own where there is nothing to adapt."""
-    settings = problem.settings
-    if reweight and settings.nu == math.inf and (is_automatic(settings) or len(problem.outcomes) > 1):
-        problem = replace(problem, settings=replace(settings, nu=1.0))  # what this search chooses must resist outliers
-    if len(problem.outcomes) > 1:
-        return _search_outcomes(problem, options, reweight)
-    if reweight and settings.transform != "auto" and not adapts(problem):
-        return weigh_points(problem, options)
-    problem, found = _search_outcome(problem, options)
-    return problem, found if adapts(problem) or not reweight else None
+def _robust_search(problem: Problem, options: Options) -> Search:
+    """With heavy tails, even if the model has none, since what it chooses must resist outliers."""
+    settings, nu = problem.settings, working_nu(problem.settings)
+    heavy = problem.with_settings(nu=1.0) if nu == math.inf else problem
+    if problem.outcomes.several:
+        found = choose(heavy, options)
+        return found.replacing(settled(found.best, options.roughly(1e-6), rough=True))
+    if adapts(problem) or settings.transform == "auto":
+        return choose(heavy, options)
+
+    def plausible(weighed: Problem, options: Options) -> Search:  # cross-validation is kept for the last choice
+        wanted = (
+            settings.n_components if settings.n_components == "aic" or isinstance(settings.n_components, int) else "bic"
+        )
+        return search(weighed.with_settings(nu=working_nu(heavy.settings), n_components=wanted), options.roughly(1e-5))
+
+    return after_pilots(problem, options, plausible)
 
 
-def _search_outcome(problem: Problem, options: Options) -> Adapted:
-    def adapted(candidate: Problem) -> Adapted:
-        candidate, found = weigh_points(candidate, options)
-        return adapted_search(candidate, options) if found is None else Adapted(candidate, found)
-
-    if problem.settings.tails == "separate" and has_free_hand(problem.settings):
-        return _after_joint_tails(problem, options)
-    problem, found = best_transformed(problem, adapted) if problem.settings.transform == "auto" else adapted(problem)
-    if problem.space.terms is not None and has_smoothing_to_learn(problem):
-        problem, found = _with_smoothed_effects(problem, problem.space.terms, found, options)
-    return Adapted(problem, found)
-
-
-def _after_joint_tails(problem: Problem, options: Options) -> Adapted:
-    """Those are many times as fast, so they choose the knots and the largest d to try.
-
-    The sequence starts again from no components, since the joint fit's may follow outliers that separate tails resist.
-    """
-    joint, pilot = _search_outcome(replace(problem, settings=replace(problem.settings, tails="joint")), options)
-    problem = replace(joint, settings=replace(joint.settings, tails="separate"))
-    most = pilot.chosen or len(pilot.stages) - 1
-    capped = replace(problem, settings=replace(problem.settings, max_components=most))
-    found = search(capped, make_objective(capped, options), options)
-    return Adapted(problem, found._replace(at_cap=found.at_cap and pilot.at_cap))
-
-
-def _search_outcomes(problem: Problem, options: Options, reweight: bool) -> Adapted:
-    problem, alone = joint_problem(
-        problem, partial(_search_outcome, options=replace(options, tol=max(options.tol, 1e-5)))
+def _reweighted(robust: Stage, settings: Settings, options: Options) -> tuple[Search, Trimming]:
+    """The Normal fits to the curves that a t fit finds typical, not yet corrected for their trimming."""
+    if (n := int(robust.problem.statistics.n_included)) < MIN_CURVES:
+        raise DataError(f"reweight=True needs at least {MIN_CURVES} curves to trim, not {n}. Use reweight=False.")
+    imputation = Imputation(robust.problem, robust.parameters)
+    trimming = trim(imputation.of(robust.problem), *robust.solution[:2])
+    normal = replace(
+        imputation.of(robust.problem, anchored=True), settings=replace(settings, nu=math.inf, tails="joint")
     )
-    objective = make_objective(problem, options)
-    found = joint_search(problem, objective, options, alone)
-    if reweight:  # which holds the outcomes' shares of the noise as it finds them
-        objective = objective.roughly(1e-6)
-        solution = solve(objective.smoothed_like(found.best.solution), found.best.solution.parameters)
-        problem, solution = settle(problem, objective, solution, rough=True)
-        found = _with_best(found, solution, 0.0)
-    return Adapted(problem, found)
+    return joint_search(normal.including(trimming.kept), options), trimming
 
 
-def _with_smoothed_effects(problem: Problem, terms: Terms, found: Search, options: Options) -> tuple[Problem, Search]:
-    objective = make_objective(problem, options).roughly(1e-5)
-    solution, smoothing, df = learn_effect_smoothing(problem.space.basis, objective, found.best.solution, terms.owners)
-    space = replace(problem.space, terms=replace(terms, smoothing=smoothing))
-    return replace(problem, space=space), _with_best(found, solution, df)
-
-
-def _unshrunk(problem: Problem, objective: Objective, found: Search) -> tuple[Search, Array]:
+def _unshrunk(stage: Stage, options: Options) -> tuple[Stage, Array | float]:
     """Also the factors by which the eigenvalues grew, in their new order."""
-    basis, solution = problem.space.basis, found.best.solution
-    axes = aligned(basis, solution.parameters)
-    factors = shrinkage(objective.smoothed_like(solution), axes, objective.statistics.n_included)
+    if not (stage.parameters.n_components and has_smoothing_to_learn(stage.problem)):
+        return stage, 1.0
+    basis, objective = stage.problem.space.basis, make_objective(stage.problem, options)
+    axes = aligned(basis, stage.parameters)
+    factors = shrinkage(objective.smoothed_like(stage.solution), axes, objective.statistics.n_included)
     parameters = axes.rescaled(factors, 1.0)
     log_likelihood = expectation(objective.statistics, parameters, objective.tails).log_likelihood
-    moved = solution._replace(parameters=parameters, log_likelihood=log_likelihood)
-    return _with_best(found, moved, 0.0), factors @ principal_axes(basis, parameters.coefficients[:, 1:]).rotation ** 2
+    moved = replace(stage, solution=stage.solution._replace(parameters=parameters, log_likelihood=log_likelihood))
+    return moved, factors @ principal_axes(basis, parameters.coefficients[:, 1:]).rotation ** 2
 
 
-def _with_best(found: Search, solution: Solution, more_df: float) -> Search:
-    gain = solution.log_likelihood - found.best.solution.log_likelihood
-    stages = [stage.shifted(gain, more_df) for stage in found.stages]
-    stages[found.chosen] = stages[found.chosen]._replace(solution=solution)
-    return found._replace(stages=stages)
-
-
-def _selection(problem: Problem, found: Search, jacobian: float) -> dict[str, Array]:
-    rows = []
-    for stage in found.stages:
-        solution, parameters = stage.solution, stage.solution.parameters
-        eigenvalues = (
-            np.linalg.svd(problem.space.basis.gram_root @ parameters.coefficients[:, 1:], compute_uv=False) ** 2
-        )
-        last = eigenvalues[-1] if len(eigenvalues) else 0.0
+def _selection(found: Search) -> dict[str, Array]:
+    rows, space = [], found.problem.space
+    for d, stage in sorted(found.stages.items()):
+        solution, parameters = stage.solution, stage.parameters
+        eigenvalues = np.linalg.svd(space.basis.gram_root @ parameters.coefficients[:, 1:], compute_uv=False) ** 2
+        last = eigenvalues[-1] if d else 0.0
         row = {
-            "log_likelihood": solution.log_likelihood - jacobian,
-            "df": stage.df,
-            "aic": stage.aic + 2 * jacobian,
-            "bic": stage.bic + 2 * jacobian,
-            "cv": stage.cv - jacobian,
+            "n_components": d,
+            "log_likelihood": stage.log_likelihood,
+            "df": stage.n_parameters,
+            "aic": stage.aic,
+            "bic": stage.bic,
+            "cv": stage.cv,
             "last_share": last / eigenvalues.sum() if last else 0.0,
-            "last_to_noise": last * problem.space.width / parameters.noise_variance,
+            "last_to_noise": last * space.width / parameters.noise_variance,
             "nu": parameters.nu,
             "n_iter": solution.n_iter,
             "converged": solution.converged,
         }
-        if stage.errors is not None:
-            row["prediction_error"] = stage.errors.overall * problem.space.scale
-        rows.append(row)
-    columns = [name for name in rows[0] if name != "cv" or problem.settings.n_components == "cv"]
+        rows.append(row if stage.errors is None else row | {"prediction_error": stage.errors.overall * space.scale})
+    columns = [name for name in rows[0] if name != "cv" or found.problem.settings.n_components == "cv"]
     return {name: np.array([row[name] for row in rows]) for name in columns}
 
 
 def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
     d, parameters = found.chosen, result.parameters
     searched = not isinstance(problem.settings.n_components, int)
-    compared = range(len(found.stages)) if searched and not is_automatic(problem.settings) else [d]
+    compared = found.stages if searched and not is_automatic(problem.settings) else [d]
     if stalled := [k for k in compared if not found.stages[k].solution.converged]:
         warn(
             f"EM did not converge for {', '.join(map(str, stalled))} components. Raise max_iter, or use fewer "
-            "components or knots: slow convergence often means that the data cannot determine them all."
-            + ("" if problem.censoring.is_exact else " Where all values are censored, only smoothing holds the fit."),
+            "components or knots: slow convergence often means that the data cannot determine them all. "
+            "At times when no value is exact, only smoothing holds the fit.",
             ConvergenceWarning,
         )
-    if found.at_cap and len(problem.outcomes) > 1:
+    if found.at_cap and problem.outcomes.several:
         warn(
             f"The search for n_components ended at a cap, with {d}, so some outcomes may be fitted worse than they are "
             "alone. Raise max_components, use fewer knots, or fit fewer outcomes together.",
@@ -269,16 +219,16 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             "Raise the cap, or read fit.selection and choose a number.",
             FitWarning,
         )
-    if found.collapse is not None and d == len(found.stages) - 1:
+    if found.collapse is not None and d == max(found.stages):
         warn(
             f"The search for n_components stopped at {d}: with one more, the noise variance collapses to zero. "
             "Look for constant, copied or noise-free curves.",
             FitWarning,
         )
-    if searched and len(found.stages) == 1 and found.collapse is None and problem.settings.max_components:
-        reason = most_components(problem, result.maximum(problem)[0])[1]
+    if searched and max(found.stages) == 0 and found.collapse is None and problem.settings.max_components:
+        reason = most_components(found.problem)[1]
         warn(f"The fit has a mean but no components: {reason}. Set n_components=0 if that is all you need.", FitWarning)
-    if not found.stages[d].supported:
+    if not found.best.supported:
         warn(
             f"The data do not support {d} components: the last eigenvalue is next to zero, so its component "
             "is arbitrary. Use fewer, or n_components='bic'.",

@@ -127,8 +127,7 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
     """Set aside any group that lies apart, and the discoveries among the curves, as judged from a ``robust`` fit."""
     statistics, included, d = problem.statistics, problem.statistics.included, robust.n_components
     minority = find_minority(statistics, robust, problem.space.basis.gram)
-    # Curves that are censored throughout are all alike, and would pass for a group of their own.
-    apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum()) & problem.censoring.is_exact
+    apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum())
     hidden = apart & (apart[included].mean() <= _LARGEST_GROUP)
     # A larger group is not flagged. It is set aside if it is clear, and if that leaves enough curves.
     apart &= hidden | (minority.beyond_a_valley() & (apart[included].mean() <= 1 - CORE))
@@ -143,7 +142,7 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
     # Outliers that mask each other still stand out against the majority's χ². So do the tails of skewed curves, and
     # curves that a flexible fit did not favour, so this holds only for those that the reference doubts too.
     z = allowing_for_few(-special.ndtri_exp(minority.log_p.clip(max=-1e-9)), 4 + (included.sum() / (d + 1) ** 2) ** 2)
-    by_test = special.log_ndtr(-z) * (problem.censoring.is_exact and not reference.differ_in_timing)
+    by_test = special.log_ndtr(-z) * (not reference.differ_in_timing)
     levels = np.array([_local_level(test[included]) for test in by_test])
     masked = np.maximum(np.min(by_test - np.log(levels)[:, None], axis=0), log_p - math.log(_DOUBTED))
     margin = np.minimum(log_p - math.log(level), masked)

@@ -11,7 +11,6 @@ from .._support import Array, pd
 from ..bayes.stacks import coordinates
 from ..core.basis import Basis
 from ..core.formula import AS_IN_R, Rules
-from ..core.knots import Schedule
 from ..core.parameters import Draws, Parameters
 from ..core.priors import Priors, SavedDistribution, describe, given_distributions
 from ..core.settings import Settings, given_smoothing
@@ -21,8 +20,8 @@ from ..data.curves import Curves, Names
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling
 from ..observation import transform
-from ..observation.outcome_noise import OutcomeNoise
-from ..observation.outcomes import Outcome, Stacking
+from ..observation.family import Family
+from ..observation.outcomes import Outcome, Outcomes
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise
 from ..outliers.null import RARE
@@ -63,10 +62,7 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         **earlier,
         "has_prior": estimate.has_prior,
     }
-    outcomes = [_outcome_header(outcome) for outcome in problem.outcomes]
-    header |= (
-        {"outcomes": outcomes, "smoothing": space.relative_smoothing.tolist()} if len(outcomes) > 1 else outcomes[0]
-    )
+    header |= {"outcomes": list(map(_outcome_header, problem.outcomes)), "smoothing": space.relative_smoothing.tolist()}
     arrays = {"times": curves.times, "values": curves.values, "offsets": curves.offsets, "pilot": space.pilot}
     arrays |= {"counted": problem.statistics.included, "coefficients": parameters.coefficients}
     arrays |= {"strengths": estimate.smoothing, "trace": estimate.trace} | problem.points.saved()
@@ -141,24 +137,14 @@ def problem_of(record: Record) -> Problem:
     if "covariates" in header:
         table = pd.DataFrame({name: labels.decode_column(column) for name, column in header["covariates"].items()})
         curves = replace(curves, _covariates=table)
-    terms, pilots = (
-        _terms_of(record, settings, curves),
-        np.split(arrays["pilot"], np.cumsum([b.size for b in bases[:-1]], dtype=int)),
-    )
-    spaces = [
-        Space(basis, axis, pilot=pilot, terms=terms, **own["space"])
-        for basis, pilot, own in zip(bases, pilots, outcomes, strict=True)
-    ]
-    scales = [transform.restored(**own.get("transform", {})) for own in outcomes]
-    scale, space = scales[0], spaces[0]
-    if len(curves.outcomes) > 1:
-        scale = stacking = Stacking.of(curves.outcomes, spaces, scales)
-        space = stacking.space(np.reshape(header["smoothing"], (len(spaces), 2 + len(space.constant_effects))))
-    kind = OutcomeNoise if len(spaces) > 1 else kind_of_noise(settings, curves)
-    noise = kind.restored(header.get("noise", {}), settings)
+    terms, pilots = _terms_of(record, settings, curves), np.split(arrays["pilot"], np.cumsum([b.size for b in bases]))
+    parts = []
+    for name, basis, pilot, own in zip(curves.outcomes, bases, pilots, outcomes, strict=False):
+        space = Space(basis, axis, pilot=pilot, terms=terms, **own["space"])
+        parts.append(Outcome(name, space, transform.restored(**own.get("transform", {})), Family()))
+    whole, noise = Outcomes.of(parts), kind_of_noise(settings, curves).restored(header.get("noise", {}), settings)
     points = GrossErrors(arrays["sound"]) if "sound" in arrays else Points()
-    schedule = Schedule(scale._modelled(curves), (space.start, space.stop), space.basis.periodic)
-    problem = Problem.of(settings, curves, scale, schedule, space, noise, points)
+    problem = Problem.of(settings, curves, whole, whole.space(np.array(header.get("smoothing"))), noise, points)
     return problem.including(arrays["counted"]) if "counted" in arrays else problem
 
 
@@ -180,6 +166,7 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
         arrays["coefficients"], header["noise_variance"], header["nu"], arrays.get("effects", _NO_EFFECTS)
     )
     selection = {name: np.array(column) for name, column in header["selection"].items()}
+    selection.setdefault("n_components", np.arange(len(selection["df"])))  # before version 4, no row is absent
     d, scaling = parameters.n_components, Scaling(*header.get("ties", ()))
     smoothing = arrays["strengths"] if "strengths" in arrays else _version_1_smoothing(record, problem, d)
     trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record, parameters, smoothing)

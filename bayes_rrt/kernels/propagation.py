@@ -18,7 +18,7 @@ from .._support import Array
 from .jit import helper, kernel
 from .small_matrices import sweep
 
-VALUE, PRECISION, COUNT = 0, 1, 2  # rows of the sites
+VALUE, PRECISION, COUNT, LOG_SCORE = 0, 1, 2, 3  # rows of the sites
 LEAST = 1e-8  # of a precision or a count
 _MOST_SWEEPS = 200
 _NEGLIGIBLE = 8.0  # the quadrature stops where the log integrand is this far below its peak
@@ -91,6 +91,7 @@ def _update_sites(curve: _Curve, sites: Array, noise: float) -> tuple[float, flo
         shrinkage = 1 / (1 + new * cavity_variance)
         count = w * ratio / (noise * spread**2) + new * shrinkage * (shrinkage * gap**2 + cavity_variance)
         sites[VALUE, j], sites[PRECISION, j], sites[COUNT, j] = cavity_mean + gap, new / noise, max(count, LEAST)
+        sites[LOG_SCORE, j] = log_tail
         total += log_tail + 0.5 * (new * shrinkage * gap**2 - math.log(shrinkage))
 
         scale = 1 / max(1 + (new - old) * variance, 1e-12)
@@ -157,7 +158,7 @@ def _over_the_weight(curve: _Curve, sites: Array, nu: float, separate: bool, noi
 
 
 @kernel
-def censoring_kernel(
+def propagation_kernel(
     rows: Array, sides: Array, offsets: Array, nu: float, separate: bool, thorough: bool, sites: Array
 ) -> tuple[Array, Array]:
     """Update ``sites``. Returns what each curve's log density lacks with them, and the weight of its noise.
@@ -195,6 +196,6 @@ def censoring_kernel(
         if thorough and nu < math.inf:
             constants[i] += _over_the_weight(curve, own, nu, separate, noise, score)
         for j in range(first, last):
-            for field in range(3):
+            for field in range(len(sites)):
                 sites[field, j] = own[field, j - first]
     return constants, weights
