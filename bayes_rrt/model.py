@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._display import Overview
+from ._docstrings import documented
 from ._progress import Progress, is_watched
 from .bayes.design import Design
 from .bayes.draws import MIN_DRAWS, check_origin, groups_of, read_sample
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _LATENT_FORMS = ("none", "weights", "all")
 
 
+@documented("curves : Curves\n    The curves to fit.")
 @dataclass(frozen=True, repr=False)
 class ReducedRankT(Settings):
     """Gervini's (2009) reduced-rank t model: an immutable specification.
@@ -118,8 +120,6 @@ class ReducedRankT(Settings):
 
         Parameters
         ----------
-        curves : Curves
-            The curves to fit.
         reweight : bool
             Set aside the curves that a first fit, under ``nu`` and ``tails``, finds outlying, and fit the Normal model
             to the rest. This also resists extreme scores, and its mean does not lean toward the quietest curves.
@@ -137,10 +137,6 @@ class ReducedRankT(Settings):
             The most iterations for each number of components.
         progressbar : bool
             Whether a search that takes over two seconds shows where it is.
-
-        Returns
-        -------
-        Fit
 
         Examples
         --------
@@ -185,8 +181,6 @@ class ReducedRankT(Settings):
 
         Parameters
         ----------
-        curves : Curves
-            The curves to fit.
         draws : int
             Draws to keep from each chain.
         chains : int
@@ -203,18 +197,11 @@ class ReducedRankT(Settings):
         start : Fit, optional
             A fit of these curves, such as a reweighted one, near which the chains begin and whose number of components
             they use.
-        curve_draws : int or "auto"
-            How many draws a chain keep their per-curve weights, scores and log-likelihood in ``idata``. ``"auto"``
-            keeps all that fit in 160 MB, and 0 keeps none.
         progressbar : bool
             Whether to show progress.
         reweight : bool
             Sample the Normal model for the curves that ``fit(curves, reweight=True)`` keeps, with a correction for the
             trimming. That set is taken as given. Every curve is still scored and predicted.
-
-        Returns
-        -------
-        Posterior
 
         Examples
         --------
@@ -243,18 +230,12 @@ class ReducedRankT(Settings):
 
         Parameters
         ----------
-        curves : Curves
-            The curves to fit.
         latent : {"weights", "none", "all"}
             ``"all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out the scores,
             and ``"none"`` both.
         ops : {"compiled", "pytensor"}
             The first takes the likelihood from our kernel. The second writes it in plain operations, for JAX samplers
             and for second derivatives.
-
-        Returns
-        -------
-        pymc.Model
 
         Examples
         --------
@@ -281,15 +262,8 @@ class ReducedRankT(Settings):
         idata : InferenceData, DataTree or path
             What ``pm.sample`` or ``pm.fit().sample()`` returned, or the netCDF file that holds it. The graph may have
             been edited. Draws of other curves or settings are refused.
-        curve_draws : int or "auto"
-            How many draws a chain keep their per-curve weights, scores and log-likelihood in ``idata``. ``"auto"``
-            keeps all that fit in 160 MB, and 0 keeps none.
         seed : int
             For the weights and scores that your sampler did not draw.
-
-        Returns
-        -------
-        Posterior
 
         Examples
         --------
@@ -314,11 +288,6 @@ class ReducedRankT(Settings):
 
         Such a model has no roughness penalty unless you add one. So with no ``smoothing`` given, the knots are
         few enough to need none.
-
-        Parameters
-        ----------
-        curves : Curves
-            The curves to fit.
 
         Returns
         -------
@@ -370,10 +339,6 @@ class ReducedRankT(Settings):
         **changes
             Any arguments of the class.
 
-        Returns
-        -------
-        ReducedRankT
-
         Examples
         --------
         >>> brt.ReducedRankT(2).replace(nu=5).nu
@@ -410,10 +375,15 @@ class ReducedRankT(Settings):
         for own, other in zip(margins_of(ours), start._margins, strict=False):
             if (name := _first_difference(own.problem, other.problem)) or not same_d:
                 raise DataError(f"start must be a fit of the same curves, with this model's {name or 'n_components'}.")
-        problem = replace(theirs, settings=ours.settings)
+        if theirs.space.smoothing_by_outcome is not None and ours.settings.smoothing != theirs.settings.smoothing:
+            raise DataError("With several outcomes, start must be a fit with this model's smoothing.")
         if is_automatic(self):
-            return problem
-        return replace(problem, statistics=replace(theirs.statistics, counts=ours.statistics.counts))
+            return replace(theirs, settings=ours.settings)
+        space, statistics = (
+            replace(theirs.space, terms=ours.space.terms),
+            replace(theirs.statistics, counts=ours.statistics.counts),
+        )
+        return replace(theirs, settings=ours.settings, space=space, statistics=statistics)
 
     def __repr__(self) -> str:
         shown = [f for f in fields(self) if f.name != "priors" or self.priors != f.default]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._display import plural
+from ._docstrings import documented
 from ._support import Array, pd
 from .data.curves import Curves
 from .data.labelled import check_columns, column_times
@@ -23,6 +24,7 @@ except ImportError as error:
 __all__ = ["RobustFPCA"]
 
 
+@documented()
 class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """From a row for each curve and a column for each time, with NaN where nothing was observed, to scores.
 
@@ -108,13 +110,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def fit(self, X: Any, y: Any = None) -> RobustFPCA:
         """Fit the model.
 
-        Parameters
-        ----------
-        X : array_like or DataFrame, shape (n_curves, n_features)
-            A column for each time, with NaN where nothing was observed.
-        y : None
-            Ignored.
-
         Returns
         -------
         RobustFPCA
@@ -149,11 +144,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def transform(self, X: Any) -> Array:
         """Each curve's scores. A row with no observation gets zeros, and a warning.
-
-        Parameters
-        ----------
-        X : array_like or DataFrame, shape (n_curves, n_features)
-            A column for each time, with NaN where nothing was observed.
 
         Returns
         -------
@@ -199,11 +189,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def score_samples(self, X: Any) -> Array:
         """The log of each curve's outlier p-value: the lower, the more outlying, whatever its length.
 
-        Parameters
-        ----------
-        X : array_like or DataFrame, shape (n_curves, n_features)
-            A column for each time, with NaN where nothing was observed.
-
         Returns
         -------
         ndarray, shape (n_curves,)
@@ -225,17 +210,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-likelihood of a curve, by which ``GridSearchCV`` can choose settings without labels.
-
-        Parameters
-        ----------
-        X : array_like or DataFrame, shape (n_curves, n_features)
-            A column for each time, with NaN where nothing was observed.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        float
 
         Examples
         --------

@@ -162,3 +162,53 @@ def censored_log_densities(model, curves, separate=False):
         tails = special.log_ndtr((sides * z)[..., sides != 0])
         found.append(special.logsumexp(exact.sum(axis=-1) + tails.sum(axis=-1) + prior) + d * math.log(step))
     return np.array(found)
+
+
+@dataclass
+class Measured:
+    """Any result with one component, row by row, as its public functions give it. Outcomes may be several."""
+
+    table: object  # the curves' frame, with the columns y (on the model's scale), mean, loading, sd and log_slope
+    nu: float
+
+    @classmethod
+    def of(cls, result, curves):
+        table = curves.to_frame().assign(log_slope=0.0).fillna({"error": 0.0})
+        transforms = result.transform if isinstance(result.transform, dict) else {None: result.transform}
+        factor = result.variance_factor
+        for name, transform in transforms.items():
+            rows = table.index if name is None else table.index[table["outcome"] == name]
+            t, x, own = table.loc[rows, "time"], table.loc[rows, "value"].to_numpy(), {"outcome": name}
+            slope = (transform.forward(x + 1e-6) - transform.forward(x - 1e-6)) / 2e-6
+            errors = slope * table.loc[rows, "error"] if "error" in table else 0.0
+            table.loc[rows, "y"], table.loc[rows, "log_slope"] = transform.forward(x), np.log(slope)
+            table.loc[rows, "mean"] = result.mean(t, scale="model", **own)
+            table.loc[rows, "loading"] = result.components(t, **own)[:, 0] * math.sqrt(result.eigenvalues[0])
+            table.loc[rows, "sd"] = np.sqrt(result.noise_sd(t, **own) ** 2 / factor + errors**2)
+        return cls(table, result.nu)
+
+    def moved(self, shift, log_stretch):
+        table = self.table.assign(
+            mean=self.table["mean"] + shift, loading=self.table["loading"] * math.exp(log_stretch)
+        )
+        return replace(self, table=table)
+
+    def row_log_densities(self, rows, trajectory, weight):
+        sd, side = rows["sd"].to_numpy() / np.sqrt(weight), np.asarray(rows.get("censored", 0))
+        z = (rows["y"].to_numpy() - trajectory) / sd
+        exact = -0.5 * z**2 - np.log(sd * math.sqrt(2 * math.pi)) + rows["log_slope"].to_numpy()
+        return np.where(side == 0, exact, special.log_ndtr(side * z)) if side.any() else exact
+
+    def integrals(self):
+        """(2, curves): the log density and the mean score, by a grid over the score and the log weight."""
+        standard, weights, prior = np.arange(-7, 7, 0.04), np.ones((1, 1)), 0.0
+        if self.nu < math.inf:
+            weights = np.exp(np.arange(-7, 3, 0.25))[:, None]
+            prior = stats.gamma.logpdf(weights, self.nu / 2, scale=2 / self.nu) + np.log(0.25 * weights)
+        scores, found = standard / np.sqrt(weights), []
+        for _, rows in self.table.groupby("id"):
+            trajectory = rows["mean"].to_numpy() + scores[..., None] * rows["loading"].to_numpy()
+            height = self.row_log_densities(rows, trajectory, weights[..., None]).sum(axis=-1)
+            height += prior + stats.norm.logpdf(standard) + math.log(0.04)
+            found.append((special.logsumexp(height), np.sum(special.softmax(height) * scores)))
+        return np.transpose(found)

@@ -1,6 +1,7 @@
 """Using the package leaves the user's process and files as they were."""
 
 import os
+import pickle
 import stat
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -108,3 +109,29 @@ def test_many_curves_are_predicted_in_threads_as_a_few_are_without():
     table, some = fit.predict(noise=True), list(curves.ids[::997])
     assert table.equals(model.fit(curves, threads=1).predict(noise=True))
     assert_allclose(table[table["id"].isin(some)], fit.predict(curves.select(some), noise=True), rtol=1e-9)
+
+
+@posix
+@pytest.mark.slow
+def test_ctrl_c_during_a_fit_is_a_keyboard_interrupt():
+    code = """
+import signal, bayes_rrt as brt
+model, curves = brt.ReducedRankT(4, knots=4), brt.datasets.elnino()
+model.fit(curves)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for attempt in range(200):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.001 + attempt * 2e-5)
+        for _ in range(1000):
+            model.fit(curves)
+    except KeyboardInterrupt:
+        print("interrupted")
+"""
+    assert python(code).stdout.count("interrupted") == 200
+
+
+@pytest.mark.filterwarnings("ignore:The mean at time")
+def test_a_fit_with_separate_tails_is_pickled_after_predicting():
+    fit = brt.ReducedRankT(2, knots=3, tails="separate").fit(brt.datasets.elnino())
+    expected = fit.predict()
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(), expected)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array
 from ..core.parameters import Parameters, principal_axes
 from ..errors import DataError
@@ -18,6 +19,7 @@ from ..observation.problem import Problem
 from ..observation.rows import Rows
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """The curves on a standardised scale, where priors of order 1 are weak. From ``model.design(curves)``.
@@ -86,10 +88,6 @@ class Design:
         ----------
         coefficients : array_like, shape (..., p)
             Standardised spline coefficients, such as posterior draws.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -112,10 +110,6 @@ class Design:
         ----------
         coefficients : array_like, shape (..., p)
             Standardised spline coefficients, such as posterior draws.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -137,10 +131,6 @@ class Design:
         ----------
         loadings : array_like, shape (..., p, d)
             Standardised, in any rotation.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------

@@ -73,11 +73,6 @@ class Moments(NamedTuple):
         return -swept[:, 1:, 0], -swept[:, 1:, 1:]
 
     @property
-    def first_scores(self) -> Array:
-        """(2, curves): the first entry of each of those."""
-        return -self.record.swept[1:3, : self.statistics.n_curves]
-
-    @property
     def residual_products(self) -> Array:
         """(1 + p, columns, curves): each basis function and then x, times x − Bθ and each −Bξ_k, over σ²."""
         packed, columns = self.statistics.packed, self.parameters.columns

@@ -70,6 +70,13 @@ def aligned(basis: Basis, parameters: Parameters) -> Parameters:
     return parameters._replace(coefficients=coefficients)
 
 
+def turned_toward(parameters: Parameters, target: Parameters, gram: Array) -> Parameters:
+    """The same model, with its loadings as near to those of ``target`` as a rotation can bring them."""
+    mean, loadings = np.split(parameters.coefficients, [1], axis=1)
+    left, _, right = np.linalg.svd(loadings.T @ gram @ target.coefficients[:, 1:])
+    return parameters._replace(coefficients=np.hstack([mean, loadings @ left @ right]))
+
+
 def strongest(fitted: Parameters, d: int, gram: Array) -> Parameters:
     """With the d components that stand out most from the noise."""
     mean, loadings = np.split(fitted.coefficients, [1], axis=1)

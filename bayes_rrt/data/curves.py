@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._display import Overview, Shown, listing, plural
+from .._docstrings import documented
 from .._support import Array, frozen, pd
 from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice
@@ -37,6 +38,7 @@ class Names(NamedTuple):
     value: str = "value"
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Shown):
     """An immutable set of curves. Make one with a ``from_…`` method or with ``read_curves``.
@@ -126,17 +128,6 @@ class Curves(Shown):
             each outcome its own pair.
         outcome : column name, optional
             Says which of several outcomes each row measures.
-        where : mapping, optional
-            Keeps the rows that have these values, as in ``{"PARAMCD": "SYSBP", "MDV": 0}``. A list allows several
-            values, and None stands for a blank.
-        time_labels : mapping, optional
-            The times of visits that have names, as in ``{"Screening": -14}``. None leaves a visit out.
-        origin : {"first"}, optional
-            Counts time from each curve's first observation. Dates become durations.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------
@@ -222,12 +213,6 @@ class Curves(Shown):
             Unique ids. By default the index of a Series, the keys of a mapping, or 0, 1, 2, ….
         error : sequence, Series or mapping of arrays, optional
             Known standard errors, laid out like ``values``.
-        limits : pair of numbers, optional
-            The limits of detection. Values at or past one are censored there. Either may be None.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------
@@ -270,12 +255,6 @@ class Curves(Shown):
             The column labels by default.
         ids : array_like, shape (n_curves,), optional
             Unique ids. By default the row labels, or 0, 1, 2, ….
-        limits : pair of numbers, optional
-            The limits of detection. Values at or past one are censored there. Either may be None.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------
@@ -321,12 +300,6 @@ class Curves(Shown):
             With a datetime index.
         period : str
             ``"D"`` for days, ``"W"`` for weeks from Monday, or a week's end such as ``"W-SAT"``.
-        limits : pair of numbers, optional
-            The limits of detection. Values at or past one are censored there. Either may be None.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------
@@ -378,10 +351,6 @@ class Curves(Shown):
         table : DataFrame, named Series or mapping
             Indexed by id; or a mapping of names to one value for each curve, in order. A Polars frame is matched by its
             column of ids if it has one, and otherwise in order.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------
@@ -451,10 +420,6 @@ class Curves(Shown):
     def drop_duplicates(self) -> Curves:
         """A copy without the rows that repeat another's id, time and value. Replicates that differ stay.
 
-        Returns
-        -------
-        Curves
-
         Examples
         --------
         >>> brt.Curves.from_lists([[0, 0, 1, 1]], [[5.1, 5.1, 4.8, 4.9]]).drop_duplicates().values
@@ -469,10 +434,6 @@ class Curves(Shown):
         ----------
         which : id, sequence of ids, or Boolean mask
             A mask has an entry for each curve. A Series, such as a column of the outlier table, is matched by id.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------
@@ -508,10 +469,6 @@ class Curves(Shown):
         ----------
         which : name, or list of names
             One name gives curves of a single outcome.
-
-        Returns
-        -------
-        Curves
 
         Examples
         --------

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice, check_count
@@ -28,6 +29,7 @@ _UNKNOWN_LIMITS = (-1e300, 1e300)  # where a cell such as BLQ stands until its o
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119
 
 
+@documented()
 def read_curves(
     path: str | PathLike[str],
     id: str | Sequence[str] | None = None,
@@ -110,17 +112,6 @@ def read_curves(
         outcome its own pair.
     outcome : str, optional
         In a long table, the column that says which outcome each row measures.
-    where : mapping, optional
-        Keeps the rows that have these values, as in ``{"PARAMCD": "SYSBP", "MDV": 0}``. A list allows several
-        values, and None stands for a blank.
-    time_labels : mapping, optional
-        The times of visits that have names, as in ``{"Screening": -14}``. None leaves a visit out.
-    origin : {"first"}, optional
-        Counts time from each curve's first observation. Dates become durations.
-
-    Returns
-    -------
-    Curves
 
     Examples
     --------

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -62,5 +61,5 @@ def _choosing(found: Search, d: int, options: Options) -> Search:
         cut = strongest(best.parameters, d, problem.statistics.gram)
         start = best._replace(parameters=cut, smoothing=best.smoothing[: d + 1], prior=None)
         df = degrees_of_freedom(problem, make_objective(problem, options), start)
-        found = found.replacing(replace(found.best, solution=start, df=df))
+        found = found.replacing(Stage(problem, start, df))
     return found._replace(chosen=d, at_cap=found.at_cap and d == found.chosen)

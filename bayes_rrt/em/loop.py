@@ -6,6 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..core.parameters import turned_toward
 from ..observation.problem import Problem
 from .solver import Objective, Solution, solve
 
@@ -22,7 +25,7 @@ def follow(
     problem: Problem, objective: Objective, solution: Solution, climb: Climbing = _resume
 ) -> tuple[Problem, Solution]:
     """Renew the working observations and ``climb`` with them held, until that gains no more. Exact values need none."""
-    n_iter, gain = 0, 0.1
+    n_iter, gain, damping, last_step = 0, 0.1, 1.0, np.zeros(len(solution.parameters.flat()))
     while (renewed := problem.at(start := solution.parameters, anchored=True)) is not problem:
         problem, held = renewed, objective.on(renewed.statistics).roughly(gain / 100)
         solution = climb(held, solution)
@@ -31,6 +34,11 @@ def follow(
         n_iter, settled = n_iter + solution.n_iter, gain < max(objective.tol, _FINEST)
         if settled or n_iter >= objective.max_iter:
             return problem, solution._replace(converged=solution.converged and settled, n_iter=n_iter)
+        # Working observations hold only near their parameters. If the climbs swing to and fro, we go part of the way.
+        step = turned_toward(solution.parameters, start, objective.penalty.gram).flat() - start.flat()
+        damping, last_step = damping / (2 if step @ last_step < -0.5 * last_step @ last_step else 1), step
+        if damping < 1:
+            solution = solution._replace(parameters=start.at(start.flat() + damping * step))
     return problem, solution
 
 

@@ -57,6 +57,7 @@ class Errors(NamedTuple):
     def gain_over(self, before: Errors) -> float:
         """The share of the error that is gone."""
         level = ((before.by_curve + self.by_curve) / 2).clip(1e-300)
-        weights = self.sizes * np.minimum(1.0, _WILD * np.median(level[self.sizes > 0]) / level)
+        most = _WILD * np.median(level[self.sizes > 0])
+        weights = self.sizes * most / np.maximum(level, most)
         gain = self.sizes.sum() * weights @ (before.by_curve - self.by_curve) / (weights @ level)
         return float((gain + self.log_score - before.log_score) / (self.sizes.sum() + self.n_scored))

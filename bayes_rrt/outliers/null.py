@@ -49,7 +49,7 @@ class Null(NamedTuple):
     centre: float  # the median of log_ratio
     excess: float  # τ², by which its variance exceeds that under χ²
     error: float = 0.0  # about the standard error of that, were it 0
-    visible: float = 1.0  # the share of the upper tail that censoring does not hide
+    visible: float = 1.0  # the share of the upper tail that is not hidden in curves that tell too little
 
     def z(self, values: Array, degrees: Array) -> Array:
         """Standard Normal for typical curves."""
@@ -64,26 +64,29 @@ def allowing_for_few(z: Array, n_curves: float) -> Array:
 
 
 def fit_null(
-    values: Array, degrees: Array, included: Array, most_excess: float = WIDEST, censored: bool = False
+    values: Array, degrees: Array, included: Array, most_excess: float = WIDEST, partial: float = 0.0
 ) -> Null | None:
-    """From the ``included`` curves, once the gross ones are screened out. None if hardly any take this test."""
+    """From the ``included`` curves, once the gross ones are screened out. None if hardly any take this test.
+
+    ``partial`` is the share of curves with rows that tell less than an exact value.
+    """
     taken = np.flatnonzero(included & (degrees > 0))
     if len(taken) < _LEAST_CURVES:
         return None
     chosen = taken[stratified(PART, values[taken] / degrees[taken])]
     logs, variance = log_ratio(values[chosen], degrees[chosen]), _log_variance(degrees[chosen])
-    rough = _matched(logs, variance, _mad, most_excess, censored)
+    rough = _matched(logs, variance, _mad, most_excess, partial)
     z = _normal_scores(logs - rough.centre, variance, rough.excess)
     ordinary = z <= max(_SCREEN, np.quantile(z, 1 - RARE))
-    null = _matched(logs[ordinary], variance[ordinary], _upper_slope, most_excess, censored)
-    if censored:  # that thins the tail, since some curves cannot show how far out they are, but does not shorten it
-        beyond = np.count_nonzero(_normal_scores(logs - null.centre, variance, null.excess) > special.ndtri(_UPPER))
-        null = null._replace(visible=min((beyond + _LEAST_CURVES) / ((1 - _UPPER) * len(logs) + _LEAST_CURVES), 1.0))
-    return null._replace(error=median(variance) / math.sqrt(_EFFICIENCY * len(logs)))
+    null = _matched(logs[ordinary], variance[ordinary], _upper_slope, most_excess, partial)
+    # Such curves may be unable to show how far out they are. That thins the tail, but does not shorten it.
+    beyond = np.count_nonzero(_normal_scores(logs - null.centre, variance, null.excess) > special.ndtri(_UPPER))
+    visible = np.clip((beyond + _LEAST_CURVES) / ((1 - _UPPER) * len(logs) + _LEAST_CURVES), 1 - partial, 1.0)
+    return null._replace(visible=float(visible), error=median(variance) / math.sqrt(_EFFICIENCY * len(logs)))
 
 
 def _matched(
-    logs: Array, variance: Array, spread: Callable[[Array], float], most_excess: float, censored: bool
+    logs: Array, variance: Array, spread: Callable[[Array], float], most_excess: float, partial: float
 ) -> Null:
     """The null under which z has median 0 and ``spread`` 1, as nearly as the bounds on the excess allow."""
     centre, least = median(logs), float(variance.min())
@@ -91,7 +94,7 @@ def _matched(
     def log_spread(log_total: float) -> float:
         return math.log(max(spread(_normal_scores(logs - centre, variance, math.exp(log_total) - least)), 1e-9))
 
-    narrowest = 1.0 if censored else min(max(_NARROWEST, FEW_CURVES / len(logs)), 1.0)
+    narrowest = min(max(_NARROWEST, FEW_CURVES / len(logs)) + 2 * partial, 1.0)
     low, high = math.log(narrowest * least), math.log(least + most_excess)
     if log_spread(low) <= 0:
         return Null(centre, math.exp(low) - least)

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._support import Array, linalg
+from .._support import Array
 from ..core.latents import latent_draws, latents
-from ..core.parameters import Draws, Parameters
+from ..core.parameters import Draws, Parameters, turned_toward
 from ..core.statistics import Statistics
 from ..kernels.mixture import JOINT, NOISE, SCORE, Tails
 from .distances import Distances
@@ -51,13 +51,10 @@ def _by_draw(reference: FittedReference, training: Statistics, draws: Draws) -> 
         logs = log_ratio(*distances)
         return np.array([np.median(row[used]) if used.any() else 0.0 for row, used in zip(logs, taken, strict=True)])
 
-    central, loadings = medians(reference.measure(training)), reference.parameters.coefficients[:, 1:]
+    central = medians(reference.measure(training))
     for index in range(draws.size):
-        drawn = draws.one(index)
-        turned = drawn.coefficients.copy()
-        if loadings.size:  # the scatter belongs to the centre's axes, and nearly tied ones turn from draw to draw
-            turned[:, 1:] = turned[:, 1:] @ linalg.polar(turned[:, 1:].T @ reference.gram @ loadings)[0]
-        moved = reference._replace(parameters=drawn._replace(coefficients=turned))
+        # The scatter belongs to the centre's axes, and nearly tied ones turn from draw to draw.
+        moved = reference._replace(parameters=turned_toward(draws.one(index), reference.parameters, reference.gram))
         yield moved, np.exp(medians(moved.measure(training)) - central)
 
 

@@ -88,16 +88,16 @@ class Nulls(NamedTuple):
     by_test: tuple[Null, ...]
 
     @classmethod
-    def fit(cls, distances: Distances, included: Array) -> Nulls:
+    def fit(cls, distances: Distances, statistics: Statistics) -> Nulls:
         """Heavy tails show in a curve's residuals too, so scores that spread much further than those are outliers.
 
         A test that hardly any curve takes borrows another's null, since the weights are the same.
         """
-        *within, outside = zip(*distances, strict=True)
-        censored = bool(np.any(outside[1] % 1))  # nothing else leaves a fraction of a degree
-        residuals = fit_null(*outside, included, WIDEST, censored)
+        (*within, outside), included = zip(*distances, strict=True), statistics.included
+        partial = float(np.mean(statistics.sizes[included] % 1 > 0))  # such rows count as fractions
+        residuals = fit_null(*outside, included, WIDEST, partial)
         most_excess = WIDEST if residuals is None else _SLACK * max(residuals.excess, 0.0) + residuals.error
-        found = [*(fit_null(*test, included, most_excess, censored) for test in within), residuals]
+        found = [*(fit_null(*test, included, most_excess, partial) for test in within), residuals]
         borrowed = found[SCORES] or residuals or Null(0.0, 0.0)
         return cls(tuple(null or borrowed for null in found))
 
@@ -122,7 +122,7 @@ class FittedReference(NamedTuple):
         sample, gram = included.subsample, space.basis.gram
         differ_in_timing = spread_in_timing(space, sample, parameters) > 0
         unlearned = cls(parameters, typical_scatter(sample, parameters, gram), gram, differ_in_timing, Nulls(()))
-        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(sample), sample.included))
+        return unlearned._replace(nulls=Nulls.fit(unlearned.measure(sample), sample))
 
     def measure(self, statistics: Statistics) -> Distances:
         typical = self.scatter.apply(self.parameters)

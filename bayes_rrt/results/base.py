@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import Overview, Shown, listing, plural
+from .._docstrings import documented
 from .._support import Array, pd
 from ..checks.design import rare_outcomes
 from ..checks.finding import merged
@@ -50,6 +51,7 @@ def _cosines(left: Array, right: Array) -> Array:
     return (left @ right.T).clip(-1, 1)
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Estimates, Shown):
     def within_domain(self, curves: Curves) -> Curves:
@@ -98,8 +100,6 @@ class Result(Estimates, Shown):
 
         Parameters
         ----------
-        s : array_like
-            Times within the domain, for the rows.
         t : array_like
             Those for the columns.
         outcomes : pair, optional
@@ -138,11 +138,6 @@ class Result(Estimates, Shown):
 
         With covariates, that is the mean at its own.
 
-        Parameters
-        ----------
-        curves : Curves, optional
-            New curves, which are scored without a refit. The training curves by default.
-
         Returns
         -------
         DataFrame, shape (n_curves, n_components)
@@ -166,10 +161,6 @@ class Result(Estimates, Shown):
 
         Parameters
         ----------
-        curves : Curves, optional
-            New curves, which are scored without a refit. The training curves by default.
-        fdr : float
-            The false-discovery rate at which to flag.
         reference : {"auto", "normal", "fitted"}
             What the p-values take typical curves to be like. ``"fitted"``: as the training curves show. ``"normal"``:
             Normal. ``"auto"``: the first, but the second with under 10 curves.
@@ -207,13 +198,6 @@ class Result(Estimates, Shown):
     def point_outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
         """A row for each observation, most outlying first.
 
-        Parameters
-        ----------
-        curves : Curves, optional
-            New curves, which are scored without a refit. The training curves by default.
-        fdr : float
-            The false-discovery rate at which to flag.
-
         Returns
         -------
         DataFrame
@@ -249,20 +233,14 @@ class Result(Estimates, Shown):
 
         Parameters
         ----------
-        curves : Curves, optional
-            New curves, which are scored without a refit. The training curves by default.
         times : array_like or DataFrame, optional
             Times within the domain, for all the curves. Each curve's own by default. A table gives other times for each
             curve: its columns are ``id``, ``time`` and perhaps ``outcome``, or are named as those of the curves were.
-        level : float
-            The coverage, between 0 and 1.
         derivative : int
             1 gives each curve's own velocity, in the values' unit for each unit of time.
         noise : bool
             Whether the interval is for a new observation, or for the noise-free trajectory. With known errors, a new
             observation has the error of the point itself or, at ``times``, the median of its curve's.
-        scale : {"data", "model"}
-            With a transform: in the data's units, or on the transformed scale.
         outcome : optional
             One of several outcomes. All of them by default, and at ``times`` also for curves that lack one.
 
@@ -300,13 +278,6 @@ class Result(Estimates, Shown):
 
     def residuals(self, curves: Curves | None = None, *, scale: str = "data") -> pd.DataFrame:
         """What each curve's trajectory leaves over.
-
-        Parameters
-        ----------
-        curves : Curves, optional
-            New curves, which are scored without a refit. The training curves by default.
-        scale : {"data", "model"}
-            With a transform: in the data's units, or on the transformed scale.
 
         Returns
         -------
@@ -358,8 +329,6 @@ class Result(Estimates, Shown):
 
         Parameters
         ----------
-        fdr : float
-            The false-discovery rate at which to flag.
         reference : {"auto", "normal", "fitted"}
             As for :meth:`outliers`.
 

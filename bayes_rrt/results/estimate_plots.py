@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._docstrings import documented
 from .._support import Array
 from ..errors import DataError
 from ..observation.margins import Margin
@@ -26,11 +27,12 @@ from ..plots.canvas import (
     shade,
     time_canvas,
 )
-from .panels import for_each_outcome
+from .panels import PANELS, for_each_outcome
 
 GRID = 201
 
 
+@documented(PANELS)
 class EstimatePlots:
     """An instance draws one outcome, and :meth:`_of` gives that for another."""
 
@@ -61,23 +63,6 @@ class EstimatePlots:
     ) -> Axes:
         """The mean, or a derivative of it, with its band.
 
-        Parameters
-        ----------
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
         Examples
         --------
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
@@ -105,18 +90,6 @@ class EstimatePlots:
         ----------
         covariate : str, optional
             The formula's first by default.
-        level : float
-            The coverage, between 0 and 1.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -159,22 +132,6 @@ class EstimatePlots:
         ----------
         term : str, optional
             As in the formula. The first by default.
-        contrast : pair, optional
-            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -216,18 +173,6 @@ class EstimatePlots:
         ----------
         k : int or sequence of int, optional
             Which, counting from 0. The first three by default.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -252,18 +197,8 @@ class EstimatePlots:
 
         Parameters
         ----------
-        k : int
-            The component, counting from 0.
         sd : float
             The multiple, in standard deviations of the scores.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -285,15 +220,6 @@ class EstimatePlots:
     def shares(self, *, ax: Axes | None = None) -> Axes:
         """Each component's share of the variance, divided among the outcomes.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
         Examples
         --------
         >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
@@ -307,15 +233,6 @@ class EstimatePlots:
     def selection(self, *, ax: Axes | None = None) -> Axes:
         """The criteria for each number of components tried.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
         Examples
         --------
         >>> ax = brt.ReducedRankT().fit(brt.datasets.elnino()).plot.selection()
@@ -327,17 +244,6 @@ class EstimatePlots:
     @for_each_outcome
     def design(self, *, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """When each curve was observed, and where the knots are.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -371,16 +277,6 @@ class EstimatePlots:
             A component, counting from 0. The means by default.
         labels : pair of str, optional
             For the legend.
-        level : float
-            The coverage, between 0 and 1.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array, frozen, pd
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
@@ -35,6 +36,7 @@ from .variances import corrections, interval, scatter, share_errors
 SCALES = ("data", "model")
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
     _problem: Problem
@@ -130,13 +132,6 @@ class Estimates:
     def noise_sd(self, t: Any, *, outcome: Any = None) -> Array:
         """The noise's standard deviation in typical curves, beyond any known errors.
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        outcome : optional
-            Which outcome, if there are several.
-
         Returns
         -------
         ndarray, shape (n_times,)
@@ -194,19 +189,6 @@ class Estimates:
     ) -> Array:
         """The typical curve. With a transform it is a median curve.
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        covariates : mapping, optional
-            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
-        scale : {"data", "model"}
-            With a transform: in the data's units, or on the transformed scale.
-        outcome : optional
-            Which outcome, if there are several.
-
         Returns
         -------
         ndarray, shape (n_times,)
@@ -227,19 +209,6 @@ class Estimates:
         """Draws of :meth:`mean`. Every call uses the same ones, so any difference, ratio or peak gets an interval.
 
         A posterior gives its own draws. A fit gives one chain, from a t distribution with the covariance of its bands.
-
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        covariates : mapping, optional
-            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        scale : {"data", "model"}
-            With a transform: in the data's units, or on the transformed scale.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -280,18 +249,8 @@ class Estimates:
 
         Parameters
         ----------
-        term : str
-            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        contrast : pair, optional
-            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
         covariates : mapping, optional
             With ``contrast``, where to hold the others. Those not named are averaged over the training curves.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -329,22 +288,14 @@ class Estimates:
 
         Parameters
         ----------
-        term : str
-            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
         kind : {"average", "area", "change"}
             The effect's average over the stretch, its integral, or its value at the end less that at the start.
         over : pair of times, optional
             The stretch (a, b). The domain by default. The average over (a, a) is the effect at that time.
-        level : float
-            The coverage, between 0 and 1.
-        contrast : pair, optional
-            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
         covariates : mapping, optional
             With ``contrast``, where to hold the others. Those not named are averaged over the training curves.
         scale : {"model", "data"}
             With a transform: on the transformed scale, or as the difference of two typical curves in the data's units.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -386,15 +337,6 @@ class Estimates:
     def components(self, t: Any, derivative: int = 0, *, outcome: Any = None) -> Array:
         """The main ways that curves vary, orthonormal over the domain.
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        outcome : optional
-            Which outcome, if there are several.
-
         Returns
         -------
         ndarray, shape (n_times, n_components)
@@ -417,12 +359,8 @@ class Estimates:
 
         Parameters
         ----------
-        s : array_like
-            Times within the domain, for the rows.
         t : array_like
             Those for the columns.
-        outcome : optional
-            Which outcome, if there are several.
         outcomes : pair, optional
             In its place: the outcome at ``s``, and the one at ``t``.
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array, frozen, pd
 from ..checks.finding import Findings
 from ..core.latents import latents
@@ -34,6 +35,7 @@ from .base import Result
 from .prediction import EstimationVariance, Interval, differenced_variance, exact_variance, plug_in_interval
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     """A point estimate, from :meth:`ReducedRankT.fit` or :func:`load`.
@@ -126,29 +128,9 @@ class Fit(Result):
 
         Parameters
         ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        covariates : mapping, optional
-            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
         method : {"sandwich", "bootstrap", "paper"}
             The bootstrap refits to resamples of whole curves. ``"paper"`` uses the formulas after Theorem 2 as they
             stand.
-        n_bootstrap : int
-            The number of resamples.
-        seed : int
-            Of the resamples.
-        n_jobs : int, optional
-            joblib's workers, or -1 for all cores. The result does not depend on it.
-        scale : {"data", "model"}
-            With a transform: in the data's units, or on the transformed scale.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -190,33 +172,6 @@ class Fit(Result):
         outcome: Any = None,
     ) -> pd.DataFrame:
         """A confidence band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
-
-        Parameters
-        ----------
-        term : str
-            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        contrast : pair, optional
-            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
-        covariates : mapping, optional
-            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
-        method : {"sandwich", "bootstrap"}
-            The bootstrap refits to resamples of whole curves.
-        n_bootstrap : int
-            The number of resamples.
-        seed : int
-            Of the resamples.
-        n_jobs : int, optional
-            joblib's workers, or -1 for all cores. The result does not depend on it.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -309,29 +264,6 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """A confidence band for a component. It warns if the eigenvalue is nearly tied with a neighbour's.
 
-        Parameters
-        ----------
-        k : int
-            The component, counting from 0.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        method : {"sandwich", "bootstrap"}
-            The bootstrap refits to resamples of whole curves.
-        n_bootstrap : int
-            The number of resamples.
-        seed : int
-            Of the resamples.
-        n_jobs : int, optional
-            joblib's workers, or -1 for all cores. The result does not depend on it.
-        outcome : optional
-            Which outcome, if there are several.
-
         Returns
         -------
         DataFrame, shape (n_times, 3)
@@ -368,19 +300,6 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """Eigenvalues and σ² with confidence intervals, on two scales.
 
-        Parameters
-        ----------
-        level : float
-            The coverage, between 0 and 1.
-        method : {"sandwich", "bootstrap"}
-            The bootstrap refits to resamples of whole curves.
-        n_bootstrap : int
-            The number of resamples.
-        seed : int
-            Of the resamples.
-        n_jobs : int, optional
-            joblib's workers, or -1 for all cores. The result does not depend on it.
-
         Returns
         -------
         DataFrame
@@ -403,15 +322,6 @@ class Fit(Result):
         """Each curve's influence function on the mean.
 
         Adding a curve to n others moves the mean by about its row over n.
-
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        curves : Curves, optional
-            New curves, which are scored without a refit. The training curves by default.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------

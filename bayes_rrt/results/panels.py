@@ -14,6 +14,8 @@ import numpy as np
 from .._support import Array
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
 
+PANELS = """outcome : optional
+    One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes."""
 F = TypeVar("F", bound=Callable[..., Any])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._docstrings import documented
 from .._support import Array, pd
 from ..checks.residuals import Scatter, quantile_groups, scatter
 from ..data.curves import Curves, keep_rows, outcome_codes
@@ -18,9 +19,10 @@ from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
 from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
 from .estimate_plots import GRID, EstimatePlots, band_name
-from .panels import for_each_outcome, keep_one_legend, new_panels
+from .panels import PANELS, for_each_outcome, keep_one_legend, new_panels
 
 
+@documented(PANELS)
 class Plots(EstimatePlots):
     """The figures of a result, from ``result.plot``. Stretches of time that few curves reach are tinted.
 
@@ -36,21 +38,6 @@ class Plots(EstimatePlots):
     @for_each_outcome
     def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """All curves and the mean, with outlying curves picked out and outlying points crossed.
-
-        Parameters
-        ----------
-        label : int
-            How many of the outliers to name.
-        fdr : float
-            The false-discovery rate at which to flag.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -81,16 +68,6 @@ class Plots(EstimatePlots):
             The curve's id.
         curves : Curves, optional
             Where to find it. The training curves by default.
-        level : float
-            The coverage, between 0 and 1.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -138,21 +115,6 @@ class Plots(EstimatePlots):
     def residuals(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """Each curve less its predicted trajectory.
 
-        Parameters
-        ----------
-        label : int
-            How many of the outliers to name.
-        fdr : float
-            The false-discovery rate at which to flag.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
         Examples
         --------
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
@@ -169,19 +131,6 @@ class Plots(EstimatePlots):
 
     def weights(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
         """The curves' weights in rising order, with 95% intervals for a posterior.
-
-        Parameters
-        ----------
-        label : int
-            How many of the outliers to name.
-        fdr : float
-            The false-discovery rate at which to flag.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -210,19 +159,6 @@ class Plots(EstimatePlots):
         """How far each curve lies out within the components and outside them, with the boundary of the flags.
 
         Both are Normal scores. A curve too short to have residuals stands at −3.
-
-        Parameters
-        ----------
-        label : int
-            How many of the outliers to name.
-        fdr : float
-            The false-discovery rate at which to flag.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -256,16 +192,6 @@ class Plots(EstimatePlots):
             The component along the x axis.
         y : int, optional
             That along the y axis. The next by default.
-        label : int
-            How many of the outliers to name.
-        fdr : float
-            The false-discovery rate at which to flag.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -295,14 +221,6 @@ class Plots(EstimatePlots):
             How many replicates.
         weights : {"fitted", "new"}
             As for :meth:`bayes_rrt.Posterior.predictive`.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. New axes by default.
-        outcome : optional
-            One of several outcomes. By default each has a panel; ``ax`` and the result are then arrays of axes.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
 
         Examples
         --------
@@ -319,10 +237,6 @@ class Plots(EstimatePlots):
 
     def overview(self) -> Figure:
         """Curves, mean, components and distances in one figure. Several outcomes have a row each.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
 
         Examples
         --------
@@ -342,10 +256,6 @@ class Plots(EstimatePlots):
 
     def diagnostics(self) -> Figure:
         """The residuals of typical curves: by time, by level, against their neighbours, and as a Q–Q plot.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
 
         Examples
         --------

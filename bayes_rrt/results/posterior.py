@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array, pd
 from ..bayes.diagnostics import Diagnostics, count_divergences, diagnose
 from ..bayes.draws import Sample
@@ -38,6 +39,7 @@ _PRIOR_DRAWS = 1000
 _LOO_DRAWS = 30  # with fewer, there is no tail to smooth
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
     """Posterior draws, from ``ReducedRankT.sample`` or ``ReducedRankT.posterior``.
@@ -163,23 +165,6 @@ class Posterior(Result):
     ) -> pd.DataFrame:
         """A credible band for :meth:`mean`.
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        covariates : mapping, optional
-            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
-        scale : {"data", "model"}
-            With a transform: in the data's units, or on the transformed scale.
-        outcome : optional
-            Which outcome, if there are several.
-
         Returns
         -------
         DataFrame, shape (n_times, 3)
@@ -209,25 +194,6 @@ class Posterior(Result):
         outcome: Any = None,
     ) -> pd.DataFrame:
         """A credible band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
-
-        Parameters
-        ----------
-        term : str
-            As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        contrast : pair, optional
-            Two of the term's levels or values (a, b), for the mean at a less the mean at b.
-        covariates : mapping, optional
-            Values of covariates, such as ``{"sex": "female"}``. Those not named are averaged over the training curves.
-        outcome : optional
-            Which outcome, if there are several.
 
         Returns
         -------
@@ -259,21 +225,6 @@ class Posterior(Result):
     ) -> pd.DataFrame:
         """A credible band for a component.
 
-        Parameters
-        ----------
-        k : int
-            The component, counting from 0.
-        t : array_like, shape (n_times,)
-            Times within the domain, of the same kind as the curves'.
-        level : float
-            The coverage, between 0 and 1.
-        simultaneous : bool
-            Whether the band holds at all times of the domain at once, or at each time alone.
-        derivative : int
-            0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
-        outcome : optional
-            Which outcome, if there are several.
-
         Returns
         -------
         DataFrame, shape (n_times, 3)
@@ -292,11 +243,6 @@ class Posterior(Result):
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
         """Eigenvalues and σ² with credible intervals, on two scales.
-
-        Parameters
-        ----------
-        level : float
-            The coverage, between 0 and 1.
 
         Returns
         -------

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, linalg
+from .._support import Array
 from ..core.basis import Basis
 from ..core.likelihood import expectation
-from ..core.parameters import Draws, Parameters, aligned, principal_axes
+from ..core.parameters import Draws, Parameters, aligned, principal_axes, turned_toward
 from ..core.penalty import make_penalty
-from ..core.settings import Settings, is_automatic, learns_smoothing, tails_of, working_nu
+from ..core.settings import Settings, is_automatic, learns_smoothing, tails_of, values_of, working_nu
 from ..data.curves import id_of_row
 from ..em.adaptation import adapts
 from ..em.choices import after_pilots, choose
@@ -87,12 +87,9 @@ class Estimate:
 def _climbed(objective: Objective, start: Parameters) -> Parameters:
     """To the maximum, with the loadings turned to lie as near to those of ``start`` as they can."""
     try:
-        found = solve(objective.roughly(1e-8).nearby(), start).parameters
+        return turned_toward(solve(objective.roughly(1e-8).nearby(), start).parameters, start, objective.penalty.gram)
     except Collapse:  # on rounded values, the prior may be all that holds σ² up
         return start
-    loadings = found.coefficients[:, 1:]
-    loadings[:] = loadings @ linalg.polar(loadings.T @ objective.penalty.gram @ start.coefficients[:, 1:])[0]
-    return found
 
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
@@ -116,6 +113,11 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     trimming: Trimming | NoTrimming = NoTrimming()
     if reweight:
         found, trimming = _reweighted(found.best, settings, options)
+    elif _depends_on_its_path(settings):
+        stages = {
+            d: choose(problem.with_settings(n_components=d), options).best for d in found.stages if d != found.chosen
+        }
+        found = found._replace(stages=found.stages | stages)
     found = finish(found, options, held=reweight)
     best, correction = _unshrunk(found.best, options)
     found, solution = found.replacing(best), best.solution
@@ -126,6 +128,12 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     problem = replace(best.problem, settings=settings, statistics=replace(best.problem.statistics, counts=included))
     _warn_of_doubts(problem, found, result)
     return for_result(problem, parameters), result
+
+
+def _depends_on_its_path(settings: Settings) -> bool:
+    """Whether a row of the selection must start afresh to equal the fit at its d, as with given knots it does."""
+    given = not {"auto"} & {*values_of(settings.knots), *values_of(settings.transform)} and not is_automatic(settings)
+    return given and (settings.robust_points or "varying" in values_of(settings.noise))
 
 
 def _robust_search(problem: Problem, options: Options) -> Search:
@@ -192,8 +200,8 @@ def _selection(found: Search) -> dict[str, Array]:
             "converged": solution.converged,
         }
         rows.append(row if stage.errors is None else row | {"prediction_error": stage.errors.overall * space.scale})
-    columns = [name for name in rows[0] if name != "cv" or found.problem.settings.n_components == "cv"]
-    return {name: np.array([row[name] for row in rows]) for name in columns}
+    columns = [name for name in max(rows, key=len) if name != "cv" or found.problem.settings.n_components == "cv"]
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in columns}
 
 
 def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:

@@ -41,4 +41,4 @@ def held_out_nulls(
 
     for fold, other in zip(folds, over_folds([refit] * _FOLDS, nearby, folds, n_jobs=1), strict=True):
         distances.values[:, fold], distances.degrees[:, fold] = other.measure(statistics.subset(fold))
-    return Nulls.fit(distances, statistics.included)
+    return Nulls.fit(distances, statistics)

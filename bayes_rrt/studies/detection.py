@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array, pd
 from ..data.curves import Curves
 from ..model import ReducedRankT
@@ -27,16 +28,12 @@ DESIGNS: dict[str, dict[str, Any]] = {
 _VARIATION_REPLICATES = 5
 
 
+@documented()
 def detection(study: Study | None = None) -> pd.DataFrame:
     """Matthews correlation, and percent of planted and of clean curves flagged, by default fits; 30 replicates.
 
     The standard design has 200 curves of 100 points, a tenth of them outliers. The others change one thing, and
     all but the thinned one stop at 5 replicates. The model "all" is the average over the nine.
-
-    Parameters
-    ----------
-    study : Study, optional
-        How many replicates, and how to run them.
 
     Returns
     -------

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import pd
 from ..errors import DataError
 from .paper import PAPER_MODEL
@@ -13,15 +14,11 @@ from .runner import GRID, Row, Study, component_error, covered, mean_error, run,
 from .simulation import simulate
 
 
+@documented()
 def map_vs_bayes(study: Study | None = None) -> pd.DataFrame:
     """Errors, and coverage and width of pointwise 95% bands, of both paths at ν = 1; 100 replicates.
 
     Cells cross 25 or 100 curves, 4 or 20 points a curve, and no or 10% symmetric exogenous outliers.
-
-    Parameters
-    ----------
-    study : Study, optional
-        How many replicates, and how to run them.
 
     Returns
     -------

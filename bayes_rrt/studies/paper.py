@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from .._docstrings import documented
 from .._support import pd
 from ..model import ReducedRankT
 from .runner import Row, Study, component_error, mean_error, run
@@ -40,13 +41,9 @@ _PRINTED_2 = {
 }
 
 
+@documented()
 def table1(study: Study | None = None) -> pd.DataFrame:
     """Root mean squared errors of μ from mean-only fits and of φ₁ from one-component fits; 500 replicates.
-
-    Parameters
-    ----------
-    study : Study, optional
-        How many replicates, and how to run them.
 
     Returns
     -------
@@ -76,15 +73,11 @@ def _table1(seed: list[int]) -> list[Row]:
     return rows
 
 
+@documented()
 def table2(study: Study | None = None) -> pd.DataFrame:
     """Percent of samples in which AIC and BIC choose 2 or 3 of up to 4 components; 300 replicates.
 
     The row "BIC reweighted" is not in the paper.
-
-    Parameters
-    ----------
-    study : Study, optional
-        How many replicates, and how to run them.
 
     Returns
     -------

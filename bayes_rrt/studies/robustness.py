@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from .._docstrings import documented
 from .._support import pd
 from ..results.fit import Fit
 from .paper import CONTAMINATED, PAPER_MODEL
@@ -30,6 +31,7 @@ _CELLS: dict[tuple[str, str], dict[str, Any]] = {
 }
 
 
+@documented()
 def robustness(study: Study | None = None) -> pd.DataFrame:
     """Errors of μ and φ₁, and the percent of planted and of clean curves with p < 0.01; 500 replicates.
 
@@ -38,11 +40,6 @@ def robustness(study: Study | None = None) -> pd.DataFrame:
 
     P-values are each fit's own, ``reference="normal"``, since the default would judge every fit by a reweighted one.
     The reweighted fit has the default.
-
-    Parameters
-    ----------
-    study : Study, optional
-        How many replicates, and how to run them.
 
     Returns
     -------

@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 import bayes_rrt as brt
 from bayes_rrt import _progress
 from bayes_rrt.core.likelihood import Moments, mean_information
+from bayes_rrt.em.finishing import finish
 from bayes_rrt.em.preparation import prepare
-from bayes_rrt.em.sequence import Options, Search, finish, make_objective, search
+from bayes_rrt.em.sequence import Search, search
 from bayes_rrt.em.solver import Scaling, solve
+from bayes_rrt.em.stage import Options
 from bayes_rrt.observation.residuals import held_out_errors, residuals
 from tests import dense
 from tests.helpers import GRID, as_lists, differences, rms, with_values
@@ -190,15 +192,15 @@ def test_a_few_dozen_points_get_a_fit():
 
 def test_a_chosen_component_that_dwindles_in_the_last_climb_is_dropped():
     problem = prepare(DEFAULT, brt.simulate(seed=0).curves)
-    objective = make_objective(problem, Options())
-    *stages, two = search(replace(problem, settings=DEFAULT.replace(n_components=2)), objective, Options()).stages
+    two = search(problem.with_settings(n_components=2), Options()).best
     parameters, smoothing = two.solution.parameters, two.solution.smoothing
     idle = parameters._replace(coefficients=np.pad(parameters.coefficients, ((0, 0), (0, 1)), constant_values=1e-30))
-    three = two._replace(solution=two.solution._replace(parameters=idle, smoothing=np.append(smoothing, smoothing[-1])))
-    rough = Search([*stages, two, three], chosen=3, at_cap=True)
-    cut = finish(problem, objective, rough)
+    solution = two.solution._replace(parameters=idle, smoothing=np.append(smoothing, smoothing[-1]))
+    cut, given = (
+        finish(Search({2: two, 3: two.refitted(own, solution)}, chosen=3, at_cap=True), Options())
+        for own in (problem, problem.with_settings(n_components=3))
+    )
     assert (cut.chosen, cut.best.supported, cut.at_cap) == (2, True, False)
-    given = finish(replace(problem, settings=DEFAULT.replace(n_components=3)), objective, rough)
     assert (given.chosen, given.best.supported) == (3, False)
 
 

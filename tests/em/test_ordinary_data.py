@@ -124,6 +124,7 @@ def test_a_bridged_fit_is_saved_and_sampled(rng, tmp_path):
     ]
     assert_allclose(bands[1]["estimate"], bands[0]["estimate"], atol=0.05)
     assert_allclose(*(band.eval("upper - lower")[24] for band in bands), rtol=0.2)
+    assert_allclose(*(band.eval("upper - lower") for band in bands), rtol=0.35)
 
 
 @has_gap

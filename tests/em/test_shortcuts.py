@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
-from bayes_rrt.em import adaptation
+from bayes_rrt.em import adaptation, choices
 from bayes_rrt.em.preparation import prepare
-from bayes_rrt.em.sequence import Options, make_objective, search
-from bayes_rrt.robust import estimate
+from bayes_rrt.em.sequence import search
+from bayes_rrt.em.stage import Options
 from tests.helpers import rms
 
 DEFAULT = brt.ReducedRankT()
@@ -45,16 +45,16 @@ def test_a_search_that_resumes_on_finer_splines_ends_as_a_new_one_does(monkeypat
     assert resumed.n_components == new.n_components == 3
     assert rms(resumed.mean(T) - new.mean(T)) < 0.01
     assert_allclose(resumed.eigenvalues, new.eigenvalues, rtol=0.02)
-    assert list(resumed.selection.index) == list(new.selection.index)
+    assert_allclose(resumed.selection["bic"], new.selection.loc[2:, "bic"], rtol=0.01)
     assert resumed.selection["bic"].idxmin() == 3
 
 
 def test_a_component_that_no_longer_helps_starts_the_search_over():
     problem = prepare(DEFAULT, brt.simulate(seed=0).curves)
     four = replace(problem, settings=DEFAULT.replace(n_components=4))
-    coarse = adaptation.Adapted(problem, search(four, make_objective(four, Options()), Options()))
+    coarse = search(four, Options())
     finer = prepare(DEFAULT.replace(knots=25, smoothing="auto"), problem.curves)
-    assert adaptation._refined(coarse, finer, Options()).search.chosen == 2
+    assert adaptation._refined(coarse, finer, Options()).chosen == 2
 
 
 @pytest.mark.parametrize("contamination", [None, "exogenous", "endogenous"])
@@ -63,7 +63,7 @@ def test_separate_tails_that_follow_joint_ones_end_as_their_own_search_does(monk
     model, curves = DEFAULT.replace(tails="separate"), brt.simulate(contamination=contamination, seed=0).curves
     bounded, joint = model.fit(curves), DEFAULT.fit(curves)
     assert bounded.selection.index.max() == joint.n_components
-    monkeypatch.setattr(estimate, "has_free_hand", lambda settings: False)
+    monkeypatch.setattr(choices, "has_free_hand", lambda settings: False)
     own = model.fit(curves)
     assert bounded.n_components == own.n_components
     assert rms(bounded.mean(T[5:-5]) - own.mean(T[5:-5])) < 0.01

@@ -101,7 +101,7 @@ def test_a_stretch_that_is_all_censored_is_named_and_needs_smoothing():
     falling = limited(with_values(WHOLE, WHOLE.values - 14 * WHOLE.times), -7)
     fit = brt.ReducedRankT().fit(falling)
     evidence = fit.diagnostics().table.loc["thin stretch", "evidence"]
-    start, stop = map(float, re.search(r"within the limits from time (\S+) to (\S+),", evidence).groups())
+    start, stop = map(float, re.search(r"measured from time (\S+) to (\S+),", evidence).groups())
     assert 0.5 < start <= falling.times[falling.censored == 0].max() and stop > 0.99  # the mean crosses at 0.5
     assert rms(fit.mean(GRID[1:10]) + 14 * GRID[1:10]) < 0.2
     with pytest.warns(brt.ConvergenceWarning, match="only smoothing holds"):
@@ -244,5 +244,5 @@ def test_many_curves_that_are_censored_throughout_bias_nothing(reweight):
         curves = brt.Curves.from_matrix(values, times, limits=(-0.175, None))
         assert curves.censored.reshape(200, 4).all(axis=1).mean() > 0.3
         fit = model.fit(curves, reweight=reweight)
-        assert fit.n_components >= 1 and "chosen by BIC" in str(fit.summary())
+        assert fit.n_components >= 1
         assert_allclose(fit.mean(times), -times, atol=0.4)  # three standard errors

@@ -14,7 +14,6 @@ from scipy import stats
 import bayes_rrt as brt
 from bayes_rrt.bayes.predictive import simulated_values
 from bayes_rrt.core.parameters import Draws
-from bayes_rrt.observation.rows import Rows
 from tests import dense
 from tests.bayes.test_graph import INTERPRETED, evaluate
 from tests.helpers import GRID, differences, with_values
@@ -43,7 +42,7 @@ class Contract:
 
     def test_whitened_rows_give_the_dense_distances(self, fitted, kept, reference):
         problem, parameters = fitted._problem, fitted._parameters
-        rows = Rows.of(kept, problem.space)
+        rows = problem.rows(inliers=True)
         departures, loadings = rows.whitened(parameters.columns, problem.noise.sds(rows, parameters.noise_variance))
         for i, (*_, distance, _) in enumerate(reference.each(kept)):
             r, B = departures[rows.curve == i], loadings[rows.curve == i]

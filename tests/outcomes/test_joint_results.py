@@ -1,6 +1,7 @@
 """Every result and every option, with two outcomes."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
 from bayes_rrt.cli import main
+from bayes_rrt.em.sandwich import symmetric_root
 from bayes_rrt.results.prediction import differenced_variance
 from tests.helpers import drawn_axes, rms
 from tests.outcomes.panels import GIVEN, TIMES, UNITS, as_curves, true_mean
@@ -78,7 +80,7 @@ def test_components_are_orthonormal_on_the_standardised_scales(joint):
 def test_exact_prediction_intervals_match_finite_differences(panel):
     fit = GIVEN.replace(mean="arm").fit(panel)
     by_differences = replace(fit)
-    slowly = differenced_variance(fit._parameters, fit._tails, fit._sandwich.covariance)
+    slowly = partial(differenced_variance, fit._parameters, fit._tails, symmetric_root(fit._sandwich.covariance))
     vars(by_differences)["_predictive"] = (*fit._predictive[:2], slowly)
     for options in ({}, {"times": TIMES, "derivative": 1}):
         exact, slow = (result.predict(**options).eval("upper - lower") for result in (fit, by_differences))
