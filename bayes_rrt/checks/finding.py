@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,13 +48,13 @@ class Findings(Shown):
     """From ``fit.diagnostics()``. ``table`` has a row for each finding, and ``advice`` a sentence or two."""
 
     _found: tuple[Finding, ...] = ()
-    _several_outcomes: bool = False
+    _outcomes: Sequence[Any] = ()  # that a finding may name
 
     @property
     def table(self) -> pd.DataFrame:
         """``evidence`` and ``cure`` by finding. ``serious`` marks those that make the answer wrong."""
         table = pd.DataFrame(list(self._found), columns=list(Finding._fields)).set_index("finding")
-        return table if self._several_outcomes else table.drop(columns="outcome")
+        return table if self._outcomes else table.drop(columns="outcome")
 
     @property
     def advice(self) -> tuple[str, ...]:

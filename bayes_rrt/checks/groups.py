@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..errors import Finding
+from ..observation.imputation import completed
 from ..observation.problem import Problem
 from ..outliers.groups import find_minority
 from ..outliers.null import RARE
@@ -20,7 +21,7 @@ def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding
         apart = ~estimate.trimming.kept[problem.statistics.included]
         consequence = "They are set aside, so this fit describes the rest alone."
     elif problem.statistics.n_included >= 2 * MIN_CURVES:
-        sample = problem.statistics.subsample
+        sample = completed(problem, estimate.parameters).subsample
         apart = find_minority(sample, estimate.parameters, problem.space.basis.gram).beyond_a_valley()[sample.included]
         consequence = "So many are not rare, and outliers() may not flag them."
         cure += " reweight=True fits the larger group, and lists the other as set aside."

@@ -11,13 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
-from ..core.parameters import aligned, strongest
 from ..core.settings import is_automatic
-from ..core.statistics import Statistics
+from ..core.subsample import stratified
 from ..data.faults import faults
 from ..em.dependence import Alone, Dependence
 from ..errors import Finding, FitWarning, warn
-from ..observation.imputation import for_result
 from ..observation.margins import Margin
 from ..observation.problem import Problem
 from ..observation.residuals import residuals
@@ -35,7 +33,6 @@ from .tails import contradicted_nu
 from .values import discrete_values
 
 _MOST_TRIMMED = 10_000  # curves
-_NEGLIGIBLE = 0.01  # a component's signal in the average curve, over the noise in one observation
 
 
 class _Outcome(NamedTuple):
@@ -46,16 +43,11 @@ class _Outcome(NamedTuple):
     estimate: Estimate
 
     @classmethod
-    def of(cls, margin: Margin, whole: Problem, joint: Estimate) -> _Outcome:
-        if margin.problem is whole:
-            return cls(margin, margin.problem, joint)
-        parameters, statistics = margin.parameters(joint.parameters), margin.problem.statistics
-        loadings = parameters.coefficients[:, 1:]  # most belong to other outcomes, and would use up short curves
-        signals = np.linalg.eigvalsh(loadings.T @ statistics.gram @ loadings) / statistics.n_included
-        d = np.count_nonzero(signals > _NEGLIGIBLE * parameters.noise_variance)
-        parameters = aligned(margin.problem.space.basis, strongest(parameters, int(d), statistics.gram))
-        estimate = replace(joint, parameters=parameters, trimming=joint.trimming.of_curves(margin.members))
-        return cls(margin, for_result(margin.problem, parameters), estimate)
+    def of(cls, margin: Margin, joint: Estimate) -> _Outcome:
+        problem, parameters = margin.alone(joint.parameters)
+        return cls(
+            margin, problem, replace(joint, parameters=parameters, trimming=joint.trimming.of_curves(margin.members))
+        )
 
     @property
     def fitted(self) -> Array:
@@ -73,7 +65,7 @@ class Inspection:
 
     @cached_property
     def outcomes(self) -> list[_Outcome]:
-        return [_Outcome.of(margin, self.problem, self.estimate) for margin in self.margins]
+        return [_Outcome.of(margin, self.estimate) for margin in self.margins]
 
     @cached_property
     def thin(self) -> list[list[tuple[float, float]]]:
@@ -102,7 +94,7 @@ class Inspection:
 
     @property
     def report(self) -> Findings:
-        return Findings(self.findings, self.problem.outcomes.several)
+        return Findings(self.findings, self.problem.outcomes.labels)
 
     def warn_of_serious(self) -> None:
         """But for faults in the rows, which were warned of before the fit."""
@@ -114,34 +106,35 @@ class Inspection:
                 warn(finding.advice, FitWarning)
 
     @cached_property
-    def _sample(self) -> Statistics:
-        return self.problem.statistics.at_most(_MOST_TRIMMED)
+    def _chosen(self) -> Array:
+        return stratified(_MOST_TRIMMED, self.problem.statistics.sums_of_squares())
 
     @cached_property
     def _kept(self) -> Array:
-        """Marks the curves that reweighting keeps or, among those of the sample, would keep."""
-        estimate, sample = self.estimate, self._sample
-        if estimate.trimming.first is not None or sample.n_included < MIN_CURVES:
-            return estimate.trimming.included(self.problem.statistics).included
-        return (
-            trim(replace(self.problem, statistics=sample), estimate.parameters, estimate.smoothing).kept
-            & sample.included
-        )
+        """Marks the curves that reweighting keeps or, among the chosen ones, would keep."""
+        estimate, statistics = self.estimate, self.problem.statistics
+        if estimate.trimming.first is not None or statistics.n_included < MIN_CURVES:
+            return estimate.trimming.included(statistics).included
+        kept = trim(self.problem, estimate.parameters, estimate.smoothing, self._chosen).kept
+        return kept & statistics.included[self._chosen]
 
     @cached_property
     def _off_centre(self) -> list[Finding]:
         """The Normal fit to all the curves is their average, which is right however skewed they are."""
         if self.estimate.parameters.nu == math.inf or self.problem.statistics.n_included < MIN_CURVES:
             return []
-        return list(off_centre(self.problem, self.estimate, self._sample, self._kept))
+        return list(off_centre(self.problem, self.estimate, self.problem.statistics.subset(self._chosen), self._kept))
 
     def _of_each(self, check: Callable[[_Outcome], Iterable[Finding]]) -> list[Finding]:
         return [found._replace(outcome=own.margin.outcome.label) for own in self.outcomes for found in check(own)]
 
     def _quick(self) -> list[Finding]:
+        is_robust = self.estimate.judging.parameters.nu < math.inf
+
         def of_outcome(own: _Outcome) -> Iterator[Finding]:
             curves, direct = own.problem.curves, own.problem.direct
             yield from discrete_values(curves.times[direct], curves.values[direct])
+            yield from own.problem.family.findings(curves, is_robust)
             yield from stray_mean(own.problem, own.estimate.parameters)
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]

@@ -88,7 +88,7 @@ def _write_curve_tables(
 def _over_time(result: Fit | Posterior, table_of: Callable[..., pd.DataFrame]) -> pd.DataFrame:
     """Each outcome's table on its own grid, one below another."""
     tables = [table_of(result.grid(outcome=name), outcome=name) for name in result.curves.outcomes]
-    for table, name in zip(tables, result.curves.outcomes if len(tables) > 1 else (), strict=False):
+    for table, name in zip(tables, result._problem.outcomes.labels, strict=False):
         table.insert(0, "outcome", name)
     return pd.concat(tables).rename_axis(result.curves.names.time)
 
@@ -133,9 +133,9 @@ def _write_summaries(result: Fit | Posterior, over: Any, folder: Path) -> None:
 
 
 def _write_tests(fit: Fit, folder: Path) -> None:
-    table, outcomes = fit.test(), fit.curves.outcomes
+    table = fit.test()
     table["p_value_constant"] = math.nan if fit._terms.constant.all() else fit.test(null="constant")["p_value"]
-    for name in outcomes if len(outcomes) > 1 else ():
+    for name in fit._problem.outcomes.labels:
         table[f"p_value_of_{name}"] = fit.test(outcome=name)["p_value"]
     write_csv(table, folder / "tests.csv")
 

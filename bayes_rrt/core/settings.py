@@ -96,8 +96,8 @@ def values_of(setting: Any) -> list[Any]:
 
 def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:
     """The settings of each outcome alone."""
-    if len(names) == 1 and not any(isinstance(getattr(settings, field), ByOutcome) for field in BY_OUTCOME):
-        return [settings]
+    if not any(isinstance(getattr(settings, field), ByOutcome) for field in BY_OUTCOME):
+        return [settings] * len(names)
     columns = {
         field: for_each_outcome(getattr(settings, field), names, field, own) for field, own in BY_OUTCOME.items()
     }

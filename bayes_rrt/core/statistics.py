@@ -104,13 +104,9 @@ class Statistics:
         with one_blas_thread(), ThreadPoolExecutor(self.threads) as pool:  # or the two kinds of thread would compete
             list(pool.map(job, parts, firsts))
 
-    def at_most(self, count: int) -> Statistics:
-        """These curves or, if they are more than ``count``, a stratified subsample."""
-        return self if self.n_curves <= count else self.subset(stratified(count, self.sums_of_squares()))
-
     @cached_property
     def _subsample(self) -> Statistics:
-        return self.at_most(PART)
+        return self.subset(stratified(PART, self.sums_of_squares()))
 
     @property
     def subsample(self) -> Statistics:

@@ -52,12 +52,12 @@ class Errors(NamedTuple):
 
     @property
     def overall(self) -> float:
-        return float(np.average(self.by_curve, weights=self.sizes))
+        return float(np.average(self.by_curve, weights=self.sizes) if self.sizes.any() else np.nan)
 
     def gain_over(self, before: Errors) -> float:
         """The share of the error that is gone."""
         level = ((before.by_curve + self.by_curve) / 2).clip(1e-300)
-        most = _WILD * np.median(level[self.sizes > 0])
+        most = _WILD * np.median(level[self.sizes > 0] if self.sizes.any() else level)
         weights = self.sizes * most / np.maximum(level, most)
-        gain = self.sizes.sum() * weights @ (before.by_curve - self.by_curve) / (weights @ level)
+        gain = self.sizes.sum() * weights @ (before.by_curve - self.by_curve) / max(weights @ level, 1e-300)
         return float((gain + self.log_score - before.log_score) / (self.sizes.sum() + self.n_scored))

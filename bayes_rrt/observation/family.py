@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 from .._support import Array
 from ..data.censored import LEFT, RIGHT, counts_text
 from ..data.curves import Curves, outcome_codes
-from ..errors import DataError
+from ..errors import DataError, Finding
 
+_MOSTLY = 0.48  # of the curves; a t fit breaks down as this nears a half
 Term = tuple[Any, tuple[Any, ...]]  # a PyMC distribution and its parameters
 AddPositive = Callable[[str, str, Array], Any]  # adds a variable to the graph, from its name, dimension and start
 
@@ -64,6 +65,18 @@ class Family:
             lower, upper = _limits(curves)
             distribution, parameters = pm.Censored, (distribution.dist(*parameters), lower[rows], upper[rows])
         distribution("observed", *parameters, observed=curves.values[rows], **options)
+
+    def findings(self, curves: Curves, is_robust: bool) -> Iterator[Finding]:
+        """Of a fit to these curves."""
+        share = np.logical_and.reduceat(self.kinds(curves) != 0, curves.offsets[:-1]).mean()
+        if is_robust and share > _MOSTLY:
+            yield Finding(
+                "censored curves",
+                f"{share:.0%} of the curves are censored throughout. They all look alike, so a robust fit takes them "
+                "for the typical curves, and the others for outliers.",
+                "Use nu=math.inf, without reweighting.",
+                serious=True,
+            )
 
     def facts(self, curves: Curves) -> list[tuple[str, str]]:
         return [("censored", counts_text(self.kinds(curves)))] if self.kinds(curves).any() else []

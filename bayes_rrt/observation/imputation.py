@@ -8,14 +8,17 @@ do show, with the fit's functions.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..core.latents import latents
 from ..core.parameters import Parameters
+from ..core.statistics import Statistics
 from ..core.tails import tails_on_a_grid
+from ..core.working import Working
+from ..kernels.latents import Randomness
 from ..kernels.mixture import JOINT
 from .problem import Problem
 
@@ -57,6 +60,24 @@ class Imputation:
     def of(self, problem: Problem, anchored: bool = False) -> Problem:
         exact = problem.working.counts is None
         return problem if exact else problem.at(self._calibrated, afresh=True, anchored=anchored)
+
+
+def completed(problem: Problem, parameters: Parameters) -> Statistics:
+    """With one fixed draw of what each row might have told, had it been exact.
+
+    Curves that tell little all have about the same working observations, and would pass for a tight group.
+    """
+    if problem.working.counts is None:
+        return problem.statistics
+    rows, rng, n = problem.rows(), np.random.default_rng(0), len(problem.curves)
+    random = Randomness(np.zeros(n), np.ones(n), rng.standard_normal((n, parameters.n_components)))
+    drawn = latents(problem.statistics, parameters, JOINT, randomness=random)
+    departures, loadings = rows.whitened(parameters.columns, np.ones(1))
+    residuals, missing = departures - np.sum(loadings * drawn.scores[rows.curve], axis=1), (1 - rows.precisions).clip(0)
+    variances = parameters.noise_variance * problem.noise.relative(rows.positions, rows.curves.errors)
+    noise = rng.standard_normal(len(missing)) * np.sqrt(missing * variances / drawn.noise_weight[rows.curve])
+    curves = replace(rows.curves, values=rows.curves.values + problem.space.scale * (noise - missing * residuals))
+    return problem.refreshed(working=Working(curves, rows.precisions + missing)).statistics
 
 
 def for_result(problem: Problem, parameters: Parameters) -> Problem:

@@ -9,13 +9,16 @@ import numpy as np
 
 from .._support import Array
 from ..core.knots import Schedule
-from ..core.parameters import Parameters
+from ..core.parameters import Parameters, aligned, strongest
 from ..core.settings import Settings, by_outcome
 from ..data.curves import Curves, one_outcome, outcome_codes
+from .imputation import for_result
 from .outcome_noise import OutcomeNoise
 from .outcomes import Outcome, Outcomes
 from .points import GrossErrors, Points
 from .problem import Problem
+
+_NEGLIGIBLE = 0.01  # a component's signal in the average curve, over the noise in one observation
 
 
 class Margin(NamedTuple):
@@ -29,6 +32,17 @@ class Margin(NamedTuple):
 
     def parameters(self, joint: Parameters) -> Parameters:
         return self.outcome.part_of(joint)._replace(noise_variance=joint.noise_variance * self.noise_factor)
+
+    def alone(self, joint: Parameters) -> tuple[Problem, Parameters]:
+        """Without the components that belong to other outcomes, which would use up the points of short curves."""
+        if self.outcome.n_outcomes == 1:
+            return self.problem, joint
+        parameters, statistics = self.parameters(joint), self.problem.statistics
+        loadings = parameters.coefficients[:, 1:]
+        signals = np.linalg.eigvalsh(loadings.T @ statistics.gram @ loadings) / statistics.n_included
+        d = np.count_nonzero(signals > _NEGLIGIBLE * parameters.noise_variance)
+        parameters = aligned(self.problem.space.basis, strongest(parameters, int(d), statistics.gram))
+        return for_result(self.problem, parameters), parameters
 
 
 def margins_of(joint: Problem) -> list[Margin]:

@@ -82,6 +82,11 @@ class Outcomes(tuple[Outcome, ...]):
         return SeveralOutcomes(Outcome(*outcomes[code][:4], code, len(outcomes), block) for code, block in blocks)
 
     @property
+    def labels(self) -> list[Any]:
+        """The names that a result must tell apart."""
+        return [own.name for own in self if self.several]
+
+    @property
     def family(self) -> Family:
         """Of all the rows."""
         return self[0].family

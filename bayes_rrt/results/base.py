@@ -381,8 +381,7 @@ class Result(Estimates, Shown):
 
     def _component_table(self) -> list[tuple[str, pd.DataFrame]]:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
-        if self._problem.outcomes.several:
-            table = table.join(self.outcome_shares.T.round(2).add_prefix("in "))
+        table = table.join(self.outcome_shares.iloc[: len(self._problem.outcomes.labels)].T.round(2).add_prefix("in "))
         caption = "Components (eigenvalues are scatter parameters)" if self.nu < math.inf else "Components"
         return [(caption, table.rename_axis(columns="component"))] if self.n_components else []
 

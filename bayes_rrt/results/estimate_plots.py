@@ -287,7 +287,7 @@ class EstimatePlots:
         if not isinstance(getattr(other, "plot", None), EstimatePlots):
             raise DataError(f"overlay takes another Fit or Posterior, not {type(other).__name__}.")
         results = (self._result, other)
-        names = [outcome if result._problem.outcomes.several else None for result in results]
+        names = [outcome if outcome in result.curves.outcomes else None for result in results]
         grids = [result.grid(GRID, outcome=name) for result, name in zip(results, names, strict=True)]
         bands = [
             result.mean_band(grid, level, outcome=name)

@@ -349,8 +349,8 @@ class Fit(Result):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()
-        if not self._problem.outcomes.several and any(self.smoothing):
-            facts.append(("smoothing", ", ".join(f"{alpha:.3g}" for alpha in self.smoothing)))
+        for own in (own for own in self._problem.outcomes if any(self._smoothing_of(own))):
+            facts.append((own.owning("smoothing"), ", ".join(f"{alpha:.3g}" for alpha in self._smoothing_of(own))))
         facts += self._trimming.facts()
         state = f"{'converged in' if self.converged else 'NOT CONVERGED after'} {self.n_iter} iterations"
         return [*facts, ("log-likelihood", f"{self.log_likelihood:.2f} (BIC {self.bic:.1f}), {state}")]

@@ -20,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def new_panels(count: int, columns: int | None = None) -> Array:
-    columns = columns or (2 if count in (2, 4) else min(count, 3 if count <= 12 else 5))
+    columns = 2 if count in (2, 4) else columns or min(count, 3 if count <= 12 else 5)
     rows = math.ceil(count / columns)
     size = (11.5, 7.5) if (rows, columns) == (2, 2) else (min(5.5 * columns, 10 + 1.5 * columns), 0.4 + 3.3 * rows)
     axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()

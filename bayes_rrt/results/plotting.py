@@ -81,7 +81,7 @@ class Plots(EstimatePlots):
         predict = silenced(FitWarning)(partial(result.predict, one, outcome=outcome))
         table = self._table(0.05) if curves is None else result.outliers(curves)
         reason = table["reason"].loc[one.ids].iloc[0]
-        departure = result._judge.departure(result._on(one), self._outcome, grid, reason)
+        departure = result._judge.departure(measured := result._on(one), self._outcome, grid, reason)
         band, own = predict(self._grid, level), outcome_codes(one) == self._outcome.code
         position = everyone.ids.get_indexer(one.ids)[0]
         flagged = self._flagged_points(everyone, 0.05)[slice(*everyone.offsets[position : position + 2])][own]
@@ -103,7 +103,7 @@ class Plots(EstimatePlots):
         if len(departure.times):
             label = f"departs: {reason}"
             ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
-        exact = self._outcome.family.kinds(one) == 0
+        exact = measured.direct[own]
         errors = None if one.errors is None else one.errors[exact]
         ax.errorbar(times[exact] + offset, one.values[exact], errors, fmt="o", c="black", ms=4, label="observed")
         charts.beyond_limits(ax, times + offset, one.values, one.censored)
@@ -246,7 +246,7 @@ class Plots(EstimatePlots):
         count, has_components = len(self._result.curves.outcomes), self._result.n_components > 0
         third, last = (self.components, self.distances) if has_components else (self.design, self.weights)
         joint: list[Any] = [last, *((self.scores, self.shares) if has_components else (self.selection,))]
-        axes = new_panels(3 * count + len(joint), 3) if self._result._problem.outcomes.several else new_panels(4)
+        axes = new_panels(3 * count + len(joint[: 1 + len(self._result._problem.outcomes.labels)]), 3)
         by_outcome: list[Any] = [self.curves, self.mean, third]
         for column, plot in enumerate(by_outcome):
             plot(ax=axes[column : 3 * count : 3])
@@ -269,11 +269,10 @@ class Plots(EstimatePlots):
             if not len(points[-1].time):
                 with concerning(own.margin.outcome.label):
                     raise DataError("No exact value lies clear of the limits, so there are no residuals to check.")
-        several = result._problem.outcomes.several
-        axes = new_panels(4 * len(points), 4 if several else 2)
+        axes = new_panels(4 * len(points), 4)
         for outcome, own_points, row in zip(result._problem.outcomes, points, axes.reshape(-1, 4), strict=True):
             self._of(outcome)._residual_checks(own_points, row)
-        for ax in axes if several else ():  # narrow panels have no room for the advice
+        for ax in axes if len(axes) > 4 else ():  # narrow panels have no room for the advice
             ax.set_title(ax.get_title("left").split(":")[0], loc="left", fontsize="medium")
         keep_one_legend(axes)
         return axes[0].figure
@@ -324,7 +323,7 @@ def comparison_figure(fit: Any, posterior: Any) -> Figure:
     shared = min(fit.n_components, posterior.n_components, 2)
     outcomes = fit.curves.outcomes
     count = len(outcomes) * (1 + shared) + 1
-    panels = list(new_panels(count + count % 2, 2) if len(outcomes) == 1 else new_panels(count, 1 + shared))
+    panels = list(new_panels(max(count, 4 * (shared > 0)), 1 + shared))
     figure = panels[0].figure
     labels, weights = ("EM, sandwich", "NUTS, credible"), ("EM weight", "posterior mean weight")
     if hasattr(fit, "idata"):

@@ -59,7 +59,7 @@ def _from_table(problem: Problem, outcomes: Sequence[Outcome], table: Any) -> Wa
     curve, given = _curves_of(curves, table), frame_column(table, _names(table, curves.names.time, "time")[0], "time")
     rows, code = np.repeat(np.arange(len(curve)), len(codes)), np.tile(codes, len(curve))
     named = [name for name in (curves._outcome_column, "outcome") if name in list(table.columns)]
-    if named and problem.outcomes.several:
+    if named and curves._outcome_names:
         own, names = pd.factorize(frame_column(table, named[0], "outcome"), use_na_sentinel=False)
         asked = np.array([outcome_position(curves.outcomes, name) for name in names], int)[own][rows] == code
         rows, code = rows[asked], code[asked]

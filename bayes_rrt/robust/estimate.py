@@ -160,7 +160,7 @@ def _reweighted(robust: Stage, settings: Settings, options: Options) -> tuple[Se
     if (n := int(robust.problem.statistics.n_included)) < MIN_CURVES:
         raise DataError(f"reweight=True needs at least {MIN_CURVES} curves to trim, not {n}. Use reweight=False.")
     imputation = Imputation(robust.problem, robust.parameters)
-    trimming = trim(imputation.of(robust.problem), *robust.solution[:2])
+    trimming = trim(imputation.of(robust.problem), *robust.solution[:2], np.arange(len(robust.problem.curves)))
     normal = replace(
         imputation.of(robust.problem, anchored=True), settings=replace(settings, nu=math.inf, tails="joint")
     )
@@ -215,16 +215,10 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             "At times when no value is exact, only smoothing holds the fit.",
             ConvergenceWarning,
         )
-    if found.at_cap and problem.outcomes.several:
+    if found.at_cap:
         warn(
-            f"The search for n_components ended at a cap, with {d}, so some outcomes may be fitted worse than they are "
-            "alone. Raise max_components, use fewer knots, or fit fewer outcomes together.",
-            FitWarning,
-        )
-    elif found.at_cap:
-        warn(
-            f"The search for n_components ended at its cap, max_components={d}, so more may fit better. "
-            "Raise the cap, or read fit.selection and choose a number.",
+            f"The search for n_components ended at its cap, max_components={d}, so more may fit better. Raise the cap, "
+            "or read fit.selection and choose a number. Many knots or outcomes lower the cap, so use fewer of those.",
             FitWarning,
         )
     if found.collapse is not None and d == max(found.stages):

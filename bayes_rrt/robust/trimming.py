@@ -13,6 +13,7 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
+from ..observation.imputation import completed
 from ..observation.problem import Problem
 from ..outliers.calibration import consistency_factor, discovery_level
 from ..outliers.distances import RESIDUALS, Distances
@@ -123,10 +124,13 @@ class Trimming:
         return [("reweighted", f"{(~self.kept).sum():,} of the curves set aside")]
 
 
-def trim(problem: Problem, robust: Parameters, smoothing: Array) -> Trimming:
-    """Set aside any group that lies apart, and the discoveries among the curves, as judged from a ``robust`` fit."""
+def trim(problem: Problem, robust: Parameters, smoothing: Array, chosen: Array) -> Trimming:
+    """Set aside any group that lies apart, and the discoveries among the ``chosen`` curves, by a ``robust`` fit."""
+    whole = completed(problem, robust)
+    if len(chosen) < whole.n_curves:
+        problem, whole = replace(problem, statistics=problem.statistics.subset(chosen)), whole.subset(chosen)
     statistics, included, d = problem.statistics, problem.statistics.included, robust.n_components
-    minority = find_minority(statistics, robust, problem.space.basis.gram)
+    minority = find_minority(whole, robust, problem.space.basis.gram)
     apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum())
     hidden = apart & (apart[included].mean() <= _LARGEST_GROUP)
     # A larger group is not flagged. It is set aside if it is clear, and if that leaves enough curves.

@@ -236,7 +236,7 @@ def test_nuts_agrees_with_em(tmp_path):
 @pytest.mark.parametrize("reweight", [False, True])
 def test_many_curves_that_are_censored_throughout_bias_nothing(reweight):
     times, model = np.linspace(0, 1, 4), brt.ReducedRankT()
-    for seed in range(9, 12):
+    for seed in (0, 9, 10, 11):
         rng = np.random.default_rng(seed)
         values = (
             rng.normal(size=(200, 1)) + (0.7 * rng.normal(size=(200, 1)) - 1) * times + rng.normal(0, 0.5, (200, 4))
@@ -244,5 +244,15 @@ def test_many_curves_that_are_censored_throughout_bias_nothing(reweight):
         curves = brt.Curves.from_matrix(values, times, limits=(-0.175, None))
         assert curves.censored.reshape(200, 4).all(axis=1).mean() > 0.3
         fit = model.fit(curves, reweight=reweight)
-        assert fit.n_components >= 1
+        assert fit.n_components >= 1 and (fit.outliers()["weight"] == 0).mean() < 0.05
         assert_allclose(fit.mean(times), -times, atol=0.4)  # three standard errors
+
+
+def test_a_robust_fit_warns_if_most_curves_are_censored_throughout_and_its_cure_works():
+    rng, times = np.random.default_rng(0), np.linspace(0, 1, 4)
+    values = rng.normal(size=(400, 1)) - times + rng.normal(0, 0.5, (400, 4))
+    curves = brt.Curves.from_matrix(values, times, limits=(0.6, None))
+    with pytest.warns(brt.FitWarning, match="censored throughout.*nu=math.inf"):
+        brt.ReducedRankT(1, knots=0, degree=1).fit(curves)
+    fit = brt.ReducedRankT(1, knots=0, degree=1, nu=math.inf).fit(curves)
+    assert covered(fit.mean_band(times), -times).all() and fit.eigenvalues == pytest.approx([1], rel=0.25)
