@@ -26,6 +26,8 @@ curves : Curves, optional
     New curves, which are scored without a refit. The training curves by default.
 derivative : int
     0 for the function itself, 1 for its slope in the curves' unit of time, and so on up to the degree.
+exposure : column name, optional
+    Of the time or the size over which each count was taken. For several columns of values, a list or a mapping.
 fdr : float
     The false-discovery rate at which to flag.
 k : int
@@ -49,7 +51,8 @@ outcome : optional
 s : array_like
     Times within the domain, for the rows.
 scale : {"data", "model"}
-    With a transform: in the data's units, or on the transformed scale.
+    With a transform or a family: in the data's units, or on the scale of the transform or the link. For the mean,
+    ``"average"`` gives the average over curves in the data's units.
 seed : int
     Of the resamples.
 simultaneous : bool
@@ -62,6 +65,8 @@ term : str
     As in the formula. Of a term with several effects, name one, as ``"diet[B]"``.
 time_labels : mapping, optional
     The times of visits that have names, as in ``{"Screening": -14}``. None leaves a visit out.
+trials : column name, optional
+    Of the number of trials behind each binomial value. For several columns of values, a list or a mapping.
 where : mapping, optional
     Keeps the rows that have these values, as in ``{"PARAMCD": "SYSBP", "MDV": 0}``. A list allows several
     values, and None stands for a blank.

@@ -52,7 +52,8 @@ class ReducedRankT(Settings):
         A number; ``"auto"``, ``"bic"``, ``"aic"`` or ``"cv"`` to choose one; or a share of the variance, such as 0.95.
         ``"auto"`` takes the components that help to predict points within curves, and is BIC for the paper's estimator.
     nu : float or "auto"
-        Degrees of freedom. 1 is Cauchy, the most robust; ``math.inf`` is Normal; ``"auto"`` estimates it.
+        Degrees of freedom. 1 is Cauchy, the most robust; ``math.inf`` is Normal; ``"auto"`` estimates it. The default
+        is 1, but 10 for binary values and counts.
     knots : int, sequence or "auto"
         A count of equispaced interior knots, their positions, or ``"auto"``: as many as the data resolve, placed where
         the data are.
@@ -83,12 +84,15 @@ class ReducedRankT(Settings):
         and the logarithm. Means and predictions come back in the data's units.
     bounds : pair of numbers, optional
         Of the values, for ``"logit"``. (0, 1) by default.
+    family : {"normal", "binomial", "poisson", "negative_binomial"}
+        The distribution of a value given its trajectory. For all but the first, the model holds on the scale of a logit
+        or a log link, and a curve's weight scales only its scores.
 
     Notes
     -----
     Curves with several outcomes are fitted together, with shared scores and one weight for each curve. ``knots``,
-    ``domain``, ``smoothing``, ``noise``, ``transform`` and ``bounds`` may then be mappings by outcome, as in
-    ``transform={"weight": "log"}``; an outcome that is not named has the default.
+    ``domain``, ``smoothing``, ``noise``, ``transform``, ``bounds`` and ``family`` may then be mappings by outcome, as
+    in ``transform={"weight": "log"}``; an outcome that is not named has the default.
 
     Examples
     --------
@@ -220,7 +224,9 @@ class ReducedRankT(Settings):
             progressbar=progressbar and is_watched(),
         )
         problem, found = self._starting_point(curves, start, bool(reweight))
-        kept = kept_draws(problem, found, run.chains, run.draws, curve_draws, latent != "none")
+        kept = kept_draws(
+            problem, found, run.chains, run.draws, curve_draws, latent != "none" or not problem.outcomes.noisy.all()
+        )
         sampled = replace(problem, statistics=found.trimming.included(problem.statistics))
         drawn = sample(sampled, replace(found, parameters=found.trimming.uncorrected(found.parameters)), latent, run)
         return make_posterior(problem, found, drawn, kept, run.seed, began)
@@ -403,7 +409,8 @@ def _first_difference(ours: Problem, theirs: Problem) -> str | None:
     """Between the measurements and the splines of one outcome. What is left to us may be whatever ``theirs`` has."""
     settings, spaces = ours.settings, (ours.space, theirs.space)
     differs = {
-        name: getattr(settings, name) != getattr(theirs.settings, name) for name in ("mean", "noise", "robust_points")
+        name: getattr(settings, name) != getattr(theirs.settings, name)
+        for name in ("mean", "noise", "robust_points", "family")
     }
     differs["transform"] = settings.transform != "auto" and ours.transform != theirs.transform
     differs["splines"] = len({(own.start, own.stop, settings.knots == "auto" or own.basis) for own in spaces}) > 1

@@ -35,7 +35,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     times : array_like, shape (n_features,), optional
         By default a DataFrame's column labels if they are times, and otherwise 0, 1, 2, ….
     nu : float or "auto"
-        Degrees of freedom: 1 is the most robust, and ``math.inf`` is Normal.
+        Degrees of freedom: 1 is the most robust, and ``math.inf`` is Normal. With a ``family``, 10 serves better.
     knots : int, sequence or "auto"
         A count of interior knots, or their positions.
     degree : int
@@ -54,6 +54,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         Of the values, for ``"logit"``.
     limits : pair of numbers, optional
         The limits of detection. Values at or past one are censored there. Either may be None.
+    family : {"normal", "binomial", "poisson", "negative_binomial"}
+        The last three are for 0s and 1s, and for counts. Scores and components are then on the scale of the link.
 
     Attributes
     ----------
@@ -93,6 +95,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         value_transform: Any = None,
         bounds: Any = None,
         limits: Any = None,
+        family: str = "normal",
     ) -> None:
         self.n_components = n_components
         self.times = times
@@ -106,6 +109,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.value_transform = value_transform
         self.bounds = bounds
         self.limits = limits
+        self.family = family
 
     def fit(self, X: Any, y: Any = None) -> RobustFPCA:
         """Fit the model.
@@ -127,7 +131,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.times_ = self._times(labels, matrix.shape[1])
         self._labels = labels
         options = {
-            name: getattr(self, name) for name in ("nu", "knots", "degree", "smoothing", "noise", "robust_points")
+            name: getattr(self, name)
+            for name in ("nu", "knots", "degree", "smoothing", "noise", "robust_points", "family")
         }
         options |= {"transform": self.value_transform, "bounds": self.bounds}
         if self.degree == 1 and isinstance(self.smoothing, str):

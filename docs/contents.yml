@@ -6,6 +6,7 @@ subtrees:
       - file: docs/tasks/clean-points
       - file: docs/tasks/skewed-values
       - file: docs/tasks/detection-limit
+      - file: docs/tasks/binary-and-counts
       - file: docs/tasks/compare-groups
       - file: docs/tasks/several-outcomes
       - file: docs/tasks/forecast
@@ -23,6 +24,7 @@ subtrees:
       - file: docs/estimators
       - file: docs/points
       - file: docs/transforms
+      - file: docs/families
       - file: docs/effects
       - file: docs/outcomes
       - file: docs/outliers
@@ -38,6 +40,7 @@ subtrees:
       - file: docs/evidence/flags
       - file: docs/evidence/uncertainty
       - file: docs/evidence/outcomes
+      - file: docs/evidence/families
       - file: docs/evidence/sampling
       - file: docs/evidence/paper
       - file: docs/evidence/speed

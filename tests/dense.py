@@ -164,6 +164,16 @@ def censored_log_densities(model, curves, separate=False):
     return np.array(found)
 
 
+def count_log_probability(row, eta):
+    """Binomial where the row has no θ."""
+    if np.isnan(row["theta"]):
+        return stats.binom.logpmf(row["value"], row.get("trials", 1), special.expit(eta))
+    mean = row.get("exposure", 1) * np.exp(eta.clip(-200, 200))
+    if row["theta"] == math.inf:
+        return stats.poisson.logpmf(row["value"], mean)
+    return stats.nbinom.logpmf(row["value"], row["theta"], row["theta"] / (row["theta"] + mean))
+
+
 @dataclass
 class Measured:
     """Any result with one component, row by row, as its public functions give it. Outcomes may be several."""
@@ -173,18 +183,23 @@ class Measured:
 
     @classmethod
     def of(cls, result, curves):
-        table = curves.to_frame().assign(log_slope=0.0).fillna({"error": 0.0})
+        table = curves.to_frame().assign(log_slope=0.0, y=np.nan).fillna({"error": 0.0})
         transforms = result.transform if isinstance(result.transform, dict) else {None: result.transform}
         factor = result.variance_factor
         for name, transform in transforms.items():
+            theta = result.dispersion if name is None else result.dispersion[name]
             rows = table.index if name is None else table.index[table["outcome"] == name]
             t, x, own = table.loc[rows, "time"], table.loc[rows, "value"].to_numpy(), {"outcome": name}
+            table.loc[rows, "mean"] = result.mean(t, scale="model", **own)
+            table.loc[rows, "loading"] = result.components(t, **own)[:, 0] * math.sqrt(result.eigenvalues[0])
+            table.loc[rows, "theta"], sds = theta, result.noise_sd(t, **own)
+            if np.isnan(sds).all():  # binary values or counts, whose rows are those with no y
+                table.loc[rows, "sd"] = 1.0
+                continue
             slope = (transform.forward(x + 1e-6) - transform.forward(x - 1e-6)) / 2e-6
             errors = slope * table.loc[rows, "error"] if "error" in table else 0.0
             table.loc[rows, "y"], table.loc[rows, "log_slope"] = transform.forward(x), np.log(slope)
-            table.loc[rows, "mean"] = result.mean(t, scale="model", **own)
-            table.loc[rows, "loading"] = result.components(t, **own)[:, 0] * math.sqrt(result.eigenvalues[0])
-            table.loc[rows, "sd"] = np.sqrt(result.noise_sd(t, **own) ** 2 / factor + errors**2)
+            table.loc[rows, "sd"] = np.sqrt(sds**2 / factor + errors**2)
         return cls(table, result.nu)
 
     def moved(self, shift, log_stretch):
@@ -197,7 +212,10 @@ class Measured:
         sd, side = rows["sd"].to_numpy() / np.sqrt(weight), np.asarray(rows.get("censored", 0))
         z = (rows["y"].to_numpy() - trajectory) / sd
         exact = -0.5 * z**2 - np.log(sd * math.sqrt(2 * math.pi)) + rows["log_slope"].to_numpy()
-        return np.where(side == 0, exact, special.log_ndtr(side * z)) if side.any() else exact
+        found = np.where(side == 0, exact, special.log_ndtr(side * z)) if side.any() else exact
+        for k in np.flatnonzero(rows["y"].isna()):
+            found[..., k] = count_log_probability(rows.iloc[k], trajectory[..., k])
+        return found
 
     def integrals(self):
         """(2, curves): the log density and the mean score, by a grid over the score and the log weight."""

@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+
+import bayes_rrt as brt
 
 GRID = np.linspace(0, 1, 21)
 
@@ -16,6 +19,23 @@ def as_lists(curves):
 
 def with_values(curves, values):
     return replace(curves, values=np.asarray(values, dtype=float))
+
+
+def counts_frame(family, n=40, points=6, seed=0):
+    """One component, and trials or exposure that differ from row to row. ``eta`` is the true trajectory."""
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(n), points)
+    times, sizes = rng.random(n * points), rng.integers(1, 5, n * points)
+    eta = 0.5 - times + 0.8 * rng.normal(size=n)[ids]
+    frame = pd.DataFrame({"id": ids, "time": times, "arm": ids % 2, "eta": eta})
+    if family == "binomial":
+        return frame.assign(value=rng.binomial(sizes, 1 / (1 + np.exp(-eta))), trials=sizes)
+    factors = rng.gamma(3, 1 / 3, len(eta)) if family == "negative_binomial" else 1.0
+    return frame.assign(value=rng.poisson(sizes * np.exp(eta) * factors), exposure=sizes)
+
+
+def counts_from(frame, **options):
+    sizes = {name: name for name in ("trials", "exposure") if name in frame}
+    return brt.Curves.from_frame(frame, "id", "time", "value", covariates="arm", **sizes, **options)
 
 
 def differences(function, point, step=1e-5):

@@ -186,7 +186,10 @@ class Design:
         [y]
         """
         if not self._problem.direct.all():
-            raise DataError("Design.observe cannot take censored values. Write out the scores, and use pm.Censored.")
+            raise DataError(
+                "Design.observe cannot take censored values, binary values or counts. Write out the scores, and use "
+                "pm.Censored or the family's distribution."
+            )
         import pytensor.tensor as pt
 
         from . import plain

@@ -40,6 +40,7 @@ class Sample(NamedTuple):
     scores: Array | None = None  # (draws, curves, d), likewise
     library: str = "nutpie"
     noises: Sequence[Noise] = ()  # by draw, unless it is the same in all
+    dispersions: Array | None = None  # (draws, outcomes), where any was drawn
 
     def by_noise(self, named: Callable[[Noise], dict[str, Any]]) -> dict[str, Array]:
         """Whatever each draw's noise names, stacked."""
@@ -141,7 +142,11 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         weights = np.stack([weights, weights if score_weights is None else score_weights], axis=1)
     else:
         weights = None
-    variances, noises = problem.noise.drawn(required("noise_sd") ** 2, required, space, problem.modelled)
+    variances = required("noise_sd") ** 2 if problem.outcomes.noisy.any() else np.full(size, start.noise_variance)
+    variances, noises = problem.noise.drawn(variances, required, space, problem.modelled)
+    dispersions = np.tile([own.family.dispersion for own in problem.outcomes], (size, 1))
+    for own in (drawn := [own for own in problem.outcomes if own.family.n_parameters]):
+        dispersions[:, own.code] = required(f"dispersion{problem.outcomes.suffix(own)}")
     return Sample(
         chains,
         Draws(coefficients, variances, nu, required("effect_coefficients", p, q) if q else np.empty((size, p, 0))),
@@ -151,6 +156,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         optional("z", n, d),
         str(posterior.attrs.get("inference_library", "unknown")),
         noises,
+        dispersions if drawn else None,
     )
 
 

@@ -34,6 +34,8 @@ def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator,
     check_size(sample.parameters.size * observed.size, MAX_CELLS, "Simulated numbers", "Lower curve_draws.")
     replicates = simulated_values(problem, sample.parameters, rng, own)
     values = np.array([averages(problem, values) if by_curve else values for values in replicates])
+    if not by_curve and not problem.outcomes.noisy.any():
+        values = values.astype(np.int64)
     return dataset(problem, {"observed": (observed.dims, values)}, sample.chains).assign_coords(observed.coords)
 
 

@@ -36,7 +36,7 @@ def starting_geometry(objective: Objective, start: Parameters, smoothing: Array,
     raw = np.column_stack([modes.T @ (start.coefficients[:, 0] - prior.center), triangle])
     origin = np.concatenate([raw.ravel(), start.effects.ravel(), scalars])
     free = np.column_stack([np.ones(p, bool), np.tri(p, columns - 1, dtype=bool)])
-    free_scalars = [True, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1]
+    free_scalars = [not objective.noise_fixed, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1]
     effects = [free_coordinates(prior.extra.edges, prior.extra.constant)] if start.effects.size else []
     steps = linalg.block_diag(np.eye(free.size)[:, free.ravel()], *effects, np.eye(len(scalars))[:, free_scalars])
     return Geometry(origin, np.ascontiguousarray(steps), frame, diagonal, reference, start.nu)

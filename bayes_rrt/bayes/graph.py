@@ -33,6 +33,7 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
             "With ops='pytensor', several outcomes, known errors, varying noise, robust points or censoring, "
             "the graph cannot integrate out both weights of tails='separate'. Use latent='weights'."
         )
+    integrates = latent != "all" and problem.outcomes.noisy.all()  # only Normal values let the scores be integrated out
     prior = scaled_prior(problem, start, fitted.smoothing)
     variables = Variables(problem, start, fitted.smoothing, prior, textbook=latent == "all")
     coords = {
@@ -47,23 +48,25 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         sds, typical_sd = problem.noise.term(noise_sd, space, problem.modelled, variables.normal)
         coefficients = pt.specify_shape(variables.coefficients(typical_sd), start.coefficients.shape)
         nu, weights = pt.as_tensor(variables.nu(), dtype="float64"), pt.constant(np.empty((2, 0)))
-        if latent != "none" and has_tails:
+        if (latent != "none" or not integrates) and has_tails:
             weights = pt.stack(variables.weights(nu, typical_sd, coefficients))
         columns = coefficients
         if start.effects.size:
             columns = pt.specify_shape(pt.concatenate([coefficients, variables.effects()], axis=1), start.columns.shape)
         unknowns, observed = Unknowns(columns, sds, nu, weights), Observed(problem, start, compiled)
-        if latent == "all":
-            observed.by_point(unknowns)
-        else:
+        if integrates:
             observed.by_curve(unknowns, variables.positive)
+        else:
+            observed.by_point(unknowns, variables.scores)
 
         stacked = partial(problem.outcomes.stacked, axis=0, stack=pt.stack)
         dims, means = stacked(means_on_grid(problem, coefficients[:, 0]), "time")
         pm.Deterministic("mean", means, dims=dims)
-        variances = problem.noise.reported(noise_sd, model)
-        dims, variances = stacked([own.space.scale**2 * variances[own.code] for own in problem.outcomes])
-        pm.Deterministic("noise_variance", variances, dims=dims or None)
+        if problem.outcomes.noisy.any():
+            variances = problem.noise.reported(noise_sd, model)
+            units = [own.space.scale**2 * own.family.has_noise for own in problem.outcomes]
+            dims, variances = stacked([unit * variances[code] for code, unit in enumerate(units)])
+            pm.Deterministic("noise_variance", variances, dims=dims or None)
         if d:
             eigenvalues = principal_axes(coefficients[:, 1:], space.basis.gram)[0]
             pm.Deterministic("eigenvalues", space.eigenvalue_unit * eigenvalues, dims="component")

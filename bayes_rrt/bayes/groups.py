@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents, weight_shape
 from ..core.settings import tails_of
+from ..core.statistics import Statistics
 from ..data.curves import curve_of_rows, outcome_codes
 from ..kernels.latents import Randomness
 from ..observation.problem import Problem
 from ..version import __version__
 from .draws import Sample
+from .identify import central_parameters
 from .stacks import GRID_SIZE, coordinates, curve_coordinate, grid_design, means_on_grid, time_coordinate
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw
@@ -56,8 +60,14 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
         "mean": outcomes.stacked(means_on_grid(problem, draws.coefficients[..., 0]), "time"),
         "components": functions(loadings / norms[:, None] / math.sqrt(space.width), "component"),
         "eigenvalues": (("component",), norms**2 * space.eigenvalue_unit),
-        "noise_variance": outcomes.stacked([variances[:, own.code] * own.space.scale**2 for own in outcomes]),
     }
+    # ArviZ takes no NaN, so an outcome that lacks noise has 0.
+    if outcomes.noisy.any():
+        units = [own.space.scale**2 * own.family.has_noise for own in outcomes]
+        shared["noise_variance"] = outcomes.stacked(list((variances * units).T))
+    for own in outcomes:
+        if own.family.n_parameters and sample.dispersions is not None:
+            shared[f"dispersion{outcomes.suffix(own)}"] = ((), sample.dispersions[:, own.code])
     positions = np.concatenate([own.positions(own.space.grid(GRID_SIZE)) for own in outcomes])
     for name, values in sample.by_noise(lambda noise: noise.functions(positions)).items():
         parts = zip(outcomes, np.split(values, len(outcomes), axis=1), strict=True)
@@ -81,7 +91,8 @@ def observed_data(problem: Problem, by_curve: bool = True) -> Any:
     places = {"observation": np.arange(len(curves.values)), "curve": ("observation", ids[curve_of_rows(curves)])}
     for name, labels in problem.outcomes.column(lambda: outcome_codes(curves)).items():
         places[name] = ("observation", np.array(labels.map(str), dtype=object))
-    return xr.Dataset({"observed": ("observation", curves.values)}, places)
+    values = curves.values if problem.outcomes.noisy.any() else curves.values.astype(np.int64)
+    return xr.Dataset({"observed": ("observation", values)}, places)
 
 
 def averages(problem: Problem, values: Array) -> Array:
@@ -118,6 +129,33 @@ def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array]
     return xr.DataTree.from_dict({"posterior": posterior, **groups})
 
 
+def _statistics_by_draw(problem: Problem, sample: Sample) -> Callable[[int], tuple[Statistics, Array]]:
+    """With what each curve's log density lacks.
+
+    Discrete values keep the working observations of the posterior's centre, and a linear term in log θ. That is right
+    to the first order, and renewing them would take many times as long as the sampling.
+    """
+    is_held, slopes = not problem.outcomes.noisy.any(), np.zeros((len(problem.curves), len(problem.outcomes)))
+    centre = problem.at(central_parameters(problem, sample.parameters), exact=True, afresh=True) if is_held else problem
+    thetas = np.array([own.family.dispersion for own in problem.outcomes])
+    for own, rows in problem.outcomes.rows(problem.curves) if is_held else ():
+        by_row = own.family.slopes(problem.curves.values[rows], centre.working.theta_slopes[rows])
+        slopes[:, own.code] = np.bincount(curve_of_rows(problem.curves)[rows], by_row, len(slopes))
+
+    def at_draw(index: int) -> tuple[Statistics, Array]:
+        drawn = thetas if sample.dispersions is None else sample.dispersions[index]
+        if is_held:
+            free = np.isfinite(thetas)
+            return centre.statistics, centre.log_jacobians + slopes[:, free] @ np.log(drawn[free] / thetas[free])
+        own = problem.refreshed(noise=sample.noises[index]) if sample.noises else problem
+        if sample.dispersions is not None:
+            own = replace(own, outcomes=own.outcomes.with_dispersions(drawn))
+        own = own.at(sample.parameters.one(index), exact=True)
+        return own.statistics, own.log_jacobians
+
+    return at_draw
+
+
 def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> tuple[Array, Array, Array]:
     """Marginal log densities, and exact conditional draws of whatever the sampler did not draw itself."""
     statistics, tails, draws = problem.statistics, tails_of(problem.settings), sample.parameters
@@ -125,21 +163,22 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     density, scores = np.empty((len(chosen), n)), np.empty((len(chosen), n, d))
     weights = np.empty((1 + (problem.settings.tails == "separate"), len(chosen), n))
     included = statistics.included  # of the other curves, the sampler has seen only the prior
+    at_draw = _statistics_by_draw(problem, sample)
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
-        own = problem.refreshed(noise=sample.noises[index]) if sample.noises else problem
-        statistics = (own := own.at(parameters, exact=True)).statistics
+        statistics, constants = at_draw(index)
         shape = weight_shape(statistics.sizes, parameters.nu, tails)
         gamma = rng.standard_gamma(shape) / shape if parameters.nu < math.inf else np.ones(n)
         random = Randomness(rng.random(n), gamma, rng.standard_normal((n, d)))
         drawn = latents(statistics, parameters, tails, randomness=random)
-        density[row] = drawn.log_density + own.log_jacobians
+        density[row] = drawn.log_density + constants
         weights[:, row], scores[row] = (drawn.noise_weight, drawn.score_weight)[: len(weights)], drawn.scores
         if sample.weights is not None:
-            given = random._replace(gamma=np.ones(n))
-            drawn = latents(statistics, parameters, tails, randomness=given, weights=sample.weights[index])
             weights[:, row, included] = sample.weights[index, : len(weights)][:, included]
-            scores[row, included] = drawn.scores[included]
         if sample.scores is not None:
             scores[row, included] = sample.scores[index, included]
+        elif sample.weights is not None:
+            given = random._replace(gamma=np.ones(n))
+            drawn = latents(statistics, parameters, tails, randomness=given, weights=sample.weights[index])
+            scores[row, included] = drawn.scores[included]
     return density, weights, scores

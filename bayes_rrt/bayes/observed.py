@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
@@ -13,10 +14,11 @@ import pytensor.tensor as pt
 from .._support import Array
 from ..core.parameters import Parameters
 from ..core.settings import tails_of, working_nu
-from ..data.curves import curve_of_rows
+from ..data.curves import curve_of_rows, outcome_codes, sizes_of
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from ..limits import MAX_CELLS, check_size
+from ..observation.discrete import Discrete
 from ..observation.family import AddPositive
 from ..observation.problem import Problem
 from . import plain
@@ -50,18 +52,25 @@ class Observed:
     def _hidden(self) -> tuple[Array, Array, Array]:
         return self.problem.readings.beyond_limits(self.problem.working, self.problem.points.mask(self.problem.curves))
 
-    def by_point(self, unknowns: Unknowns) -> None:
-        """The textbook form, with each curve's scores as variables. Its values are on the model's scale."""
-        curves = self.problem.curves
+    def by_point(self, unknowns: Unknowns, add_scores: Callable[[Any, Any], Any]) -> None:
+        """The textbook form, with each curve's scores as variables. Normal values are on the model's scale."""
+        problem, curves, space, modelled = self.problem, self.problem.curves, self.problem.space, self.problem.modelled
         noise_weight, score_weight = unknowns.given_weights or (np.ones(len(curves)),) * 2
-        scores = pm.Normal("z", 0.0, score_weight[:, None] ** -0.5, dims=("curve", "component")) if self.d else None
-        rows = np.flatnonzero(self.problem.statistics.included[curve_of_rows(curves)])
-        pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
-        expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
-        space, modelled = self.problem.space, self.problem.modelled
-        pilot = space.values(space.design(modelled.times[rows]), np.zeros(space.basis.size))
-        term = self.problem.points.term(expected, sd, pilot, space.scale)
-        self.problem.family.observe(term, modelled, rows, dims="observation")
+        scores = add_scores(unknowns.coefficients, pt.as_tensor(score_weight)) if self.d else None
+        included = problem.statistics.included[curve_of_rows(curves)]
+        if len(rows := np.flatnonzero(included & problem.outcomes.noisy[outcome_codes(curves)])):
+            pm.modelcontext(None).add_coord("observation", np.arange(len(rows)))
+            expected, sd = self._given_scores(unknowns, scores, noise_weight, rows)
+            pilot = space.values(space.design(modelled.times[rows]), np.zeros(space.basis.size))
+            term = problem.points.term(expected, sd, pilot, space.scale)
+            problem.family.observe(term, modelled, rows, dims="observation")
+        for own, rows in problem.outcomes.rows(curves):
+            if isinstance(own.family, Discrete):
+                rows, suffix = rows[included[rows]], problem.outcomes.suffix(own)
+                expected = self._given_scores(unknowns, scores, noise_weight, rows)[0]
+                eta = own.space.level + own.space.scale * (expected - space.level) / space.scale
+                pm.modelcontext(None).add_coord(f"observation{suffix}", np.arange(len(rows)))
+                own.family.observe_counts(suffix, eta, curves.values[rows], sizes_of(curves)[rows])
 
     def by_curve(self, unknowns: Unknowns, add_positive: AddPositive) -> None:
         """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""

@@ -19,7 +19,7 @@ def inner_from_features(statistics: Statistics, coefficients: Any, noise_sd: Any
     packed, columns = statistics.packed, coefficients.type.shape[1]
     features = packed.features.transpose(0, 2, 1).reshape(-1, len(packed.left))[: statistics.n_curves]
     augmented = pt.concatenate([-coefficients, np.eye(1, columns)]) / noise_sd
-    half = augmented[packed.left, :, None] * augmented[packed.right, None, :]
+    half = augmented[packed.left][:, :, None] * augmented[packed.right][:, None, :]
     mapping = (half + half.transpose(0, 2, 1)).reshape((len(packed.left), columns**2))
     inner = pt.dot(features, mapping).reshape((statistics.n_curves, columns, columns))
     if not (q := statistics.covariates.shape[1]):

@@ -11,8 +11,9 @@ from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Draws
 from ..core.settings import tails_of
-from ..data.curves import Curves, curve_of_rows
+from ..data.curves import Curves, curve_of_rows, sizes_of
 from ..limits import MAX_CELLS, check_size
+from ..observation.imputation import for_weights
 from ..observation.problem import Problem
 
 
@@ -26,11 +27,12 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
     curves, space, n = problem.modelled, problem.space, len(problem.curves)
     design, curve = space.design(curves.times), curve_of_rows(curves)
     relative = problem.noise.relative(space.positions(curves.times), curves.errors)
+    of_weights = for_weights(problem, draws.one(0)) if own_weights else problem.statistics
     for index in range(draws.size):
         parameters = draws.one(index)
         coefficients, variance, nu, effects = parameters
         if own_weights:
-            own = latents(problem.statistics, parameters, tails_of(problem.settings))
+            own = latents(of_weights, parameters, tails_of(problem.settings))
             weights = np.stack([own.noise_weight, own.score_weight])
         elif nu < math.inf:
             weights = rng.gamma(nu / 2, 2 / nu, (1 + (problem.settings.tails == "separate"), n)).clip(1e-100)
@@ -40,6 +42,10 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
         departures = (design @ coefficients[:, 1:] * scores[curve]).sum(axis=1)
         if effects.size:
             departures += (design @ effects * problem.statistics.covariates[curve]).sum(axis=1)
-        departures += rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
-        values = problem.outcomes.restored(space.values(design, coefficients[:, 0]) + space.scale * departures, curves)
-        yield problem.family.recorded(values, problem.curves)
+        trajectories = space.values(design, coefficients[:, 0]) + space.scale * departures
+        noise = space.scale * rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
+        values = problem.family.recorded(problem.outcomes.restored(trajectories + noise, curves), problem.curves)
+        for family, rows in problem.readings.discrete(problem.outcomes):
+            eta = problem.outcomes.restored(trajectories, curves, "model")[rows]
+            values[rows] = family.simulate(rng, eta, sizes_of(problem.curves)[rows])
+        yield values

@@ -39,7 +39,9 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
     priors, basis, d = settings.priors, space.basis, start.n_components
     values = [problem.modelled.values[codes == outcome.code] for outcome in problem.outcomes]
     centers = [np.median(own) if priors.center is None else priors.center for own in values]
-    unit = (priors.scale or max(_spread(own) or space.scale for own in values)) / space.scale
+    unit = (
+        priors.scale or max(own.family.spread(values[own.code]) or space.scale for own in problem.outcomes)
+    ) / space.scale
     noise = priors.noise_scale / space.scale if priors.noise_scale else math.sqrt(start.noise_variance)
     distributions = given_distributions(priors)  # the Normal priors that these replace are flat here
     sds = [
@@ -100,12 +102,6 @@ def _modes(basis: Basis) -> tuple[Array, Array]:
     return np.concatenate([roughness for roughness, _ in found]), linalg.block_diag(*(modes for _, modes in found))
 
 
-def _spread(values: Array) -> float:
-    """The sd for Normal values. A high quantile, since a peak may hold few of the observations."""
-    middle, high = np.quantile(np.abs(values - np.median(values)), [0.5, 0.9])
-    return float(min(high / 1.645, 20 * middle) or high / 1.645)
-
-
 def _base_precision(prior: ScaledPrior, variances: Array) -> Array:
     """(len(variances), 2): 1/sd² at each σ²."""
     ratios = prior.anchor_variance / variances if prior.anchor_variance else np.ones(len(variances))
@@ -156,6 +152,7 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
         }
     stiffness = np.exp(-2 * rng.normal(*prior.tau_prior, (size, 2))) if prior.free_tau else prior.stiffness[None]
     sds = drawn["noise_sd"] / space.scale if "noise_sd" in drawn else rng.normal(0, prior.noise_sd, size)
+    sds = sds if problem.outcomes.noisy.any() else np.ones(size)
     precision = _mode_precisions(prior, sds**2, stiffness, d).clip(1e-30)
     coefficients = prior.modes @ (rng.standard_normal((size, len(prior.modes), d + 1)) / np.sqrt(precision))
     coefficients[..., 0] += prior.center
@@ -196,7 +193,9 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
     volume = _mode_precisions(prior._replace(anchor_variance=0.0), variances, stiffness, d)
     terms = 0.5 * (np.log(np.where(volume > 0, volume, 1.0)) - precision * modal**2).sum(axis=1)
     own = own_variances(problem, sample)
-    found |= {"mean": terms[:, 0], "noise_sd": -0.5 * own / prior.noise_sd**2}
+    found["mean"] = terms[:, 0]
+    if problem.outcomes.noisy.any():
+        found["noise_sd"] = -0.5 * own / prior.noise_sd**2
     found |= sample.by_noise(lambda noise: noise.log_priors())
     if d:
         found["loadings"] = terms[:, 1:].sum(axis=1)

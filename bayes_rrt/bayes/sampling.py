@@ -9,11 +9,12 @@ import numpy as np
 
 from .._progress import notice
 from .._support import Array
-from ..core.parameters import Draws
+from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
 from ..core.priors import given_distributions
 from ..core.settings import tails_of
 from ..em.solver import Objective
+from ..kernels.count_posterior import count_log_posterior, scores_at
 from ..kernels.expectation import NO_RECORD, NO_WEIGHTS
 from ..kernels.jit import entry_point
 from ..kernels.mixture import Tails
@@ -22,6 +23,7 @@ from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, N_SCALARS, Data, Geomet
 from ..kernels.row_posterior import row_log_posterior, unpack_with_noise
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
+from .count_density import counts_of
 from .draws import Sample, groups_of, read_sample, sampler_statistics
 from .geometry import holding, starting_geometry, whitened
 from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
@@ -45,13 +47,17 @@ class Run:
 def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
     start, smoothing = fitted.parameters, fitted.smoothing
     prior = scaled_prior(problem, start, smoothing)
-    objective = Objective(problem.statistics, tails_of(problem.settings), make_penalty(problem.space, smoothing))
+    noisy, penalty = problem.outcomes.noisy, make_penalty(problem.space, smoothing)
+    working = problem if noisy.all() else problem.at(start, afresh=True)
+    objective = Objective(working.statistics, tails_of(problem.settings), penalty, noise_fixed=not noisy.any())
     check_prior(prior, start, objective.information(start))
     if latent == "none" and problem.weighs_points and problem.settings.tails == "separate":
         latent = "weights"  # the same posterior, in a form that the graph has
-    if latent != "none" or given_distributions(problem.settings.priors):
+    if latent != "none" or given_distributions(problem.settings.priors) or noisy.any() != noisy.all():
         return _sample_graph(problem, fitted, latent, run)
     geometry = starting_geometry(objective, start, smoothing, prior)
+    if not noisy.any():
+        return _sample_counts(working, start, whitened(geometry, marginal_density(objective, prior)), prior, run)
     if not problem.weighs_points:
         return _sample_marginal(objective, geometry, prior, run)
     if (measurement := Measurement.of(problem, start)) is None:
@@ -109,14 +115,31 @@ def _sample_rows(
     return found._replace(parameters=found.parameters._replace(noise_variance=variances), noises=noises)
 
 
+def _sample_counts(problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior, run: Run) -> Sample:
+    data, size, nu = counts_of(problem, start, geometry, prior), geometry.whitening.shape[1], start.nu
+    thetas, free = np.transpose([(own.family.dispersion, own.family.n_parameters) for own in problem.outcomes])
+    further = np.append(-0.5 * np.log(thetas[free > 0]), np.zeros(data.centers.size))
+    fixed = (geometry, prior, _extra(prior), data)
+    drawn, statistics = _compiled_nuts(count_log_posterior, fixed, further, run, None, keeps_further=True)
+    points, _, columns = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
+    scores, thetas = np.array([scores_at(x, data) for x in drawn]), np.tile(thetas, (len(drawn), 1))
+    thetas[:, free > 0] = np.exp(-2 * drawn[:, size : size + int(free.sum())])
+    found = _as_sample(points, columns, geometry, prior, statistics, run)
+    if nu < np.inf:
+        weights = np.random.default_rng([run.seed, 2]).gamma((nu + scores.shape[2]) / 2, 2 / (nu + (scores**2).sum(2)))
+        found = found._replace(weights=np.broadcast_to(weights[:, None], (len(drawn), 2, weights.shape[1])))
+    return found._replace(scores=scores, dispersions=thetas if free.any() else None)
+
+
 def _compiled_nuts(
-    kernel: Any, fixed: tuple[Any, ...], further: Array, run: Run, cores: int | None
+    kernel: Any, fixed: tuple[Any, ...], further: Array, run: Run, cores: int | None, keeps_further: bool = False
 ) -> tuple[Array, dict[str, Array]]:
     """Draws of the whitened coordinates. ``fixed`` starts with their geometry; ``further`` are the other starts."""
     with quiet_import():
         from nutpie.compiled_pyfunc import from_pyfunc
 
     size = fixed[0].whitening.shape[1]
+    kept = size + keeps_further * len(further)
     density = entry_point(kernel, np.zeros(size + len(further)), *fixed)
 
     def start(seed: int) -> Array:
@@ -125,14 +148,14 @@ def _compiled_nuts(
     compiled = from_pyfunc(
         size + len(further),
         lambda: lambda x: density(np.ascontiguousarray(x, float), *fixed),
-        lambda *seeds: lambda x: {"x": x[:size].copy()},
+        lambda *seeds: lambda x: {"x": x[:kept].copy()},
         [np.dtype(float)],
-        [(size,)],
+        [(kept,)],
         ["x"],
         make_initial_point_fn=start,
     )
     groups = _nuts(compiled, run, cores)
-    return np.array(groups["posterior"]["x"]).reshape(-1, size), sampler_statistics(groups["sample_stats"])
+    return np.array(groups["posterior"]["x"]).reshape(-1, kept), sampler_statistics(groups["sample_stats"])
 
 
 def _as_sample(

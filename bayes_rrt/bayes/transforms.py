@@ -64,6 +64,41 @@ class Whitened(Relative):
         return pt.sum(pt.zeros_like(value) + each + pt.log(self.unit(value, inputs)))
 
 
+class Conditional(Relative):
+    """Scores, measured from their mean and in their sds given the working observations and the other variables.
+
+    The unit is each curve's (1 + d, 1 + d) matrix as plain.py has it, with the scores' prior precision added.
+    """
+
+    name = "conditional"
+
+    def __init__(self, d: int) -> None:
+        self.d = d
+
+    def _regressions(self, inputs: tuple[Any, ...]) -> list[tuple[Any, Any]]:
+        """Of each score on the residual and the earlier scores, with its conditional precision."""
+        inner = inputs[self.position or 0]
+        found: list[tuple[Any, Any]] = []
+        for k in range(self.d, 0, -1):
+            pivot, column = inner[:, k, k], inner[:, :k, k]
+            found.insert(0, (column / pivot[:, None], pivot))
+            inner = inner[:, :k, :k] - column[:, :, None] * found[0][0][:, None, :]
+        return found
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.as_tensor(value)  # PyMC asks only for a start, which may depend on no other variable
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        scores: list[Any] = []
+        for k, (slopes, pivot) in enumerate(self._regressions(inputs)):
+            mean = -slopes[:, 0] - sum(slopes[:, 1 + j] * earlier for j, earlier in enumerate(scores))
+            scores.append(mean + value[:, k] / pt.sqrt(pivot))
+        return pt.stack(scores, axis=1)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.stack([-0.5 * pt.log(pivot) for _, pivot in self._regressions(inputs)], axis=1)
+
+
 class WhitenedLoadings(Whitened):
     """The likelihood lets the loadings rotate freely, so they lie on a thin curved shell, where NUTS diverges.
 

@@ -19,10 +19,11 @@ from ..core.parameters import Parameters
 from ..core.priors import given_distributions
 from ..core.settings import is_smoothed, tails_of, working_nu
 from ..kernels.posterior import LOADINGS, MEAN
+from ..observation.imputation import for_weights
 from ..observation.problem import Problem
-from . import distributions
+from . import distributions, plain
 from .prior import ScaledPrior, effect_sds, starting_log_tau
-from .transforms import Borrowed, LogRatio, Relative, Whitened, WhitenedLoadings, whitening_steps
+from .transforms import Borrowed, Conditional, LogRatio, Relative, Whitened, WhitenedLoadings, whitening_steps
 
 _DIMS = (("basis",), ("basis", "component"))
 
@@ -68,6 +69,8 @@ class Variables:
     textbook: bool
 
     def noise_sd(self) -> Any:
+        if not self.problem.outcomes.noisy.any():
+            return pt.constant(math.sqrt(self.start.noise_variance), dtype="float64")
         scale, start = self.problem.space.scale, math.sqrt(self.start.noise_variance * self.problem.noise_unit)
         if "noise_sd" in self._distributions:
             return pm.Deterministic("noise_sd", self._given("noise_sd", "sigma", np.array(start)) / scale)
@@ -90,6 +93,26 @@ class Variables:
 
         pm.modelcontext(None).add_coord(dimension, np.arange(len(start)))
         return _variable(name, "HalfFlat", dist, pt.zeros_like, [], start, (dimension,), LogRatio(), None)
+
+    def scores(self, columns: Any, weight: Any) -> Any:
+        """(curves, d), for values whose likelihood cannot be integrated over them. ``weight`` is (curves,)."""
+        problem, start = self.problem, self.start
+        shape = (len(problem.curves), start.n_components)
+        if self.textbook:
+            return pm.Normal("z", 0.0, weight[:, None] ** -0.5, dims=("curve", "component"))
+        working = problem.at(start, afresh=True)
+        inner = plain.inner_from_features(working.statistics, columns, math.sqrt(start.noise_variance))
+        inner *= (working.working.weights * problem.statistics.included)[:, None, None]
+        precision = inner + weight[:, None, None] * np.eye(shape[1] + 1)
+
+        def dist(weight: Any) -> Any:
+            return pm.Normal.dist(0.0, weight[:, None] ** -0.5, shape=shape)
+
+        def logp(value: Any, weight: Any) -> Any:
+            return pm.logp(dist(weight), value)
+
+        dims, transform = ("curve", "component"), Conditional(shape[1])
+        return _variable("z", "Normal", dist, logp, [weight], np.zeros(shape), dims, transform, precision)
 
     def nu(self) -> Any:
         if "nu" in self._distributions:
@@ -136,7 +159,7 @@ class Variables:
     def weights(self, nu: Any, noise_sd: Any, coefficients: Any) -> tuple[Any, Any]:
         """The noise's weight and the scores'."""
         problem = self.problem
-        found = latents(problem.statistics, self.start, tails_of(problem.settings))
+        found = latents(for_weights(problem, self.start), self.start, tails_of(problem.settings))
         weight = self._weight("weight", nu, found.noise_weight, noise_sd**2 / self.start.noise_variance)
         if problem.settings.tails == "joint":
             return weight, weight

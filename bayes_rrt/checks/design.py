@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import listing, plural
+from .._support import Array
 from ..core.terms import leverages
 from ..data.curves import curve_of_rows, id_of_row
 from ..em.guard import wild_values
@@ -26,7 +27,7 @@ def thin_stretches(problem: Problem) -> list[tuple[float, float]]:
     space, curves = problem.space, problem.curves
     bins = np.minimum(space.positions(curves.times) * _BINS, _BINS - 1).astype(int)
     seen = np.zeros((_BINS, len(curves)), bool)
-    exact = problem.direct
+    exact = problem.informative
     seen[bins[exact], curve_of_rows(curves)[exact]] = True
     steps = np.diff(np.flatnonzero(np.bincount(bins)))
     width = min(max(_WINDOW, int(1.5 * np.median(steps)) + 1 if len(steps) else 0), _BINS)
@@ -58,6 +59,17 @@ def wild_covariates(problem: Problem) -> Iterator[Finding]:
             "Correct the value, take its log(), merge a rare level, or compare with a fit that leaves the curve out.",
             serious=True,
         )
+
+
+def factor_rows(problem: Problem) -> dict[str, Array]:
+    """Marks the rows of each level of each factor."""
+    levels, curve = {} if problem.space.terms is None else problem.space.terms.levels, curve_of_rows(problem.curves)
+    columns = {own.covariate: problem.curves._covariates[own.covariate] for own in levels}
+    return {
+        f"{name} is {level!r}": (own == level).to_numpy()[curve]
+        for name, own in columns.items()
+        for level in own.unique().tolist()
+    }
 
 
 def rare_outcomes(margins: list[Margin], n_curves: int) -> Iterator[Finding]:

@@ -10,11 +10,13 @@ from .._display import Overview, Shown
 from .._support import pd
 from ..errors import Finding
 
+_WRONG_FAMILY = ("binary values", "counts")
 _OF_NOISE = ("noise changes with time", "noise differs by curve", "wild points")
 _OF_SCALE = ("skew", "noise changes with level", "impossible values", *_OF_NOISE)
 # The weightiest first, each with the findings that it brings about.
 _CAUSES = {
-    **dict.fromkeys(("binary values", "ordinal values", "piled values"), _OF_SCALE),
+    **dict.fromkeys(("ordinal values", "piled values"), _OF_SCALE),
+    "overdispersion": ("excess zeros", "components left out"),
     "mean misses structure": ("components miss structure", *_OF_NOISE),
     **dict.fromkeys(_OF_SCALE[:2], (*_OF_SCALE, "second group")),
     "mean off centre": (),
@@ -27,6 +29,10 @@ _CAUSES = {
 
 def by_cause(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """The serious ones, then the others by weight. Those that an earlier one explains are left out."""
+    findings = list(findings)
+    # No check of the model means much if the family is wrong.
+    misread = {one.outcome for one in findings if one.finding in _WRONG_FAMILY}
+    findings = [one for one in findings if one.outcome not in misread or one.finding in _WRONG_FAMILY]
     ranks, listed = {name: rank for rank, name in enumerate(_CAUSES)}, list[Finding]()
     for one in sorted(findings, key=lambda one: (not one.serious, ranks.get(one.finding, len(ranks)))):
         causes = (cause for cause in listed if one.outcome in (None, cause.outcome))

@@ -23,7 +23,8 @@ from ..outliers.reference import MIN_CURVES
 from ..robust.estimate import Estimate
 from ..robust.trimming import trim
 from .centre import off_centre
-from .design import design_findings, rare_outcomes, thin_stretches, wild_covariates
+from .counts import count_findings
+from .design import design_findings, factor_rows, rare_outcomes, thin_stretches, wild_covariates
 from .finding import Findings, by_cause
 from .functions import components_left_out, fewer_outliers_if_logged, negative_range, stray_mean
 from .groups import differences_in_timing, large_second_group
@@ -88,9 +89,9 @@ class Inspection:
         in_rows = self._of_each(lambda own: faults(own.problem.curves, own.problem.settings.periodic))
         joint = [
             *large_second_group(self.problem, self.estimate),
-            *shared_noise(self.dependence, self.problem.curves.outcomes),
+            *(shared_noise(self.dependence, self.problem.curves.outcomes) if self.problem.outcomes.noisy.all() else ()),
         ]
-        return by_cause([*in_rows, *self._quick(), *self._off_centre, *joint, *self._of_each(self._slow)])
+        return (*in_rows, *by_cause([*self._quick(), *self._off_centre, *joint, *self._of_each(self._slow)]))
 
     @property
     def report(self) -> Findings:
@@ -101,7 +102,7 @@ class Inspection:
         findings = self._quick()
         if is_automatic(self.problem.settings):
             findings += [*self._of_each(self._missed), *self._off_centre]
-        for finding in findings:
+        for finding in by_cause(findings):
             if finding.serious:
                 warn(finding.advice, FitWarning)
 
@@ -121,7 +122,11 @@ class Inspection:
     @cached_property
     def _off_centre(self) -> list[Finding]:
         """The Normal fit to all the curves is their average, which is right however skewed they are."""
-        if self.estimate.parameters.nu == math.inf or self.problem.statistics.n_included < MIN_CURVES:
+        if (
+            not self.problem.outcomes.noisy.all()
+            or self.estimate.parameters.nu == math.inf
+            or self.problem.statistics.n_included < MIN_CURVES
+        ):
             return []
         return list(off_centre(self.problem, self.estimate, self.problem.statistics.subset(self._chosen), self._kept))
 
@@ -133,14 +138,14 @@ class Inspection:
 
         def of_outcome(own: _Outcome) -> Iterator[Finding]:
             curves, direct = own.problem.curves, own.problem.direct
-            yield from discrete_values(curves.times[direct], curves.values[direct])
-            yield from own.problem.family.findings(curves, is_robust)
+            yield from discrete_values(curves, direct)
+            yield from own.problem.family.findings(curves, is_robust, factor_rows(own.problem))
             yield from stray_mean(own.problem, own.estimate.parameters)
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]
         findings += wild_covariates(self.problem)
         findings += rare_outcomes(self.margins, len(self.problem.curves))
-        if self.trusts_nu:
+        if self.trusts_nu and self.problem.outcomes.noisy.all():
             findings += contradicted_nu(self.problem, self.estimate)
         return findings
 
@@ -149,11 +154,17 @@ class Inspection:
         return missed_structure(own.problem, found, own.fitted, typical, self.estimate.parameters.n_components)
 
     def _slow(self, own: _Outcome) -> Iterator[Finding]:
-        (margin, problem, estimate), d = own, self.estimate.parameters.n_components
+        margin, problem, estimate = own
         yield from differences_in_timing(problem, estimate)
-        yield from residual_findings(problem, estimate.parameters, own.fitted, self.typical()[margin.members], d)
-        yield from fewer_outliers_if_logged(problem, self._kept)
-        yield from negative_range(problem, estimate.parameters)
-        yield from wild_points(problem, lambda: self.flagged_points()[margin.rows])
-        yield from unequal_curves(problem, estimate.parameters)
+        yield from self._missed(own)
+        if problem.family.has_noise:
+            yield from residual_findings(problem, estimate.parameters, self.typical()[margin.members])
+            yield from fewer_outliers_if_logged(problem, self._kept)
+            yield from negative_range(problem, estimate.parameters)
+            yield from wild_points(problem, lambda: self.flagged_points()[margin.rows])
+            yield from unequal_curves(problem, estimate.parameters)
+        else:
+            yield from count_findings(
+                problem, self._kept[margin.members] if len(self._kept) == len(self.problem.curves) else own.fitted
+            )
         yield from design_findings(problem, self.thin[margin.outcome.code])

@@ -43,21 +43,20 @@ def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
     clear = problem.direct[sample.places] & (low + reach < level) & (level < high - reach)
     rows, times = typical[sample.chosen][sample.curve] & clear, space.start + space.width * sample.rows.positions
     columns = (sample.curve, times, level, space.scale * found.residual / np.sqrt(1 - found.leverage))
+    if problem.held_out is not None:
+        rows, columns = (
+            typical[sample.chosen][sample.curve],
+            (*columns[:3], problem.held_out.randomised()[sample.places]),
+        )
     return Scatter(*(column[rows] for column in columns))
 
 
-def residual_findings(
-    problem: Problem, parameters: Parameters, fitted: Array, typical: Array, d: int
-) -> Iterator[Finding]:
-    """``typical`` marks the curves to judge by, so that outliers are not blamed on the model.
-
-    ``d`` counts the components of all the outcomes.
-    """
+def residual_findings(problem: Problem, parameters: Parameters, typical: Array) -> Iterator[Finding]:
+    """``typical`` marks the curves to judge by, so that outliers are not blamed on the model."""
     sample = problem.row_sample
     found, included = residuals(sample, parameters), typical[sample.chosen]
     if included.sum() < 2:
         return
-    yield from missed_structure(problem, found, fitted, typical, d)
     points = scatter(problem, found, typical)
     by_time, by_level = _spread(points, points.time), _spread(points, points.level)
     if by_time and problem.settings.noise == "constant":
@@ -82,7 +81,10 @@ def residual_findings(
 
 
 def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical: Array, d: int) -> Iterator[Finding]:
-    """Shapes are sought in all the ``fitted`` curves, since the residuals of only some need not sum to zero."""
+    """Shapes are sought in all the ``fitted`` curves, since the residuals of only some need not sum to zero.
+
+    ``d`` counts the components of all the outcomes.
+    """
     sample, automatic = problem.row_sample, is_automatic(problem.settings) and problem.settings.knots == "auto"
     mean, components = missed_shapes(sample, found, 4 * problem.space.basis.size, fitted[sample.chosen])
     if automatic:
@@ -98,7 +100,7 @@ def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical:
     if components.z > _CLEAR and components.size > _MISSED:
         evidence = f"The components are too smooth: they miss {components.size:.0%} of the residual variance."
         yield Finding("components miss structure", evidence, cure, automatic and components.size > _BADLY_MISSED)
-    elif serial.z > _CLEAR and serial.size > _CORRELATED + max(mean.size, 0.0):
+    elif problem.family.has_noise and serial.z > _CLEAR and serial.size > _CORRELATED + max(mean.size, 0.0):
         yield Finding(
             "components miss structure",
             f"Neighbouring residuals of a curve are correlated ({serial.size:.2f}), so part of what counts as noise "

@@ -9,6 +9,7 @@ import numpy as np
 from .._support import Array, spread_picks
 from ..data.curves import Curves
 from ..errors import Finding, FitWarning, warn
+from ..observation.family import discrete_looking
 
 _MOST_VALUES = 5000
 _ENOUGH = 20
@@ -30,7 +31,13 @@ def warn_of_negative_limits(training: Curves, lower: Array) -> None:
         )
 
 
-def discrete_values(times: Array, values: Array) -> Iterator[Finding]:
+def discrete_values(curves: Curves, direct: Array) -> Iterator[Finding]:
+    times, values = curves.times[direct], curves.values[direct]
+    zeros = curves.values == 0 if curves.censored is not None and direct.any() else False  # they may be given as limits
+    if finding := discrete_looking(curves.values[direct | zeros]):
+        yield finding
+    if finding or not len(values):
+        return
     if len(values) > _MOST_VALUES:
         picks = spread_picks(_MOST_VALUES, len(values))
         times, values = times[picks], values[picks]
@@ -39,13 +46,13 @@ def discrete_values(times: Array, values: Array) -> Iterator[Finding]:
     share = counts[top] / len(values)
     pile = f"{share:.0%} of the values are exactly {levels[top]:g}"
     if len(levels) <= min(_MOST_LEVELS, len(values) / 5):
-        binary = len(levels) <= 2
         yield Finding(
-            "binary values" if binary else "ordinal values",
-            f"The values look {'binary' if binary else 'ordinal'}: there are only {len(levels)} different ones, and "
-            f"{pile}. The model takes them as continuous, so its noise, bands and p-values are rough at best.",
-            "Average them over stretches of time or over items, or use a model with a link function.",
-            serious=binary or share > 0.5,
+            "ordinal values",
+            f"The values look ordinal: there are only {len(levels)} different ones, and {pile}. The model takes them "
+            "as continuous, so its noise, bands and p-values are rough at best.",
+            "Average them over stretches of time or over items, or count them from 0 and use family='binomial' with "
+            "the highest as trials=.",
+            serious=share > 0.5,
         )
         return
     neighbours = (counts[max(top - 2, 0) : top + 3].sum() - counts[top]) / (

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..core.settings import DEFAULT_CAP
+from ..core.settings import DEFAULT_CAP, DEFAULT_NU, FAMILIES
 from ..observation.problem import NOISES
 from ..version import __version__
 
@@ -82,9 +82,13 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--time", metavar="C", help="column of times")
     group.add_argument("--value", metavar="C", action="append", help="column of values; repeat it for several outcomes")
     group.add_argument("--outcome", metavar="C", help="column that says which outcome a row measures")
-    group.add_argument(
-        "--error", metavar="[OUTCOME=]C", action=_ByOutcome, const=str, help="column of known standard errors"
-    )
+    beside = {
+        "error": "known standard errors",
+        "trials": "the trials behind each value",
+        "exposure": "each count's exposure",
+    }
+    for name, what in beside.items():
+        group.add_argument(f"--{name}", metavar="[OUTCOME=]C", action=_ByOutcome, const=str, help=f"column of {what}")
     group.add_argument(
         "--covariates", nargs="+", metavar="C", help="columns constant in a curve; default: the formula's"
     )
@@ -153,7 +157,8 @@ def parser() -> argparse.ArgumentParser:
     _add_output(fit, "the tables, the figure and the saved fit")
     _add_reading(fit)
     model = fit.add_argument_group(
-        "the model", "--knots, --smoothing, --transform and --noise also take OUTCOME=VALUE, once for each outcome."
+        "the model",
+        "--knots, --smoothing, --family, --transform and --noise also take OUTCOME=VALUE, once for each outcome.",
     )
     model.add_argument(
         "--components",
@@ -170,7 +175,17 @@ def parser() -> argparse.ArgumentParser:
         metavar="D",
         help="cap of that search (default 10 an outcome)",
     )
-    model.add_argument("--nu", type=_setting, default=1.0, help="degrees of freedom (default 1), inf or auto")
+    model.add_argument(
+        "--nu", type=_setting, default=DEFAULT_NU, help="degrees of freedom, inf or auto; default: 1 for Normal values"
+    )
+    model.add_argument(
+        "--family",
+        action=_ByOutcome,
+        const=str,
+        choices=_ChoicesByOutcome(FAMILIES),
+        default="normal",
+        help="of the values",
+    )
     model.add_argument(
         "--knots",
         action=_ByOutcome,

@@ -44,6 +44,8 @@ def _read(arguments: Namespace, *columns: Any) -> Curves:
         "serial_dates",
         "period",
         "error",
+        "trials",
+        "exposure",
         "covariates",
         "censored",
         "limits",
@@ -148,7 +150,7 @@ def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
 def fit(arguments: Namespace) -> None:
     check_probability(arguments.fdr, "--fdr")
     settings = ["nu", "knots", "degree", "domain", "periodic", "smoothing", "tails", "max_components"]
-    settings += ["noise", "robust_points", "mean", "transform", "bounds"]
+    settings += ["noise", "robust_points", "mean", "transform", "bounds", "family"]
     model = ReducedRankT(arguments.components, **{name: getattr(arguments, name) for name in settings})
     arguments.covariates = arguments.covariates or covariates_in(model.mean)
     if arguments.over and (model.mean is None or arguments.out is None):
@@ -199,6 +201,8 @@ def _read_like(training: Curves, arguments: Namespace) -> Curves:
         arguments.outcome = arguments.outcome or training._outcome_column
     if arguments.error is None and training.errors is not None and not in_columns:
         arguments.error = training.error_name
+    arguments.trials = arguments.trials or training._size_names[0]
+    arguments.exposure = arguments.exposure or training._size_names[1]
     arguments.censored = arguments.censored or training._censored_name
     arguments.limits = arguments.limits or training._limits
     where, time_labels, origin = training._reading or ((), (), None)

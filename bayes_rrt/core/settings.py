@@ -25,21 +25,28 @@ BY_OUTCOME = {
     "noise": "constant",
     "transform": None,
     "bounds": None,
+    "family": "normal",
 }
+FAMILIES = ("normal", "binomial", "poisson", "negative_binomial")
 
 
 class ForEachOutcome(int):
     """The default cap on the components. Unlike a cap that was given, it grows with the number of outcomes."""
 
 
+class ByFamily(float):
+    """The default ν. Unlike one that was given, it follows the family."""
+
+
 DEFAULT_CAP = ForEachOutcome(10)
+DEFAULT_NU, DISCRETE_NU = ByFamily(1.0), ByFamily(10.0)  # benchmarks/families.py compares others
 
 
 @dataclass(frozen=True, repr=False)
 class Settings:
     n_components: int | float | str = "auto"
     _: KW_ONLY
-    nu: float | str = 1.0
+    nu: float | str = DEFAULT_NU
     knots: int | str | Sequence[Any] | Mapping[Any, Any] = "auto"
     degree: int = 3
     domain: tuple[Any, Any] | Mapping[Any, Any] | None = None
@@ -53,6 +60,7 @@ class Settings:
     mean: str | None = None
     transform: str | float | Mapping[Any, Any] | None = None
     bounds: tuple[float, float] | Mapping[Any, Any] | None = None
+    family: str | Mapping[Any, str] = "normal"
 
     def __post_init__(self) -> None:
         check_choice(self.tails, "tails", ("joint", "separate"))
@@ -64,6 +72,7 @@ class Settings:
         checked = {
             "n_components": _check_components(self.n_components),
             "nu": _check_nu(self.nu),
+            "family": _each(_check_family, self.family),
             "knots": _each(_check_knots, self.knots),
             "degree": check_count(self.degree, "degree", 1, MAX_DEGREE),
             "domain": _each(_check_domain, self.domain),
@@ -77,6 +86,8 @@ class Settings:
         }
         if not isinstance(self.max_components, ForEachOutcome):
             checked["max_components"] = check_count(self.max_components, "max_components", 0, MAX_COMPONENTS)
+        if isinstance(self.nu, ByFamily):
+            checked["nu"] = DEFAULT_NU if set(values_of(checked["family"])) <= {"normal"} else DISCRETE_NU
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.priors.nu is not None and self.nu != "auto":
@@ -103,7 +114,9 @@ def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:
     }
     if not isinstance(settings.bounds, ByOutcome):  # one pair serves the outcomes that take a logit
         columns["bounds"] = [settings.bounds if own == "logit" else None for own in columns["transform"]]
-    return [replace(settings, **dict(zip(columns, own, strict=True))) for own in zip(*columns.values(), strict=True)]
+    nu = settings.nu if isinstance(settings.nu, str) else float(settings.nu)  # which the outcomes share
+    each = (dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True))
+    return [replace(settings, nu=nu, **own) for own in each]
 
 
 def for_outcomes(settings: Settings, names: Sequence[Any]) -> Settings:
@@ -205,6 +218,11 @@ def _check_bounds(value: Any, transform: Any) -> tuple[float, float] | None:
     if len(pair) != 2 or not all(map(is_number, pair)) or not -math.inf < pair[0] < pair[1] < math.inf:
         raise DataError(f"bounds must be a rising pair of finite numbers, such as (0, 100), not {value!r}.")
     return float(pair[0]), float(pair[1])
+
+
+def _check_family(value: Any) -> str:
+    check_choice(value, "family", FAMILIES)
+    return value
 
 
 def _check_nu(value: Any) -> float | str:

@@ -23,6 +23,10 @@ class Working(NamedTuple):
     constants: Array | float = 0.0  # (curves,): what each log density lacks
     anchors: Any = None  # (2, curves): a further count and sum of squares, which no function can fit
 
+    origin: Any = None  # the parameters at which these were made
+    weights: Any = None  # (curves,): u, at those
+    theta_slopes: Any = None  # of each row's log score, in the log of a negative binomial's θ
+
     def at_rows(self, rows: Array, curves: Curves) -> Working:
         """``curves`` are those that have only these rows."""
         precisions, counts, log_scores = (None if column is None else column[rows] for column in self[1:4])

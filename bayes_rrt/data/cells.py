@@ -28,6 +28,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _FEW_WORDS = 10
+_BOOLEANS = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}|")
 _WHOLE_AS_REAL = re.compile(r"-?(0|[1-9]\d{0,14})\.0+|-?\d(\.\d+)?[eE][+-](0?\d|1[0-4]|00\d)")
 _UNGROUP = {".": str.maketrans("", "", "," + _GROUPING), ",": str.maketrans(",", ".", "." + _GROUPING)}
@@ -153,7 +154,10 @@ def parse_numbers(cells: Cells, spelling: Spelling, cure: Callable[[Cells, list[
 
 def parse_values(cells: Cells, spelling: Spelling) -> Array:
     """(cells, 2): each number or limit, and the side on which it is censored."""
-    words = (text for text in spelling.present(cells.texts) if not (isinstance(text, Typed) or text[0].isdigit()))
+    present = spelling.present(cells.texts)
+    if all(text.casefold() in _BOOLEANS for text in present):  # among numbers, such a word is a mistake
+        cells, present = replace(cells, texts=[_BOOLEANS.get(text.casefold(), text) for text in cells.texts]), []
+    words = (text for text in present if not (isinstance(text, Typed) or text[0].isdigit()))
     if not (found := censored_cells(words, spelling.limits, "The values")):
         return np.column_stack([parse_numbers(cells, spelling, _replace_or_drop), np.zeros(len(cells.texts))])
     bare = {text: limit if isinstance(limit, str) else Typed(limit) for text, (_, limit) in found.items()}

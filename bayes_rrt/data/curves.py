@@ -21,13 +21,23 @@ from .covariates import by_curve, checked, completed, covariate_names
 from .ids import as_index, checked_ids, id_at, positions_of, row_order
 from .labelled import as_table, check_columns, column_times, paired
 from .mixed_rows import Rows, warn_of_mixed_rows
-from .outcomes import ByOutcome, a_column_each, a_row_each, columns_for, for_each_outcome, measured_in, outcome_position
+from .outcomes import (
+    NUMBERS,
+    ByOutcome,
+    a_column_each,
+    a_row_each,
+    columns_for,
+    for_each_outcome,
+    measured_in,
+    named_by_outcome,
+    outcome_position,
+)
 from .selection import checked_where, matching
 from .timeaxis import MICROSECONDS_A_DAY, TimeAxis
 from .times import checked_time_labels, column_of_times
 
 _NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
-_BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes")
+_BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes", "trials", "exposure")
 
 
 class Names(NamedTuple):
@@ -56,6 +66,8 @@ class Curves(Shown):
         Known standard errors.
     censored : ndarray, shape (n_observations,), or None
         1 where the true value is at most the one in ``values``, −1 where it is at least that, and otherwise 0.
+    trials, exposure : ndarray, shape (n_observations,), or None
+        For binomial values, and for counts.
     names : tuple of str
         The column names of ``id``, ``time`` and ``value``.
 
@@ -83,6 +95,9 @@ class Curves(Shown):
     _outcome_codes: Array | None = None  # each row's position among those; within a curve they never fall
     _outcome_column: str | None = None  # its name, if the table had a row for each outcome
     _reading: tuple[Any, ...] = ()  # where=, time_labels= and origin=, by which the command reads new curves alike
+    trials: Array | None = None
+    exposure: Array | None = None
+    _size_names: tuple[Any, Any] = (None, None)  # of the columns that gave those two
 
     @classmethod
     def from_frame(
@@ -100,6 +115,8 @@ class Curves(Shown):
         where: Mapping[Any, Any] | None = None,
         time_labels: Mapping[Any, Any] | None = None,
         origin: str | None = None,
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Curves:
         """From a long table with a row for each observation. Curves are sorted by id.
 
@@ -149,36 +166,40 @@ class Curves(Shown):
             raise DataError("With outcome=, all the values are in one column. Name that alone, or leave outcome= out.")
         rows: Any = slice(None)
         labels: dict[str, Any] = {}
+        beside = {"error": error, "censored": censored, "trials": trials, "exposure": exposure}
         if wide or outcome is not None:
             stacked = (
-                a_column_each(frame, value, error, censored, limits)
+                a_column_each(frame, value, beside, limits)
                 if wide
-                else a_row_each(frame, outcome, value, error, censored, limits)
+                else a_row_each(frame, outcome, value, beside, limits)
             )
             rows, measured, limits = stacked.rows, stacked.measured, stacked.limits
             labels = {"_outcome_names": stacked.names, "_outcome_codes": stacked.codes}
         else:
             limits = checked_limits(for_each_outcome(limits, [value], "limits")[0])
-            measured = measured_in(frame, value, error, censored, limits)
-        values, further = [value], [error, censored, outcome]
+            measured = measured_in(frame, value, beside, limits)
+        values, further = [value], [*beside.values(), outcome]
         if wide:
-            values, further = value, [*columns_for(error, value, "error"), *columns_for(censored, value, "censored")]
-            flags = ByOutcome(
-                (name, own) for name, own in zip(value, further[len(value) :], strict=True) if own is not None
-            )
-            value, error, censored = "value", None, flags or None
+            values, further = value, [own for role, given in beside.items() for own in columns_for(given, value, role)]
+            beside = {role: named_by_outcome(given, value, role) for role, given in beside.items()} | {"error": None}
+            value = "value"
         if len({*keys, time, *values}) < len(keys) + 1 + len(values):
             raise DataError(f"id, time and value must be three different columns, not {listing([id, time, *values])}.")
         if {*further} & {*keys, time, *values} or {time, *values, *further} & set(extra):
-            raise DataError("error=, censored=, outcome= and covariates= must name columns of their own.")
+            raise DataError(
+                "error=, censored=, trials=, exposure=, outcome= and covariates= need columns of their own."
+            )
         names = Names(",".join(map(str, keys)), str(time), str(value))
         axis, numbers = TimeAxis.infer(
             column_of_times(times, checked_time_labels(time_labels)), f"The times in column {time!r}"
         )
         ids, numbers = ids.iloc[rows], numbers[rows]
-        labels |= {"errors": measured.errors, "censored": measured.sides}
+        labels |= {"censored": measured.sides} | {field: getattr(measured, field) for field in NUMBERS.values()}
         curves = _from_rows(ids, Curves(numbers, measured.values, _NO_OFFSETS, None, names, axis, **labels))
-        curves = replace(curves, _censored_name=_name(censored), _limits=limits, _outcome_column=_name(outcome))
+        curves = replace(
+            curves, _censored_name=_name(beside["censored"]), _limits=limits, _outcome_column=_name(outcome)
+        )
+        curves = replace(curves, _size_names=(_name(beside["trials"]), _name(beside["exposure"])))
         kept = kept[rows]
         if extra:
             curve = np.where(np.isnan(numbers + measured.values), -1, curves.ids.get_indexer(as_index(ids)))
@@ -196,7 +217,9 @@ class Curves(Shown):
             lambda name, at: any_column(whole, name, "where").iloc[kept[at]],
         )
         warn_of_mixed_rows(mixed, list(where), times_repeat(curves))
-        curves = replace(curves, error_name=_name(error) or "error", _reading=reading_of(where, time_labels, origin))
+        curves = replace(
+            curves, error_name=_name(beside["error"]) or "error", _reading=reading_of(where, time_labels, origin)
+        )
         return without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
 
     @classmethod
@@ -389,7 +412,7 @@ class Curves(Shown):
         Returns
         -------
         DataFrame
-            Id, time, any outcome, and value; then any errors, flags of censoring and covariates.
+            Id, time, any outcome, and value; then any errors, flags of censoring, trials, exposure and covariates.
 
         Examples
         --------
@@ -411,6 +434,10 @@ class Curves(Shown):
         if self.censored is not None:
             columns.append(self.censored)
             names.append(self._censored_name if isinstance(self._censored_name, str) else "censored")
+        for role, name in zip(("trials", "exposure"), self._size_names, strict=True):
+            if getattr(self, role) is not None:
+                columns.append(getattr(self, role))
+                names.append(name if isinstance(name, str) else role)
         for name, column in self.covariates.items():
             if name not in names:
                 columns.append(column.array.repeat(self.n_obs))
@@ -583,6 +610,12 @@ def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
     return replace(curves, offsets=offsets, **{name: c[rows] for name, c in columns.items() if c is not None})
 
 
+def sizes_of(curves: Curves) -> Array:
+    """Each row's trials or exposure, which is 1 unless it was given."""
+    given = sum((own for own in (curves.trials, curves.exposure) if own is not None), np.zeros(len(curves.times)))
+    return np.where(given == 0, 1.0, given)
+
+
 def outcome_codes(curves: Curves) -> Array:
     return np.zeros(len(curves.times), int) if curves._outcome_codes is None else curves._outcome_codes
 
@@ -611,7 +644,9 @@ def one_outcome(curves: Curves, code: int) -> OneOutcome:
         _outcome_codes=None,
         _outcome_column=None,
     )
-    absent: dict[str, Any] = {field: None for field in ("errors", "censored") if not np.any(getattr(single, field))}
+    absent: dict[str, Any] = {
+        field: None for field in ("censored", *NUMBERS.values()) if not np.any(getattr(single, field))
+    }
     return OneOutcome(replace(single, **absent), members, np.flatnonzero(own))
 
 
@@ -646,7 +681,8 @@ def without_unused_outcomes(curves: Curves, announce: bool = False) -> Curves:
 
 def flag_columns(curves: Curves) -> dict[str, Array]:
     """What a table with a row for each observation needs beside the values, to say what they mean."""
-    return {} if curves.censored is None else {"censored": curves.censored}
+    columns = {name: getattr(curves, name) for name in ("censored", "trials", "exposure")}
+    return {name: column for name, column in columns.items() if column is not None}
 
 
 def with_limits(curves: Curves, limits: Any) -> Curves:
@@ -675,7 +711,7 @@ def _from_rows(ids: pd.Series, rows: Curves) -> Curves:
         codes, labels = pd.factorize(ids, sort=True)
     except TypeError:  # ids of kinds that do not compare
         codes, labels = pd.factorize(ids)
-    further = [key for key in (rows.censored, rows.errors) if key is not None]
+    further = [key for key in (rows.censored, rows.errors, rows.trials, rows.exposure) if key is not None]
     keys = (rows.values, rows.times, codes)
     if rows._outcome_codes is not None:
         order = np.lexsort((*further, rows.values, rows.times, rows._outcome_codes, codes))
@@ -705,29 +741,36 @@ def repeated_rows(curves: Curves) -> Array:
     return repeated if curves.censored is None else repeated & (curves.censored == 0)
 
 
-def _check_errors(curves: Curves, complete: Array) -> None:
-    if (errors := curves.errors) is None:
-        return
-    if (codes := curves._outcome_codes) is not None:  # an outcome that has no known errors has zeros throughout
-        complete = complete & np.isin(codes, codes[errors != 0])
-    faults = [
-        (np.isnan(errors), "a missing", "Give such a point a typical error, or drop its row."),
-        (errors == 0, "a zero", "If 0 means unknown, give a typical error; if it means exact, a very small one."),
-        (errors < 0, "a negative", "If that is a code for missing, give a typical error, or drop the row."),
-        (errors > 1e100, "an infinite", "Drop that row."),
-    ]
-    for faulty, kind, cure in faults:
-        if len(rows := np.flatnonzero(faulty & complete)):
-            raise DataError(
-                f"Curve {id_of_row(curves, rows[0])!r} has {kind} error at time "
-                f"{curves.axis.describe(curves.times[rows[0]])} ({len(rows):,} in all). {cure}"
-            )
+def refuse_rows(curves: Curves, faulty: Array, fault: str, cure: str, why: str = "") -> None:
+    """``fault`` may name the ``{value}`` of the first faulty row."""
+    if len(rows := np.flatnonzero(faulty)):
+        what, time = fault.format(value=curves.values[rows[0]]), curves.axis.describe(curves.times[rows[0]])
+        raise DataError(
+            f"Curve {id_of_row(curves, rows[0])!r} has {what} at time {time} ({len(rows):,} such in all){why}. {cure}"
+        )
+
+
+def _check_numbers(curves: Curves, complete: Array) -> None:
+    for name, noun in (("errors", "error"), ("trials", "number of trials"), ("exposure", "exposure")):
+        if (numbers := getattr(curves, name)) is None:
+            continue
+        used, codes = complete, curves._outcome_codes
+        if codes is not None:  # an outcome that has none has zeros throughout
+            used = complete & np.isin(codes, codes[numbers != 0])
+        zero = "If 0 means unknown, give a typical error; if it means exact, a very small one."
+        for faulty, kind, cure in [
+            (np.isnan(numbers), "a missing", f"Give such a point a typical {noun}, or drop its row."),
+            (numbers == 0, "a zero", zero if name == "errors" else "Drop that row, which tells nothing."),
+            (numbers < 0, "a negative", f"If that is a code for missing, give a typical {noun}, or drop the row."),
+            (numbers > 1e100, "an infinite", "Drop that row."),
+        ]:
+            refuse_rows(curves, faulty & used, f"{kind} {noun}", cure)
 
 
 def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
     """Refuse infinities; drop what is missing, and say how much."""
     complete = np.isfinite(curves.times) & np.isfinite(curves.values)
-    _check_errors(curves, complete)
+    _check_numbers(curves, complete)
     if complete.all() and curves.n_obs.all() and len(curves) and not nameless:
         return curves
     for name, column in ((curves.names.time, curves.times), (curves.names.value, curves.values)):

@@ -96,7 +96,7 @@ def pbc_panel(outcomes: Any = ("bili", "albumin", "ast", "platelet", "protime"))
     outcomes : sequence of str
         Among ``bili`` (bilirubin, mg/dl), ``albumin`` (g/dl), ``ast`` (aspartate aminotransferase, U/ml), ``platelet``
         (thousands in a µl), ``protime`` (prothrombin time, s), ``alk_phos`` (alkaline phosphatase, U/l) and ``chol``
-        (cholesterol, mg/dl).
+        (cholesterol, mg/dl); and the signs ``hepato`` (an enlarged liver), ``spiders`` and ``ascites``, as 0 or 1.
 
     Returns
     -------

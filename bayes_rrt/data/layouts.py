@@ -16,6 +16,7 @@ from .bulk import Columns
 from .cells import MISSING, Cells, Spelling, parse_ids
 from .columns import are_whole, joined_ids, missing_column, single_valued
 from .covariates import completed
+from .outcomes import NUMBERS
 from .selection import matching
 from .tables import TOTALS, Header, Table, computed, key
 from .times import parse_times, timed_headers
@@ -27,7 +28,7 @@ class Observations(NamedTuple):
     ids: Any
     times: Any
     values: Any  # (observations, columns, 2): numbers, and the sides on which their cells say they are censored
-    errors: Sequence[Any] = ()
+    numbers: Sequence[Any] = ()  # the columns of errors, trials and exposure
     covariates: Sequence[Any] = ()
     flags: Sequence[Any] = ()  # the columns that censored= names
     outcomes: Any = None
@@ -49,11 +50,11 @@ def observations(
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
     times = table.times(columns["time"][0], spelling)
     values = np.concatenate([table.values([position], spelling) for position in columns["value"]], axis=1)
-    errors = [table.numbers([position], spelling)[:, 0] for position in columns.get("error", [])]
+    numbers = [table.numbers([position], spelling)[:, 0] for role in NUMBERS for position in columns.get(role, [])]
     flags = [table.ids(position) for position in columns.get("censored", [])]
     outcomes = _composed(table.ids(columns["outcome"][0])) if "outcome" in columns else None
     ids = _ids(table) if "id" in columns else None
-    return Observations(ids, times, values, errors, covariates, flags, outcomes, table)
+    return Observations(ids, times, values, numbers, covariates, flags, outcomes, table)
 
 
 def _selected(

@@ -14,6 +14,8 @@ from ..limits import MAX_OUTCOMES, check_size
 from .censored import Limits, checked_limits, flagged_sides, split_column, within_limits
 from .columns import as_floats, frame_column
 
+NUMBERS = {"error": "errors", "trials": "trials", "exposure": "exposure"}  # columns beside the values, by argument
+
 
 class ByOutcome(dict[Any, Any]):
     """A setting with a value for each outcome. It can be hashed, as the model that holds it is immutable."""
@@ -47,7 +49,9 @@ class Measured(NamedTuple):
 
     values: Array
     sides: Array | None
-    errors: Array | None
+    errors: Array | None = None
+    trials: Array | None = None
+    exposure: Array | None = None
 
 
 class Stacked(NamedTuple):
@@ -60,20 +64,23 @@ class Stacked(NamedTuple):
     limits: ByOutcome
 
 
-def measured_in(frame: Any, value: Any, error: Any, censored: Any, limits: Limits, rows: Any = slice(None)) -> Measured:
+def measured_in(frame: Any, value: Any, beside: dict[str, Any], limits: Limits, rows: Any = slice(None)) -> Measured:
+    """``beside`` names any columns of flags and of :data:`NUMBERS`."""
     what = f"The values in column {value!r}"
     values, sides = split_column(frame_column(frame, value, "value").iloc[rows], limits, what)
-    if censored is not None:
+    if (censored := beside["censored"]) is not None:
         flags = flagged_sides(frame_column(frame, censored, "censored").iloc[rows], f"Column {censored!r}")
         sides = flags if sides is None else np.where(sides, sides, flags)
-    errors = None
-    if error is not None:
-        errors = as_floats(frame_column(frame, error, "error").iloc[rows], f"The errors in column {error!r}")
-    return Measured(*within_limits(as_floats(values, what), sides, limits), errors)
+    numbers = {
+        field: as_floats(frame_column(frame, name, role).iloc[rows], f"The {field} in column {name!r}")
+        for role, field in NUMBERS.items()
+        if (name := beside[role]) is not None
+    }
+    return Measured(*within_limits(as_floats(values, what), sides, limits), **numbers)
 
 
 def columns_for(given: Any, values: Sequence[Any], role: str) -> list[Any]:
-    """Of errors or of flags: the column, if any, that goes with each column of values."""
+    """The column of this role, if any, that goes with each column of values."""
     if given is None or isinstance(given, Mapping):
         return for_each_outcome(given, values, role)
     columns = list(given) if isinstance(given, list | tuple) else [given]
@@ -85,14 +92,22 @@ def columns_for(given: Any, values: Sequence[Any], role: str) -> list[Any]:
     return columns
 
 
-def a_column_each(frame: Any, values: list[Any], error: Any, censored: Any, limits: Any) -> Stacked:
+def named_by_outcome(given: Any, values: Sequence[Any], role: str) -> ByOutcome | None:
+    pairs = zip(values, columns_for(given, values, role), strict=True)
+    return ByOutcome((name, column) for name, column in pairs if column is not None) or None
+
+
+def a_column_each(frame: Any, values: list[Any], beside: dict[str, Any], limits: Any) -> Stacked:
     """A blank is no loss: that outcome was not measured then. A row with nothing but blanks counts as dropped."""
     if not values or not all(isinstance(name, Hashable) for name in values) or len(set(map(str, values))) < len(values):
         raise DataError(f"value= takes the name of a column, or a list of different ones, not {values!r}.")
     check_outcome_count(len(values))
     pairs = _checked_limits(limits, values)
-    columns = (values, columns_for(error, values, "error"), columns_for(censored, values, "censored"), pairs.values())
-    parts = [measured_in(frame, *own) for own in zip(*columns, strict=True)]
+    columns = {role: columns_for(given, values, role) for role, given in beside.items()}
+    parts = [
+        measured_in(frame, value, {role: own[k] for role, own in columns.items()}, pairs[value])
+        for k, value in enumerate(values)
+    ]
     kept = ~np.isnan([part.values for part in parts])
     kept[0] |= ~kept.any(axis=0)
     codes, rows = np.nonzero(kept)
@@ -100,7 +115,7 @@ def a_column_each(frame: Any, values: list[Any], error: Any, censored: Any, limi
     return Stacked(tuple(values), codes, rows, measured, pairs)
 
 
-def a_row_each(frame: Any, outcome: Any, value: Any, error: Any, censored: Any, limits: Any) -> Stacked:
+def a_row_each(frame: Any, outcome: Any, value: Any, beside: dict[str, Any], limits: Any) -> Stacked:
     """In a categorical's own order, and otherwise sorted."""
     column = frame_column(frame, outcome, "outcome")
     try:
@@ -112,12 +127,13 @@ def a_row_each(frame: Any, outcome: Any, value: Any, error: Any, censored: Any, 
     if len(set(map(str, names))) < len(names):
         raise DataError(f"Column {outcome!r} has an outcome both as a number and as text. Convert it to one type.")
     pairs, groups = _checked_limits(limits, names), [np.flatnonzero(codes == code) for code in range(len(names))]
-    parts = [measured_in(frame, value, error, censored, *own) for own in zip(pairs.values(), groups, strict=True)]
+    parts = [measured_in(frame, value, beside, *own) for own in zip(pairs.values(), groups, strict=True)]
     parts = [
-        part if part.errors is None or not np.isnan(part.errors).all() else part._replace(errors=None) for part in parts
+        Measured(*part[:2], *(None if own is None or np.isnan(own).all() else own for own in part[2:]))
+        for part in parts
     ]
     groups.append(np.flatnonzero(codes < 0))
-    parts.append(Measured(np.full(len(groups[-1]), np.nan), None, None))
+    parts.append(Measured(np.full(len(groups[-1]), np.nan), None))
     rows = np.concatenate(groups)
     return Stacked(names, codes[rows], rows, _joined(parts), pairs)
 
@@ -127,7 +143,7 @@ def _checked_limits(limits: Any, names: Sequence[Any]) -> ByOutcome:
 
 
 def _joined(parts: list[Measured]) -> Measured:
-    """An outcome that has no flags or no known errors gets zeros, if another has them."""
+    """An outcome that has no flags, errors, trials or exposure gets zeros, if another has them."""
 
     def column(field: str, kind: type) -> Array | None:
         own = [getattr(part, field) for part in parts]
@@ -138,4 +154,5 @@ def _joined(parts: list[Measured]) -> Measured:
             [np.zeros(len(part.values), kind) if values is None else values for part, values in pairs]
         )
 
-    return Measured(np.concatenate([part.values for part in parts]), column("sides", np.int8), column("errors", float))
+    numbers = {field: column(field, float) for field in NUMBERS.values()}
+    return Measured(np.concatenate([part.values for part in parts]), column("sides", np.int8), **numbers)

@@ -20,7 +20,7 @@ from .censored import announce, checked_limits, flagged_sides
 from .curves import Curves, Names, cut_series, outcome_codes, reading_of, times_repeat
 from .layouts import Observations
 from .mixed_rows import Rows, warn_of_mixed_rows
-from .outcomes import ByOutcome, columns_for
+from .outcomes import NUMBERS, columns_for, named_by_outcome
 from .selection import checked_where
 from .sources import Found, Request, read_file
 from .times import checked_time_labels
@@ -55,6 +55,8 @@ def read_curves(
     where: Mapping[Any, Any] | None = None,
     time_labels: Mapping[Any, Any] | None = None,
     origin: str | None = None,
+    trials: Any = None,
+    exposure: Any = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -125,10 +127,8 @@ def read_curves(
     wide, value_names = isinstance(value, list | tuple), _several(value)
     names += [] if time is None else [("time", str(time))]
     names += [("value", name) for name in value_names]
-    errors, flags = (
-        columns_for(given, value_names, role) if wide else [given]
-        for role, given in (("error", error), ("censored", censored))
-    )
+    given = {"error": error, "trials": trials, "exposure": exposure, "censored": censored}
+    beside = {role: columns_for(own, value_names, role) if wide else [own] for role, own in given.items()}
     if period is not None and [role for role, _ in names] != ["time", "value"]:
         raise DataError("period= cuts one long series into curves. Name time= and value=, and no id=.")
     if period is not None and origin is not None:
@@ -142,8 +142,8 @@ def read_curves(
     request = Request(names, header_rows, chosen, spelling, where, encoding, delimiter)
     if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
         request = request._replace(names=[])  # the error can list the columns once the file is open
-    for role, given in (("error", errors), ("outcome", [outcome]), ("censored", flags)):
-        further = [(role, str(name)) for name in given if name is not None]
+    for role, own in (beside | {"outcome": [outcome]}).items():
+        further = [(role, str(name)) for name in own if name is not None]
         if further and role != "censored" and (id is None or time is None or value is None):
             raise DataError(f"{role}= needs a row for each observation. Name id=, time= and value= too.")
         if further and (time is None or value is None):
@@ -158,7 +158,7 @@ def read_curves(
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
     rows = found.observations
     times = _serials(pd.Index(rows.times), labels.get("time", ""), serial_dates, found.epoch)
-    sides = _sides(rows, flags)
+    sides = _sides(rows, beside["censored"])
     if period is not None:
         if not isinstance(times, pd.DatetimeIndex):
             raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
@@ -174,25 +174,26 @@ def read_curves(
         frame[key := len(frame)] = column
         return key
 
-    known = iter(rows.errors)
+    known = iter(rows.numbers)
     keys: dict[str, Any] = {"id": key_of(rows.ids), "time": key_of(times), "outcome": key_of(rows.outcomes)}
-    several = {
-        "error": [key_of(None if name is None else next(known)) for name in errors],
-        "censored": list(map(key_of, sides)),
-    }
-    keys |= {role: given if wide else given[0] for role, given in several.items()}
+    several = {role: [key_of(None if name is None else next(known)) for name in beside[role]] for role in NUMBERS}
+    several["censored"] = list(map(key_of, sides))
+    keys |= {role: own if wide else own[0] for role, own in several.items()}
     frame |= dict(zip(value_names, rows.values[:, :, 0].T, strict=False))
     keys["value"] = value_names if wide else value_names[0] if value_names else key_of(rows.values[:, 0, 0])
     curves = Curves.from_frame(pd.DataFrame(frame), **keys, covariates=extra, limits=limits, origin=origin)
     _warn_of_mixed_rows(found, times, curves)
     _check_limits_known(curves)
     names_of_rows = Names(**{role: labels[role] for role in Names._fields[: 2 if wide else 3] if role in labels})
-    flag_names = ByOutcome((name, flag) for name, flag in zip(value_names, flags, strict=False) if flag) or None
+    named = {
+        role: named_by_outcome(own, value_names, role) if wide else labels.get(role) for role, own in given.items()
+    }
     return replace(
         curves,
         names=names_of_rows,
         error_name="error" if wide else labels.get("error", "error"),
-        _censored_name=flag_names if wide else labels.get("censored"),
+        _censored_name=named["censored"],
+        _size_names=(named["trials"], named["exposure"]),
         _outcome_column=labels.get("outcome"),
         _reading=reading_of(where, time_labels, origin),
     )

@@ -36,7 +36,7 @@ def adapts(problem: Problem) -> bool:
 
 def adapted_search(problem: Problem, options: Options) -> Search:
     if is_automatic(problem.settings):
-        wild = np.logical_or.reduceat(wild_values(problem.fitted), problem.fitted.offsets[:-1])
+        wild = np.logical_or.reduceat(wild_values(problem.points.kept(problem.modelled)), problem.fitted.offsets[:-1])
         wild &= problem.settings.nu != math.inf  # the Normal fit is the average, wild values and all
         flat = flat_curves(problem.fitted, problem.direct[problem.points.mask(problem.curves)])
         problem = without(problem, flat | wild) or problem
@@ -112,11 +112,11 @@ def _guarded_search(
     try:
         found = search(problem, options, start)
     except Collapse as collapse:
-        if guarded and (rest := without(problem, exactly_fitted(problem.statistics, collapse.last))):
+        if guarded and (rest := without(problem, exactly_fitted(problem, collapse.last))):
             return _guarded_search(rest, options, rounds=rounds - 1)
         raise
     last = found.best.parameters if found.collapse is None else found.collapse.last
-    if guarded and (rest := without(problem, exactly_fitted(found.problem.statistics, last))):
+    if guarded and (rest := without(problem, exactly_fitted(found.problem, last))):
         return _guarded_search(rest, options, rounds=rounds - 1)
     return found
 

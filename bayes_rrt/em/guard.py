@@ -12,9 +12,9 @@ import numpy as np
 from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..kernels.mixture import JOINT
+from ..observation.problem import Problem
 
 _TOO_QUIET = 0.05  # of other curves' residual variance
 _ROUNDING = 1e-9  # a standardised variance below which all curves are as good as exact
@@ -38,14 +38,18 @@ def flat_curves(curves: Curves, direct: Array) -> Array:
     return flat & (steps * np.log(tie_rate) < np.log(10 * _CHANCE / len(curves)))
 
 
-def exactly_fitted(statistics: Statistics, parameters: Parameters) -> Array:
+def exactly_fitted(problem: Problem, parameters: Parameters) -> Array:
     """A group far quieter than the median curve, with a wide gap between it and all the rest.
 
     Where noise grows with the level, low curves are quiet too, but they shade into the others. No curve is marked
     if the functions have enough coefficients to have bent to pass through the whole group.
     """
-    found = latents(statistics, parameters, JOINT)
-    tested = statistics.included & (found.residual_df > 0)
+    statistics, found = problem.statistics, latents(problem.statistics, parameters, JOINT)
+    tested = (
+        statistics.included
+        & (found.residual_df > 0)
+        & np.logical_or.reduceat(problem.direct, problem.curves.offsets[:-1])
+    )
     exact = np.zeros(statistics.n_curves, bool)
     squares, residual_df = parameters.noise_variance * found.residual_distance[tested], found.residual_df[tested]
     if tested.any() and (usual := np.median(squares / residual_df)) > _ROUNDING:

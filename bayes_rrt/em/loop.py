@@ -13,6 +13,7 @@ from ..observation.problem import Problem
 from .solver import Objective, Solution, solve
 
 _ROUNDS = 8
+_SHORT = 8  # iterations of a climb between renewals; a longer one strays to where its working observations mislead
 _FINEST = 1e-8  # a smaller gain is lost in the working observations' own tolerance
 Climbing = Callable[[Objective, Solution], Solution]
 
@@ -26,17 +27,20 @@ def follow(
 ) -> tuple[Problem, Solution]:
     """Renew the working observations and ``climb`` with them held, until that gains no more. Exact values need none."""
     n_iter, gain, damping, last_step = 0, 0.1, 1.0, np.zeros(len(solution.parameters.flat()))
-    while (renewed := problem.at(start := solution.parameters, anchored=True)) is not problem:
+    while (renewed := problem.at(start := problem.within_reach(solution.parameters), anchored=True)) is not problem:
         problem, held = renewed, objective.on(renewed.statistics).roughly(gain / 100)
-        solution = climb(held, solution)
+        held = replace(held, max_iter=min(held.max_iter, _SHORT)) if problem.misleads_afar else held
+        solution = climb(held, solution._replace(parameters=start))
         before = held.smoothed_like(solution).value_and_gradient(start)[0]
-        gain = (solution.trace[-1] - before) / objective.statistics.n_included
+        problem, more = problem.with_better_families(objective.statistics.included)
+        gain = (solution.trace[-1] - before + more) / objective.statistics.n_included
         n_iter, settled = n_iter + solution.n_iter, gain < max(objective.tol, _FINEST)
         if settled or n_iter >= objective.max_iter:
-            return problem, solution._replace(converged=solution.converged and settled, n_iter=n_iter)
-        # Working observations hold only near their parameters. If the climbs swing to and fro, we go part of the way.
+            return problem, solution._replace(converged=settled, n_iter=n_iter)
+        # For as long as the climbs swing to and fro, we go only part of the way.
         step = turned_toward(solution.parameters, start, objective.penalty.gram).flat() - start.flat()
-        damping, last_step = damping / (2 if step @ last_step < -0.5 * last_step @ last_step else 1), step
+        swings, last_step = step @ last_step < -0.5 * last_step @ last_step, step
+        damping = damping / 2 if swings else min(1.2 * damping, 1.0)
         if damping < 1:
             solution = solution._replace(parameters=start.at(start.flat() + damping * step))
     return problem, solution
@@ -47,6 +51,8 @@ def settle(problem: Problem, objective: Objective, solution: Solution, rough: bo
     climb = _Climb(problem, objective.smoothed_like(solution).nearby(), solution)
     for _ in range(_ROUNDS):
         drifting = climb.follow() and not climb.noise.is_constant
+        if not problem.learns_weights:
+            break
         climb.noise.update(climb, 0.2 if rough else 2e-3)
         if not climb.problem.points.update(climb, 0.05 if rough else 0.005) and not drifting:
             break

@@ -14,13 +14,13 @@ from ..core.knots import Schedule, at_quantiles, smoothed_count, unsmoothed_coun
 from ..core.penalty import free_coordinates
 from ..core.priors import given_distributions
 from ..core.settings import Settings, by_outcome, for_outcomes, is_smoothed, values_of
-from ..core.statistics import Statistics
 from ..core.terms import Terms
 from ..data.curves import Curves, check_curves, one_outcome, without_unused_outcomes
 from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, concerning, warn
 from ..kernels.features import LANES
-from ..observation.family import Family
+from ..observation.discrete import FAMILIES
+from ..observation.family import discrete_looking
 from ..observation.margins import joined
 from ..observation.outcomes import Outcome, Outcomes
 from ..observation.points import GrossErrors, Points
@@ -84,10 +84,11 @@ def prepare_outcome(
             "There is a single curve, and the model compares curves with one another. Check the id column, "
             "or cut a long series into curves with Curves.from_series."
         )
-    family = Family()
-    family.check(curves)
-    transform = transform or candidates(settings, curves)[0]
-    schedule = Schedule(transform._modelled(curves), _domain(settings, curves), settings.periodic)
+    family = FAMILIES[str(settings.family)]
+    transform = family.link or transform or candidates(settings, curves)[0]
+    modelled = family.modelled(curves, transform)
+    family = family.trained(settings, curves)
+    schedule = Schedule(modelled, _domain(settings, curves), settings.periodic)
     suspect = faults(curves, settings.periodic)
     stray = next((fault for fault in suspect if fault.finding == STRAY_TIME), None)
     for fault in suspect:
@@ -100,7 +101,7 @@ def prepare_outcome(
 
     def attempt(interior: tuple[float, ...]) -> Problem:
         basis = shared_basis(interior, settings.degree, settings.periodic)
-        space = space_for(settings, schedule.curves, schedule, basis, terms)
+        space = space_for(settings, family, schedule.curves, schedule, basis, terms)
         outcomes = Outcomes([Outcome(curves.outcomes[0], space, transform, family)])
         return Problem.of(settings, curves, outcomes, space, noise, points, threads, schedule)
 
@@ -124,7 +125,7 @@ def prepare_outcome(
             f"{len(curves.times)} observations are too few to estimate both a mean and the noise. "
             "Use fewer knots or a lower degree, or more data."
         )
-    _check_copies(problem.statistics)
+    _check_copies(problem)
     if terms is not None and not is_smoothed(settings):
         _check_effects(problem, terms)
     return problem
@@ -247,11 +248,14 @@ def _check_effects(problem: Problem, terms: Terms) -> None:
         )
 
 
-def _check_copies(statistics: Statistics) -> None:
-    """Copies pass for independent evidence. Short curves of rounded values can coincide by chance."""
-    part = statistics.parts(100_000)[0]
-    marks = part.sums_of_squares()[part.sizes >= 4]
-    if (copies := len(marks) - len(np.unique(marks))) > 0.2 * part.n_curves:
+def _check_copies(problem: Problem) -> None:
+    """Copies pass for independent evidence. Short curves of rounded values can coincide by chance, as can counts."""
+    part = problem.statistics.parts(100_000)[0]
+    n_direct = np.add.reduceat(problem.direct, problem.curves.offsets[:-1], dtype=int)[: part.n_curves]
+    marks = part.sums_of_squares()[n_direct >= 4]
+    if (copies := len(marks) - len(np.unique(marks))) > 0.2 * part.n_curves and not discrete_looking(
+        problem.curves.values
+    ):
         warn(
             f"{copies / part.n_curves:.0%} of the curves are exact copies of others, so every band will be too "
             "narrow. Remove them, unless they are real repeats.",

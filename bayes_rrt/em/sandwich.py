@@ -48,14 +48,14 @@ def sandwich(problem: Problem, objective: Objective, parameters: Parameters) -> 
 
 def _curvature_axes(problem: Problem, objective: Objective, parameters: Parameters) -> Array:
     """Columns W with WᵀHW = I, spanning every direction but the rotations of Ξ."""
-    steps = whitening(objective, parameters)
+    steps = whitening(objective, parameters)[:, : -1 if objective.noise_fixed else None]
     turns = []
     for a, b in combinations(range(1, parameters.n_components + 1), 2):
         turn = np.zeros_like(parameters.columns)
         turn[:, a], turn[:, b] = parameters.coefficients[:, b], -parameters.coefficients[:, a]
         turns.append(np.append(turn, 0.0))
     if turns:
-        square = steps.shape[0] == steps.shape[1]  # unless some effects are constant
+        square = steps.shape[0] == steps.shape[1]  # unless σ² is fixed, or some effects are constant
         along = (
             linalg.solve_triangular(steps, np.transpose(turns))
             if square

@@ -54,7 +54,7 @@ class _Regressions(NamedTuple):
 
 
 def penalty_scaling(problem: Problem) -> Scaling:
-    if not has_smoothing_to_learn(problem):
+    if not (has_smoothing_to_learn(problem) and problem.outcomes.noisy.any()):
         return Scaling()
     points = float(np.median(problem.statistics.sizes))
     # Fitting one curve exactly gains m·log(1/σ), and costs ν·log(1/σ) for each other curve.

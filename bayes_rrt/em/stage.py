@@ -38,8 +38,10 @@ class Options:
 def make_objective(problem: Problem, options: Options) -> Objective:
     penalty, tails = make_penalty(problem.space, np.zeros(1)), tails_of(problem.settings)
     follow = problem.space.terms is not None and problem.space.terms.smoothing is None
-    limits = (options.tol, options.max_iter)
-    return Objective(problem.statistics, tails, penalty, *limits, penalty_scaling(problem), effects_follow=follow)
+    limits, fixed = (options.tol, options.max_iter), not problem.outcomes.noisy.any()
+    return Objective(
+        problem.statistics, tails, penalty, *limits, penalty_scaling(problem), noise_fixed=fixed, effects_follow=follow
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ class Stage:
 
     @property
     def n_parameters(self) -> float:
-        return self.df + self.problem.noise.n_parameters
+        return self.df + self.problem.noise.n_parameters + self.problem.outcomes.n_parameters
 
     @property
     def aic(self) -> float:

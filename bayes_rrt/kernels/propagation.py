@@ -1,12 +1,15 @@
-"""Censored values as pseudo-observations, by expectation propagation (Minka, 2001).
+"""Working observations for values that are not exact, by expectation propagation (Minka, 2001).
 
-Given a curve's scores and weight, a censored value contributes a Normal tail probability. EP puts in its place a
-Normal *site*: a value, a precision under 1 and a fractional count, which leave the scores' mean and covariance and
-the slope in log σ² as they are. The other kernels take it as one more observation. The weight is held at the mode of
-its logarithm, which for a curve with no censored value is its mean.
+Given a curve's scores and weight, such a value contributes a probability. EP puts in its place a Normal *site*: a
+value, a precision and a fractional count, which leave the scores' mean and covariance and the slope in log σ² as they
+are. The other kernels take it as one more observation. The weight is held at the mode of its logarithm, which for a
+curve of exact values is its mean.
 
 ``rows`` holds each value's departure from the mean, then its loadings, all over its noise sd. ``sides`` is 1 where the
-value is an upper bound, −1 where it is a lower one, and 0 where it is exact.
+value is an upper bound, −1 where it is a lower one, 0 where it is exact, and otherwise a code of families.py.
+``discrete`` has a row for each value: what was recorded, its size, θ, a constant of its log probability, and the base
+and the unit that take a whitened value to the link's scale. It is None where there are no such codes, and Numba then
+compiles nothing for them.
 """
 
 import math
@@ -15,10 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from .families import tilted
 from .jit import helper, kernel
 from .small_matrices import sweep
 
-VALUE, PRECISION, COUNT, LOG_SCORE = 0, 1, 2, 3  # rows of the sites
+VALUE, PRECISION, COUNT, LOG_SCORE, THETA_SLOPE = range(5)  # rows of the sites
+
 LEAST = 1e-8  # of a precision or a count
 _MOST_SWEEPS = 200
 _NEGLIGIBLE = 8.0  # the quadrature stops where the log integrand is this far below its peak
@@ -66,30 +71,45 @@ def _condition(curve: _Curve, sites: Array, noise: float, score: float) -> float
 
 
 @helper
-def _update_sites(curve: _Curve, sites: Array, noise: float) -> tuple[float, float]:
+def _predicted(curve: _Curve, j: int) -> tuple[float, float]:
+    """The mean and the variance of the trajectory at row j. Its covariance with the scores is left in ``gain``."""
+    rows, _, _, _, matrix, gain = curve
+    mean = variance = 0.0
+    for a in range(1, len(matrix)):
+        gain[a] = 0.0
+        for b in range(1, len(matrix)):
+            gain[a] -= matrix[a, b] * rows[j, b]
+        mean += rows[j, a] * matrix[a, 0]
+        variance += rows[j, a] * gain[a]
+    return mean, variance
+
+
+@helper
+def _update_sites(curve: _Curve, sites: Array, discrete: Array | None, noise: float) -> tuple[float, float]:
     """Each in turn. Returns the log of their normalising constants, and their largest move."""
     rows, sides, _, _, matrix, gain = curve
     size, total, largest = len(matrix), 0.0, 0.0
     for j in range(len(rows)):
         if not sides[j]:
             continue
-        mean = variance = 0.0
-        for a in range(1, size):
-            gain[a] = 0.0
-            for b in range(1, size):
-                gain[a] -= matrix[a, b] * rows[j, b]
-            mean += rows[j, a] * matrix[a, 0]
-            variance += rows[j, a] * gain[a]
+        mean, variance = _predicted(curve, j)
         old_value, old = sites[VALUE, j], noise * sites[PRECISION, j]
         share = max(1 - old * variance, 1e-12)
         cavity_mean, cavity_variance = (mean - old * variance * old_value) / share, variance / share
-        spread = math.sqrt(cavity_variance + 1 / noise)
-        w = sides[j] * (rows[j, 0] - cavity_mean) / spread
-        log_tail, ratio, excess = _tail(w)
-        curvature = min(max(ratio * excess, LEAST), 1.0)
-        new, gap = curvature / (1 / noise + (1 - curvature) * cavity_variance), -sides[j] * spread / excess
+        if abs(sides[j]) == 1:
+            spread = math.sqrt(cavity_variance + 1 / noise)
+            w = sides[j] * (rows[j, 0] - cavity_mean) / spread
+            log_tail, ratio, excess = _tail(w)
+            curvature = min(max(ratio * excess, LEAST), 1.0)
+            new, gap = curvature / (1 / noise + (1 - curvature) * cavity_variance), -sides[j] * spread / excess
+            count = w * ratio / (noise * spread**2)
+        elif discrete is not None:  # its probability does not depend on the noise
+            y, n, theta, constant, base, unit = discrete[j]
+            guess = (base + unit * cavity_mean, unit**2 * cavity_variance, base + unit * mean)
+            log_tail, value, new, sites[THETA_SLOPE, j] = tilted(sides[j], y, n, theta, *guess)
+            log_tail, new, gap, count = log_tail + constant, new * unit**2, (value - guess[0]) / unit, 0.0
         shrinkage = 1 / (1 + new * cavity_variance)
-        count = w * ratio / (noise * spread**2) + new * shrinkage * (shrinkage * gap**2 + cavity_variance)
+        count += new * shrinkage * (shrinkage * gap**2 + cavity_variance)
         sites[VALUE, j], sites[PRECISION, j], sites[COUNT, j] = cavity_mean + gap, new / noise, max(count, LEAST)
         sites[LOG_SCORE, j] = log_tail
         total += log_tail + 0.5 * (new * shrinkage * gap**2 - math.log(shrinkage))
@@ -128,44 +148,86 @@ def _weights(curve: _Curve, size: float, nu: float, separate: bool, noise: float
 
 
 @helper
-def _log_density(curve: _Curve, sites: Array, noise: float, score: float) -> float:
+def _weight_of_scores(curve: _Curve, sites: Array, nu: float, weight: float) -> float:
+    """The same where some rows are discrete. Those count only by their leverage, and keep their precision."""
+    rows, sides, matrix = curve.rows, curve.sides, curve.matrix
+    size, distance = _size(curve, sites), matrix[0, 0] / weight
+    for j in range(len(rows)):
+        if sides[j] > 1:
+            mean, variance = _predicted(curve, j)
+            size += weight * sites[PRECISION, j] * variance - sites[COUNT, j]
+            distance -= sites[PRECISION, j] * (sites[VALUE, j] - mean) ** 2
+    moved = (nu + size) / (nu + max(distance, 0.0))
+    _rescale(sides, sites, weight / moved)
+    return moved
+
+
+@helper
+def _rescale(sides: Array, sites: Array, factor: float) -> None:
+    for j in range(len(sides)):
+        sites[PRECISION, j] *= factor if sides[j] > 1 else 1.0
+
+
+@helper
+def _log_density(curve: _Curve, sites: Array, discrete: Array | None, noise: float, score: float) -> float:
     """Under weights that are given."""
     total = 0.0
     for _ in range(_MOST_SWEEPS):
         _condition(curve, sites, noise, score)
-        total, move = _update_sites(curve, sites, noise)
-        if move < 0.01:
+        total, move = _update_sites(curve, sites, discrete, noise)
+        if move < 0.01 or discrete is not None:  # the error of one sweep is of the second order
             break
     return total + _condition(curve, sites, noise, score)
 
 
 @helper
-def _over_the_weight(curve: _Curve, sites: Array, nu: float, separate: bool, noise: float, score: float) -> float:
+def _over_the_weight(
+    curve: _Curve, sites: Array, discrete: Array | None, nu: float, separate: bool, noise: float, score: float
+) -> float:
     """What the sites' Gamma-shaped integral over the weight misses, by the trapezoid rule in its logarithm."""
     prior_shape, prior_rate = (nu, 0.5 * nu * (noise + score)) if separate else (0.5 * nu, 0.5 * nu * noise)
-    shape = prior_shape + 0.5 * _size(curve, sites)
-    step, peak, mass = min(0.8, 1 / math.sqrt(shape)), _log_density(curve, sites.copy(), noise, score), 1.0
+    told = shape = prior_shape + 0.5 * _size(curve, sites)
+    if discrete is not None:  # such rows tell of the weight only through the scores
+        told = min(shape, prior_shape + 0.5 * (curve.n_exact + len(curve.matrix) - 1))
+    step, peak, mass = min(0.8, 1 / math.sqrt(told)), _log_density(curve, sites.copy(), discrete, noise, score), 1.0
     for direction in (step, -step):
         moved = sites.copy()
         for node in range(1, _MOST_SWEEPS):
             factor = math.exp(node * direction)
             height = prior_shape * node * direction - prior_rate * (factor - 1) - peak
-            height += _log_density(curve, moved, noise * factor, score * factor)
+            if discrete is not None:
+                _rescale(curve.sides, moved, math.exp(-direction))
+            height += _log_density(curve, moved, discrete, noise * factor, score * factor)
             if not height > -_NEGLIGIBLE:
                 break
             mass += math.exp(height)
-    return math.log(mass * step) - math.lgamma(shape) - shape * (1 - math.log(shape))
+    return math.log(mass * step) - _log_width(shape)
+
+
+@helper
+def _log_width(shape: float) -> float:
+    """Of a Gamma density in the logarithm: its integral over its peak."""
+    return math.lgamma(shape) + shape * (1 - math.log(shape))
 
 
 @kernel
 def propagation_kernel(
-    rows: Array, sides: Array, offsets: Array, nu: float, separate: bool, thorough: bool, sites: Array
-) -> tuple[Array, Array]:
-    """Update ``sites``. Returns what each curve's log density lacks with them, and the weight of its noise.
+    rows: Array,
+    sides: Array,
+    discrete: Array | None,
+    offsets: Array,
+    nu: float,
+    separate: bool,
+    thorough: bool,
+    sweeps: int,
+    sites: Array,
+    weights: Array,
+) -> Array:
+    """Update ``sites`` and the ``weights`` of the curves' noise. Returns what each log density lacks with them.
 
-    Unless ``thorough``, the first is right only at the mode of the weight.
+    Unless ``thorough``, that is right only at the mode of the weight.
     """
-    size, constants, weights = rows.shape[1], np.zeros(len(offsets) - 1), np.ones(len(offsets) - 1)
+    size, constants = rows.shape[1], np.zeros(len(offsets) - 1)
     exact, matrix, gain = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     for i in range(len(constants)):
         first, last, n_exact = offsets[i], offsets[i + 1], 0
@@ -177,25 +239,28 @@ def propagation_kernel(
                     exact[a, b] += rows[j, a] * rows[j, b]
         if n_exact == last - first:
             continue
-        curve, own = (
-            _Curve(rows[first:last], sides[first:last], exact, n_exact, matrix, gain),
-            sites[:, first:last].copy(),
-        )
-        noise = score = 1.0
+        curve = _Curve(rows[first:last], sides[first:last], exact, n_exact, matrix, gain)
+        own, recorded = sites[:, first:last].copy(), None if discrete is None else discrete[first:last]
+        noise = score = 1.0 if discrete is None else weights[i]
         total, move = 0.0, math.inf
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(sweeps):
             _condition(curve, own, noise, score)
             before = noise
-            noise, score = _weights(curve, _size(curve, own), nu, separate, noise, score)
+            if discrete is None:
+                noise, score = _weights(curve, _size(curve, own), nu, separate, noise, score)
+            elif nu < math.inf:
+                noise = score = _weight_of_scores(curve, own, nu, noise)
             if max(move, abs(noise / before - 1)) < 1e-6:
                 break
             _condition(curve, own, noise, score)
-            total, move = _update_sites(curve, own, noise)
+            total, move = _update_sites(curve, own, recorded, noise)
         weights[i] = noise
         constants[i] = total - 0.5 * (_size(curve, own) - n_exact) * (math.log(noise) - _LOG_2PI)
         if thorough and nu < math.inf:
-            constants[i] += _over_the_weight(curve, own, nu, separate, noise, score)
+            constants[i] += _over_the_weight(curve, own, recorded, nu, separate, noise, score)
+        elif discrete is not None and nu < math.inf:  # the sites' counts say nothing of how well the weight is known
+            constants[i] += _log_width(0.5 * (nu + n_exact)) - _log_width(0.5 * (nu + _size(curve, own)))
         for j in range(first, last):
             for field in range(len(sites)):
                 sites[field, j] = own[field, j - first]
-    return constants, weights
+    return constants

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._support import Array
+from ..core.settings import Settings
+from ..core.space import Space
 from ..data.censored import LEFT, RIGHT, counts_text
 from ..data.curves import Curves, outcome_codes
 from ..errors import DataError, Finding
+from .transform import Transform
 
 _MOSTLY = 0.48  # of the curves; a t fit breaks down as this nears a half
 Term = tuple[Any, tuple[Any, ...]]  # a PyMC distribution and its parameters
@@ -22,36 +26,75 @@ AddPositive = Callable[[str, str, Array], Any]  # adds a variable to the graph, 
 class Family:
     """The Normal family, whose values are exact or censored."""
 
-    def check(self, curves: Curves) -> None:
-        """Refuse training curves from which nothing can be learned."""
+    has_noise: ClassVar[bool] = True  # whether σ² and the curve's weight scale the scatter of its values
+    n_parameters: ClassVar[int] = 0
+    link: ClassVar[Transform | None] = None  # which takes the place of a transform
+    noun: ClassVar[str] = ""  # for what its trajectories give, if not the values themselves
+    wider: ClassVar[str] = "Use more components, or drop the values that are gross errors."  # for too much scatter
+    linked: ClassVar[str] = ""  # the same on the scale of the link
+    dispersion: float = math.nan
+    ceiling: float = math.inf  # on the model's scale, beyond which no average follows a trajectory's tail
+
+    def trained(self, settings: Settings, curves: Curves) -> Family:
+        """For these training curves. It refuses those, or settings, from which nothing can be learned."""
         if self.kinds(curves).all():
             raise DataError("Every value is censored, so nothing shows their scale. Check censored= and limits=.")
+        return self
+
+    def check(self, curves: Curves) -> None:
+        """Refuse values that this family cannot give."""
+        if curves.trials is not None or curves.exposure is not None:
+            raise DataError("trials= goes with family='binomial', and exposure= with 'poisson' or 'negative_binomial'.")
+
+    def modelled(self, curves: Curves, transform: Transform) -> Curves:
+        self.check(curves)
+        return transform._modelled(curves)
+
+    def standardised(self, space: Space, curves: Curves) -> Space:
+        """From the space that suits ``curves`` as exact values. A pile at a limit would shrink its scale."""
+        if not (censored := _sides(curves) != 0).any():
+            return space
+        scale = max(space.scale, censored.mean() ** 2 * self.spread(np.unique(curves.values)))
+        return replace(space, scale=scale, pilot=space.pilot * (space.scale / scale))
+
+    def spread(self, values: Array) -> float:
+        """For the priors: the sd of Normal values. A high quantile, since a peak may hold few of the observations."""
+        middle, high = np.quantile(np.abs(values - np.median(values)), [0.5, 0.9])
+        return float(min(high / 1.645, 20 * middle) or high / 1.645)
+
+    def slopes(self, values: Array, partial: Array) -> Array:
+        """Of each value's log probability in log θ, from the kernel's, which lack those of the constants."""
+        return np.zeros(len(values))
+
+    def updated(self, values: Array, slopes: Array) -> tuple[Family, float]:
+        """With better parameters of its own, from the kernel's slopes; and what that gains."""
+        return self, 0.0
 
     def kinds(self, curves: Curves) -> Array:
         """The code of each row's likelihood in kernels/propagation.py. An exact value has 0."""
-        return np.zeros(len(curves.times), np.int8) if curves.censored is None else curves.censored
+        return _sides(curves)
 
     def possible(self, curves: Curves) -> tuple[float, float]:
-        """The range in which a mean may lie, given these values."""
-        kinds = self.kinds(curves)
-        return -np.inf if LEFT in kinds else curves.values.min(), np.inf if RIGHT in kinds else curves.values.max()
+        """The range in which a mean may lie, given these values. A limit at 0 is seldom one of detection."""
+        kinds, low, high = self.kinds(curves), curves.values.min(), curves.values.max()
+        return low - (high - low) * (LEFT in kinds and low != 0), high + (high - low) * (RIGHT in kinds)
 
     def unhindered(self, curves: Curves) -> tuple[float, float]:
         """The range in which a value is recorded as it is."""
-        values, kinds = curves.values, self.kinds(curves)
+        values, kinds = curves.values, _sides(curves)
         return values[kinds == LEFT].max(initial=-np.inf), values[kinds == RIGHT].min(initial=np.inf)
 
     def misses(self, curves: Curves, errors: Array) -> Array:
         """From each value less its prediction. A prediction beyond the limit of a censored value does not miss it."""
-        return np.where(self.kinds(curves) * errors > 0, 0.0, errors)
+        return np.where(_sides(curves) * errors > 0, 0.0, errors)
 
     def recorded(self, simulated: Any, curves: Curves) -> Any:
         """What simulated values would read as. For arrays and for PyTensor."""
-        return simulated.clip(*_limits(curves)) if self.kinds(curves).any() else simulated
+        return simulated.clip(*_limits(curves)) if _sides(curves).any() else simulated
 
     def replicate(self, values: Array, curves: Curves) -> Curves:
         """The curves with recorded ``values`` in the place of their own."""
-        if not self.kinds(curves).any():
+        if not _sides(curves).any():
             return replace(curves, values=values)
         lower, upper = _limits(curves)
         return replace(curves, values=values, censored=(values <= lower).astype(np.int8) - (values >= upper))
@@ -61,13 +104,13 @@ class Family:
         import pymc as pm
 
         distribution, parameters = term
-        if self.kinds(curves).any():
+        if _sides(curves).any():
             lower, upper = _limits(curves)
             distribution, parameters = pm.Censored, (distribution.dist(*parameters), lower[rows], upper[rows])
         distribution("observed", *parameters, observed=curves.values[rows], **options)
 
-    def findings(self, curves: Curves, is_robust: bool) -> Iterator[Finding]:
-        """Of a fit to these curves."""
+    def findings(self, curves: Curves, is_robust: bool, groups: dict[str, Array]) -> Iterator[Finding]:
+        """Of a fit to these curves. ``groups`` marks the rows of each level of a factor."""
         share = np.logical_and.reduceat(self.kinds(curves) != 0, curves.offsets[:-1]).mean()
         if is_robust and share > _MOSTLY:
             yield Finding(
@@ -79,7 +122,29 @@ class Family:
             )
 
     def facts(self, curves: Curves) -> list[tuple[str, str]]:
-        return [("censored", counts_text(self.kinds(curves)))] if self.kinds(curves).any() else []
+        return [("censored", counts_text(_sides(curves)))] if _sides(curves).any() else []
+
+
+def discrete_looking(values: Array) -> Finding | None:
+    """For values that are taken as Normal, but look binary or like small counts."""
+    if len(values := values[:: len(values) // 5000 + 1]) < 20:
+        return None
+    zeros, cure = np.mean(values == 0), "family='negative_binomial' or 'poisson', or 'binomial' with trials="
+    if np.isin(values, (values.min(), values.max())).all():
+        return Finding(
+            "binary values",
+            "The values look binary, but are taken as Normal.",
+            "Code them as 0 and 1, and use family='binomial'.",
+            True,
+        )
+    if values.min() == 0 and np.mean(values <= 2) > 0.1 and not (values % 1).any():
+        evidence = f"The values look like counts, and {zeros:.0%} are 0, but they are taken as Normal."
+        return Finding("counts", evidence, f"Use {cure}.", bool(zeros >= 0.2))
+    return None
+
+
+def _sides(curves: Curves) -> Array:
+    return np.zeros(len(curves.times), np.int8) if curves.censored is None else curves.censored
 
 
 def _limits(curves: Curves) -> tuple[Array, Array]:

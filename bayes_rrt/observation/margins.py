@@ -69,7 +69,9 @@ def joined(settings: Settings, curves: Curves, parts: Sequence[Problem], varianc
     outcomes = Outcomes.of([p.outcome._replace(name=name) for p, name in zip(parts, curves.outcomes, strict=True)])
     schedule, scales = Schedule(outcomes.modelled(curves), (0.0, 1.0), False), np.array([p.space.scale for p in parts])
     noises = [part.noise for part in parts]
-    noise = OutcomeNoise.joining(noises, variances * [own.share for own in noises], scales, schedule.curves)
+    noise = OutcomeNoise.joining(
+        noises, variances * [own.share for own in noises], scales, outcomes.noisy, schedule.curves
+    )
     inliers = np.ones(len(curves.times), bool)
     for code, part in enumerate(parts):
         inliers[outcome_codes(curves) == code] = part.points.mask(part.curves)

@@ -30,18 +30,25 @@ class OutcomeNoise(HeteroscedasticNoise):
     known_errors: tuple[bool, ...] = ()
 
     @classmethod
-    def joining(cls, noises: Sequence[Noise], variances: Array, scales: Array, curves: Curves) -> OutcomeNoise:
-        """From each outcome's noise, its standardised σ² and its scale. ``curves`` are stacked."""
+    def joining(
+        cls, noises: Sequence[Noise], variances: Array, scales: Array, noisy: Array, curves: Curves
+    ) -> OutcomeNoise:
+        """From each outcome's noise, its standardised σ² and its scale. ``curves`` are stacked.
+
+        An outcome that is not ``noisy`` has no level of its own.
+        """
         constant = HeteroscedasticNoise(
             shared_basis((), DEGREE, False), np.empty((DEGREE + 1, 0)), np.empty(0), 1, False
         )
         parts = [noise if isinstance(noise, HeteroscedasticNoise) else constant for noise in noises]
-        basis, shares = (
-            Blocks.of([part.basis for part in parts]),
-            np.bincount(outcome_codes(curves)) / len(curves.times),
+        basis, counts = Blocks.of([part.basis for part in parts]), np.bincount(outcome_codes(curves)) * noisy
+        contrasts, logs, shares = (
+            np.zeros((len(parts), max(noisy.sum() - 1, 0))),
+            np.log(variances),
+            counts / max(counts.sum(), 1),
         )
-        contrasts, logs = linalg.helmert(len(parts)).T, np.log(variances)
-        levels = np.repeat(contrasts - shares @ contrasts, np.diff(basis.edges), axis=0)
+        contrasts[noisy] = linalg.helmert(max(noisy.sum(), 1)).T
+        levels = np.repeat((contrasts - shares @ contrasts) * noisy[:, None], np.diff(basis.edges), axis=0)
         varying = [part for part in parts if len(part.shape)]
         noise = cls(
             basis,
@@ -73,7 +80,7 @@ class OutcomeNoise(HeteroscedasticNoise):
 
     @property
     def n_levels(self) -> int:
-        return len(self.n_modes) - 1
+        return len(self.shape) - sum(self.n_modes)
 
     @property
     def levels(self) -> Array:
@@ -115,7 +122,12 @@ class OutcomeNoise(HeteroscedasticNoise):
         )
 
     def reported(self, noise_sd: Any, variables: Any) -> Any:
-        return noise_sd**2 * np.exp(variables["noise_shape"][: self.n_levels] @ self._contrasts.T)
+        logs = (
+            variables["noise_shape"][: self.n_levels] @ self._contrasts.T
+            if self.n_levels
+            else np.zeros(len(self.n_modes))
+        )
+        return noise_sd**2 * np.exp(logs)
 
     def at(self, positions: Array) -> Array:
         return super().at(positions) if self.varies else self.levels[outcome_at(positions, len(self.n_modes))]

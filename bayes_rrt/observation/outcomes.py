@@ -23,6 +23,7 @@ from ..data.outcomes import outcome_position
 from ..data.timeaxis import TimeAxis
 from ..errors import DataError, concerning
 from .family import Family
+from .quantile_residuals import averaged
 from .transform import Transform
 
 
@@ -64,6 +65,10 @@ class Outcome(NamedTuple):
         """The inverse of :meth:`positions`."""
         return self.space.start + self.space.width * (position * (2 * self.n_outcomes - 1) - 2 * self.code)
 
+    def averaged(self, mean: Array, sd: Array) -> Array:
+        """The expectation in the data's units of what is Normal on the model's scale."""
+        return averaged(self.transform.inverse, mean, sd, self.family.ceiling)
+
     def part_of(self, parameters: Parameters) -> Parameters:
         effects = parameters.effects[self.block] if parameters.effects.size else parameters.effects
         return parameters._replace(coefficients=parameters.coefficients[self.block], effects=effects)
@@ -88,8 +93,46 @@ class Outcomes(tuple[Outcome, ...]):
 
     @property
     def family(self) -> Family:
-        """Of all the rows."""
+        """For what all families do alike, as a limit or its absence decides."""
         return self[0].family
+
+    @property
+    def noisy(self) -> Array:
+        """Marks those that have a noise variance."""
+        return np.array([own.family.has_noise for own in self])
+
+    @property
+    def n_parameters(self) -> int:
+        """Of the families, less the σ² that is counted with the functions, if there is none."""
+        return sum(own.family.n_parameters for own in self) - (not self.noisy.any())
+
+    def rows(self, curves: Curves) -> list[tuple[Outcome, Array]]:
+        """Of each outcome that the curves have."""
+        codes = outcome_codes(curves)
+        return [(self[code], np.flatnonzero(codes == code)) for code in np.flatnonzero(np.bincount(codes))]
+
+    def kinds(self, curves: Curves) -> Array:
+        kinds = self.family.kinds(curves)
+        for own in self[1:]:
+            kinds = np.where(outcome_codes(curves) == own.code, own.family.kinds(curves), kinds)
+        return kinds
+
+    def averaged(self, mean: Array, variance: Array, curves: Curves) -> Array:
+        """:meth:`Outcome.averaged` at each row."""
+        found = np.empty(len(mean))
+        for own, rows in self.rows(curves):
+            found[rows] = own.averaged(mean[rows], np.sqrt(variance[rows]))
+        return found
+
+    def suffix(self, outcome: Outcome) -> str:
+        """For the names of its own variables in a PyMC graph."""
+        return f"_{outcome.code}" * len(self.labels[:1])
+
+    def with_dispersions(self, dispersions: Array) -> Outcomes:
+        return self.with_families([replace(own.family, dispersion=float(dispersions[own.code])) for own in self])
+
+    def with_families(self, families: Sequence[Family]) -> Outcomes:
+        return type(self)(own._replace(family=family) for own, family in zip(self, families, strict=True))
 
     def chosen(self, name: Any) -> tuple[Outcome, ...]:
         """The one that is named, or else all."""
@@ -112,7 +155,7 @@ class Outcomes(tuple[Outcome, ...]):
 
     def modelled(self, curves: Curves) -> Curves:
         """As the problem's splines see them."""
-        return self[0].transform._modelled(curves)
+        return self.family.modelled(curves, self[0].transform)
 
     def restored(self, modelled: Any, curves: Curves, scale: str = "data") -> Any:
         """The way back, from a value for each row of ``curves``. For arrays and for PyTensor."""
@@ -161,17 +204,20 @@ class SeveralOutcomes(Outcomes):
 
     def modelled(self, curves: Curves) -> Curves:
         times, values, errors = np.zeros((3, len(curves.times)))
-        for outcome, rows in self._rows(curves):
+        for outcome, rows in self.rows(curves):
             own, space = one_outcome(curves, outcome.code).curves, outcome.space
             with concerning(outcome.name):
-                times[rows], own = outcome.positions(space.observed_times(own)), Outcomes([outcome]).modelled(own)
+                times[rows], own = (
+                    outcome.positions(space.observed_times(own)),
+                    outcome.family.modelled(own, outcome.transform),
+                )
             values[rows] = (own.values - space.level) / space.scale
             errors[rows] = 0.0 if own.errors is None else own.errors / space.scale
         return replace(curves, times=times, values=values, errors=errors if errors.any() else None, axis=TimeAxis())
 
     def restored(self, modelled: Any, curves: Curves, scale: str = "data") -> Any:
         found = modelled.copy()
-        for outcome, rows in self._rows(curves):
+        for outcome, rows in self.rows(curves):
             own = Outcomes([outcome]).restored(outcome.space.level + outcome.unit * modelled[rows], curves, scale)
             if isinstance(found, np.ndarray):
                 found[rows] = own
@@ -181,7 +227,7 @@ class SeveralOutcomes(Outcomes):
 
     def log_slopes(self, curves: Curves) -> Array:
         logs = np.zeros(len(curves.values))
-        for outcome, rows in self._rows(curves):
+        for outcome, rows in self.rows(curves):
             logs[rows] = np.log(outcome.transform._slope(curves.values[rows]) / outcome.unit)
         return logs
 
@@ -200,11 +246,6 @@ class SeveralOutcomes(Outcomes):
     def comparable(self, values: Array, curves: Curves) -> Array:
         medians, spreads = _medians_and_spreads(curves)
         return (values - medians) / spreads
-
-    def _rows(self, curves: Curves) -> list[tuple[Outcome, Array]]:
-        """Of each outcome that the curves have."""
-        codes = outcome_codes(curves)
-        return [(self[code], np.flatnonzero(codes == code)) for code in np.flatnonzero(np.bincount(codes))]
 
 
 @lru_cache(maxsize=1)

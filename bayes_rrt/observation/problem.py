@@ -14,13 +14,14 @@ from .._support import Array
 from ..core.basis import Basis
 from ..core.knots import Schedule
 from ..core.latents import latents
-from ..core.parameters import Parameters
+from ..core.parameters import Parameters, turned_toward
 from ..core.settings import Settings, tails_of
 from ..core.space import Space, standardise
 from ..core.statistics import Statistics, reduce_curves
 from ..core.terms import Terms
 from ..core.working import Working
-from ..data.curves import Curves, rows_of, take
+from ..data.curves import Curves, curve_of_rows, outcome_codes, rows_of, take
+from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS, check_size
 from .family import Family
 from .heteroscedastic import HeteroscedasticNoise
@@ -30,10 +31,12 @@ from .outcome_noise import OutcomeNoise
 from .outcomes import Outcome, Outcomes
 from .points import Points
 from .propagation import Readings
+from .quantile_residuals import HeldOut
 from .residuals import RowSample, batches, representative, thinned
 from .rows import Rows
 from .transform import Transform
 
+_REACH = 1.0  # of a standardised coefficient, in one round
 _DENSE_UP_TO = 24  # basis functions; with more, a sparse design multiplies faster
 NOISES: dict[str, type[Noise]] = {"constant": Noise, "varying": HeteroscedasticNoise}
 
@@ -55,6 +58,7 @@ class Problem:
     readings: Readings
     working: Working  # of every row, before the noise weighs it
     statistics: Statistics  # curves that a guard has left out of the fit are not included here
+    held_out: HeldOut | None = None  # in a result with discrete values
 
     @classmethod
     def of(
@@ -69,7 +73,7 @@ class Problem:
         schedule: Schedule | None = None,
     ) -> Problem:
         schedule = schedule or Schedule(outcomes.modelled(curves), (space.start, space.stop), space.basis.periodic)
-        readings = Readings(schedule.curves, outcomes.family.kinds(curves))
+        readings = Readings(curves, schedule.curves, outcomes.kinds(curves))
         statistics = _reduced(points.inliers_of(working := readings.start()), space, noise, threads)
         return cls(settings, curves, outcomes, schedule, space, noise, points, readings, working, statistics)
 
@@ -90,17 +94,43 @@ class Problem:
         """
         if self.working.counts is None:
             return self
-        last, parts = self.readings.start() if afresh else self.working, (self.space, self.noise)
-        kept = self.points.mask(self.curves)
-        working = self.readings.renewed(last, parameters, tails_of(self.settings), *parts, kept, exact)
-        return self.refreshed(working=working if anchored else working._replace(anchors=None))
+        last = self.readings.start() if afresh else self.working
+        return self.refreshed(
+            working=self.readings.renewed(last, parameters, tails_of(self.settings), self, exact, anchored)
+        )
+
+    def within_reach(self, parameters: Parameters) -> Parameters:
+        """Working observations hold only near the parameters at which they were made, so a far move is cut short."""
+        origin = self.working.origin
+        if origin is None or not self.misleads_afar or origin.coefficients.shape[1] > parameters.coefficients.shape[1]:
+            return parameters
+        origin = origin._replace(
+            coefficients=np.pad(origin.coefficients, [(0, 0), (0, parameters.n_components - origin.n_components)])
+        )
+        step = turned_toward(parameters, origin, self.space.basis.gram).columns - origin.columns
+        if np.abs(step).max() <= _REACH:
+            return parameters
+        return parameters.with_columns(origin.columns + step.clip(-_REACH, _REACH), parameters.noise_variance)
+
+    def with_better_families(self, included: Array) -> tuple[Problem, float]:
+        """A step in their own parameters, from the ``included`` curves' last working observations; and its gain."""
+        used, steps = included[curve_of_rows(self.curves)], []
+        for own, rows in self.outcomes.rows(self.curves):
+            steps.append(
+                own.family.updated(self.curves.values[rows[used[rows]]], self.working.theta_slopes[rows[used[rows]]])
+            )
+        families, gains = zip(*steps, strict=True)
+        return replace(self, outcomes=self.outcomes.with_families(families)), sum(gains)
 
     def with_space(self, space: Space) -> Problem:
         """Of a single outcome."""
-        return self.refreshed(space=space, outcomes=Outcomes([self.outcome._replace(space=space)]))
+        working = self.working if space.basis is self.space.basis else self.working._replace(origin=None)
+        return self.refreshed(space=space, outcomes=Outcomes([self.outcome._replace(space=space)]), working=working)
 
     def with_basis(self, basis: Basis) -> Problem:
-        return self.with_space(space_for(self.settings, self.fitted, self.schedule, basis, self.space.terms))
+        return self.with_space(
+            space_for(self.settings, self.family, self.fitted, self.schedule, basis, self.space.terms)
+        )
 
     def with_settings(self, **changes: Any) -> Problem:
         return replace(self, settings=replace(self.settings, **changes))
@@ -117,6 +147,14 @@ class Problem:
     def on(self, curves: Curves) -> Problem:
         """Other curves, measured as these are. None of their points is discounted yet."""
         curves = self.outcomes.matched(curves, self.curves)
+        for name in ("trials", "exposure"):
+            had = getattr(self.curves, name)
+            if (
+                had is not None
+                and getattr(curves, name) is None
+                and np.isin(outcome_codes(curves), outcome_codes(self.curves)[had > 0]).any()
+            ):
+                raise DataError(f"The fit was made with {name}, and these curves have none. Give them {name}= too.")
         return Problem.of(self.settings, curves, self.outcomes, self.space, self.noise, Points())
 
     def of_curves(self, positions: Array) -> Problem:
@@ -147,6 +185,16 @@ class Problem:
         """Marks the rows that tell all that a row can: their trajectory plus noise."""
         return self.readings.kinds == 0
 
+    @property
+    def misleads_afar(self) -> bool:
+        """Whether a log-likelihood is so far from quadratic that EM must keep near its working observations."""
+        return not self.outcomes.noisy.all()
+
+    @property
+    def informative(self) -> Array:
+        """Marks those that tell more than a bound."""
+        return np.abs(self.readings.kinds) != 1
+
     @cached_property
     def fitted(self) -> Curves:
         """What the statistics sum: the working values, without gross errors."""
@@ -164,7 +212,9 @@ class Problem:
         """(curves,): what the transforms add to the log densities of ``rows``. They change no probability."""
         if not self.outcomes.several and self.transform._is_identity:
             return 0.0
-        return np.add.reduceat(self.outcomes.log_slopes(self.curves) * (rows & self.direct), self.curves.offsets[:-1])
+        with np.errstate(divide="ignore", invalid="ignore"):  # a link has no slope at the values themselves
+            slopes = np.where(rows & self.direct, self.outcomes.log_slopes(self.curves), 0.0)
+        return np.add.reduceat(slopes, self.curves.offsets[:-1])
 
     @cached_property
     def log_jacobians(self) -> Array:
@@ -180,7 +230,7 @@ class Problem:
     @property
     def learns_weights(self) -> bool:
         """Whether the noise, or which points are inliers, is to be estimated."""
-        return not self.noise.is_constant or type(self.points) is not Points
+        return (not self.noise.is_constant and bool(self.outcomes.noisy.any())) or type(self.points) is not Points
 
     @property
     def weighs_points(self) -> bool:
@@ -195,7 +245,10 @@ class Problem:
     @property
     def noise_units(self) -> Array:
         """The same for each outcome, on its own scale."""
-        return np.array([outcome.space.scale**2 for outcome in self.outcomes]) * self.noise.shares
+        return (
+            np.array([outcome.space.scale**2 if outcome.family.has_noise else np.nan for outcome in self.outcomes])
+            * self.noise.shares
+        )
 
     def log_densities(self, parameters: Parameters) -> Array:
         """Of each curve as given."""
@@ -224,11 +277,13 @@ class Problem:
         return RowSample(chosen, places, statistics, rows, self.noise.sds(rows))
 
 
-def space_for(settings: Settings, curves: Curves, schedule: Schedule, basis: Basis, terms: Terms | None) -> Space:
+def space_for(
+    settings: Settings, family: Family, curves: Curves, schedule: Schedule, basis: Basis, terms: Terms | None
+) -> Space:
     columns = 1 + (settings.n_components if isinstance(settings.n_components, int) else 0)
     columns += 0 if terms is None else len(terms.labels)
     check_size(basis.size * columns, MAX_COEFFICIENTS, "Spline coefficients", "Use fewer knots or components.")
-    return replace(standardise(curves, basis, *schedule.domain), terms=terms)
+    return replace(family.standardised(standardise(curves, basis, *schedule.domain), schedule.curves), terms=terms)
 
 
 def _reduced(working: Working, space: Space, noise: Noise, threads: int | None) -> Statistics:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,31 +11,42 @@ from .._support import Array
 from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.working import Working
-from ..data.curves import Curves
+from ..data.curves import Curves, sizes_of
 from ..kernels.mixture import SEPARATE, Tails
 from ..kernels.propagation import COUNT, LEAST, PRECISION, VALUE, propagation_kernel
-from .noise import Noise
+from .discrete import Discrete
+from .outcomes import Outcomes
 from .rows import Rows
+
+_MOST_SWEEPS, _SWEEPS_A_ROUND = 200, 2
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """What was recorded, on the model's scale."""
+    """What was recorded."""
 
-    curves: Curves
+    given: Curves
+    curves: Curves  # on the model's scale
     kinds: Array
     _rows: dict[Space, Rows] = field(default_factory=dict)  # for the last space, as every round needs them
 
+    def discrete(self, outcomes: Outcomes) -> list[tuple[Any, Array]]:
+        """Each such family, with its rows."""
+        return [(own.family, rows) for own, rows in outcomes.rows(self.given) if isinstance(own.family, Discrete)]
+
     def start(self) -> Working:
-        """A limit stands for its value, but adds no degree of freedom: equal ones would take σ² to zero."""
+        """A limit stands for its value, but adds no degree of freedom: equal ones would take σ² to zero.
+
+        A discrete value starts at its first guess, with the precision of its family's unit.
+        """
         if not self.kinds.any():
             return Working(self.curves)
-        exact = self.kinds == 0
-        return Working(self.curves, np.ones(len(exact)), np.where(exact, 1.0, LEAST), np.where(exact, np.nan, 0.0))
+        counts, log_scores = np.where(np.abs(self.kinds) == 1, LEAST, 1.0), np.where(self.kinds, 0.0, np.nan)
+        return Working(self.curves, np.ones(len(counts)), counts, log_scores, weights=np.ones(len(self.curves)))
 
     def beyond_limits(self, working: Working, kept: Array) -> tuple[Array, Array, Array]:
         """For NUTS, the ``kept`` rows whose values are unknowns; the way in which each lies, and about how far."""
-        rows = np.flatnonzero(kept & (self.kinds != 0))
+        rows = np.flatnonzero(kept & (np.abs(self.kinds) == 1))
         return rows, -self.kinds[rows], np.abs(working.curves.values - self.curves.values)[rows]
 
     def expected(self, working: Working, trajectory: Array) -> Array:
@@ -44,31 +56,63 @@ class Readings:
         return trajectory + working.precisions * (working.curves.values - trajectory)
 
     def renewed(
-        self, last: Working, parameters: Parameters, tails: Tails, space: Space, noise: Noise, kept: Array, exact: bool
+        self, last: Working, parameters: Parameters, tails: Tails, problem: Any, exact: bool, anchored: bool
     ) -> Working:
-        """For these parameters, from the ``kept`` rows. Only if ``exact`` do the constants give the likelihood.
+        """For these parameters, from the inliers. Only if ``exact`` do the constants give the likelihood.
 
-        The working values of a curve that is censored throughout are smooth, so a climb could fit them exactly and take
-        σ² to zero. Its anchor is as many further counts at its present variance, which moves no fixed point.
+        ``anchored`` ones are for a climb. The working values of a curve that is censored throughout are smooth, so that
+        could fit them exactly and take σ² to zero. The anchor is as many further counts at the curve's present
+        variance, which moves no fixed point.
         """
+        curves, space, kept = self.curves, problem.space, problem.points.mask(self.curves)
         if space not in self._rows:
             self._rows.clear()
-            self._rows[space] = Rows.of(Working(self.curves), space)
-        curves, rows = self.curves, self._rows[space]
-        sds = noise.sds(rows, parameters.noise_variance)
+            self._rows[space] = Rows.of(Working(curves), space)
+        rows, weights = self._rows[space], last.weights.copy() if parameters.nu < np.inf else np.ones(len(curves))
+        sds = problem.noise.sds(rows, parameters.noise_variance)
         columns, units = np.column_stack(rows.whitened(parameters.columns, sds)), space.scale * sds
         means = curves.values - units * columns[:, 0]
-        sites = np.stack([(last.curves.values - means) / units, last.precisions, last.counts, last.log_scores])
+        sites = np.stack([(last.curves.values - means) / units, *last[1:4], np.zeros(len(means))])
         own, offsets = np.ascontiguousarray(sites[:, kept]), np.append(0, np.cumsum(kept))[curves.offsets]
-        constants, weights = propagation_kernel(
-            np.ascontiguousarray(columns[kept]), self.kinds[kept], offsets, parameters.nu, tails == SEPARATE, exact, own
+        data = (
+            np.ascontiguousarray(columns[kept]),
+            self.kinds[kept],
+            self._recorded(problem.outcomes, means, units, anchored),
         )
+        # Between climbs, a costly quadrature need not settle, since the next round goes on from it.
+        sweeps = _MOST_SWEEPS if data[2] is None else _SWEEPS_A_ROUND if anchored else _MOST_SWEEPS // 5
+        constants = propagation_kernel(*data, offsets, parameters.nu, tails == SEPARATE, exact, sweeps, own, weights)
         sites[:, kept], moved = own, kept & (self.kinds != 0)
         sites[VALUE] = np.where(moved, means + units * sites[VALUE], curves.values)
         sites[PRECISION : COUNT + 1, ~moved] = 1.0
         constants += np.bincount(rows.curve, moved * sites[COUNT] * np.log(units), len(curves))
         n_exact = np.bincount(rows.curve, kept & ~moved)  # each of these is an anchor already
-        counts = np.bincount(rows.curve, moved * sites[COUNT]) / (1 + n_exact)
-        anchors = np.stack([counts, counts * parameters.noise_variance * space.scale**2 / weights])
-        values, precisions, counts, log_scores = sites
-        return Working(replace(curves, values=values), precisions, counts, log_scores, constants, anchors)
+        counts = np.bincount(rows.curve, moved * sites[COUNT] * (self.kinds < 2)) / (1 + n_exact)
+        anchors = (
+            np.stack([counts, counts * parameters.noise_variance * space.scale**2 / weights]) if anchored else None
+        )
+        values, precisions, counts, log_scores, slopes = sites
+        return Working(
+            replace(curves, values=values),
+            precisions,
+            counts,
+            log_scores,
+            constants,
+            anchors,
+            parameters,
+            weights,
+            slopes,
+        )
+
+    def _recorded(self, outcomes: Outcomes, means: Array, units: Array, with_prior: bool) -> Array | None:
+        """The kernel's table of discrete values."""
+        if outcomes.noisy.all():
+            return None
+        table, sizes = np.zeros((len(means), 6)), sizes_of(self.given)
+        table[:, 4] = outcomes.restored(means, self.given, "model")
+        table[:, 5] = outcomes.restored(means + units, self.given, "model") - table[:, 4]
+        for family, rows in self.discrete(outcomes):
+            values, own = self.given.values[rows], sizes[rows]
+            table[rows, 0], table[rows, 1] = values + (family.prior_events(values, own) if with_prior else 0.0), own
+            table[rows, 2], table[rows, 3] = family.dispersion, family.constants(values, own)
+        return table

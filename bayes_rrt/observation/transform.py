@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.settings import Settings
-from ..data.curves import Curves, id_of_row
+from ..data.curves import Curves, refuse_rows
 from ..errors import DataError
 
 
@@ -100,12 +100,7 @@ class Transform:
         if self._is_identity:
             return curves
         faulty, cure = self._fault(curves.values)
-        if len(rows := np.flatnonzero(faulty)):
-            raise DataError(
-                f"Curve {id_of_row(curves, rows[0])!r} has the value {curves.values[rows[0]]:g} at time "
-                f"{curves.axis.describe(curves.times[rows[0]])} ({len(rows):,} such in all), where {self} is not "
-                f"defined. {cure}"
-            )
+        refuse_rows(curves, faulty, "the value {value:g}", cure, f", where {self} is not defined")
         errors = None if curves.errors is None else curves.errors * self._slope(curves.values)
         return replace(curves, values=self.forward(curves.values), errors=errors)
 

@@ -27,7 +27,7 @@ _LENIENCE = 3.0  # a table also sets aside points that are only just flagged, so
 def model_of_inliers(problem: Problem, parameters: Parameters) -> InlierModel:
     """If the fit kept its gross errors they are sought now, since they would pass for heavy tails."""
     model = problem.inlier_model(parameters)
-    if not problem.settings.robust_points:
+    if not problem.settings.robust_points and problem.direct.any():
         rows, model = problem.rows(), model._replace(rate=0.01)
         for _ in range(3):
             model = problem.refreshed(points=GrossErrors(model.inliers(rows, problem.noise))).inlier_model(parameters)
@@ -50,7 +50,10 @@ def tested_points(problem: Problem, model: InlierModel) -> Tested:
     error = found.error + (problem.modelled.values - rows.curves.values) / problem.space.scale
     variance = found.variance - problem.noise.sds(rows, model.parameters.noise_variance) ** 2 * (1 - rows.precisions)
     z = problem.family.misses(problem.curves, error) / np.sqrt(variance * (nu + found.distance) / (nu + found.size))
-    return Tested(found._replace(error=error), z, problem.direct, nu + found.size, outcome_codes(problem.curves))
+    degrees, codes = nu + found.size, outcome_codes(problem.curves)
+    if (held_out := problem.held_out) is not None:
+        z, degrees = np.where(held_out.rows, held_out.nearest(), z), np.where(held_out.rows, 1e12, degrees)
+    return Tested(found._replace(error=error), z, problem.direct, degrees, codes)
 
 
 class PointTails(NamedTuple):
@@ -66,6 +69,8 @@ class PointTails(NamedTuple):
         Those take some of the true tail, so of the distributions that come close, the widest is taken.
         """
         rows = np.flatnonzero(tested.exact & (tested.outcome == outcome))
+        if not len(rows):
+            return cls()
         rows = rows[stratified(2 * PART, np.abs(tested.z[rows]))]
         z, degrees = tested.z[rows], tested.degrees[rows]
         broad, tried = 1 / (math.pi * _BROAD * (1 + (z / _BROAD) ** 2)), []

@@ -21,6 +21,16 @@ def split_lines(x: Array, y: Array, offsets: Array) -> list[Array]:
     return np.split(np.column_stack([x, y])[order], offsets[1:-1])
 
 
+def rate_check(ax: Axes, times: Array, observed: Array, replicates: Array, sizes: Array) -> None:
+    """:func:`quantile_check` for counts, whose quantiles say little: their sums over those of ``sizes``."""
+    groups = (bins := _time_bins(times))[:, None] == np.unique(bins)
+    middles, totals = [np.median(times[group]) for group in groups.T], sizes @ groups
+    limits = np.quantile(replicates @ groups / totals, [0.025, 0.975], axis=0)
+    ax.fill_between(middles, *limits, color=MAIN, alpha=0.25, linewidth=0, label="95% of replicates")
+    ax.plot(middles, observed @ groups / totals, "o-", color=MAIN, markersize=3, linewidth=1, label="the data, in bins")
+    legend(ax)
+
+
 def spaghetti(ax: Axes, lines: Sequence[Array], flagged: Array, named: dict[int, Any], center: Array | None) -> None:
     """``named`` maps the positions of the curves to pick out to their ids; ``center`` is the mean's line."""
     plain = [line for line, flag in zip(lines, flagged, strict=True) if not flag]
@@ -78,12 +88,12 @@ def centiles(ax: Axes, x: Array, center: Array, spread: Array, inverse: Callable
     ax.plot(x, inverse(center), color=MUTED, linestyle="--", label="mean")
 
 
-def fan(ax: Axes, x: Array, bands: dict[float, pd.DataFrame]) -> None:
+def fan(ax: Axes, x: Array, bands: dict[float, pd.DataFrame], label: str) -> None:
     """``bands`` are by level."""
     for band in bands.values():
         ax.fill_between(x, band["lower"], band["upper"], color=COLOURS[2], alpha=0.17, linewidth=0)
     levels = ", ".join(f"{100 * level:g}%" for level in bands)
-    ax.plot(x, band["estimate"].to_numpy(), color=COLOURS[2], linewidth=1.8, label=f"forecast of a value: {levels}")
+    ax.plot(x, band["estimate"].to_numpy(), color=COLOURS[2], linewidth=1.8, label=f"{label}: {levels}")
 
 
 def boundary(ax: Axes, start: float, limit: float, label: str) -> None:
@@ -150,14 +160,30 @@ def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> Non
     legend(ax, loc="center right")
 
 
+def _time_bins(times: Array) -> Array:
+    """A bin for each time if they are few, and otherwise bins of about equal counts."""
+    edges = np.unique(np.quantile(times, np.linspace(0, 1, int(np.clip(len(times) // 60, 3, 16)) + 1), method="lower"))
+    distinct, codes = np.unique(times, return_inverse=True)
+    return codes if len(distinct) <= 24 else np.searchsorted(edges[1:-1], times, side="right")
+
+
+def binned_rates(ax: Axes, times: Array, counts: Array, sizes: Array, curve: Array, level: float) -> None:
+    """Counts over their trials or exposure, with errors that take the curve as the unit."""
+    table = pd.DataFrame({"bin": _time_bins(times), "time": times, "count": counts, "size": sizes})
+    totals = table.groupby("bin").agg({"time": "median", "count": "sum", "size": "sum"})
+    rates = totals["count"] / totals["size"]
+    excess = (table["count"] - table["bin"].map(rates) * sizes).groupby([table["bin"], curve]).sum()
+    reach = special.ndtri((1 + level) / 2) * np.sqrt((excess**2).groupby(level=0).sum()) / totals["size"]
+    errors = [np.minimum(reach, rates), reach]
+    ax.errorbar(totals["time"], rates, errors, fmt="o", c="black", ms=3, elinewidth=0.7, label="observed, in bins")
+
+
 def quantile_check(ax: Axes, times: Array, observed: Array, replicates: Array) -> None:
     """The 10%, 50% and 90% points of the values in stretches of time, against their range over replicates.
 
     Quantiles stay finite and informative under Cauchy tails, where means and densities do not.
     """
-    edges = np.unique(np.quantile(times, np.linspace(0, 1, int(np.clip(len(times) // 60, 3, 16)) + 1), method="lower"))
-    distinct, codes = np.unique(times, return_inverse=True)
-    bins = codes if len(distinct) <= 24 else np.searchsorted(edges[1:-1], times, side="right")
+    bins = _time_bins(times)
     groups = [bins == b for b in np.unique(bins)]
     middles = [np.median(times[group]) for group in groups]
     for share, colour in zip((0.9, 0.5, 0.1), (COLOURS[2], MAIN, COLOURS[3]), strict=True):

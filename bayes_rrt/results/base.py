@@ -22,7 +22,7 @@ from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
-from ..data.curves import Curves, check_curves, flag_columns, keep_rows, outcome_codes, take
+from ..data.curves import Curves, check_curves, flag_columns, keep_rows, outcome_codes, sizes_of, take
 from ..em.dependence import Dependence
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn
 from ..kernels.latents import Latents
@@ -186,7 +186,7 @@ class Result(Estimates, Shown):
         verdict_by = cache(partial(self._judge.verdict, statistics=statistics, found=found))
         verdict = verdict_by(reference)
         columns = outlier_columns(problem.curves.n_obs, found, verdict.log_p, fdr)
-        columns |= self._weight_columns(statistics, found, partial(verdict_by, "auto"))
+        columns |= self._weight_columns(problem, partial(verdict_by, "auto"))
         columns |= self._probability_column(statistics, verdict, fdr)
         columns["reason"] = self._judge.reasons(reference, problem, verdict, columns["outlier"])
         columns |= problem.outcomes.column(partial(self._judge.departing_outcomes, reference, problem))
@@ -240,7 +240,8 @@ class Result(Estimates, Shown):
             1 gives each curve's own velocity, in the values' unit for each unit of time.
         noise : bool
             Whether the interval is for a new observation, or for the noise-free trajectory. With known errors, a new
-            observation has the error of the point itself or, at ``times``, the median of its curve's.
+            observation has the error of the point itself or, at ``times``, the median of its curve's. The same holds
+            for trials and exposure, unless the table of times has them, and the estimate is then the expected count.
         outcome : optional
             One of several outcomes. All of them by default, and at ``times`` also for curves that lack one.
 
@@ -263,13 +264,25 @@ class Result(Estimates, Shown):
         if noise and derivative:
             raise DataError("noise=True is about a new observation, which has no derivative. Leave one of them out.")
         outcomes = self._problem.outcomes.chosen(outcome)
+        check_choice(scale, "scale", SCALES)
+        if noise and scale == "model" and not all(own.family.has_noise for own in outcomes):
+            raise DataError("A new count has no place on the scale of the link. Leave out noise=True or scale=.")
         problem, forms = self._on(curves), [(own, self._form(own, scale, derivative)) for own in outcomes]
         wanted, statistics = wanted_rows(problem, outcomes, times), self._for_predictions(problem)
         shares = np.full(len(problem.outcomes), float(bool(noise)))
         if self._dependence is not None and not noise and not derivative:
             shares = self._dependence.smooth_shares
         problem, wanted = replace(problem, statistics=statistics), wanted if noise else wanted._replace(errors=None)
-        table = trajectories(problem, self._parameters, self._tails, forms, wanted, self._interval(level), shares)
+        table = trajectories(
+            problem,
+            self._parameters,
+            self._tails,
+            forms,
+            wanted,
+            self._interval(level),
+            shares,
+            level if noise else None,
+        )
         for own in (own for own in outcomes if own.transform._is_identity and not derivative):
             with concerning(own.label):
                 lower = table["lower"].to_numpy()[wanted.codes == own.code]
@@ -283,7 +296,8 @@ class Result(Estimates, Shown):
         -------
         DataFrame
             A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``. A ``censored``
-            value's residual is that of its expected place beyond the limit.
+            value's residual is that of its expected place beyond the limit. For binary values and counts, the residual
+            on the model's scale is a randomised quantile residual.
 
         Examples
         --------
@@ -300,6 +314,10 @@ class Result(Estimates, Shown):
         values, estimate = given.values if scale == "data" else back(problem.modelled.values), back(fitted)
         expected = np.where(problem.direct, values, back(problem.readings.expected(problem.working, fitted)))
         columns = {"value": values, "estimate": estimate, "residual": expected - estimate}
+        if (held_out := problem.held_out) is not None:
+            columns["estimate"] = estimate * (sizes_of(given) if scale == "data" else 1.0)
+            own = values - columns["estimate"] if scale == "data" else held_out.randomised()
+            columns["residual"] = np.where(held_out.rows, own, columns["residual"])
         return pd.DataFrame(row_labels(problem) | columns | flag_columns(given))
 
     @property
@@ -356,9 +374,7 @@ class Result(Estimates, Shown):
     def _interval(self, level: float) -> Interval: ...
 
     @abstractmethod
-    def _weight_columns(
-        self, statistics: Statistics, found: Latents, judge: Callable[[], Verdict]
-    ) -> dict[str, Array]: ...
+    def _weight_columns(self, problem: Problem, judge: Callable[[], Verdict]) -> dict[str, Array]: ...
 
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
         return {}
@@ -393,7 +409,8 @@ class Result(Estimates, Shown):
     def _dependence(self) -> Dependence | None:
         """What predictions allow for. With explicit settings they are the model's own."""
         allows = is_automatic(self._problem.settings) and not self._assumes_independence
-        return self._inspection.dependence if allows else None
+        # Working values of 0s and 1s lie alike within a curve, whether or not the values depend on each other.
+        return self._inspection.dependence if allows and self._problem.outcomes.noisy.all() else None
 
     def _for_predictions(self, problem: Problem) -> Statistics:
         """The curves, with each observation counted as what it is worth."""

@@ -114,7 +114,8 @@ def _quantities(result: Fit | Posterior, shared: range) -> dict[str, float]:
     found = {"components": result.n_components, **{f"eigenvalue {k}": result.eigenvalues[k] for k in shared}}
     for own, variance in zip(result._problem.outcomes, np.atleast_1d(result.noise_variance), strict=True):
         grid = _midpoints(result, own)
-        found[own.owning("noise variance")] = variance
+        scatter = {"noise variance": variance, "dispersion": own.family.dispersion}
+        found |= {own.owning(name): value for name, value in scatter.items() if np.isfinite(value)}
         found[own.owning("band width, mean")] = width(result.mean_band(grid, outcome=own.name))
         for k in shared:
             found[own.owning(f"band width, component {k}")] = width(result.component_band(k, grid, outcome=own.name))

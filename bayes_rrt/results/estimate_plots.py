@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from .._docstrings import documented
 from .._support import Array
+from ..data.curves import curve_of_rows, sizes_of
 from ..errors import DataError
 from ..observation.margins import Margin
 from ..observation.outcomes import Outcome
@@ -43,6 +44,11 @@ class EstimatePlots:
         self._space = self._outcome.space
         self._names = self._margin.problem.curves.names
         self._modelled = self._outcome.transform._of(self._names.value)
+        self._value = self._names.value  # what a trajectory gives in the data's units
+        if noun := self._outcome.family.noun:
+            self._value, self._modelled = (
+                f"{own} of {self._outcome.name}" for own in (noun, self._outcome.family.linked)
+            )
         self._grid = result.grid(GRID, outcome=self._outcome.name)
         self._tables: dict[float, Any] = {}  # of outliers, by false-discovery rate
 
@@ -61,7 +67,7 @@ class EstimatePlots:
         ax: Axes | None = None,
         outcome: Any = None,
     ) -> Axes:
-        """The mean, or a derivative of it, with its band.
+        """The mean, or a derivative of it, with its band. Binary values and counts are shown beside it, in bins.
 
         Examples
         --------
@@ -69,9 +75,11 @@ class EstimatePlots:
         >>> ax = fit.plot.mean(simultaneous=True)
         """
         band = self._result.mean_band(self._grid, level, simultaneous, derivative=derivative, outcome=outcome)
-        y = self._names.value + (f", derivative {derivative}" if derivative else "")
+        y = self._value + (f", derivative {derivative}" if derivative else "")
         ax, x, _ = self._over_time(ax, f"Mean, with {band_name(level, simultaneous)}", y)
-        draw_band(ax, x, band, MAIN, "mean")
+        draw_band(ax, x, band, MAIN, "mean" if self._outcome.family.has_noise else "typical curve")
+        if not (self._outcome.family.has_noise or derivative):
+            self._against_the_data(ax, x, level)
         return ax
 
     @for_each_outcome
@@ -100,7 +108,7 @@ class EstimatePlots:
         """
         terms = self._result._terms
         name = next(iter(terms.training)) if covariate is None else covariate
-        y = self._names.value + (f", derivative {derivative}" if derivative else "")
+        y = self._value + (f", derivative {derivative}" if derivative else "")
         bands = {
             value: self._result.mean_band(
                 self._grid, level, derivative=derivative, covariates={name: value}, outcome=outcome
@@ -206,7 +214,7 @@ class EstimatePlots:
         >>> ax = fit.plot.modes(1)
         """
         result, k = self._result, self._result._check_component(k)
-        ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._names.value)
+        ax, x, _ = self._over_time(ax, f"Mean ± {self._component_name(k)}", self._value)
         self._scale_values(ax)
         mean, back = result.mean(self._grid, scale="model", outcome=outcome), self._outcome.transform.inverse
         component = result.components(self._grid, outcome=outcome)[:, k]
@@ -298,7 +306,7 @@ class EstimatePlots:
         if k is not None and bands[0]["estimate"].to_numpy() @ bands[1]["estimate"].to_numpy() < 0:
             bands[1] = -bands[1]
         title = f"{'Mean' if k is None else f'Component {k}'}, with {band_name(level, False)}s"
-        ax, _, offset = self._over_time(ax, title, self._names.value if k is None else f"component of {self._modelled}")
+        ax, _, offset = self._over_time(ax, title, self._value if k is None else f"component of {self._modelled}")
         labels = labels or [f"{type(result).__name__}, nu = {result.nu:.3g}" for result in results]
         for band, grid, name, colour, style in zip(bands, grids, labels, COLOURS, ("-", "--"), strict=False):
             draw_band(ax, self._space.axis.encode(grid) + offset, band, colour, " " + literal(name), style)
@@ -310,9 +318,20 @@ class EstimatePlots:
         shade(ax, np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2)) + offset, "few curves")
         return ax, self._space.grid(GRID) + offset, offset
 
+    def _against_the_data(self, ax: Axes, x: Array, level: float) -> None:
+        """Binned shares or rates estimate the average over curves, which is not the typical curve."""
+        curves, average = (
+            self._margin.problem.curves,
+            self._result.mean(self._grid, scale="average", outcome=self._outcome.name),
+        )
+        ax.plot(x, average, "--", color=COLOURS[2], linewidth=1.8, label="average over curves")
+        times = curves.times + x[0] - self._space.start
+        charts.binned_rates(ax, times, curves.values, sizes_of(curves), curve_of_rows(curves), level)
+        legend(ax)
+
     def _scale_values(self, ax: Axes) -> None:
         """On a linear axis, the upper curves of a log model would flatten all the rest."""
-        if self._outcome.transform._is_log:
+        if self._outcome.transform._is_log and self._outcome.family.has_noise:
             log_scale(ax, "y", self._margin.problem.curves.values)
 
     def _component_name(self, k: int) -> str:

@@ -28,6 +28,7 @@ from ..observation.transform import Transform
 from ..outliers.calibration import q_values
 from ..outliers.reference import NormalReference
 from ..robust.estimate import Estimate
+from .averages import Average
 from .bands import Shape, Uncertainty, band
 from .forms import Form
 from .summaries import quadrature, summarised
@@ -124,10 +125,18 @@ class Estimates:
         """The paper's σ², a scatter parameter like :attr:`eigenvalues`.
 
         It is beyond any known errors. Where it varies with time, this is its geometric mean over the observations.
-        With several outcomes it is a Series.
+        With several outcomes it is a Series. Binary values and counts have no such noise, and give NaN.
         """
         variances = self._parameters.noise_variance * self._problem.noise_units
         return self._problem.outcomes.by_name(variances.tolist(), "noise_variance")
+
+    @property
+    def dispersion(self) -> Any:
+        """θ, in the negative binomial's variance μ + μ²/θ. It is ∞ for Poisson counts, and NaN for other values.
+
+        With several outcomes it is a Series.
+        """
+        return self._problem.outcomes.by_name([own.family.dispersion for own in self._problem.outcomes], "dispersion")
 
     def noise_sd(self, t: Any, *, outcome: Any = None) -> Array:
         """The noise's standard deviation in typical curves, beyond any known errors.
@@ -147,7 +156,7 @@ class Estimates:
             self._outcome(outcome),
             1.0 if self.nu == math.inf else self._reference.noise_factor,
         )
-        relative = self._problem.noise.at_times(own, own.read_times(t), None)
+        relative = self._problem.noise.at_times(own, own.read_times(t), None) * (own.family.has_noise or np.nan)
         return own.space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
 
     @property
@@ -187,7 +196,7 @@ class Estimates:
     def mean(
         self, t: Any, derivative: int = 0, *, covariates: Any = None, scale: str = "data", outcome: Any = None
     ) -> Array:
-        """The typical curve. With a transform it is a median curve.
+        """The typical curve. With a transform it is a median curve, and with a family a probability or a rate.
 
         Returns
         -------
@@ -200,6 +209,8 @@ class Estimates:
         array([26.2, 20.4])
         """
         own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
+        if average := self._average(own, shape, covariates, scale, derivative):
+            return own.transform.inverse(average.at(own.read_times(t), self._parameters, self._factors[0]))
         whole = shape.coefficients(self._problem.space, own, self._parameters)
         return self._form(own, scale, derivative).values(own.read_times(t), whole)
 
@@ -226,10 +237,17 @@ class Estimates:
 
         own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
         times, coefficients_of = own.read_times(t), partial(shape.coefficients, self._problem.space, own)
-        center, drawn = coefficients_of(self._parameters), coefficients_of(self._uncertainty.draws)
-        check_size(len(drawn) * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
-        drawn = center + (drawn - center) * self._uncertainty.t_factors[:, None]
-        chains, values = self._uncertainty.chains, self._form(own, scale, derivative).values(times, drawn)
+        (draws, *_, chains), stretch = self._uncertainty, self._uncertainty.t_factors[:, None]
+        check_size(draws.size * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
+        if average := self._average(own, shape, covariates, scale, derivative):
+            center, drawn = (
+                average.at(times, self._parameters, self._factors[0]),
+                average.at(times, draws, self._factors[1]),
+            )
+            values = own.transform.inverse(center + (drawn - center) * stretch)
+        else:
+            center, drawn = coefficients_of(self._parameters), coefficients_of(draws)
+            values = self._form(own, scale, derivative).values(times, center + (drawn - center) * stretch)
         coords = {"chain": range(chains), "draw": range(len(drawn) // chains), "time": own.space.axis.decode(times)}
         return xr.DataArray(values.reshape(chains, len(drawn) // chains, -1), coords, list(coords), name="mean")
 
@@ -441,6 +459,42 @@ class Estimates:
         check_choice(scale, "scale", SCALES)
         return Form(outcome.space, outcome.transform if scale == "data" else Transform(), derivative, has_level)
 
+    def _average(self, outcome: Outcome, shape: Shape, covariates: Any, scale: str, derivative: int) -> Average | None:
+        """Where that is what is wanted."""
+        check_choice(scale, "scale", (*SCALES, "average"))
+        if scale == "average" and derivative:
+            raise DataError("scale='average' has no derivative. Take differences of its values, or of mean_draws.")
+        rows = self._covariates_behind(outcome) if covariates is None and scale == "average" else shape.effects[None]
+        return Average(self._problem, outcome, rows) if scale == "average" else None
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return self._factors_of(self._uncertainty.draws)
+
+    def _factors_of(self, draws: Draws) -> tuple[Array, Array]:
+        """From the scatter parameters to variances: (d + 1,) for the estimate, and as many for each draw."""
+        if self.nu == math.inf:
+            return np.ones(self.n_components + 1), np.ones((draws.size, self.n_components + 1))
+        return corrections(self._problem.statistics.including(self._typical()), self._parameters, draws)
+
+    def _mean_band(
+        self,
+        t: Any,
+        uncertainty: Uncertainty,
+        derivative: int,
+        covariates: Any,
+        scale: str,
+        outcome: Any,
+        **options: Any,
+    ) -> pd.DataFrame:
+        own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
+        if not (average := self._average(own, shape, covariates, scale, derivative)):
+            return self._band(shape, t, uncertainty, derivative, scale, outcome=outcome, **options)
+        factors, by_draw = self._factors if uncertainty is self._uncertainty else self._factors_of(uncertainty.draws)
+        times, uncertainty = own.read_times(t), uncertainty._replace(df=self._df_of(shape, own, uncertainty))
+        check_size(uncertainty.draws.size * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
+        return average.band(times, (self._parameters, factors), uncertainty, by_draw, **options)
+
     def _band(
         self,
         shape: Shape,
@@ -500,18 +554,15 @@ class Estimates:
         columns = np.minimum(np.arange(len(units)), d)  # σ² stands once for each outcome
         estimate, drawn = (units * scatter(space.basis, source)[..., columns] for source in (self._parameters, draws))
         drawn[:, d:] = self._noise_draws(estimate[d:], drawn[:, d:])
-        typical = self._typical()
-        floor = None
-        if self.nu < math.inf:
-            factors, by_draw = corrections(self._problem.statistics.including(typical), self._parameters, draws)
-        else:  # only a Normal model's own variance is on the right scale to serve as a floor
-            factors, by_draw = np.ones(d + 1), np.ones(d + 1)
-            floor = None if uncertainty.floor is None else scatter(space.basis, uncertainty.floor)[:, columns]
-        factors[-1] *= self._noise_correction(typical)
+        (factors, by_draw), floor = self._factors_of(draws), None
+        if self.nu == math.inf and uncertainty.floor is not None:  # only a Normal model's is on the right scale
+            floor = scatter(space.basis, uncertainty.floor)[:, columns]
+        factors[-1] *= self._noise_correction(self._typical())
         pairs = {"scatter": (estimate, drawn), "variance": (estimate * factors[columns], drawn * by_draw[..., columns])}
         tables = [interval(*pair, level, uncertainty.df, floor).add_prefix(name) for name, pair in pairs.items()]
         noises = [own.owning("noise") for own in self._problem.outcomes]
-        return pd.concat(tables, axis=1).set_axis([*(f"component {k}" for k in range(d)), *noises])
+        table = pd.concat(tables, axis=1).set_axis([*(f"component {k}" for k in range(d)), *noises])
+        return table[~np.isnan(units)]
 
     def _noise_draws(self, estimates: Array, draws: Array) -> Array:
         """Of each outcome's σ², from (draws, outcomes) that have only the spread of the σ² that they share."""

@@ -54,9 +54,11 @@ def _choice(problem: Problem) -> str:
 def _outcome_facts(margin: Margin, joint: Parameters, noise_sd: Callable[..., Array]) -> list[tuple[str, str]]:
     problem, space, parameters = margin.problem, margin.outcome.space, margin.parameters(joint)
     splines = f"{'periodic, ' if space.basis.periodic else ''}degree {space.basis.degree}"
+    splines += f", {plural(len(space.basis.interior), 'knot')} on {space.domain_text}"
+    if not problem.family.has_noise:
+        return [("splines", splines), ("family", str(problem.family))]
     noise = f"{parameters.noise_variance * problem.noise_unit:.4g}{' (scatter)' if parameters.nu < math.inf else ''}"
     noise += problem.noise.describe(noise_sd(space.axis.decode(space.grid(101)), outcome=margin.outcome.name))
-    splines += f", {plural(len(space.basis.interior), 'knot')} on {space.domain_text}"
     return [("splines", splines), ("noise variance", noise), *_transform_facts(problem)]
 
 
@@ -75,5 +77,7 @@ def _scale_facts(problem: Problem) -> list[tuple[str, str]]:
         return []
     return [
         ("in the data's units", "the mean, its bands, predictions and the log-likelihood"),
-        ("on that scale", "components, eigenvalues, scores, effects and the noise"),
+        ("on that scale", "components, eigenvalues, scores, effects and the noise")
+        if problem.family.has_noise
+        else ("on the link's scale", "components, eigenvalues, scores and effects"),
     ]

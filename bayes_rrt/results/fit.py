@@ -15,7 +15,6 @@ from ..checks.finding import Findings
 from ..core.latents import latents
 from ..core.likelihood import Moments
 from ..core.parameters import Draws, Parameters
-from ..core.statistics import Statistics
 from ..core.tails import likeliest_tails
 from ..core.terms import satterthwaite_df
 from ..data.curves import Curves
@@ -24,10 +23,11 @@ from ..em.resampling import bootstrap
 from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
 from ..em.term_tests import TermTests
 from ..errors import DataError, TiedEigenvaluesWarning, warn
-from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import MAX_CELLS, MAX_DRAWS, check_choice, check_count, check_seed, check_size
+from ..observation.imputation import for_weights
 from ..observation.outcomes import Outcome
+from ..observation.problem import Problem
 from ..outliers.reference import Verdict
 from ..robust.trimming import NoTrimming, Trimming
 from .bands import Shape, Uncertainty
@@ -150,9 +150,8 @@ class Fit(Result):
         uncertainty = (
             self._by_theorem_2 if method == "paper" else self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
         )
-        shape = Shape(effects=self._at(covariates), has_level=True)
-        return self._band(
-            shape, t, uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
+        return self._mean_band(
+            t, uncertainty, derivative, covariates, scale, outcome, level=level, simultaneous=simultaneous
         )
 
     def effect_band(
@@ -362,8 +361,11 @@ class Fit(Result):
     def _trimming(self) -> Trimming | NoTrimming:
         return self._estimate.trimming
 
-    def _weight_columns(self, statistics: Statistics, found: Latents, judge: Callable[[], Verdict]) -> dict[str, Array]:
-        return self._trimming.columns(found, judge, statistics is self._problem.statistics, self._separate)
+    def _weight_columns(self, problem: Problem, judge: Callable[[], Verdict]) -> dict[str, Array]:
+        found = self._latents_of(for_weights(problem, self._parameters))
+        return {"weight": found.noise_weight} | self._trimming.columns(
+            found, judge, problem is self._problem, self._separate
+        )
 
     @property
     def _df(self) -> float:
@@ -386,7 +388,7 @@ class Fit(Result):
     def _by_theorem_2(self) -> Uncertainty:
         if self._tails is not JOINT or self._parameters.effects.size or not self._problem.direct.all():
             raise DataError(
-                "Theorem 2 is about tails='joint', one mean and no censoring. Use method='sandwich' or 'bootstrap'."
+                "Theorem 2 is about tails='joint', one mean and exact values. Use method='sandwich' or 'bootstrap'."
             )
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 

@@ -13,11 +13,12 @@ from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, aligned
 from ..core.statistics import Statistics
-from ..data.curves import outcome_codes
+from ..data.curves import outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
+from ..observation.imputation import for_reference
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
 from ..outliers.calibration import q_values
@@ -61,7 +62,7 @@ class Judge:
     @cached_property
     def included(self) -> Statistics:
         """The training curves, of which only those that show what is typical count."""
-        first, statistics = self.estimate.trimming.first, self.problem.statistics
+        first, statistics = self.estimate.trimming.first, for_reference(self.problem, self.estimate.judging.parameters)
         return statistics if first is None else statistics.including(first.majority)
 
     @property
@@ -71,7 +72,7 @@ class Judge:
     @cached_property
     def fitted(self) -> FittedReference:
         if (first := self.estimate.trimming.first) is not None:
-            return first.reference(self.problem)
+            return first.reference(self.problem.space, self.included)
         return FittedReference.learn(self.problem.space, self.included, self.estimate.parameters)
 
     def is_normal(self, name: str) -> bool:
@@ -172,7 +173,9 @@ class Judge:
         errors = (
             None if one.fitted.errors is None or not own.any() else np.median(one.fitted.errors[own], keepdims=True)
         )
-        noise = parameters.noise_variance * one.noise.at_times(outcome, grid, errors)
+        noise = parameters.noise_variance * one.noise.at_times(outcome, grid, errors) * outcome.family.has_noise
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
-        return Departure(center, spread, space.axis.convert(shown.times[rows], shown.axis), shown.values[rows])
+        return Departure(
+            center, spread, space.axis.convert(shown.times[rows], shown.axis), (shown.values / sizes_of(shown))[rows]
+        )

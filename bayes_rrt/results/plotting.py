@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from .._docstrings import documented
 from .._support import Array, pd
 from ..checks.residuals import Scatter, quantile_groups, scatter
-from ..data.curves import Curves, keep_rows, outcome_codes
+from ..data.curves import Curves, keep_rows, outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, concerning, silenced
 from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
@@ -44,12 +44,20 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.curves(label=4)
         """
-        ax, x, offset = self._over_time(ax, "Curves and outliers", self._names.value)
+        ax, x, offset = self._over_time(ax, "Curves and outliers", self._value)
         self._scale_values(ax)
         curves = self._margin.problem.curves
-        self._cross_points(ax, offset, curves.values, fdr)
-        inliers, mean = self._margin.problem.points.kept(curves), self._result.mean(self._grid, outcome=outcome)
-        lines = charts.split_lines(inliers.times + offset, inliers.values, inliers.offsets)
+        if not self._outcome.family.has_noise and sizes_of(curves).max() == curves.values.max() == 1:
+            # Lines through 0s and 1s would hide one another, so each curve's trajectory is drawn.
+            table = self._result.predict(times=self._grid[::8], outcome=outcome)
+            heights = table["estimate"].to_numpy().reshape(len(self._result.curves), -1)[self._margin.members]
+            lines = [np.column_stack([x[::8], own]) for own in heights]
+            ax.set_title("Trajectories and outliers", loc="left")
+        else:
+            self._cross_points(ax, offset, curves.values / sizes_of(curves), fdr)
+            inliers = self._margin.problem.points.kept(curves)
+            lines = charts.split_lines(inliers.times + offset, inliers.values / sizes_of(inliers), inliers.offsets)
+        mean = self._result.mean(self._grid, outcome=outcome)
         charts.spaghetti(ax, lines, *self._own_outliers(label, fdr), np.column_stack([x, mean]))
         return ax
 
@@ -85,9 +93,10 @@ class Plots(EstimatePlots):
         band, own = predict(self._grid, level), outcome_codes(one) == self._outcome.code
         position = everyone.ids.get_indexer(one.ids)[0]
         flagged = self._flagged_points(everyone, 0.05)[slice(*everyone.offsets[position : position + 2])][own]
-        one = keep_rows(one, own)
+        one, has_noise = keep_rows(one, own), self._outcome.family.has_noise
+        heights = one.values / sizes_of(one)
         times = self._space.axis.convert(one.times, one.axis)
-        ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._names.value)
+        ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._value)
         self._scale_values(ax)
         charts.centiles(ax, x, departure.center, departure.spread, self._outcome.transform.inverse)
         cut = (
@@ -98,16 +107,16 @@ class Plots(EstimatePlots):
         draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {band_name(level, False)}")
         if cut < GRID:
             later = self._grid[cut - 1 :]
-            fan = {share: predict(later, share, noise=True) for share in sorted({0.5, 0.8, level})}
-            charts.fan(ax, x[cut - 1 :], fan)
+            fan = {share: predict(later, share, noise=has_noise) for share in sorted({0.5, 0.8, level})}
+            charts.fan(ax, x[cut - 1 :], fan, "forecast of a value" if has_noise else "forecast")
         if len(departure.times):
             label = f"departs: {reason}"
             ax.scatter(departure.times + offset, departure.values, 90, facecolors="none", edgecolors=ALERT, label=label)
-        exact = measured.direct[own]
+        exact = measured.informative[own]
         errors = None if one.errors is None else one.errors[exact]
-        ax.errorbar(times[exact] + offset, one.values[exact], errors, fmt="o", c="black", ms=4, label="observed")
+        ax.errorbar(times[exact] + offset, heights[exact], errors, fmt="o", c="black", ms=4, label="observed")
         charts.beyond_limits(ax, times + offset, one.values, one.censored)
-        charts.crosses(ax, times[flagged] + offset, one.values[flagged])
+        charts.crosses(ax, times[flagged] + offset, heights[flagged])
         legend(ax)
         return ax
 
@@ -120,7 +129,7 @@ class Plots(EstimatePlots):
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.residuals(label=4)
         """
-        ax, _, offset = self._over_time(ax, "Residuals", f"residual of {self._modelled}")
+        ax, _, offset = self._over_time(ax, "Residuals", self._residual_name)
         curves = self._margin.problem.curves
         values = self._result.residuals(scale="model")["residual"].to_numpy()[self._margin.rows]
         self._cross_points(ax, offset, values, fdr)
@@ -230,9 +239,13 @@ class Plots(EstimatePlots):
         if not hasattr(self._result, "predictive"):
             raise DataError("A predictive check needs a Posterior. Use model.sample(curves).")
         replicates = self._result.predictive(min(draws, self._result._draws.size), weights=weights)
-        ax, _, offset = self._over_time(ax, "Posterior predictive check", self._names.value)
+        ax, _, offset = self._over_time(ax, "Posterior predictive check", self._value)
         curves, rows = self._margin.problem.curves, self._margin.rows
-        charts.quantile_check(ax, curves.times + offset, curves.values, np.array([r.values[rows] for r in replicates]))
+        data = (curves.times + offset, curves.values, np.array([own.values[rows] for own in replicates]))
+        if self._outcome.family.has_noise:
+            charts.quantile_check(ax, *data)
+        else:
+            charts.rate_check(ax, *data, sizes_of(curves))
         return ax
 
     def overview(self) -> Figure:
@@ -278,7 +291,7 @@ class Plots(EstimatePlots):
         return axes[0].figure
 
     def _residual_checks(self, points: Scatter, axes: Array) -> None:
-        y, groups = f"residual of {self._modelled}", int(np.clip(len(points.time) // 40, 3, 25))
+        y, groups = self._residual_name, int(np.clip(len(points.time) // 40, 3, 25))
         ax, _, offset = self._over_time(axes[0], "By time: the middle should stay at 0, and the band constant", y)
         residual_charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
         ax = canvas(axes[1], "By level: a funnel calls for a transform", f"predicted {self._modelled}", y)
@@ -288,6 +301,14 @@ class Plots(EstimatePlots):
         residual_charts.cloud(ax, points.residual[pairs], points.residual[pairs + 1])
         ax = canvas(axes[3], "Shape: bends are skew or heavy tails", "Normal quantile", y)
         residual_charts.against_normal(ax, points.residual)
+
+    @property
+    def _residual_name(self) -> str:
+        return (
+            f"residual of {self._modelled}"
+            if self._outcome.family.has_noise
+            else f"quantile residual of {self._names.value}"
+        )
 
     def _flagged_points(self, curves: Curves, fdr: float) -> Array:
         return self._result._points.columns(self._result._on(curves))["q_value"] <= fdr

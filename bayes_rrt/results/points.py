@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array, pd
 from ..core.parameters import Parameters
-from ..data.curves import Curves, curve_of_rows, flag_columns
+from ..data.curves import Curves, curve_of_rows, flag_columns, sizes_of
 from ..observation.imputation import Imputation
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors
@@ -62,6 +62,9 @@ class PointJudge:
         columns = row_labels(problem) | {"value": curves.values}
         expected = problem.modelled.values - problem.space.scale * found["error"]
         columns["expected"] = problem.outcomes.restored(expected, curves)
+        if (held_out := problem.held_out) is not None:
+            rates = problem.outcomes.averaged(held_out.mean, held_out.variance, curves)
+            columns["expected"] = np.where(held_out.rows, rates * sizes_of(curves), columns["expected"])
         columns |= {name: found[name] for name in ("z", "p_value", "q_value")}
         columns |= {"outlier": flagged, "ambiguous": found["ambiguous"] & in_doubt[curve]}
         if isinstance(problem.points, GrossErrors):

@@ -23,8 +23,9 @@ from ..core.parameters import Draws
 from ..core.statistics import Statistics
 from ..data.curves import Curves
 from ..errors import DataError, SamplingWarning, TiedEigenvaluesWarning, warn
-from ..kernels.latents import Latents
 from ..limits import check_choice, check_count
+from ..observation.imputation import for_weights
+from ..observation.problem import Problem
 from ..outliers.calibration import discovery_level
 from ..outliers.posterior import probability_if_normal, references_by_draw, weight_columns
 from ..outliers.reference import NormalReference, Verdict
@@ -176,9 +177,8 @@ class Posterior(Result):
         >>> posterior.mean_band([3, 9], simultaneous=True).columns.tolist()
         ['estimate', 'lower', 'upper']
         """
-        shape = Shape(effects=self._at(covariates), has_level=True)
-        return self._band(
-            shape, t, self._uncertainty, derivative, scale, level=level, simultaneous=simultaneous, outcome=outcome
+        return self._mean_band(
+            t, self._uncertainty, derivative, covariates, scale, outcome, level=level, simultaneous=simultaneous
         )
 
     def effect_band(
@@ -356,6 +356,8 @@ class Posterior(Result):
         return [*super()._facts(), *self._estimate.trimming.facts(), sampler]
 
     def _noise_draws(self, estimates: Array, draws: Array) -> Array:
+        if not self._problem.outcomes.noisy.any():
+            return draws
         drawn = self._tree["posterior"]["noise_variance"].values.reshape(-1, len(estimates))
         return drawn[np.linspace(0, len(drawn) - 1, len(draws)).astype(int)]
 
@@ -373,15 +375,17 @@ class Posterior(Result):
 
     @cached_property
     def _training_weights(self) -> dict[str, Array]:
-        return weight_columns(self._problem.statistics, self._draws.thinned(_CURVE_DRAWS), self._tails, self._separate)
+        return self._drawn_weights(self._problem)
 
-    def _weight_columns(self, statistics: Statistics, found: Latents, judge: Callable[[], Verdict]) -> dict[str, Array]:
-        training = statistics is self._problem.statistics
+    def _drawn_weights(self, problem: Problem) -> dict[str, Array]:
+        draws = self._draws.thinned(_CURVE_DRAWS)
+        return weight_columns(for_weights(problem, self._parameters), draws, self._tails, self._separate)
+
+    def _weight_columns(self, problem: Problem, judge: Callable[[], Verdict]) -> dict[str, Array]:
+        training, found = problem is self._problem, self._latents_of(problem.statistics)
         if trimmed := self._estimate.trimming.columns(found, judge, training, separate=False):
             return dict.fromkeys(("weight_lower", "weight_upper"), trimmed["weight"]) | trimmed
-        if training:
-            return self._training_weights
-        return weight_columns(statistics, self._draws.thinned(_CURVE_DRAWS), self._tails, self._separate)
+        return self._training_weights if training else self._drawn_weights(problem)
 
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
         if verdict.log_p_by_draw is not None:

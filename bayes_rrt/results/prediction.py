@@ -18,6 +18,7 @@ from ..kernels.small_matrices import times_by_curve
 from ..kernels.trajectories import estimation_variances, evaluate_live
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
+from ..observation.quantile_residuals import new_counts
 from .bands import t_quantile
 from .forms import Form
 from .wanted import Wanted
@@ -49,8 +50,8 @@ class Batch(NamedTuple):
         return np.concatenate([piece @ coefficients[own].T for piece, own in pieces])
 
 
-# For a part of the curves: a function from rows to their bounds, as departures from the estimate.
-Interval = Callable[[Statistics, Array], Callable[[Batch], tuple[Array, Array]]]
+Bounds = Callable[[Batch], tuple[Array, Array, Array]]  # of rows, as departures from the estimate; and their variances
+Interval = Callable[[Statistics, Array], Bounds]  # for a part of the curves
 # Likewise, to the variance that the error in the parameters adds to each row.
 EstimationVariance = Callable[[Statistics], Callable[[Batch], Array]]
 
@@ -87,8 +88,12 @@ def trajectories(
     wanted: Wanted,
     interval: Interval,
     noise_shares: Array,
+    new_values: float | None,
 ) -> pd.DataFrame:
-    """``noise_shares`` says for each outcome how much of the noise's variance the intervals hold."""
+    """``noise_shares`` says for each outcome how much of the noise's variance the intervals hold.
+
+    ``new_values`` is their level, if they are for new observations.
+    """
     values = np.empty((3, len(wanted.times)))
 
     def fill(part: Statistics, first_curve: int) -> None:
@@ -102,14 +107,21 @@ def trajectories(
             for rows in (own[start : start + _ROWS] for start in range(0, len(own), _ROWS)):
                 curve, times = wanted.curve[rows] - first_curve, wanted.times[rows]
                 errors = None if wanted.errors is None else wanted.errors[rows]
-                share = noise_shares[outcome.code]
+                share = noise_shares[outcome.code] * outcome.family.has_noise
                 noises = share * problem.noise.at_times(outcome, times, errors) if share else np.zeros(len(rows))
                 estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
-                lower, upper = bounds(batch)
-                place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows  # a slice is quicker
-                values[:, place] = form.finished(
-                    np.array([estimate, estimate + scale * lower, estimate + scale * upper])
+                lower, upper, variance = bounds(batch)
+                limits, sizes = (
+                    estimate + scale * np.array([lower, upper]),
+                    None if wanted.sizes is None else wanted.sizes[rows],
                 )
+                place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows  # a slice is quicker
+                values[0, place], values[1:, place] = form.finished(estimate), form.finished(limits)
+                if form.transform == outcome.family.link and not form.derivative:
+                    values[0, place] = outcome.averaged(estimate, scale * np.sqrt(variance))
+                    if new_values:
+                        sizes, values[1:, place] = new_counts(outcome.family, sizes, limits, new_values)
+                        values[0, place] *= sizes
 
     problem.statistics.over_parts(fill, min(_CURVES, NUMBERS_AT_ONCE // parameters.columns.size // 10))
     labels = _labels(problem, wanted.curve, wanted.codes, forms[0][1].space.axis.decode(wanted.times.copy()))
@@ -144,21 +156,22 @@ def plug_in_interval(
     """
     (nu, factor), (correction, noise_df) = fitted_tails, noise_error
 
-    def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
+    def for_part(part: Statistics, fitted: Array) -> Bounds:
         curves = latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
         shift = curve_coefficients(part, calibrated, curves.scores) - fitted
         of_estimate, (sizes, size_codes) = estimation(part), np.unique(curves.sizes, return_inverse=True)
 
-        def bounds(rows: Batch) -> tuple[Array, Array]:
+        def bounds(rows: Batch) -> tuple[Array, Array, Array]:
             loadings = rows.loadings(calibrated)
             variance = np.einsum("ra,ra->r", loadings, times_by_curve(curves.score_scatter, rows.curve, loadings))
             variance += correction * calibrated.noise_variance * rows.noise
-            variance = stretch[rows.curve] * variance + of_estimate(rows)
+            own = stretch[rows.curve] * variance
+            variance = own + of_estimate(rows)
             variance += rows.values(shift) ** 2 if shift.any() else 0.0
             df = 1 / (1 / (nu + sizes) + (1 / noise_df if rows.noise.any() else 0.0))
             reach = t_quantile(level, df)[size_codes][rows.curve] * np.sqrt(variance)
-            return -reach, reach
+            return -reach, reach, own
 
         return bounds
 
@@ -198,17 +211,17 @@ def differenced_variance(
 def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
     """Quantiles over joint draws of the mean, the loadings and the curve's own scores."""
 
-    def for_part(part: Statistics, fitted: Array) -> Callable[[Batch], tuple[Array, Array]]:
+    def for_part(part: Statistics, fitted: Array) -> Bounds:
         errors, noises = np.empty((part.n_curves, draws.size, fitted.shape[1])), np.empty((part.n_curves, draws.size))
         normal = special.ndtri(stratified_uniforms(draws.coefficients.shape[2] + 2, draws.size)[-1])
         for i, curves in enumerate(latent_draws(part, draws, tails)):
             errors[:, i] = curve_coefficients(part, draws.one(i), curves.scores) - fitted
             noises[:, i] = normal[i] * np.sqrt(draws.noise_variance[i] / curves.noise_weight)
 
-        def bounds(rows: Batch) -> tuple[Array, Array]:
+        def bounds(rows: Batch) -> tuple[Array, Array, Array]:
             drawn = rows.values(errors) + np.sqrt(rows.noise)[:, None] * noises[rows.curve]
             lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1)
-            return lower, upper
+            return lower, upper, drawn.var(axis=1)
 
         return bounds
 

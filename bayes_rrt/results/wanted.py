@@ -9,8 +9,8 @@ import numpy as np
 
 from .._display import listing
 from .._support import Array, pd
-from ..data.columns import as_frame, frame_column, is_polars, joined_ids
-from ..data.curves import Curves, curve_of_rows, outcome_codes
+from ..data.columns import as_floats, as_frame, frame_column, is_polars, joined_ids
+from ..data.curves import Curves, curve_of_rows, outcome_codes, sizes_of
 from ..data.ids import as_index, positions_of
 from ..data.outcomes import outcome_position
 from ..errors import DataError
@@ -26,6 +26,7 @@ class Wanted(NamedTuple):
     codes: Array  # of their outcomes
     times: Array
     errors: Array | None  # that a new observation would have
+    sizes: Array | None  # and its trials or exposure
     order: Array | None = None  # of a table's rows: the place that each has among these
     labels: Any = None  # and their index
 
@@ -42,7 +43,7 @@ def wanted_rows(problem: Problem, outcomes: Sequence[Outcome], times: Any) -> Wa
     n, grid = len(problem.curves), [outcome.read_times(times) for outcome in outcomes][0]
     check_size(n * len(codes) * len(grid), MAX_CELLS, "Curves x times", "Predict for fewer at a time.")
     curve, code = np.repeat(np.arange(n), len(codes) * len(grid)), np.tile(np.repeat(codes, len(grid)), n)
-    return Wanted(curve, code, np.tile(grid, n * len(codes)), _usual_errors(problem.modelled, curve, code))
+    return Wanted(curve, code, np.tile(grid, n * len(codes)), *_usual(problem, curve, code))
 
 
 def _at_own_times(problem: Problem, codes: list[int]) -> Wanted:
@@ -50,7 +51,7 @@ def _at_own_times(problem: Problem, codes: list[int]) -> Wanted:
     rows = np.isin(outcome_codes(curves), codes) if len(codes) < len(problem.outcomes) else slice(None)
     times = problem.outcomes[0].space.axis.convert(curves.times, curves.axis)
     errors = errors if errors is None else errors[rows]
-    return Wanted(curve_of_rows(curves)[rows], outcome_codes(curves)[rows], times[rows], errors)
+    return Wanted(curve_of_rows(curves)[rows], outcome_codes(curves)[rows], times[rows], errors, sizes_of(curves)[rows])
 
 
 def _from_table(problem: Problem, outcomes: Sequence[Outcome], table: Any) -> Wanted:
@@ -68,8 +69,12 @@ def _from_table(problem: Problem, outcomes: Sequence[Outcome], table: Any) -> Wa
         times[code == outcome.code] = outcome.read_times(given.iloc[rows[code == outcome.code]])
     order = np.lexsort((code, curve[rows]))
     curve, code = curve[rows][order], code[order]
-    errors = _usual_errors(problem.modelled, curve, code)
-    return Wanted(curve, code, times[order], errors, np.argsort(order), given.index[rows])
+    errors, sizes = _usual(problem, curve, code)
+    for name in {*curves._size_names, "trials", "exposure"} & set(table.columns):
+        sizes = np.nan_to_num(as_floats(frame_column(table, name, "times"), f"The values in column {name!r}"), nan=1.0)[
+            rows
+        ][order]
+    return Wanted(curve, code, times[order], errors, sizes, np.argsort(order), given.index[rows])
 
 
 def _names(table: Any, own: str, plain: str) -> list[Any]:
@@ -93,10 +98,23 @@ def _curves_of(curves: Curves, table: Any) -> Array:
     return positions
 
 
-def _usual_errors(curves: Curves, curve: Array, code: Array) -> Array | None:
-    """The median of each curve's own or, if it lacks the outcome, that of the other curves'."""
-    if curves.errors is None:
-        return None
-    medians = pd.Series(curves.errors).groupby([curve_of_rows(curves), outcome_codes(curves)]).median().unstack()
-    medians = medians.fillna(medians.median()).reindex(columns=range(len(curves.outcomes)), fill_value=0.0)
-    return medians.to_numpy()[curve, code]
+def _usual(problem: Problem, curve: Array, code: Array) -> tuple[Array | None, Array | None]:
+    """The error and the size: the median of each curve's own or, if it lacks the outcome, that of the other curves'."""
+    curves = problem.curves
+
+    def medians(column: Array, how: Any = "linear") -> Array:
+        table = (
+            pd.Series(column)
+            .groupby([curve_of_rows(curves), outcome_codes(curves)])
+            .quantile(0.5, interpolation=how)
+            .unstack()
+        )
+        return (
+            table.fillna(table.quantile(0.5, interpolation=how))
+            .reindex(columns=range(len(curves.outcomes)), fill_value=0.0)
+            .to_numpy()
+        )
+
+    errors = None if problem.modelled.errors is None else medians(problem.modelled.errors)[curve, code]
+    sizes = None if curves.trials is curves.exposure is None else medians(sizes_of(curves), "lower")[curve, code]
+    return errors, None if sizes is None else np.where(sizes > 0, sizes, 1.0)

@@ -26,7 +26,9 @@ from ..em.solver import Collapse, Objective, Scaling, solve
 from ..em.stage import Options, Stage, make_objective
 from ..errors import ConvergenceWarning, DataError, FitWarning, warn
 from ..kernels.mixture import JOINT
+from ..observation.family import discrete_looking
 from ..observation.imputation import Imputation, for_result
+from ..observation.margins import margins_of
 from ..observation.problem import Problem
 from ..outliers.reference import MIN_CURVES
 from .trimming import CORE, NoTrimming, Trimming, trim
@@ -60,6 +62,7 @@ class Estimate:
         tails = JOINT if self.parameters.nu == math.inf else tails_of(problem.settings)
         included = self.trimming.included(problem.at(point).statistics)
         objective = Objective(included, tails, penalty, scaling=self.scaling, anchor=point.noise_variance)
+        objective = replace(objective, noise_fixed=not problem.outcomes.noisy.any())
         if self.has_prior and not self._without_prior:
             self._without_prior.append(_climbed(objective, point))
         return objective, self._without_prior[0] if self.has_prior else point
@@ -94,6 +97,16 @@ def _climbed(objective: Objective, start: Parameters) -> Parameters:
 
 def estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     """The problem comes back with the knots that were chosen, and without any curves that a guard left out."""
+    try:
+        return _supple_or_stiff(problem, options, reweight)
+    except Collapse:
+        for own in (margin for margin in margins_of(problem) if margin.problem.direct.all()):
+            if finding := discrete_looking(own.problem.curves.values):
+                raise DataError(finding._replace(outcome=own.outcome.label).advice) from None
+        raise
+
+
+def _supple_or_stiff(problem: Problem, options: Options, reweight: bool) -> tuple[Problem, Estimate]:
     try:
         return _estimate(problem, options, reweight)
     except Collapse:

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._support import Array, special
 from ..core.parameters import Parameters
+from ..core.space import Space
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
-from ..observation.imputation import completed
+from ..observation.imputation import completed, for_reference
 from ..observation.problem import Problem
 from ..outliers.calibration import consistency_factor, discovery_level
 from ..outliers.distances import RESIDUALS, Distances
@@ -36,11 +37,11 @@ class FirstFit(NamedTuple):
     smoothing: Array
     majority: Array  # marks all the curves, but for a group that would otherwise hide itself
 
-    def reference(self, problem: Problem) -> FittedReference:
+    def reference(self, space: Space, statistics: Statistics) -> FittedReference:
         """The curves' weights count a third, or the scores' scatter would lean toward the quiet curves."""
-        majority = problem.statistics.including(self.majority)
+        majority = statistics.including(self.majority)
         nu = max(2 * majority.n_observations / majority.n_included, self.parameters.nu)
-        return FittedReference.learn(problem.space, majority, self.parameters._replace(nu=nu))
+        return FittedReference.learn(space, majority, self.parameters._replace(nu=nu))
 
 
 class NoTrimming:
@@ -126,10 +127,9 @@ class Trimming:
 
 def trim(problem: Problem, robust: Parameters, smoothing: Array, chosen: Array) -> Trimming:
     """Set aside any group that lies apart, and the discoveries among the ``chosen`` curves, by a ``robust`` fit."""
-    whole = completed(problem, robust)
-    if len(chosen) < whole.n_curves:
-        problem, whole = replace(problem, statistics=problem.statistics.subset(chosen)), whole.subset(chosen)
-    statistics, included, d = problem.statistics, problem.statistics.included, robust.n_components
+    versions = (problem.statistics, completed(problem, robust), for_reference(problem, robust))
+    statistics, whole, typical = (own.subset(chosen) if len(chosen) < own.n_curves else own for own in versions)
+    included, d = statistics.included, robust.n_components
     minority = find_minority(whole, robust, problem.space.basis.gram)
     apart = minority.beyond_a_valley(_PLAUSIBLE + 5 * (d + 1) ** 2 / included.sum())
     hidden = apart & (apart[included].mean() <= _LARGEST_GROUP)
@@ -137,7 +137,7 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array, chosen: Array) 
     apart &= hidden | (minority.beyond_a_valley() & (apart[included].mean() <= 1 - CORE))
     for majority in (np.ones(len(apart), bool), ~hidden):  # without the group only if it hides itself
         first = FirstFit(robust, smoothing, majority)
-        reference = first.reference(problem)
+        reference = first.reference(problem.space, typical)
         distances = reference.measure(statistics)
         log_p = reference.nulls.judge(distances).log_p
         level = discovery_level(log_p[included], DISCOVERY_RATE)

@@ -17,10 +17,11 @@ from ..core.settings import Settings, given_smoothing
 from ..core.space import Space
 from ..core.terms import Terms
 from ..data.curves import Curves, Names
+from ..data.outcomes import for_each_outcome
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling
 from ..observation import transform
-from ..observation.family import Family
+from ..observation.discrete import FAMILIES
 from ..observation.outcomes import Outcome, Outcomes
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise
@@ -30,6 +31,7 @@ from ..robust.trimming import FirstFit, NoTrimming, Trimming
 from . import labels
 from .early_formulas import EARLY_RULES
 
+_BY_ROW = ("errors", "sound", "censored", "outcome", "trials", "exposure")
 _NO_EFFECTS = np.empty((0, 0))
 
 
@@ -76,6 +78,8 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if curves._outcome_codes is not None:
         arrays["outcome"] = curves._outcome_codes
         header["outcome_labels"] = labels.encode([curves._outcome_names, curves._outcome_column, curves._limits])
+    if sizes := {name: own for name in ("trials", "exposure") if (own := getattr(curves, name)) is not None}:
+        arrays, header["size_names"] = arrays | sizes, labels.encode(curves._size_names)
     if curves._reading:
         header["reading"] = labels.encode(curves._reading)
     if curves._covariates is not None:
@@ -99,6 +103,7 @@ def _outcome_header(outcome: Outcome) -> dict[str, Any]:
         "stiffness": outcome.space.basis.stiffness,
         "space": {name: getattr(outcome.space, name) for name in ("start", "stop", "level", "scale")},
         "transform": transform.saved(outcome.transform),
+        "family": asdict(outcome.family),
     }
 
 
@@ -132,6 +137,9 @@ def problem_of(record: Record) -> Problem:
             zip(("_outcome_names", "_outcome_column", "_limits"), labels.decode(header["outcome_labels"]), strict=True)
         )
         curves = replace(curves, _outcome_codes=arrays["outcome"], **named)
+    if "size_names" in header:
+        sizes = {name: arrays.get(name) for name in ("trials", "exposure")}
+        curves = replace(curves, **sizes, _size_names=labels.decode(header["size_names"]))  # type: ignore[arg-type]
     if "reading" in header:
         curves = replace(curves, _reading=labels.decode(header["reading"]))
     if "covariates" in header:
@@ -139,9 +147,17 @@ def problem_of(record: Record) -> Problem:
         curves = replace(curves, _covariates=table)
     terms, pilots = _terms_of(record, settings, curves), np.split(arrays["pilot"], np.cumsum([b.size for b in bases]))
     parts = []
-    for name, basis, pilot, own in zip(curves.outcomes, bases, pilots, outcomes, strict=False):
+    families = for_each_outcome(settings.family, curves.outcomes, "family")
+    for name, basis, pilot, own, kind in zip(curves.outcomes, bases, pilots, outcomes, families, strict=False):
         space = Space(basis, axis, pilot=pilot, terms=terms, **own["space"])
-        parts.append(Outcome(name, space, transform.restored(**own.get("transform", {})), Family()))
+        parts.append(
+            Outcome(
+                name,
+                space,
+                transform.restored(**own.get("transform", {})),
+                replace(FAMILIES[kind], **own.get("family", {})),
+            )
+        )
     whole, noise = Outcomes.of(parts), kind_of_noise(settings, curves).restored(header.get("noise", {}), settings)
     points = GrossErrors(arrays["sound"]) if "sound" in arrays else Points()
     problem = Problem.of(settings, curves, whole, whole.space(np.array(header.get("smoothing"))), noise, points)
@@ -229,7 +245,7 @@ def _check_shapes(arrays: dict[str, Array], bases: list[Basis]) -> None:
         rows == len(arrays["pilot"]) == p,
         "strengths" not in arrays or len(arrays["strengths"]) == columns,
         all(len(arrays[name]) == len(offsets) - 1 for name in ("counted", "kept", "majority") if name in arrays),
-        all(len(arrays[name]) == len(times) for name in ("errors", "sound", "censored", "outcome") if name in arrays),
+        all(len(arrays[name]) == len(times) for name in _BY_ROW if name in arrays),
         "sound" not in arrays or np.logical_or.reduceat(arrays["sound"], offsets[:-1]).all(),
         "shrinkage" not in arrays or arrays["shrinkage"].shape == (columns - 1,),
         "draws_coefficients" not in arrays or arrays["draws_coefficients"].shape[1:] == (p, columns),

@@ -20,7 +20,7 @@ NOISE = X - SIGNAL
         (SIGNAL + NOISE * (0.3 + 2 * T), {}, "noise changes with time", "noise='varying'. Transform"),
         (10 + SIGNAL + NOISE * np.exp(SIGNAL / 2), {"n_components": 2}, "noise changes with level", "logarithm"),
         (np.exp(X / 2), {}, "skew", "logarithm"),
-        (X.round().clip(-2, 2), {}, "ordinal values", "link function"),
+        (X.round().clip(-2, 2), {}, "ordinal values", "family='binomial'"),
         (X.clip(None, 1.7), {}, "piled values", "censored"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -113,7 +113,7 @@ def test_the_sandwich_allows_for_what_is_hidden(fitted):
         fitted.mean_band(GRID, method=m, n_bootstrap=100).eval("upper - lower") for m in ("sandwich", "bootstrap")
     ]
     assert widths[0].mean() == pytest.approx(widths[1].mean(), rel=0.15)
-    with pytest.raises(brt.DataError, match="no censoring"):
+    with pytest.raises(brt.DataError, match="exact values"):
         fitted.mean_band(GRID, method="paper")
 
 

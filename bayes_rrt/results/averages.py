@@ -1,0 +1,81 @@
+"""The average over curves in the data's units, which under a link or a transform is not the typical curve.
+
+It is taken over Normal scores with the variances of typical curves, since under t tails a rate has no mean.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, pd, special
+from ..core.parameters import Draws, Parameters
+from ..errors import DataError
+from ..limits import check_probability
+from ..observation.outcomes import Outcome
+from ..observation.problem import Problem
+from .bands import Shape, Uncertainty, t_quantile
+
+_MOST_GROUPS = 16  # of curves that stand for all the training curves' covariates
+
+
+class Average(NamedTuple):
+    problem: Problem
+    outcome: Outcome
+    covariates: Array  # (curves, q), standardised: of those to average over
+
+    def at(self, times: Array, source: Draws | Parameters, factors: Array) -> Array:
+        """(..., times), on the model's scale. ``factors`` (..., d + 1) take the scatter parameters to variances."""
+        own, space, design = self.outcome, self.problem.space, self.outcome.space.design(times)
+        loadings = own.space.scale * design @ source.coefficients[..., own.block, 1:]
+        variance = np.sum(loadings**2 * factors[..., None, :-1], axis=-1)
+        noise = own.space.scale**2 * self.problem.noise.at_times(own, times, None) * own.family.has_noise
+        sd, total = np.sqrt(variance + np.multiply.outer(factors[..., -1] * source.noise_variance, noise)), 0.0
+        for row, share in zip(*self._groups(), strict=True):
+            mean = own.space.level + Shape(effects=row, has_level=True).coefficients(space, own, source) @ design.T
+            total += share * own.averaged(mean, sd)
+        if not np.isfinite(total).all():
+            raise DataError(
+                f"Under the transform {own.transform}, the values have no finite average. Leave out scale=."
+            )
+        with np.errstate(divide="ignore"):
+            return own.transform.forward(total).clip(-1e100, 1e100)
+
+    def band(
+        self,
+        times: Array,
+        center: tuple[Parameters, Array],
+        uncertainty: Uncertainty,
+        factors: Array,
+        level: float,
+        simultaneous: bool,
+    ) -> pd.DataFrame:
+        """``center`` is the estimate with its factors, and ``factors`` are those of the draws."""
+        check_probability(level, "level")
+        space, df, shown = self.outcome.space, uncertainty.df, slice(len(times))
+        everywhere = np.append(times, space.grid(101) if simultaneous else [])
+        estimate = self.at(everywhere, *center)
+        departures = self.at(everywhere, uncertainty.draws, factors) - estimate
+        spread, critical = (
+            np.sqrt(np.mean(departures**2, axis=0)).clip(1e-300),
+            0.0 if df is None else t_quantile(level, df),
+        )
+        if simultaneous:
+            largest = np.quantile(np.abs(departures / spread)[:, len(times) :].max(axis=1), level)
+            critical = largest if df is None else max(critical, special.stdtrit(df, special.ndtr(min(largest, 8.0))))
+        reach = (
+            np.outer([-1, 1], critical * spread)
+            if critical
+            else np.quantile(departures, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        )
+        values = self.outcome.transform.inverse(np.vstack([estimate, estimate + reach])[:, shown])
+        return pd.DataFrame(values.T, pd.Index(space.axis.decode(times), name="time"), ["estimate", "lower", "upper"])
+
+    def _groups(self) -> tuple[Array, Array]:
+        """Distinct covariates and their shares. Many are thinned evenly, and keep their average."""
+        rows, counts = np.unique(self.covariates, axis=0, return_counts=True)
+        if len(rows) <= _MOST_GROUPS:
+            return rows, counts / counts.sum()
+        rows = rows[np.searchsorted(np.cumsum(counts), (np.arange(_MOST_GROUPS) + 0.5) / _MOST_GROUPS * counts.sum())]
+        return rows - rows.mean(axis=0) + self.covariates.mean(axis=0), np.full(_MOST_GROUPS, 1 / _MOST_GROUPS)
