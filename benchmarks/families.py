@@ -59,7 +59,7 @@ def errors(folder: str, *nus: str) -> pd.DataFrame:
             settings = {nu: {"nu": float(nu)} for nu in nus} or {"default": {}}
             row = {nu: held_out_error(frame, family, **own) / peer["best_peer"] for nu, own in settings.items()}
             if not nus:
-                row["seconds"] = least_time(lambda: brt.ReducedRankT(family=family).fit(as_curves(frame)))  # noqa: B023
+                row["seconds"] = least_time(lambda: brt.ReducedRankT(family=family).fit(as_curves(frame)), 2)  # noqa: B023
                 row["times normal"] = row["seconds"] / least_time(lambda: _as_normal(frame))  # noqa: B023
             rows[name, family] = row
     return pd.DataFrame(rows).T

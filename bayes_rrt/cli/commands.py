@@ -37,23 +37,8 @@ _EFFECT_FILES = ("effects.csv", "summaries.csv", "tests.csv")
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
-    options += (
-        "columns",
-        "header_rows",
-        "year",
-        "serial_dates",
-        "period",
-        "error",
-        "trials",
-        "exposure",
-        "covariates",
-        "censored",
-        "limits",
-        "outcome",
-        "where",
-        "time_labels",
-        "origin",
-    )
+    options += ("columns", "header_rows", "year", "serial_dates", "period", "where", "time_labels", "origin")
+    options += ("error", "trials", "exposure", "covariates", "censored", "limits", "outcome")
     id, time, value = columns
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
     curves = read_curves(arguments.file, id, time, value, **{name: getattr(arguments, name) for name in options})

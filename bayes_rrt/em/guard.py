@@ -45,11 +45,8 @@ def exactly_fitted(problem: Problem, parameters: Parameters) -> Array:
     if the functions have enough coefficients to have bent to pass through the whole group.
     """
     statistics, found = problem.statistics, latents(problem.statistics, parameters, JOINT)
-    tested = (
-        statistics.included
-        & (found.residual_df > 0)
-        & np.logical_or.reduceat(problem.direct, problem.curves.offsets[:-1])
-    )
+    has_noise = np.logical_or.reduceat(problem.direct, problem.curves.offsets[:-1])
+    tested = statistics.included & (found.residual_df > 0) & has_noise
     exact = np.zeros(statistics.n_curves, bool)
     squares, residual_df = parameters.noise_variance * found.residual_distance[tested], found.residual_df[tested]
     if tested.any() and (usual := np.median(squares / residual_df)) > _ROUNDING:

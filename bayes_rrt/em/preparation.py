@@ -253,9 +253,8 @@ def _check_copies(problem: Problem) -> None:
     part = problem.statistics.parts(100_000)[0]
     n_direct = np.add.reduceat(problem.direct, problem.curves.offsets[:-1], dtype=int)[: part.n_curves]
     marks = part.sums_of_squares()[n_direct >= 4]
-    if (copies := len(marks) - len(np.unique(marks))) > 0.2 * part.n_curves and not discrete_looking(
-        problem.curves.values
-    ):
+    copies = len(marks) - len(np.unique(marks))
+    if copies > 0.2 * part.n_curves and not discrete_looking(problem.curves.values):
         warn(
             f"{copies / part.n_curves:.0%} of the curves are exact copies of others, so every band will be too "
             "narrow. Remove them, unless they are real repeats.",

@@ -38,6 +38,8 @@ def tilted(
     first in log θ. The precision is the regression of the score on η, which is accurate for weak and strong rows.
     """
     variance, peak, sd, step = max(variance, 1e-8), 0.0, 0.0, 0.0
+    if kind == COUNT and theta == math.inf:  # from far above, each step would come down by only 1
+        mode = min(mode, max(math.log((y + 1 + max(mean, 0.0) / variance) / size), 0.0))
     for _ in range(200):  # Newton's method, with steps that cannot leap over the bend
         mode += min(max(step, -1.0 - 0.3 * max(mode, 0.0)), 1.0 - 0.3 * min(mode, 0.0))
         peak, slope, curvature, _ = log_likelihood(kind, y, size, theta, mode)
@@ -63,8 +65,7 @@ def tilted(
                 by_theta + weight * theta_slope,
             )
     first, score = first / mass, score / mass
-    precision = max(
-        (first * score - crossed / mass) / max(second / mass - first**2, 1e-300), abs(score) / _FURTHEST, 1e-9
-    )
+    precision = (first * score - crossed / mass) / max(second / mass - first**2, 1e-300)
+    precision = max(precision, abs(score) / _FURTHEST, 1e-9)
     log_integral = peak + math.log(mass * spacing) - 0.5 * math.log(2 * math.pi * variance)
     return log_integral, mode + first + score / precision, precision, by_theta / mass

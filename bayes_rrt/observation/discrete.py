@@ -71,15 +71,12 @@ class Discrete(Family):
         return curves.values.min() - _BEYOND * self.unit, curves.values.max() + _BEYOND * self.unit
 
     def findings(self, curves: Curves, is_robust: bool, groups: dict[str, Array]) -> Iterator[Finding]:
-        order, cure = (
-            np.argsort(curves.times),
-            "Read the fit there as no more than a bound, since its band is unreliable.",
-        )
+        order = np.argsort(curves.times)
+        cure = "Read the fit there as no more than a bound, since its band is unreliable."
         times, counts = np.unique(curves.times, return_counts=True)
         for events, which in zip(self.is_event(curves), ("event", "failure"), strict=False):
-            seen = np.flatnonzero(
-                np.concatenate([[1], np.add.reduceat(events[order], np.cumsum(counts) - counts), [1]])
-            )
+            by_time = np.add.reduceat(events[order], np.cumsum(counts) - counts)
+            seen = np.flatnonzero(np.concatenate([[1], by_time, [1]]))
             first, last = max(zip(seen[:-1], seen[1:] - 1, strict=True), key=lambda ends: counts[slice(*ends)].sum())
             places = [f"where {name}" for name, rows in groups.items() if not events[rows].any()]
             # By chance alone, a run so long would be rare at the overall rate.
@@ -155,10 +152,8 @@ class Binomial(Discrete):
 
     def tails(self, counts: Array, sizes: Array, eta: Array) -> tuple[Array, Array]:
         rest, whole = (sizes - counts).clip(1), counts >= sizes
-        below, above = (
-            special.betainc(rest, counts + 1, special.expit(-eta)),
-            special.betainc(counts + 1, rest, special.expit(eta)),
-        )
+        below = special.betainc(rest, counts + 1, special.expit(-eta))
+        above = special.betainc(counts + 1, rest, special.expit(eta))
         return np.where(whole, 1.0, below), np.where(whole, 0.0, above)
 
     def simulate(self, rng: np.random.Generator, eta: Array, sizes: Array) -> Array:
@@ -238,9 +233,8 @@ class NegativeBinomial(Poisson):
 
     def tails(self, counts: Array, sizes: Array, eta: Array) -> tuple[Array, Array]:
         theta, odds = self.dispersion, eta + np.log(sizes / self.dispersion)
-        return special.betainc(theta, counts + 1, special.expit(-odds)), special.betainc(
-            counts + 1, theta, special.expit(odds)
-        )
+        below = special.betainc(theta, counts + 1, special.expit(-odds))
+        return below, special.betainc(counts + 1, theta, special.expit(odds))
 
     def simulate(self, rng: np.random.Generator, eta: Array, sizes: Array) -> Array:
         factors = rng.gamma(self.dispersion, 1 / self.dispersion, len(eta)).clip(1e-300)

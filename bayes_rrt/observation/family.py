@@ -131,12 +131,8 @@ def discrete_looking(values: Array) -> Finding | None:
         return None
     zeros, cure = np.mean(values == 0), "family='negative_binomial' or 'poisson', or 'binomial' with trials="
     if np.isin(values, (values.min(), values.max())).all():
-        return Finding(
-            "binary values",
-            "The values look binary, but are taken as Normal.",
-            "Code them as 0 and 1, and use family='binomial'.",
-            True,
-        )
+        evidence = "The values look binary, but are taken as Normal."
+        return Finding("binary values", evidence, "Code them as 0 and 1, and use family='binomial'.", serious=True)
     if values.min() == 0 and np.mean(values <= 2) > 0.1 and not (values % 1).any():
         evidence = f"The values look like counts, and {zeros:.0%} are 0, but they are taken as Normal."
         return Finding("counts", evidence, f"Use {cure}.", bool(zeros >= 0.2))

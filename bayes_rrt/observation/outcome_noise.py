@@ -42,11 +42,8 @@ class OutcomeNoise(HeteroscedasticNoise):
         )
         parts = [noise if isinstance(noise, HeteroscedasticNoise) else constant for noise in noises]
         basis, counts = Blocks.of([part.basis for part in parts]), np.bincount(outcome_codes(curves)) * noisy
-        contrasts, logs, shares = (
-            np.zeros((len(parts), max(noisy.sum() - 1, 0))),
-            np.log(variances),
-            counts / max(counts.sum(), 1),
-        )
+        logs, shares = np.log(variances), counts / max(int(counts.sum()), 1)
+        contrasts = np.zeros((len(parts), max(noisy.sum() - 1, 0)))
         contrasts[noisy] = linalg.helmert(max(noisy.sum(), 1)).T
         levels = np.repeat((contrasts - shares @ contrasts) * noisy[:, None], np.diff(basis.edges), axis=0)
         varying = [part for part in parts if len(part.shape)]

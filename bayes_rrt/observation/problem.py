@@ -104,9 +104,8 @@ class Problem:
         origin = self.working.origin
         if origin is None or not self.misleads_afar or origin.coefficients.shape[1] > parameters.coefficients.shape[1]:
             return parameters
-        origin = origin._replace(
-            coefficients=np.pad(origin.coefficients, [(0, 0), (0, parameters.n_components - origin.n_components)])
-        )
+        added = parameters.n_components - origin.n_components
+        origin = origin._replace(coefficients=np.pad(origin.coefficients, [(0, 0), (0, added)]))
         step = turned_toward(parameters, origin, self.space.basis.gram).columns - origin.columns
         if np.abs(step).max() <= _REACH:
             return parameters
@@ -116,9 +115,8 @@ class Problem:
         """A step in their own parameters, from the ``included`` curves' last working observations; and its gain."""
         used, steps = included[curve_of_rows(self.curves)], []
         for own, rows in self.outcomes.rows(self.curves):
-            steps.append(
-                own.family.updated(self.curves.values[rows[used[rows]]], self.working.theta_slopes[rows[used[rows]]])
-            )
+            rows = rows[used[rows]]
+            steps.append(own.family.updated(self.curves.values[rows], self.working.theta_slopes[rows]))
         families, gains = zip(*steps, strict=True)
         return replace(self, outcomes=self.outcomes.with_families(families)), sum(gains)
 
@@ -148,12 +146,8 @@ class Problem:
         """Other curves, measured as these are. None of their points is discounted yet."""
         curves = self.outcomes.matched(curves, self.curves)
         for name in ("trials", "exposure"):
-            had = getattr(self.curves, name)
-            if (
-                had is not None
-                and getattr(curves, name) is None
-                and np.isin(outcome_codes(curves), outcome_codes(self.curves)[had > 0]).any()
-            ):
+            had, lacks = getattr(self.curves, name), getattr(curves, name) is None
+            if lacks and had is not None and np.isin(outcome_codes(curves), outcome_codes(self.curves)[had > 0]).any():
                 raise DataError(f"The fit was made with {name}, and these curves have none. Give them {name}= too.")
         return Problem.of(self.settings, curves, self.outcomes, self.space, self.noise, Points())
 
@@ -245,10 +239,8 @@ class Problem:
     @property
     def noise_units(self) -> Array:
         """The same for each outcome, on its own scale."""
-        return (
-            np.array([outcome.space.scale**2 if outcome.family.has_noise else np.nan for outcome in self.outcomes])
-            * self.noise.shares
-        )
+        units = [own.space.scale**2 if own.family.has_noise else np.nan for own in self.outcomes]
+        return np.array(units) * self.noise.shares
 
     def log_densities(self, parameters: Parameters) -> Array:
         """Of each curve as given."""

@@ -74,13 +74,10 @@ class Readings:
         means = curves.values - units * columns[:, 0]
         sites = np.stack([(last.curves.values - means) / units, *last[1:4], np.zeros(len(means))])
         own, offsets = np.ascontiguousarray(sites[:, kept]), np.append(0, np.cumsum(kept))[curves.offsets]
-        data = (
-            np.ascontiguousarray(columns[kept]),
-            self.kinds[kept],
-            self._recorded(problem.outcomes, means, units, anchored),
-        )
+        recorded = self._recorded(problem.outcomes, means, units, anchored)
+        data = (np.ascontiguousarray(columns[kept]), self.kinds[kept], recorded)
         # Between climbs, a costly quadrature need not settle, since the next round goes on from it.
-        sweeps = _MOST_SWEEPS if data[2] is None else _SWEEPS_A_ROUND if anchored else _MOST_SWEEPS // 5
+        sweeps = _MOST_SWEEPS if recorded is None else _SWEEPS_A_ROUND if anchored else _MOST_SWEEPS // 5
         constants = propagation_kernel(*data, offsets, parameters.nu, tails == SEPARATE, exact, sweeps, own, weights)
         sites[:, kept], moved = own, kept & (self.kinds != 0)
         sites[VALUE] = np.where(moved, means + units * sites[VALUE], curves.values)
@@ -92,17 +89,8 @@ class Readings:
             np.stack([counts, counts * parameters.noise_variance * space.scale**2 / weights]) if anchored else None
         )
         values, precisions, counts, log_scores, slopes = sites
-        return Working(
-            replace(curves, values=values),
-            precisions,
-            counts,
-            log_scores,
-            constants,
-            anchors,
-            parameters,
-            weights,
-            slopes,
-        )
+        by_row = (replace(curves, values=values), precisions, counts, log_scores)
+        return Working(*by_row, constants, anchors, parameters, weights, slopes)
 
     def _recorded(self, outcomes: Outcomes, means: Array, units: Array, with_prior: bool) -> Array | None:
         """The kernel's table of discrete values."""

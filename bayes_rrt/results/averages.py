@@ -18,6 +18,7 @@ from ..observation.problem import Problem
 from .bands import Shape, Uncertainty, t_quantile
 
 _MOST_GROUPS = 16  # of curves that stand for all the training curves' covariates
+Center = tuple[Parameters, Array]  # the estimate, with its factors
 
 
 class Average(NamedTuple):
@@ -43,32 +44,21 @@ class Average(NamedTuple):
             return own.transform.forward(total).clip(-1e100, 1e100)
 
     def band(
-        self,
-        times: Array,
-        center: tuple[Parameters, Array],
-        uncertainty: Uncertainty,
-        factors: Array,
-        level: float,
-        simultaneous: bool,
+        self, times: Array, center: Center, uncertainty: Uncertainty, factors: Array, level: float, simultaneous: bool
     ) -> pd.DataFrame:
-        """``center`` is the estimate with its factors, and ``factors`` are those of the draws."""
+        """``factors`` are those of the draws."""
         check_probability(level, "level")
         space, df, shown = self.outcome.space, uncertainty.df, slice(len(times))
         everywhere = np.append(times, space.grid(101) if simultaneous else [])
         estimate = self.at(everywhere, *center)
         departures = self.at(everywhere, uncertainty.draws, factors) - estimate
-        spread, critical = (
-            np.sqrt(np.mean(departures**2, axis=0)).clip(1e-300),
-            0.0 if df is None else t_quantile(level, df),
-        )
+        spread = np.sqrt(np.mean(departures**2, axis=0)).clip(1e-300)
+        critical = 0.0 if df is None else t_quantile(level, df)
         if simultaneous:
             largest = np.quantile(np.abs(departures / spread)[:, len(times) :].max(axis=1), level)
             critical = largest if df is None else max(critical, special.stdtrit(df, special.ndtr(min(largest, 8.0))))
-        reach = (
-            np.outer([-1, 1], critical * spread)
-            if critical
-            else np.quantile(departures, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        )
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        reach = np.outer([-1, 1], critical * spread) if critical else np.quantile(departures, ends, axis=0)
         values = self.outcome.transform.inverse(np.vstack([estimate, estimate + reach])[:, shown])
         return pd.DataFrame(values.T, pd.Index(space.axis.decode(times), name="time"), ["estimate", "lower", "upper"])
 

@@ -273,16 +273,8 @@ class Result(Estimates, Shown):
         if self._dependence is not None and not noise and not derivative:
             shares = self._dependence.smooth_shares
         problem, wanted = replace(problem, statistics=statistics), wanted if noise else wanted._replace(errors=None)
-        table = trajectories(
-            problem,
-            self._parameters,
-            self._tails,
-            forms,
-            wanted,
-            self._interval(level),
-            shares,
-            level if noise else None,
-        )
+        interval, new_values = self._interval(level), level if noise else None
+        table = trajectories(problem, self._parameters, self._tails, forms, wanted, interval, shares, new_values)
         for own in (own for own in outcomes if own.transform._is_identity and not derivative):
             with concerning(own.label):
                 lower = table["lower"].to_numpy()[wanted.codes == own.code]

@@ -152,10 +152,7 @@ class Estimates:
         >>> fit.noise_sd([1, 7]).round(1)
         array([0.7, 0.3])
         """
-        own, factor = (
-            self._outcome(outcome),
-            1.0 if self.nu == math.inf else self._reference.noise_factor,
-        )
+        own, factor = (self._outcome(outcome), 1.0 if self.nu == math.inf else self._reference.noise_factor)
         relative = self._problem.noise.at_times(own, own.read_times(t), None) * (own.family.has_noise or np.nan)
         return own.space.scale * np.sqrt(factor * self._parameters.noise_variance * relative)
 
@@ -240,10 +237,8 @@ class Estimates:
         (draws, *_, chains), stretch = self._uncertainty, self._uncertainty.t_factors[:, None]
         check_size(draws.size * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
         if average := self._average(own, shape, covariates, scale, derivative):
-            center, drawn = (
-                average.at(times, self._parameters, self._factors[0]),
-                average.at(times, draws, self._factors[1]),
-            )
+            center = average.at(times, self._parameters, self._factors[0])
+            drawn = average.at(times, draws, self._factors[1])
             values = own.transform.inverse(center + (drawn - center) * stretch)
         else:
             center, drawn = coefficients_of(self._parameters), coefficients_of(draws)
@@ -282,10 +277,7 @@ class Estimates:
         >>> fit.effect("sex", [0.5, 2]).round(1)
         array([1.8, 1.5])
         """
-        own, shape = (
-            self._outcome(outcome),
-            Shape(effects=self._terms.contrast(term, contrast, covariates)),
-        )
+        own, shape = (self._outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates)))
         return own.space.design(own.read_times(t), derivative) @ shape.coefficients(
             self._problem.space, own, self._parameters
         )
@@ -331,10 +323,7 @@ class Estimates:
         term
         sex        1.5    0.8    2.3      0.0
         """
-        own, shape = (
-            self._outcome(outcome),
-            Shape(effects=self._terms.contrast(term, contrast, covariates)),
-        )
+        own, shape = (self._outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates)))
         with concerning(own.label):
             times, weights = quadrature(own.space, kind, over)
         form, space = self._form(own, scale, 0), self._problem.space

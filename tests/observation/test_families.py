@@ -4,6 +4,7 @@ import math
 import pickle
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,12 +13,18 @@ from scipy import special, stats
 
 import bayes_rrt as brt
 from bayes_rrt.cli import main
+from bayes_rrt.kernels.families import COUNT, tilted
 from bayes_rrt.sklearn import RobustFPCA
 from tests import dense
 from tests.helpers import counts_frame, counts_from, differences
 
 FAMILIES = ("binomial", "poisson", "negative_binomial")
 SIMPLE = {"knots": 0, "degree": 1, "domain": (0, 1)}
+
+
+@numba.njit
+def _tilted(mean):
+    return tilted(COUNT, 2.0, 1.0, math.inf, mean, 100.0, mean)
 
 
 def beside_normal_values(frame):
@@ -111,6 +118,15 @@ def test_a_default_fit_has_normal_residuals_and_covers_new_counts(family):
     assert fit.test()["p_value"].item() > 0.001
 
 
+@pytest.mark.parametrize("mean", [-400.0, 3.0, 400.0])
+def test_a_count_far_from_its_guess_has_the_integral_of_a_fine_grid(mean):
+    eta = np.linspace(-500, 20, 520_001)
+    heights = 2 * eta - np.exp(eta) + stats.norm.logpdf(eta, mean, 10)
+    log_integral, value, precision, _ = _tilted(mean)
+    assert log_integral == pytest.approx(special.logsumexp(heights) + math.log(1e-3), abs=0.01)
+    assert np.isfinite([value, precision]).all()
+
+
 def test_exposure_moves_only_the_level():
     frame, model = counts_frame("poisson"), brt.ReducedRankT(1, family="poisson", **SIMPLE)
     weekly, daily = (model.fit(counts_from(frame.assign(exposure=frame["exposure"] * unit))) for unit in (1, 7))
@@ -153,9 +169,10 @@ def test_the_cures_for_overdispersion_and_for_counts_as_normal_values_work():
     assert not kinds("negative_binomial")
     curves = counts_from(frame.drop(columns="exposure"))
     assert "counts" in kinds("normal")
-    frame = counts_frame("poisson", 150, 8)
-    curves = counts_from(frame.assign(value=frame["value"] * (np.random.default_rng(3).random(len(frame)) > 0.3)))
-    assert "excess zeros" in kinds("poisson")
+    rng = np.random.default_rng(3)
+    values = rng.poisson(20 * np.exp(frame["eta"])) * (rng.random(len(frame)) > 0.2)
+    curves = counts_from(frame.assign(value=values, exposure=20))
+    assert "excess zeros" in kinds("negative_binomial")
 
 
 def test_zeros_given_as_limits_get_a_warning():
