@@ -38,7 +38,7 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     serious = bool((excess[observed] > 0).any())
     worst = np.argmax(excess * observed if serious else excess)
     ends = problem.modelled.offsets[1:] - 1
-    early = problem.modelled.values[ends[problem.curves.times[ends] < times[worst]]]
+    early = problem.modelled.values[ends[(problem.curves.times[ends] < times[worst]) & problem.direct[ends]]]
     near_the_edge = np.abs(early - mean[worst].clip(low, high)) < (high - low) / 4
     at_threshold = 2 * len(early) > len(ends) and near_the_edge.mean() > 0.75
     reached, low, high = problem.transform.inverse([mean[worst], low, high])

@@ -104,7 +104,8 @@ def test_a_stretch_that_is_all_censored_is_named_and_needs_smoothing():
     start, stop = map(float, re.search(r"measured from time (\S+) to (\S+),", evidence).groups())
     assert 0.5 < start <= falling.times[falling.censored == 0].max() and stop > 0.99  # the mean crosses at 0.5
     assert rms(fit.mean(GRID[1:10]) + 14 * GRID[1:10]) < 0.2
-    with pytest.warns(brt.ConvergenceWarning, match="only smoothing holds"):
+    strays = pytest.warns(brt.FitWarning, match="The mean reaches.*smoothing automatic")
+    with strays, pytest.warns(brt.ConvergenceWarning, match="only smoothing holds"):
         MODEL.fit(falling, max_iter=200)
 
 
