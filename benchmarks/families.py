@@ -6,15 +6,14 @@ python benchmarks/families.py errors DATA [NU ...] | inference [REPLICATES] | ou
 from __future__ import annotations
 
 import sys
-import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from outcomes import seconds as least_time
 from scipy import special
 
 import bayes_rrt as brt
@@ -41,15 +40,6 @@ def held_out_error(frame: pd.DataFrame, family: str, **settings: Any) -> float:
     return 2 * special.kl_div(y, rate * sizes).mean()
 
 
-def least_time(call: Callable[[], object], repeats: int = 3) -> float:
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - began)
-    return min(times)
-
-
 def errors(folder: str, *nus: str) -> pd.DataFrame:
     """Over the best peer's, for the default ν or for those that are named; and time over a Normal fit's."""
     rows = {}
@@ -60,7 +50,7 @@ def errors(folder: str, *nus: str) -> pd.DataFrame:
             row = {nu: held_out_error(frame, family, **own) / peer["best_peer"] for nu, own in settings.items()}
             if not nus:
                 row["seconds"] = least_time(lambda: brt.ReducedRankT(family=family).fit(as_curves(frame)), 2)  # noqa: B023
-                row["times normal"] = row["seconds"] / least_time(lambda: _as_normal(frame))  # noqa: B023
+                row["times normal"] = row["seconds"] / least_time(lambda: _as_normal(frame), 3)  # noqa: B023
             rows[name, family] = row
     return pd.DataFrame(rows).T
 

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -19,6 +20,17 @@ def as_lists(curves):
 
 def with_values(curves, values):
     return replace(curves, values=np.asarray(values, dtype=float))
+
+
+def copies_that_predict_alike(fit, folder):
+    """A saved and a pickled one. The training curves, given as new ones, must get the same predictions too."""
+    expected = fit.predict(noise=True)
+    fit.save(folder / "fit.nc")
+    copies = brt.load(folder / "fit.nc"), pickle.loads(pickle.dumps(fit))
+    for other in copies:
+        pd.testing.assert_frame_equal(other.predict(noise=True), expected)
+    pd.testing.assert_frame_equal(fit.predict(replace(fit.curves), noise=True), expected, rtol=1e-4)
+    return copies
 
 
 def counts_frame(family, n=40, points=6, seed=0):

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array, pd, special
+from .._support import Array, pd
 from ..core.parameters import Draws, Parameters
 from ..errors import DataError
 from ..limits import check_probability
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
-from .bands import Shape, Uncertainty, t_quantile
+from .bands import Shape, Uncertainty, critical_value
 
 _MOST_GROUPS = 16  # of curves that stand for all the training curves' covariates
 Center = tuple[Parameters, Array]  # the estimate, with its factors
@@ -53,10 +53,7 @@ class Average(NamedTuple):
         estimate = self.at(everywhere, *center)
         departures = self.at(everywhere, uncertainty.draws, factors) - estimate
         spread = np.sqrt(np.mean(departures**2, axis=0)).clip(1e-300)
-        critical = 0.0 if df is None else t_quantile(level, df)
-        if simultaneous:
-            largest = np.quantile(np.abs(departures / spread)[:, len(times) :].max(axis=1), level)
-            critical = largest if df is None else max(critical, special.stdtrit(df, special.ndtr(min(largest, 8.0))))
+        critical = critical_value(level, df, (departures / spread)[:, len(times) :] if simultaneous else None)
         ends = [(1 - level) / 2, (1 + level) / 2]
         reach = np.outer([-1, 1], critical * spread) if critical else np.quantile(departures, ends, axis=0)
         values = self.outcome.transform.inverse(np.vstack([estimate, estimate + reach])[:, shown])

@@ -64,6 +64,15 @@ def t_quantile(level: float, df: Any) -> Any:
     return special.stdtrit(df, (1 + level) / 2)
 
 
+def critical_value(level: float, df: float | None, standardised: Array | None) -> float:
+    """For a simultaneous band, give the draws' ``standardised`` departures, (draws, times). 0 asks for quantiles."""
+    pointwise = 0.0 if df is None else t_quantile(level, df)
+    if standardised is None:
+        return pointwise
+    largest = np.quantile(np.abs(standardised).max(axis=1), level)
+    return largest if df is None else max(pointwise, special.stdtrit(df, special.ndtr(min(largest, 8.0))))
+
+
 def _spread(departures: Array) -> Callable[[Array], Array]:
     """From a design matrix to the root mean square departure at its times."""
     root = np.asarray(np.linalg.qr(departures / math.sqrt(len(departures)), mode="r"))
@@ -93,10 +102,8 @@ def band(
     spread = _spread(draws - center)
     floor = spread if uncertainty.floor is None else _spread(coefficients_of(uncertainty.floor) - center)
     floor_scale = math.exp(np.average(np.log(spread(everywhere) / floor(everywhere)), weights=density + 1e-300))
-    critical = 0.0 if df is None else t_quantile(level, df)
-    if simultaneous:
-        largest = np.quantile((np.abs((draws - center) @ everywhere.T) / spread(everywhere)).max(axis=1), level)
-        critical = largest if df is None else max(critical, special.stdtrit(df, special.ndtr(min(largest, 8.0))))
+    standardised = (draws - center) @ everywhere.T / spread(everywhere) if simultaneous else None
+    critical = critical_value(level, df, standardised)
     chunks = [np.empty((3, 0))]
     for first in range(0, len(times), _CHUNK):
         estimate, design = form.linear(times[first : first + _CHUNK], lambda design: design @ center)

@@ -1,8 +1,5 @@
 """The contract for every transform, family, noise and number of outcomes, against tests/dense.py."""
 
-import pickle
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +8,7 @@ from scipy import special
 
 import bayes_rrt as brt
 from tests import dense
-from tests.helpers import differences
+from tests.helpers import copies_that_predict_alike, differences
 
 TRANSFORMS = {  # each with the way from a Normal value to the data
     None: lambda y: y,
@@ -87,9 +84,5 @@ def test_the_fit_is_a_maximum_of_the_dense_likelihood(case):
 @pytest.mark.filterwarnings("ignore:.*reach below zero")
 def test_new_saved_and_pickled_curves_get_the_same_answers(case, tmp_path):
     fit = case[0]
-    expected = fit.predict(noise=True)
-    fit.save(tmp_path / "fit.nc")
-    for other in (brt.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        pd.testing.assert_frame_equal(other.predict(noise=True), expected)
+    for other in copies_that_predict_alike(fit, tmp_path):
         pd.testing.assert_frame_equal(other.selection, fit.selection)
-    pd.testing.assert_frame_equal(fit.predict(replace(fit.curves), noise=True), expected, rtol=1e-4)

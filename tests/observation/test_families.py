@@ -1,8 +1,6 @@
 """Binary values and counts, against SciPy's distributions on a grid, and against a fit by quadrature."""
 
 import math
-import pickle
-from dataclasses import replace
 
 import numba
 import numpy as np
@@ -16,7 +14,7 @@ from bayes_rrt.cli import main
 from bayes_rrt.kernels.families import COUNT, tilted
 from bayes_rrt.sklearn import RobustFPCA
 from tests import dense
-from tests.helpers import counts_frame, counts_from, differences
+from tests.helpers import copies_that_predict_alike, counts_frame, counts_from, differences
 
 FAMILIES = ("binomial", "poisson", "negative_binomial")
 SIMPLE = {"knots": 0, "degree": 1, "domain": (0, 1)}
@@ -62,12 +60,8 @@ def test_the_fit_is_a_maximum_of_the_dense_likelihood(case):
 @pytest.mark.filterwarnings("ignore:.*reach below zero")
 def test_new_saved_and_pickled_curves_get_the_same_answers(case, tmp_path):
     fit = case[0]
-    expected = fit.predict(noise=True)
-    fit.save(tmp_path / "fit.nc")
-    for other in (brt.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        pd.testing.assert_frame_equal(other.predict(noise=True), expected)
+    for other in copies_that_predict_alike(fit, tmp_path):
         pd.testing.assert_frame_equal(other.outliers(), fit.outliers())
-    pd.testing.assert_frame_equal(fit.predict(replace(fit.curves), noise=True), expected, rtol=1e-4)
 
 
 def test_hepatomegaly_is_fitted_as_by_quadrature():
