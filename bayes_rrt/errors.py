@@ -1,5 +1,6 @@
 """The package's error and warning classes."""
 
+import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
@@ -100,7 +101,7 @@ def warn(message: str, category: type[BayesRRTWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
     if issubclass(category, _SILENCED.get()):
         return
-    package = str(Path(__file__).parent)
+    package = (str(Path(__file__).parent), contextlib.__file__)  # whose decorators stand between the user and a fit
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -153,3 +153,9 @@ def test_specifications_and_results_are_immutable(model, fit):
     assert fit.bic > 0
     assert_allclose(model.replace(nu=1).fit(fit.curves).eigenvalues, fit.eigenvalues)
     assert model.replace(nu=1) == model
+
+
+def test_a_warning_of_a_fit_points_at_the_callers_line():
+    with pytest.warns(brt.FitWarning) as caught:
+        brt.ReducedRankT().fit(brt.datasets.pbc())
+    assert {warning.filename for warning in caught} == {__file__}

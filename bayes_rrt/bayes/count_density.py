@@ -31,10 +31,9 @@ def counts_of(problem: Problem, start: Parameters, geometry: Geometry, prior: Sc
     roots = np.linalg.cholesky(center.score_scatter / center.score_weight[:, None, None])
     roots[~included], shears[~included] = np.eye(start.n_components), 0.0
     pilot = problem.modelled.values - space.scale * rows.values
-    base, above = (problem.outcomes.restored(own, curves, "model") for own in (pilot, pilot + space.scale))
     has_theta = np.array([own.family.n_parameters for own in problem.outcomes])
     by_row = (
-        np.column_stack([curves.values, sizes_of(curves), base, above - base]),
+        np.column_stack([curves.values, sizes_of(curves), *problem.outcomes.on_the_link(pilot, space.scale, curves)]),
         problem.readings.kinds,
         (np.cumsum(has_theta) * has_theta - 1)[outcome_codes(curves)],
         *space.basis.live(rows.positions),

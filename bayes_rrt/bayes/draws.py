@@ -40,7 +40,6 @@ class Sample(NamedTuple):
     scores: Array | None = None  # (draws, curves, d), likewise
     library: str = "nutpie"
     noises: Sequence[Noise] = ()  # by draw, unless it is the same in all
-    dispersions: Array | None = None  # (draws, outcomes), where any was drawn
 
     def by_noise(self, named: Callable[[Noise], dict[str, Any]]) -> dict[str, Array]:
         """Whatever each draw's noise names, stacked."""
@@ -144,19 +143,19 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         weights = None
     variances = required("noise_sd") ** 2 if problem.outcomes.noisy.any() else np.full(size, start.noise_variance)
     variances, noises = problem.noise.drawn(variances, required, space, problem.modelled)
-    dispersions = np.tile([own.family.dispersion for own in problem.outcomes], (size, 1))
+    dispersions = np.tile(problem.outcomes.dispersions, (size, 1))
     for own in (drawn := [own for own in problem.outcomes if own.family.n_parameters]):
         dispersions[:, own.code] = required(f"dispersion{problem.outcomes.suffix(own)}")
+    effects = required("effect_coefficients", p, q) if q else np.empty((size, p, 0))
     return Sample(
         chains,
-        Draws(coefficients, variances, nu, required("effect_coefficients", p, q) if q else np.empty((size, p, 0))),
+        Draws(coefficients, variances, nu, effects, dispersions if drawn else dispersions[:0]),
         sampler_statistics(groups.get("sample_stats", {})),
         {name: tau for name, tau in learned.items() if tau is not None},
         weights,
         optional("z", n, d),
         str(posterior.attrs.get("inference_library", "unknown")),
         noises,
-        dispersions if drawn else None,
     )
 
 

@@ -43,7 +43,8 @@ def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Ar
     """(chains, draws, curves), for a bounded number of curves at a time."""
     for part in np.array_split(np.arange(len(problem.curves)), -(-len(problem.curves) // PART)):
         own = problem.of_curves(part)
-        yield np.reshape([own.log_densities(draws.one(index)) for index in range(draws.size)], (chains, -1, len(part)))
+        each = [own.with_dispersions(draws.dispersions_at(k)).log_densities(draws.one(k)) for k in range(draws.size)]
+        yield np.reshape(each, (chains, -1, len(part)))
 
 
 def leave_one_out(problem: Problem, draws: Draws, posterior: Any, stored: Array | None) -> tuple[Array, Array]:

@@ -64,8 +64,7 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         pm.Deterministic("mean", means, dims=dims)
         if problem.outcomes.noisy.any():
             variances = problem.noise.reported(noise_sd, model)
-            units = [own.space.scale**2 * own.family.has_noise for own in problem.outcomes]
-            dims, variances = stacked([unit * variances[code] for code, unit in enumerate(units)])
+            dims, variances = stacked([unit * variances[k] for k, unit in enumerate(problem.outcomes.noise_scales)])
             pm.Deterministic("noise_variance", variances, dims=dims or None)
         if d:
             eigenvalues = principal_axes(coefficients[:, 1:], space.basis.gram)[0]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,11 +62,9 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
     }
     # ArviZ takes no NaN, so an outcome that lacks noise has 0.
     if outcomes.noisy.any():
-        units = [own.space.scale**2 * own.family.has_noise for own in outcomes]
-        shared["noise_variance"] = outcomes.stacked(list((variances * units).T))
-    for own in outcomes:
-        if own.family.n_parameters and sample.dispersions is not None:
-            shared[f"dispersion{outcomes.suffix(own)}"] = ((), sample.dispersions[:, own.code])
+        shared["noise_variance"] = outcomes.stacked(list((variances * outcomes.noise_scales).T))
+    for own in (own for own in outcomes if own.family.n_parameters and draws.dispersions.size):
+        shared[f"dispersion{outcomes.suffix(own)}"] = ((), draws.dispersions[:, own.code])
     positions = np.concatenate([own.positions(own.space.grid(GRID_SIZE)) for own in outcomes])
     for name, values in sample.by_noise(lambda noise: noise.functions(positions)).items():
         parts = zip(outcomes, np.split(values, len(outcomes), axis=1), strict=True)
@@ -129,31 +126,30 @@ def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array]
     return xr.DataTree.from_dict({"posterior": posterior, **groups})
 
 
-def _statistics_by_draw(problem: Problem, sample: Sample) -> Callable[[int], tuple[Statistics, Array]]:
-    """With what each curve's log density lacks.
-
-    Discrete values keep the working observations of the posterior's centre, and a linear term in log θ. That is right
-    to the first order, and renewing them would take many times as long as the sampling.
-    """
-    is_held, slopes = not problem.outcomes.noisy.any(), np.zeros((len(problem.curves), len(problem.outcomes)))
-    centre = problem.at(central_parameters(problem, sample.parameters), exact=True, afresh=True) if is_held else problem
-    thetas = np.array([own.family.dispersion for own in problem.outcomes])
-    for own, rows in problem.outcomes.rows(problem.curves) if is_held else ():
-        by_row = own.family.slopes(problem.curves.values[rows], centre.working.theta_slopes[rows])
-        slopes[:, own.code] = np.bincount(curve_of_rows(problem.curves)[rows], by_row, len(slopes))
+def _renewed_by_draw(problem: Problem, sample: Sample) -> Callable[[int], tuple[Statistics, Array]]:
+    """From a draw's position to its statistics, and to what each curve's log density lacks with them."""
 
     def at_draw(index: int) -> tuple[Statistics, Array]:
-        drawn = thetas if sample.dispersions is None else sample.dispersions[index]
-        if is_held:
-            free = np.isfinite(thetas)
-            return centre.statistics, centre.log_jacobians + slopes[:, free] @ np.log(drawn[free] / thetas[free])
         own = problem.refreshed(noise=sample.noises[index]) if sample.noises else problem
-        if sample.dispersions is not None:
-            own = replace(own, outcomes=own.outcomes.with_dispersions(drawn))
-        own = own.at(sample.parameters.one(index), exact=True)
+        own = own.with_dispersions(sample.parameters.dispersions_at(index)).at(sample.parameters.one(index), exact=True)
         return own.statistics, own.log_jacobians
 
     return at_draw
+
+
+def _held_at_centre(problem: Problem, sample: Sample) -> Callable[[int], tuple[Statistics, Array]]:
+    """The same from the working observations of the posterior's centre, and a linear term in log θ.
+
+    For discrete values that is right to the first order, and renewing them would take far longer than the sampling.
+    """
+    centre, curves = problem.at(central_parameters(problem, sample.parameters), exact=True, afresh=True), problem.curves
+    linear = np.zeros((sample.parameters.size, 1))
+    for own, rows in problem.outcomes.rows(curves):
+        if own.family.n_parameters:
+            by_row = own.family.slopes(curves.values[rows], centre.working.theta_slopes[rows])
+            moves = np.log(sample.parameters.dispersions[:, own.code] / own.family.dispersion)
+            linear = linear + np.outer(moves, np.bincount(curve_of_rows(curves)[rows], by_row, len(curves)))
+    return lambda index: (centre.statistics, centre.log_jacobians + linear[index])
 
 
 def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> tuple[Array, Array, Array]:
@@ -163,7 +159,7 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     density, scores = np.empty((len(chosen), n)), np.empty((len(chosen), n, d))
     weights = np.empty((1 + (problem.settings.tails == "separate"), len(chosen), n))
     included = statistics.included  # of the other curves, the sampler has seen only the prior
-    at_draw = _statistics_by_draw(problem, sample)
+    at_draw = (_renewed_by_draw if problem.outcomes.noisy.any() else _held_at_centre)(problem, sample)
     for row, index in enumerate(chosen):
         parameters = draws.one(index)
         statistics, constants = at_draw(index)

@@ -45,7 +45,7 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
         trajectories = space.values(design, coefficients[:, 0]) + space.scale * departures
         noise = space.scale * rng.standard_normal(len(curve)) * np.sqrt(variance * relative / weights[0, curve])
         values = problem.family.recorded(problem.outcomes.restored(trajectories + noise, curves), problem.curves)
-        for family, rows in problem.readings.discrete(problem.outcomes):
+        for family, rows in problem.readings.discrete(problem.outcomes.with_dispersions(draws.dispersions_at(index))):
             eta = problem.outcomes.restored(trajectories, curves, "model")[rows]
             values[rows] = family.simulate(rng, eta, sizes_of(problem.curves)[rows])
         yield values

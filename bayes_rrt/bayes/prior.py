@@ -166,7 +166,8 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
     effects = prior.modes @ (rng.standard_normal((size, *effect_sds(prior).shape)) * effect_sds(prior))
     for rows in space.basis.slices:
         effects[:, rows, prior.extra.constant] = effects[:, rows, prior.extra.constant].mean(axis=1, keepdims=True)
-    return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu), effects), {}, taus)
+    thetas = np.column_stack([own.family.prior_dispersions(rng, size) for own in problem.outcomes])
+    return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu), effects, thetas), {}, taus)
 
 
 def effect_sds(prior: ScaledPrior) -> Array:
@@ -180,7 +181,7 @@ def roughness_names(prior: ScaledPrior, d: int) -> list[str]:
 
 def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str, Array]:
     """Each draw's log prior density by variable, up to a constant. The loadings must be as they were drawn."""
-    (coefficients, variances, nu, effects), space = sample.parameters, problem.space
+    (coefficients, variances, nu, effects), space = sample.parameters[:4], problem.space
     size, d = len(nu), coefficients.shape[2] - 1
     found, stiffness = {}, np.tile(prior.stiffness, (size, 1))
     for group, name in enumerate(roughness_names(prior, d)):

@@ -128,7 +128,8 @@ def _sample_counts(problem: Problem, start: Parameters, geometry: Geometry, prio
     if nu < np.inf:
         weights = np.random.default_rng([run.seed, 2]).gamma((nu + scores.shape[2]) / 2, 2 / (nu + (scores**2).sum(2)))
         found = found._replace(weights=np.broadcast_to(weights[:, None], (len(drawn), 2, weights.shape[1])))
-    return found._replace(scores=scores, dispersions=thetas if free.any() else None)
+    draws = found.parameters._replace(dispersions=thetas) if free.any() else found.parameters
+    return found._replace(scores=scores, parameters=draws)
 
 
 def _compiled_nuts(

@@ -9,7 +9,6 @@ import numpy as np
 from .._support import Array, spread_picks
 from ..data.curves import Curves
 from ..errors import Finding, FitWarning, warn
-from ..observation.family import discrete_looking
 
 _MOST_VALUES = 5000
 _ENOUGH = 20
@@ -33,10 +32,7 @@ def warn_of_negative_limits(training: Curves, lower: Array) -> None:
 
 def discrete_values(curves: Curves, direct: Array) -> Iterator[Finding]:
     times, values = curves.times[direct], curves.values[direct]
-    zeros = curves.values == 0 if curves.censored is not None and direct.any() else False  # they may be given as limits
-    if finding := discrete_looking(curves.values[direct | zeros]):
-        yield finding
-    if finding or not len(values):
+    if not len(values):
         return
     if len(values) > _MOST_VALUES:
         picks = spread_picks(_MOST_VALUES, len(values))

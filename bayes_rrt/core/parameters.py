@@ -91,6 +91,7 @@ class Draws(NamedTuple):
     noise_variance: Array
     nu: Array
     effects: Array = np.empty((0, 0, 0))  # (draws, p, q)
+    dispersions: Array = np.empty((0, 0))  # (draws, outcomes), if any θ was drawn
 
     @property
     def size(self) -> int:
@@ -99,6 +100,9 @@ class Draws(NamedTuple):
     def one(self, index: int) -> Parameters:
         plain = Parameters(self.coefficients[index].copy(), float(self.noise_variance[index]), float(self.nu[index]))
         return plain._replace(effects=self.effects[index].copy()) if self.effects.size else plain
+
+    def dispersions_at(self, index: int) -> Array:
+        return self.dispersions[index] if self.dispersions.size else np.empty(0)
 
     def thinned(self, most: int) -> "Draws":
         return self.take(np.linspace(0, self.size - 1, min(most, self.size)).astype(int))

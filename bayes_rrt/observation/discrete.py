@@ -228,6 +228,9 @@ class NegativeBinomial(Poisson):
         moved = float(np.clip(theta * math.exp(np.clip(slopes.sum() / (slopes @ slopes), -1.5, 1.5)), *_THETAS))
         return replace(self, dispersion=moved), slopes.sum() * math.log(moved / theta) / 2
 
+    def prior_dispersions(self, rng: np.random.Generator, size: int) -> Array:
+        return (rng.standard_normal(size) ** -2.0).clip(*_THETAS)
+
     def constants(self, values: Array, sizes: Array) -> Array:
         return -np.log(values + self.dispersion) - special.betaln(values + 1, self.dispersion)
 

@@ -70,6 +70,9 @@ class Family:
         """With better parameters of its own, from the kernel's slopes; and what that gains."""
         return self, 0.0
 
+    def prior_dispersions(self, rng: np.random.Generator, size: int) -> Array:
+        return np.full(size, self.dispersion)
+
     def kinds(self, curves: Curves) -> Array:
         """The code of each row's likelihood in kernels/propagation.py. An exact value has 0."""
         return _sides(curves)
@@ -111,6 +114,8 @@ class Family:
 
     def findings(self, curves: Curves, is_robust: bool, groups: dict[str, Array]) -> Iterator[Finding]:
         """Of a fit to these curves. ``groups`` marks the rows of each level of a factor."""
+        if finding := discrete_looking(curves.values[(self.kinds(curves) == 0) | (curves.values == 0)]):  # 0 as a limit
+            yield finding
         share = np.logical_and.reduceat(self.kinds(curves) != 0, curves.offsets[:-1]).mean()
         if is_robust and share > _MOSTLY:
             yield Finding(

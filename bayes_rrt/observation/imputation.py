@@ -97,13 +97,10 @@ def _held_out(problem: Problem, parameters: Parameters) -> HeldOut:
     rows, sizes, found = problem.rows(), sizes_of(problem.curves), np.full((4, len(problem.curves.times)), np.nan)
     sample = RowSample(np.arange(len(problem.curves)), rows.curve, problem.statistics, rows, problem.noise.sds(rows))
     own, units = residuals(sample, parameters), problem.space.scale * sample.noise_sds
-    centre, sds = (
-        rows.curves.values - units * own.held_out,
-        units * np.sqrt(own.noise_variance * own.leverage / (1 - own.leverage)),
-    )
-    mean, above = (problem.outcomes.restored(values, problem.curves, "model") for values in (centre, centre + sds))
+    sds = units * np.sqrt(own.noise_variance * own.leverage / (1 - own.leverage))
+    mean, sds = problem.outcomes.on_the_link(rows.curves.values - units * own.held_out, sds, problem.curves)
     for family, at in problem.readings.discrete(problem.outcomes):
-        guess, values = (mean[at], (above - mean)[at] ** 2), problem.curves.values[at]
+        guess, values = (mean[at], sds[at] ** 2), problem.curves.values[at]
         found[:, at] = *(normal_scores(family, own, sizes[at], *guess) for own in (values - 1, values)), *guess
     return HeldOut(*found)
 

@@ -91,8 +91,8 @@ class Noise:
         return np.ones(len(positions))
 
     def at_times(self, outcome: Outcome, times: Array, errors: Array | None) -> Array:
-        """:meth:`relative` for one outcome. ``errors`` are in the unit of the modelled curves."""
-        return self.relative(outcome.positions(times), errors)
+        """:meth:`relative` for one outcome, or 0 if it has no noise. ``errors`` are in the modelled curves' unit."""
+        return self.relative(outcome.positions(times), errors) * outcome.family.has_noise
 
     def sds(self, rows: Rows, variance: float = 1.0) -> Array:
         return np.sqrt(variance * self.relative(rows.positions, rows.curves.errors) / rows.precisions)

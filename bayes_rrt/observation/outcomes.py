@@ -102,6 +102,15 @@ class Outcomes(tuple[Outcome, ...]):
         return np.array([own.family.has_noise for own in self])
 
     @property
+    def noise_scales(self) -> Array:
+        """They take a standardised noise variance to each outcome's model scale, and to 0 if it has no noise."""
+        return np.array([own.space.scale**2 for own in self]) * self.noisy
+
+    @property
+    def dispersions(self) -> Array:
+        return np.array([own.family.dispersion for own in self])
+
+    @property
     def n_parameters(self) -> int:
         """Of the families, less the σ² that is counted with the functions, if there is none."""
         return sum(own.family.n_parameters for own in self) - (not self.noisy.any())
@@ -129,7 +138,9 @@ class Outcomes(tuple[Outcome, ...]):
         return f"_{outcome.code}" * len(self.labels[:1])
 
     def with_dispersions(self, dispersions: Array) -> Outcomes:
-        return self.with_families([replace(own.family, dispersion=float(dispersions[own.code])) for own in self])
+        """With none, these outcomes as they are."""
+        families = [replace(own.family, dispersion=float(theta)) for own, theta in zip(self, dispersions, strict=False)]
+        return self.with_families(families) if families else self
 
     def with_families(self, families: Sequence[Family]) -> Outcomes:
         return type(self)(own._replace(family=family) for own, family in zip(self, families, strict=True))
@@ -160,6 +171,11 @@ class Outcomes(tuple[Outcome, ...]):
     def restored(self, modelled: Any, curves: Curves, scale: str = "data") -> Any:
         """The way back, from a value for each row of ``curves``. For arrays and for PyTensor."""
         return self[0].transform._back(modelled) if scale == "data" else modelled
+
+    def on_the_link(self, modelled: Array, step: Array | float, curves: Curves) -> tuple[Array, Array]:
+        """A modelled value for each row, and a step from it, each on its own outcome's model scale."""
+        base, above = (self.restored(values, curves, "model") for values in (modelled, modelled + step))
+        return base, above - base
 
     def log_slopes(self, curves: Curves) -> Array:
         """Of :meth:`modelled`, at each row."""

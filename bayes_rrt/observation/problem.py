@@ -120,6 +120,9 @@ class Problem:
         families, gains = zip(*steps, strict=True)
         return replace(self, outcomes=self.outcomes.with_families(families)), sum(gains)
 
+    def with_dispersions(self, dispersions: Array) -> Problem:
+        return replace(self, outcomes=self.outcomes.with_dispersions(dispersions))
+
     def with_space(self, space: Space) -> Problem:
         """Of a single outcome."""
         working = self.working if space.basis is self.space.basis else self.working._replace(origin=None)
@@ -239,8 +242,7 @@ class Problem:
     @property
     def noise_units(self) -> Array:
         """The same for each outcome, on its own scale."""
-        units = [own.space.scale**2 if own.family.has_noise else np.nan for own in self.outcomes]
-        return np.array(units) * self.noise.shares
+        return np.where(self.outcomes.noisy, self.outcomes.noise_scales, np.nan) * self.noise.shares
 
     def log_densities(self, parameters: Parameters) -> Array:
         """Of each curve as given."""

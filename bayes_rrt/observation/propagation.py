@@ -97,8 +97,7 @@ class Readings:
         if outcomes.noisy.all():
             return None
         table, sizes = np.zeros((len(means), 6)), sizes_of(self.given)
-        table[:, 4] = outcomes.restored(means, self.given, "model")
-        table[:, 5] = outcomes.restored(means + units, self.given, "model") - table[:, 4]
+        table[:, 4], table[:, 5] = outcomes.on_the_link(means, units, self.given)
         for family, rows in self.discrete(outcomes):
             values, own = self.given.values[rows], sizes[rows]
             table[rows, 0], table[rows, 1] = values + (family.prior_events(values, own) if with_prior else 0.0), own

@@ -54,8 +54,8 @@ def _corrected(drawn: Sample, trimming: Trimming | NoTrimming) -> Sample:
 def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
     densities = log_priors(problem, scaled_prior(problem, found.parameters, found.smoothing), drawn)
     problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))
-    if drawn.dispersions is not None:
-        problem = replace(problem, outcomes=problem.outcomes.with_dispersions(np.median(drawn.dispersions, axis=0)))
+    if drawn.parameters.dispersions.size:
+        problem = problem.with_dispersions(np.median(drawn.parameters.dispersions, axis=0))
     drawn = identified(problem, _corrected(drawn, found.trimming), found.parameters)
     central = central_parameters(problem, drawn.parameters)
     problem = for_result(problem, central)

@@ -31,7 +31,7 @@ class Average(NamedTuple):
         own, space, design = self.outcome, self.problem.space, self.outcome.space.design(times)
         loadings = own.space.scale * design @ source.coefficients[..., own.block, 1:]
         variance = np.sum(loadings**2 * factors[..., None, :-1], axis=-1)
-        noise = own.space.scale**2 * self.problem.noise.at_times(own, times, None) * own.family.has_noise
+        noise = own.space.scale**2 * self.problem.noise.at_times(own, times, None)
         sd, total = np.sqrt(variance + np.multiply.outer(factors[..., -1] * source.noise_variance, noise)), 0.0
         for row, share in zip(*self._groups(), strict=True):
             mean = own.space.level + Shape(effects=row, has_level=True).coefficients(space, own, source) @ design.T

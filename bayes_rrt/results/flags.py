@@ -173,7 +173,7 @@ class Judge:
         errors = (
             None if one.fitted.errors is None or not own.any() else np.median(one.fitted.errors[own], keepdims=True)
         )
-        noise = parameters.noise_variance * one.noise.at_times(outcome, grid, errors) * outcome.family.has_noise
+        noise = parameters.noise_variance * one.noise.at_times(outcome, grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
         return Departure(

@@ -107,7 +107,7 @@ def trajectories(
             for rows in (own[start : start + _ROWS] for start in range(0, len(own), _ROWS)):
                 curve, times = wanted.curve[rows] - first_curve, wanted.times[rows]
                 errors = None if wanted.errors is None else wanted.errors[rows]
-                share = noise_shares[outcome.code] * outcome.family.has_noise
+                share = noise_shares[outcome.code]
                 noises = share * problem.noise.at_times(outcome, times, errors) if share else np.zeros(len(rows))
                 estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
                 lower, upper, variance = bounds(batch)

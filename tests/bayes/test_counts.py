@@ -89,3 +89,13 @@ def test_nuts_agrees_with_em_and_arviz_gets_whole_numbers(family, tmp_path):
     pd.testing.assert_frame_equal(
         brt.load(tmp_path / "posterior.nc").predict(noise=True), posterior.predict(noise=True)
     )
+
+
+def test_predictive_draws_have_the_dispersion_of_their_own_draw(rng):
+    from bayes_rrt.bayes.predictive import replicate
+    from bayes_rrt.core.parameters import Draws
+
+    fit = brt.ReducedRankT(0, knots=0, family="negative_binomial").fit(counts_from(counts_frame("negative_binomial")))
+    draws = Draws(*(np.array([field, field]) for field in fit._parameters[:4]), np.array([[1e4], [0.2]]))
+    tight, wide = replicate(fit._problem, draws, rng, own_weights=False)
+    assert wide.values.var() > 3 * tight.values.var()
