@@ -59,6 +59,8 @@ simultaneous : bool
     Whether the band holds at all times of the domain at once, or at each time alone.
 study : Study, optional
     How many replicates, and how to run them.
+subject : column name, or list of them, optional
+    Who or what each curve belongs to, such as the person whose day it is. It may be a part of ``id``.
 t : array_like, shape (n_times,)
     Times within the domain, of the same kind as the curves'.
 term : str

@@ -13,7 +13,7 @@ from .._support import Array, pd
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MIN_BFMI = 0.3
-_CURVE_VARIABLES = ("weight", "score_weight", "scores")
+_CURVE_VARIABLES = ("weight", "score_weight", "scores", "subject_weight", "subject_scores")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -40,6 +40,9 @@ class Sample(NamedTuple):
     scores: Array | None = None  # (draws, curves, d), likewise
     library: str = "nutpie"
     noises: Sequence[Noise] = ()  # by draw, unless it is the same in all
+    subject_weights: Array | None = None  # (draws, subjects)
+    factors: Array | None = None  # (draws, d, d): with these, the loadings are those within subjects
+    factor_entries: Array | None = None  # as their prior has them
 
     def by_noise(self, named: Callable[[Noise], dict[str, Any]]) -> dict[str, Array]:
         """Whatever each draw's noise names, stacked."""
@@ -147,6 +150,7 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
     for own in (drawn := [own for own in problem.outcomes if own.family.n_parameters]):
         dispersions[:, own.code] = required(f"dispersion{problem.outcomes.suffix(own)}")
     effects = required("effect_coefficients", p, q) if q else np.empty((size, p, 0))
+    subjects = problem.statistics.subjects
     return Sample(
         chains,
         Draws(coefficients, variances, nu, effects, dispersions if drawn else dispersions[:0]),
@@ -156,6 +160,9 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
         optional("z", n, d),
         str(posterior.attrs.get("inference_library", "unknown")),
         noises,
+        None if subjects is None else optional("subject_weight", int(subjects.max()) + 1),
+        required("subject_factor", d, d) if d and subjects is not None else None,
+        optional("factor_entries", d * (d + 1) // 2),
     )
 
 

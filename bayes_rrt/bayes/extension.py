@@ -13,7 +13,7 @@ from ..core.statistics import PART
 from ..limits import MAX_CELLS, check_size
 from ..observation.problem import Problem
 from .draws import Sample
-from .groups import averages, dataset, observed_data
+from .groups import averages, dataset, observed_data, subjects_by_draw
 from .predictive import simulated_values
 from .stacks import arviz, as_idata
 
@@ -41,6 +41,10 @@ def predictive_group(problem: Problem, sample: Sample, rng: np.random.Generator,
 
 def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Array]:
     """(chains, draws, curves), for a bounded number of curves at a time."""
+    if problem.statistics.subjects is not None:
+        each = [own for _, own in subjects_by_draw(problem, Sample(chains, draws, {}, {}), np.arange(draws.size))]
+        yield np.reshape(each, (chains, draws.size // chains, -1))
+        return
     for part in np.array_split(np.arange(len(problem.curves)), -(-len(problem.curves) // PART)):
         own = problem.of_curves(part)
         each = [own.with_dispersions(draws.dispersions_at(k)).log_densities(draws.one(k)) for k in range(draws.size)]

@@ -27,7 +27,7 @@ def fingerprint(problem: Problem) -> Array:
         curves.censored,
         curves._outcome_codes,
     )
-    arrays += (curves.trials, curves.exposure)
+    arrays += (curves.trials, curves.exposure, problem.statistics.subjects)
     data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays if array is not None)
     if problem.space.terms is not None:
         data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()

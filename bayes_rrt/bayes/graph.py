@@ -22,6 +22,7 @@ from .fingerprint import PARTS, fingerprint
 from .observed import Observed, Unknowns
 from .prior import scaled_prior
 from .stacks import coordinates, means_on_grid
+from .subjects import ObservedBySubject, add_levels, check_combination, within_subjects
 from .variables import Variables, principal_axes
 
 
@@ -33,6 +34,9 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
             "With ops='pytensor', several outcomes, known errors, varying noise, robust points or censoring, "
             "the graph cannot integrate out both weights of tails='separate'. Use latent='weights'."
         )
+    if fitted.share is not None:
+        check_combination(problem, latent, has_tails, compiled)
+        start, odds = within_subjects(start, fitted.share)
     integrates = latent != "all" and problem.outcomes.noisy.all()  # only Normal values let the scores be integrated out
     prior = scaled_prior(problem, start, fitted.smoothing)
     variables = Variables(problem, start, fitted.smoothing, prior, textbook=latent == "all")
@@ -54,10 +58,20 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
         if start.effects.size:
             columns = pt.specify_shape(pt.concatenate([coefficients, variables.effects()], axis=1), start.columns.shape)
         unknowns, observed = Unknowns(columns, sds, nu, weights), Observed(problem, start, compiled)
+        add_scores, loadings, gram = variables.scores, coefficients[:, 1:], space.basis.gram
+        if fitted.share is not None:
+            levels = add_levels(loadings, gram, start, odds, nu if has_tails else None)
+            observed = ObservedBySubject(problem, start, compiled, levels)
+            add_scores = observed.scores
+            if d:
+                loadings, within = pt.concatenate([loadings, loadings @ levels[0]], axis=1), loadings
+                pm.Deterministic(
+                    "icc", 1 - pt.sum(within * pt.dot(gram, within)) / pt.sum(loadings * pt.dot(gram, loadings))
+                )
         if integrates:
             observed.by_curve(unknowns, variables.positive)
         else:
-            observed.by_point(unknowns, variables.scores)
+            observed.by_point(unknowns, add_scores)
 
         stacked = partial(problem.outcomes.stacked, axis=0, stack=pt.stack)
         dims, means = stacked(means_on_grid(problem, coefficients[:, 0]), "time")
@@ -67,6 +81,6 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
             dims, variances = stacked([unit * variances[k] for k, unit in enumerate(problem.outcomes.noise_scales)])
             pm.Deterministic("noise_variance", variances, dims=dims or None)
         if d:
-            eigenvalues = principal_axes(coefficients[:, 1:], space.basis.gram)[0]
+            eigenvalues = principal_axes(loadings, gram)[0][:d]
             pm.Deterministic("eigenvalues", space.eigenvalue_unit * eigenvalues, dims="component")
     return model

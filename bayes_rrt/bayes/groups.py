@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._support import Array
 from ..core.latents import latents, weight_shape
+from ..core.nested import Nested, Weights
 from ..core.settings import tails_of
 from ..core.statistics import Statistics
 from ..data.curves import curve_of_rows, outcome_codes
@@ -71,6 +73,8 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
         shared[name] = outcomes.stacked([own.unit**2 * part for own, part in parts], "time")
     if space.terms is not None:
         shared["effects"] = functions(space.scale * draws.effects @ space.terms.effects.T, "effect")
+    if draws.shares.size:
+        shared["icc"] = ((), np.einsum("ka,kaa->k", norms**2, draws.shares) / np.sum(norms**2, axis=1))
     if problem.settings.nu == "auto":
         shared["nu"] = ((), draws.nu)
     for name, tau in sample.roughness.items():
@@ -79,12 +83,13 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
 
 
 def observed_data(problem: Problem, by_curve: bool = True) -> Any:
-    """By curve, it lines up with the log-likelihood, as LOO-PIT needs."""
+    """By curve, or by subject if there are any, it lines up with the log-likelihood, as LOO-PIT needs."""
     import xarray as xr
 
     curves, ids = problem.curves, curve_coordinate(problem.curves)
     if by_curve:
-        return xr.Dataset({"observed": ("curve", averages(problem, curves.values))}, {"curve": ids})
+        unit = "curve" if problem.statistics.subjects is None else "subject"
+        return xr.Dataset({"observed": (unit, averages(problem, curves.values))}, {unit: coordinates(problem)[unit]})
     places = {"observation": np.arange(len(curves.values)), "curve": ("observation", ids[curve_of_rows(curves)])}
     for name, labels in problem.outcomes.column(lambda: outcome_codes(curves)).items():
         places[name] = ("observation", np.array(labels.map(str), dtype=object))
@@ -93,9 +98,14 @@ def observed_data(problem: Problem, by_curve: bool = True) -> Any:
 
 
 def averages(problem: Problem, values: Array) -> Array:
-    """Of each curve. Several outcomes are first standardised by their observed medians and spreads."""
-    curves = problem.curves
-    return np.add.reduceat(problem.outcomes.comparable(values, curves), curves.offsets[:-1]) / curves.n_obs
+    """Of each curve or subject. Several outcomes are first standardised by their observed medians and spreads."""
+    curves, subjects = problem.curves, problem.statistics.subjects
+    totals = np.add.reduceat(problem.outcomes.comparable(values, curves), curves.offsets[:-1])
+    return (
+        totals / curves.n_obs
+        if subjects is None
+        else np.bincount(subjects, totals) / np.bincount(subjects, curves.n_obs)
+    )
 
 
 def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array], curve_draws: int, seed: int) -> Any:
@@ -111,12 +121,10 @@ def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array]
     if curve_draws:
         kept = np.arange(curve_draws) * draws // curve_draws
         chosen = (draws * np.arange(chains)[:, None] + kept).ravel()
-        density, weights, scores = _curve_draws(problem, sample, chosen, seed)
-        scores *= np.sqrt(shared["eigenvalues"][1][chosen, None])
-        own: Variables = {"weight": (("curve",), weights[0]), "scores": (("curve", "component"), scores)}
-        if problem.settings.tails == "separate":
-            own["score_weight"] = (("curve",), weights[1])
-        groups["log_likelihood"] = dataset(problem, {"observed": (("curve",), density)}, chains)
+        own = (_curve_draws if problem.statistics.subjects is None else _subject_draws)(problem, sample, chosen, seed)
+        for name in {"scores", "subject_scores"} & own.keys():
+            own[name][1][:] *= np.sqrt(shared["eigenvalues"][1][chosen, None])
+        groups["log_likelihood"] = dataset(problem, {"observed": own.pop("observed")}, chains)
         if curve_draws == draws:
             shared |= own
         else:  # one group has one draw axis
@@ -152,7 +160,7 @@ def _held_at_centre(problem: Problem, sample: Sample) -> Callable[[int], tuple[S
     return lambda index: (centre.statistics, centre.log_jacobians + linear[index])
 
 
-def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> tuple[Array, Array, Array]:
+def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> Variables:
     """Marginal log densities, and exact conditional draws of whatever the sampler did not draw itself."""
     statistics, tails, draws = problem.statistics, tails_of(problem.settings), sample.parameters
     n, d, rng = statistics.n_curves, draws.coefficients.shape[2] - 1, np.random.default_rng([seed, 1])
@@ -177,4 +185,28 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
             given = random._replace(gamma=np.ones(n))
             drawn = latents(statistics, parameters, tails, randomness=given, weights=sample.weights[index])
             scores[row, included] = drawn.scores[included]
-    return density, weights, scores
+    named = {name: (("curve",), own) for name, own in zip(("weight", "score_weight"), weights, strict=False)}
+    return {**named, "scores": (("curve", "component"), scores), "observed": (("curve",), density)}
+
+
+def subjects_by_draw(problem: Problem, sample: Sample, chosen: Array) -> Iterator[tuple[Nested, Array]]:
+    """The E step at each chosen draw, and the subjects' log densities with all their latents integrated out."""
+    at_draw, start = _renewed_by_draw(problem, sample), None
+    for index in chosen:
+        (statistics, constants), parameters = at_draw(index), sample.parameters.one(index)
+        found = Nested.at(statistics, parameters, sample.parameters.share_at(index), start)
+        start = found.weights
+        yield found, found.log_densities(parameters.noise_variance, constants + statistics.log_jacobians)
+
+
+def _subject_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> Variables:
+    """The scores at both levels are drawn exactly, given the weights that the sampler drew."""
+    rng, rows = np.random.default_rng([seed, 1]), []
+    for index, (found, density) in zip(chosen, subjects_by_draw(problem, sample, chosen), strict=True):
+        if sample.weights is not None and sample.subject_weights is not None:
+            by_curve = np.where(found.counted, sample.weights[index, 0], found.weights.curves)
+            found = replace(found, weights=Weights(by_curve, sample.subject_weights[index]))
+        rows.append((density, *found.weights, *found.drawn(rng)))
+    dims = {"observed": ("subject",), "weight": ("curve",), "subject_weight": ("subject",)}
+    names = {**dims, "scores": ("curve", "component"), "subject_scores": ("subject", "component")}
+    return {name: (names[name], np.array(own)) for name, own in zip(names, zip(*rows, strict=True), strict=True)}

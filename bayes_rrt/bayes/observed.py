@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from .._support import Array
+from .._support import Array, pd
 from ..core.parameters import Parameters
 from ..core.settings import tails_of, working_nu
 from ..data.curves import curve_of_rows, outcome_codes, sizes_of
@@ -73,24 +73,16 @@ class Observed:
                 own.family.observe_counts(suffix, eta, curves.values[rows], sizes_of(curves)[rows])
 
     def by_curve(self, unknowns: Unknowns, add_positive: AddPositive) -> None:
-        """A row for each curve, padded with NaN, so that PyMC's pointwise log-likelihood is by curve."""
-        curves = self.problem.curves
-        shape = (len(curves), int(curves.n_obs.max()))
-        check_size(math.prod(shape), MAX_CELLS, "Curves x points of the longest", "Use latent='all'.")
-        cells = np.nonzero(np.arange(shape[1]) < curves.n_obs[:, None])
-        table = np.full(shape, np.nan)
+        """A row for each independent unit, padded with NaN, so that PyMC's pointwise log-likelihood is by unit."""
+        problem, curves, (dimension, unit) = self.problem, self.problem.curves, self._units()
+        shape = (int(unit.max()) + 1, int(np.bincount(unit).max()))
+        check_size(math.prod(shape), MAX_CELLS, f"{dimension.title()}s x points of the longest", "Use latent='all'.")
+        cells, table = (unit, pd.Series(unit).groupby(unit).cumcount().to_numpy()), np.full(shape, np.nan)
         table[cells] = curves.values
-
-        problem = self.problem
-        hidden, _, starts = self._hidden
-        depths = (
-            [add_positive("beyond_limit", "censored", (starts / problem.space.scale).clip(0.01, 3.0))]
-            if len(hidden)
-            else []
-        )
+        further = self._further(add_positive)
 
         def simulate(*inputs: Any) -> Any:
-            values = problem.outcomes.restored(self._simulated(Unknowns(*inputs[:4])), curves)
+            values = problem.outcomes.restored(self._simulated(Unknowns(*inputs[:4]), *inputs[4:-1]), curves)
             return pt.full(shape, np.nan)[cells].set(problem.family.recorded(values, curves))
 
         def logp(value: Any, *inputs: Any) -> Any:
@@ -104,13 +96,25 @@ class Observed:
         pm.CustomDist(
             "observed",
             *unknowns,
-            *depths,
+            *further,
             dist=simulate,
             logp=logp,
             observed=observed,
-            dims=("curve", "point"),
+            dims=(dimension, "point"),
             class_name="Curves",
         )
+
+    def _units(self) -> tuple[str, Array]:
+        """Their dimension, and each observation's."""
+        return "curve", curve_of_rows(self.problem.curves)
+
+    def _further(self, add_positive: AddPositive) -> list[Any]:
+        """What the density depends on beside the unknowns: how far any censored values lie beyond their limits."""
+        starts = (self._hidden[2] / self.problem.space.scale).clip(0.01, 3.0)
+        return [add_positive("beyond_limit", "censored", starts)] if len(starts) else []
+
+    def _new_scores(self, weight: Any, *further: Any) -> Any:
+        return pm.Normal.dist(0.0, weight[:, None] ** -0.5, shape=(len(self.problem.curves), self.d))
 
     def _log_density(self, unknowns: Unknowns, *depths: Any) -> Any:
         problem, statistics, (columns, noise_sd, nu, weights) = self.problem, self.problem.statistics, unknowns
@@ -136,14 +140,14 @@ class Observed:
     def _has_tails(self) -> bool:
         return working_nu(self.problem.settings) < math.inf
 
-    def _simulated(self, unknowns: Unknowns) -> Any:
+    def _simulated(self, unknowns: Unknowns, *further: Any) -> Any:
         curves, weights = self.problem.curves, unknowns.given_weights
         if weights is None and self._has_tails:
             shape = (1 + (self.problem.settings.tails == "separate"), len(curves))
             drawn = pt.maximum(pm.Gamma.dist(unknowns.nu / 2, unknowns.nu / 2, shape=shape), 1e-100)
             weights = drawn[0], drawn[-1]
         noise_weight, score_weight = weights or (np.ones(len(curves)),) * 2
-        scores = pm.Normal.dist(0.0, score_weight[:, None] ** -0.5, shape=(len(curves), self.d)) if self.d else None
+        scores = self._new_scores(score_weight, *further) if self.d else None
         return pm.Normal.dist(*self._given_scores(unknowns, scores, noise_weight, np.arange(len(curves.times))))
 
     def _given_scores(self, unknowns: Unknowns, scores: Any, noise_weight: Any, rows: Array) -> tuple[Any, Any]:

@@ -12,21 +12,17 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 
-from .._support import Array
+from .._support import Array, frozen
 from ..core.statistics import Statistics
 from ..kernels.expectation import density_and_pullback
 from ..kernels.features import Packed
 from ..kernels.mixture import Tails
+from ..kernels.subjects import subject_densities
 
 _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pytensor')"
 
 
 class _KernelOp(Op):
-    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
-
-    def __init__(self, statistics: Statistics, tails: Tails) -> None:
-        self.statistics, self.tails = statistics, tails
-
     def __str__(self) -> str:
         """PyTensor quotes this when a backend cannot compile the Op."""
         return f"{type(self).__name__} (compiled; {_PLAIN_FORM})"
@@ -52,7 +48,14 @@ def _as_inputs(inputs: Sequence[Any]) -> list[Any]:
     return [pt.as_tensor_variable(value).astype("float64") for value in inputs]
 
 
-class CurveLogDensity(_KernelOp):
+class _OfCurves(_KernelOp):
+    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
+
+    def __init__(self, statistics: Statistics, tails: Tails) -> None:
+        self.statistics, self.tails = statistics, tails
+
+
+class CurveLogDensity(_OfCurves):
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, _as_inputs(inputs), [pt.vector(dtype="float64", shape=(self.statistics.n_curves,))])
 
@@ -73,7 +76,7 @@ class CurveLogDensity(_KernelOp):
         return _Gradient(self.statistics, self.tails)(*inputs, cotangents[0])
 
 
-class _Gradient(_KernelOp):
+class _Gradient(_OfCurves):
     def make_node(self, *inputs: Any) -> Apply:
         tensors = _as_inputs(inputs)
         return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
@@ -87,6 +90,45 @@ class _Gradient(_KernelOp):
                 packed, tails, coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy()
             )
             return slopes.coefficients, np.array(slopes.noise_variance), np.array(slopes.nu), slopes.weights
+
+        return gradient
+
+
+class _OfSubjects(_KernelOp):
+    """Inputs: as kernels/subjects.py takes them, after the ``subjects``."""
+
+    def __init__(self, subjects: Array) -> None:
+        self.subjects = frozen(subjects)
+
+
+class SubjectLogDensity(_OfSubjects):
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = _as_inputs(inputs)
+        return Apply(self, tensors, [tensors[-1].type()])
+
+    def function(self) -> Callable[..., Any]:
+        subjects = self.subjects
+
+        def density(inner: Array, weights: Array, factor: Array, own: Array) -> Array:
+            return subject_densities(subjects, inner.copy(), weights.copy(), factor.copy(), own.copy(), own.copy())[0]
+
+        return density
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return _SubjectGradient(self.subjects)(*inputs, cotangents[0])
+
+
+class _SubjectGradient(_OfSubjects):
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = _as_inputs(inputs)
+        return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
+
+    def function(self) -> Callable[..., Any]:
+        subjects = self.subjects
+
+        def gradient(inner: Array, weights: Array, factor: Array, own: Array, cotangent: Array) -> Any:
+            arrays = (inner.copy(), weights.copy(), factor.copy(), own.copy(), cotangent.copy())
+            return subject_densities(subjects, *arrays)[1:]
 
         return gradient
 

@@ -34,15 +34,20 @@ def log_density_of_rows(
     rows: Rows, columns: Any, d: int, noise_sd: Any, divisions: Divisions, nu: Any, weights: tuple[Any, Any] | None
 ) -> Any:
     """Of each curve's standardised values, where the noise moves at every step and sums cannot be made in advance."""
-    sds, sizes = noise_sd * pt.ones(len(rows.curve)), np.bincount(divisions.division).astype(float)
+    inner, jacobians = inner_of_rows(rows, columns, d, noise_sd, divisions)
+    if weights is not None:
+        weights = weights[0][divisions.curve], weights[1][divisions.curve]
+    return divisions.summed(log_density(inner, d, np.bincount(divisions.division) * 1.0, nu, weights) - jacobians)
+
+
+def inner_of_rows(rows: Rows, columns: Any, d: int, noise_sd: Any, divisions: Divisions) -> tuple[Any, Any]:
+    """As :func:`inner_from_features`, for each division; and the sums of the logarithms of its sds."""
+    sds, count = noise_sd * pt.ones(len(rows.curve)), divisions.division.max() + 1
     departures, loadings = rows.whitened(columns, sds)
     whitened = pt.concatenate([departures[:, None], loadings], axis=1)[divisions.rows]
     products = (whitened[:, :, None] * whitened[:, None, :]).reshape((len(divisions.rows), (d + 1) ** 2))
-    inner = pt.zeros((len(sizes), (d + 1) ** 2))[divisions.division].inc(products).reshape((len(sizes), d + 1, d + 1))
-    if weights is not None:
-        weights = weights[0][divisions.curve], weights[1][divisions.curve]
-    jacobian = pt.zeros(len(sizes))[divisions.division].inc(pt.log(sds)[divisions.rows])
-    return divisions.summed(log_density(inner, d, sizes, nu, weights) - jacobian)
+    inner = pt.zeros((count, (d + 1) ** 2))[divisions.division].inc(products).reshape((count, d + 1, d + 1))
+    return inner, pt.zeros(count)[divisions.division].inc(pt.log(sds)[divisions.rows])
 
 
 def log_density(inner: Any, d: int, sizes: Array, nu: Any, weights: tuple[Any, Any] | None) -> Any:

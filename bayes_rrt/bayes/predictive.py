@@ -9,6 +9,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.latents import latents
+from ..core.nested import MORE_DEGREES, Nested, roots_of
 from ..core.parameters import Draws
 from ..core.settings import tails_of
 from ..data.curves import Curves, curve_of_rows, sizes_of
@@ -39,6 +40,15 @@ def simulated_values(problem: Problem, draws: Draws, rng: np.random.Generator, o
         else:
             weights = np.ones((1, n))
         scores = rng.standard_normal((n, parameters.n_components)) / np.sqrt(weights[-1, :, None])
+        if (subjects := problem.statistics.subjects) is not None:
+            of_subjects, share = np.ones(subjects.max() + 1), draws.share_at(index)
+            if own_weights:
+                by_curve, of_subjects = Nested.at(of_weights, parameters, share).weights
+                scores, weights = scores * np.sqrt(weights[-1] / by_curve)[:, None], by_curve[None]
+            elif nu < math.inf:
+                of_subjects = rng.gamma((nu + MORE_DEGREES) / 2, 2 / (nu + MORE_DEGREES), len(of_subjects))
+            shared, (between, within) = rng.standard_normal((len(of_subjects), len(share))), roots_of(share)
+            scores = (shared / np.sqrt(of_subjects)[:, None] @ between)[subjects] + scores @ within
         departures = (design @ coefficients[:, 1:] * scores[curve]).sum(axis=1)
         if effects.size:
             departures += (design @ effects * problem.statistics.covariates[curve]).sum(axis=1)

@@ -31,6 +31,7 @@ from .draws import Sample, own_variances
 # EM chooses the loadings' α as if the scores and the rotation were known. As a prior it would be too tight, and
 # would pull down the scale that a t model's scatter parameters share.
 _LOOSER = 0.7
+SHARE_DEGREES = 3.0  # of the Student-t prior in subjects.py; for one component, 95% of its icc lies under 0.91
 
 
 def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPrior:
@@ -167,7 +168,10 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
     for rows in space.basis.slices:
         effects[:, rows, prior.extra.constant] = effects[:, rows, prior.extra.constant].mean(axis=1, keepdims=True)
     thetas = np.column_stack([own.family.prior_dispersions(rng, size) for own in problem.outcomes])
-    return Sample(1, Draws(coefficients, sds**2, drawn.get("nu", nu), effects, thetas), {}, taus)
+    draws = Draws(coefficients, sds**2, drawn.get("nu", nu), effects, thetas)
+    if problem.statistics.subjects is not None:
+        draws = draws.with_subjects(np.tril(rng.standard_t(SHARE_DEGREES, (size, d, d))))
+    return Sample(1, draws, {}, taus)
 
 
 def effect_sds(prior: ScaledPrior) -> Array:
@@ -204,6 +208,8 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
         found["loadings"] -= [penalty_and_gradient(prior.extra, draw.copy())[0] for draw in coefficients]
     if effects.size:
         found["effects"] = -0.5 * np.sum((prior.modes.T @ effects / effect_sds(prior)) ** 2, axis=(1, 2))
+    if (entries := sample.factor_entries) is not None:
+        found["factor_entries"] = -(SHARE_DEGREES + 1) / 2 * np.log1p(entries**2 / SHARE_DEGREES).sum(axis=1)
     if prior.free_nu:
         found["nu"] = (prior.nu_prior[0] - 1) * np.log(nu) - prior.nu_prior[1] * nu
     values = {

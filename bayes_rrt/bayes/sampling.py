@@ -51,7 +51,8 @@ def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
     working = problem if noisy.all() else problem.at(start, afresh=True)
     objective = Objective(working.statistics, tails_of(problem.settings), penalty, noise_fixed=not noisy.any())
     check_prior(prior, start, objective.information(start))
-    if latent == "none" and problem.weighs_points and problem.settings.tails == "separate":
+    has_two_weights = fitted.share is not None or (problem.weighs_points and problem.settings.tails == "separate")
+    if latent == "none" and has_two_weights:
         latent = "weights"  # the same posterior, in a form that the graph has
     if latent != "none" or given_distributions(problem.settings.priors) or noisy.any() != noisy.all():
         return _sample_graph(problem, fitted, latent, run)

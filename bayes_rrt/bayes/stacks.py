@@ -49,17 +49,20 @@ def as_idata(groups: Any) -> Any:
 
 
 def curve_coordinate(curves: Curves) -> pd.Index:
-    """The ids as plain numbers, times or text, which is all that the samplers, ArviZ and netCDF agree on."""
-    ids = curves.ids.rename("curve")
+    return _portable(curves.ids).rename("curve")
+
+
+def _portable(ids: pd.Index) -> pd.Index:
+    """As plain numbers, times or text, which is all that the samplers, ArviZ and netCDF agree on."""
     if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iufMm":
         return ids
     kind = pd.api.types.infer_dtype(ids.tolist())
     if kind in ("integer", "floating") and (numbers := np.array(ids.tolist())).dtype != object:
-        return pd.Index(numbers, name="curve")
+        return pd.Index(numbers)
     if kind in ("date", "datetime"):  # zoned ones become UTC, as the times do
-        return pd.to_datetime(ids.tolist(), utc=True).tz_convert(None).rename("curve")
+        return pd.to_datetime(ids.tolist(), utc=True).tz_convert(None)
     texts = [str(item).replace("\0", "") for item in ids]
-    return pd.Index(texts if len(set(texts)) == len(texts) else list(map(repr, ids)), dtype=object, name="curve")
+    return pd.Index(texts if len(set(texts)) == len(texts) else list(map(repr, ids)), dtype=object)
 
 
 def with_own_ids(group: Any, curves: Curves) -> Any:
@@ -77,6 +80,8 @@ def coordinates(problem: Problem) -> dict[str, Any]:
     times = [time_coordinate(outcome.space) for outcome in problem.outcomes]
     alike = all(np.array_equal(times[0], own) for own in times)
     labels = {"curve": curve_coordinate(problem.curves), "time": times[0] if alike else np.linspace(0, 1, GRID_SIZE)}
+    if problem.statistics.subjects is not None and (subjects := problem.curves._subjects):
+        labels["subject"] = _portable(subjects.labels).rename("subject")
     names = problem.outcomes.column(lambda: np.arange(len(times)))
     return labels | {dim: np.array(own.map(str), dtype=object) for dim, own in names.items()}
 

@@ -27,14 +27,18 @@ _MATERIAL = 0.1  # of the curves' spread; with many curves, any difference is ou
 
 def off_centre(problem: Problem, estimate: Estimate, sample: Statistics, kept: Array) -> Iterator[Finding]:
     """``kept`` marks the typical curves of the ``sample``."""
-    (objective, _), parameters, terms = estimate.maximum(problem), estimate.parameters, problem.space.terms
-    found = NormalStep.of(replace(objective, statistics=problem.statistics), parameters, sample, kept)
+    objective = replace(estimate.objective(problem), statistics=problem.statistics)
+    parameters, terms = estimate.parameters, problem.space.terms
+    if estimate.share is None:
+        found = NormalStep.of(objective, parameters, sample, kept)
+    else:
+        found = NormalStep.of_subjects(objective, parameters, estimate.share, kept)
     rows = problem.row_sample.rows.curves
     names = ["mean", *(() if terms is None else (f"effect of {label}" for label in terms.labels))]
     columns = np.eye(len(names))
     columns[1:, 1:] = () if terms is None else terms.effects
     fitted = np.column_stack([parameters.coefficients[:, 0] + problem.space.pilot, *parameters.effects.T])
-    clear = -special.stdtrit(kept.sum() - 1, _CHANCE / (2 * len(_QUANTILES) * len(names) * len(problem.outcomes)))
+    clear = -special.stdtrit(found.kept.sum() - 1, _CHANCE / (2 * len(_QUANTILES) * len(names) * len(problem.outcomes)))
     for outcome in (own for own in problem.outcomes if own.code in outcome_codes(rows)):
         positions = problem.row_sample.rows.positions[outcome_codes(rows) == outcome.code]
         positions = np.quantile(positions, _QUANTILES, method="nearest")

@@ -17,6 +17,8 @@ from ..robust.trimming import Trimming
 
 def large_second_group(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     cure = "Fit each group alone, or name what tells them apart in mean=."
+    if estimate.share is not None:  # the curves of any subject form a group
+        return
     if isinstance(estimate.trimming, Trimming):
         apart = ~estimate.trimming.kept[problem.statistics.included]
         consequence = "They are set aside, so this fit describes the rest alone."

@@ -21,7 +21,7 @@ from ..observation.problem import Problem
 from ..observation.residuals import residuals
 from ..outliers.reference import MIN_CURVES
 from ..robust.estimate import Estimate
-from ..robust.trimming import trim
+from ..robust.trimming import trim, trim_nested
 from .centre import off_centre
 from .counts import count_findings
 from .design import design_findings, factor_rows, rare_outcomes, thin_stretches, wild_covariates
@@ -30,6 +30,7 @@ from .functions import components_left_out, fewer_outliers_if_logged, negative_r
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings, shared_noise
+from .subjects import subject_findings
 from .tails import contradicted_nu
 from .values import discrete_values
 
@@ -108,7 +109,8 @@ class Inspection:
 
     @cached_property
     def _chosen(self) -> Array:
-        return stratified(_MOST_TRIMMED, self.problem.statistics.sums_of_squares())
+        most = _MOST_TRIMMED if self.estimate.share is None else len(self.problem.curves)
+        return stratified(most, self.problem.statistics.sums_of_squares())
 
     @cached_property
     def _kept(self) -> Array:
@@ -116,7 +118,10 @@ class Inspection:
         estimate, statistics = self.estimate, self.problem.statistics
         if estimate.trimming.first is not None or statistics.n_included < MIN_CURVES:
             return estimate.trimming.included(statistics).included
-        kept = trim(self.problem, estimate.parameters, estimate.smoothing, self._chosen).kept
+        if estimate.share is None or not self.problem.outcomes.noisy.all():
+            kept = trim(self.problem, estimate.parameters, estimate.smoothing, self._chosen).kept
+        else:
+            kept = trim_nested(self.problem, estimate.parameters, estimate.smoothing, estimate.share).kept
         return kept & statistics.included[self._chosen]
 
     @cached_property
@@ -143,7 +148,7 @@ class Inspection:
             yield from stray_mean(own.problem, own.estimate.parameters)
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]
-        findings += wild_covariates(self.problem)
+        findings += [*wild_covariates(self.problem), *subject_findings(self.problem, self.estimate)]
         findings += rare_outcomes(self.margins, len(self.problem.curves))
         if self.trusts_nu and self.problem.outcomes.noisy.all():
             findings += contradicted_nu(self.problem, self.estimate)

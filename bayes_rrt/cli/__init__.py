@@ -20,7 +20,7 @@ __all__ = ["main"]
 
 _FLAGS = "id|time|value|sheet|encoding|delimiter|decimal|missing|nu|knots|degree|domain|smoothing|tails|target_accept"
 _FLAGS += "|columns|header_rows|year|period|reference|noise|error|mean|covariates|transform|bounds|censored|limits"
-_FLAGS += "|outcome|where|time_labels|origin"
+_FLAGS += "|outcome|where|time_labels|origin|subject"
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _COLLECTION = re.compile(rf"\b(where|time_labels|missing)=(\{{(?:{_QUOTED}|[^}}])*\}}|\[(?:{_QUOTED}|[^\]])*\])")
 _REWORDINGS = (

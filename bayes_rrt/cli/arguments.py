@@ -79,6 +79,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         "reading the file", "Name all three columns for a long table; --id or --time alone for a wide one."
     )
     group.add_argument("--id", metavar="C", action="append", help="column that names the curve; repeatable")
+    group.add_argument("--subject", metavar="C", action="append", help="column that says whose curve it is; repeatable")
     group.add_argument("--time", metavar="C", help="column of times")
     group.add_argument("--value", metavar="C", action="append", help="column of values; repeat it for several outcomes")
     group.add_argument("--outcome", metavar="C", help="column that says which outcome a row measures")
@@ -137,7 +138,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         "--serial-dates", action="store_true", default=None, help="times are a spreadsheet's day numbers"
     )
     group.add_argument("--drop-duplicates", action="store_true", help="count rows with one id, time and value once")
-    group.add_argument("--period", metavar="D|W", help="cut one long series (--time, --value) into days or weeks")
+    group.add_argument("--period", metavar="D|W", help="cut a long series, or that of each --id, into days or weeks")
 
 
 def _add_output(command: argparse.ArgumentParser, what: str) -> None:

@@ -32,13 +32,14 @@ from .output import staged, write_csv
 
 _SCORE_FILES = ("outliers.csv", "scores.csv", "points.csv")
 _FIT_FILES = (*_SCORE_FILES, "mean.csv", "components.csv", "overview.png", "fit.nc")
+_LEVEL_FILES = ("between_scores.csv", "within_scores.csv", "between_outliers.csv", "within_outliers.csv")
 _EFFECT_FILES = ("effects.csv", "summaries.csv", "tests.csv")
 
 
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
     options += ("columns", "header_rows", "year", "serial_dates", "period", "where", "time_labels", "origin")
-    options += ("error", "trials", "exposure", "covariates", "censored", "limits", "outcome")
+    options += ("error", "trials", "exposure", "covariates", "censored", "limits", "outcome", "subject")
     id, time, value = columns
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
     curves = read_curves(arguments.file, id, time, value, **{name: getattr(arguments, name) for name in options})
@@ -70,6 +71,11 @@ def _write_curve_tables(
     write_csv(result.point_outliers(curves, fdr).set_index("id").rename_axis(curves.names.id), folder / "points.csv")
     write_csv(outliers, folder / "outliers.csv")
     write_csv(result.scores(curves).add_prefix("component_"), folder / "scores.csv")
+    if result._estimate.share is not None and curves.subjects is not None:
+        for level in (result.between, result.within):
+            write_csv(level.scores(curves).add_prefix("component_"), folder / f"{level._name}_scores.csv")
+            if result._problem.outcomes.noisy.all():
+                write_csv(level.outliers(curves, fdr), folder / f"{level._name}_outliers.csv")
 
 
 def _over_time(result: Fit | Posterior, table_of: Callable[..., pd.DataFrame]) -> pd.DataFrame:
@@ -129,7 +135,7 @@ def _write_tests(fit: Fit, folder: Path) -> None:
 
 def _announce(folder: Path | None, names: tuple[str, ...]) -> None:
     if folder is not None:
-        print(f"\nWrote {', '.join(names)} in {printable(folder)}")
+        print(f"\nWrote {', '.join(name for name in names if (folder / name).exists())} in {printable(folder)}")
 
 
 def fit(arguments: Namespace) -> None:
@@ -142,7 +148,7 @@ def fit(arguments: Namespace) -> None:
         raise DataError("--over is for the effects in summaries.csv. Give --mean and --out with it, or leave it out.")
     arguments.reweight |= arguments.bayes_reweighted
     files = _FIT_FILES if model.mean is None else (*_FIT_FILES, *_EFFECT_FILES)
-    with staged(arguments.out, files, arguments.overwrite) as folder:
+    with staged(arguments.out, (*files, *_LEVEL_FILES), arguments.overwrite) as folder:
         if arguments.example:
             curves = with_limits(getattr(datasets, arguments.example)(), arguments.limits)
         else:
@@ -173,7 +179,7 @@ def fit(arguments: Namespace) -> None:
         print("\nLooking for outliers? Add --reweight, which also keeps them out of the mean and the components.")
     if isinstance(result, Posterior):
         print(f"\n{replace(result.diagnostics(), findings=Findings())}")  # the summary has shown those
-    _announce(arguments.out, files)
+    _announce(arguments.out, (*files, *_LEVEL_FILES))
 
 
 def _read_like(training: Curves, arguments: Namespace) -> Curves:
@@ -186,6 +192,8 @@ def _read_like(training: Curves, arguments: Namespace) -> Curves:
         arguments.outcome = arguments.outcome or training._outcome_column
     if arguments.error is None and training.errors is not None and not in_columns:
         arguments.error = training.error_name
+    if training.subjects is not None and arguments.period is None:
+        arguments.subject = arguments.subject or training.subjects.name
     arguments.trials = arguments.trials or training._size_names[0]
     arguments.exposure = arguments.exposure or training._size_names[1]
     arguments.censored = arguments.censored or training._censored_name
@@ -197,7 +205,7 @@ def _read_like(training: Curves, arguments: Namespace) -> Curves:
 
 
 def score(arguments: Namespace) -> None:
-    with staged(arguments.out, _SCORE_FILES, arguments.overwrite) as folder:
+    with staged(arguments.out, (*_SCORE_FILES, *_LEVEL_FILES), arguments.overwrite) as folder:
         result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
         arguments.covariates = arguments.covariates or covariates_in(result._problem.settings.mean)
         curves = _read_like(result.curves, arguments)
@@ -211,8 +219,9 @@ def score(arguments: Namespace) -> None:
     shown = table.filter(["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason", "outcome"]).head(
         max(20, flagged)
     )
-    print(Overview.of(f"Scored {plural(len(curves), 'curve')}", facts, [("Most outlying curves", shown)]))
-    _announce(arguments.out, _SCORE_FILES)
+    tables = [("Most outlying curves", shown), *result._level_tables(arguments.fdr, curves)]
+    print(Overview.of(f"Scored {plural(len(curves), 'curve')}", facts, tables))
+    _announce(arguments.out, (*_SCORE_FILES, *_LEVEL_FILES))
 
 
 def _cell(row: pd.Series) -> str:

@@ -30,11 +30,13 @@ def staged(folder: Path | None, names: Sequence[str], overwrite: bool) -> Iterat
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
             yield Path(scratch)
             with ExitStack() as replacements:  # none takes its place until all are copied
-                for name in names:
+                for name in (written := [name for name in names if Path(scratch, name).exists()]):
                     stream = replacements.enter_context(replacing(folder / name))
                     with Path(scratch, name).open("rb") as source:
                         shutil.copyfileobj(source, stream)
                     stream.flush()
+            for name in set(names) - set(written):  # an earlier run's, which would pass for part of this one
+                (folder / name).unlink(missing_ok=True)
     finally:
         if created and not any(folder.iterdir()):
             folder.rmdir()

@@ -92,6 +92,7 @@ class Draws(NamedTuple):
     nu: Array
     effects: Array = np.empty((0, 0, 0))  # (draws, p, q)
     dispersions: Array = np.empty((0, 0))  # (draws, outcomes), if any θ was drawn
+    shares: Array = np.empty((0, 0, 0))  # (draws, d, d): of the subjects, in a posterior that has them
 
     @property
     def size(self) -> int:
@@ -104,6 +105,18 @@ class Draws(NamedTuple):
     def dispersions_at(self, index: int) -> Array:
         return self.dispersions[index] if self.dispersions.size else np.empty(0)
 
+    def with_subjects(self, factors: Array) -> "Draws":
+        """From loadings within subjects, and (draws, d, d) factors that take them to the loadings between."""
+        values, vectors = np.linalg.eigh(factors @ factors.swapaxes(1, 2))
+        roots, shares = (
+            (vectors * own[:, None]) @ vectors.swapaxes(1, 2) for own in ((1 + values) ** 0.5, values / (1 + values))
+        )
+        coefficients = np.concatenate([self.coefficients[..., :1], self.coefficients[..., 1:] @ roots], axis=2)
+        return self._replace(coefficients=coefficients, shares=shares)
+
+    def share_at(self, index: int) -> Array:
+        return self.shares[index] if self.shares.size else np.empty((0, 0))
+
     def thinned(self, most: int) -> "Draws":
         return self.take(np.linspace(0, self.size - 1, min(most, self.size)).astype(int))
 
@@ -113,5 +126,7 @@ class Draws(NamedTuple):
     def aligned(self, basis: Basis, reference: Array) -> "Draws":
         coefficients = self.coefficients.copy()
         loadings = coefficients[..., 1:]
-        loadings[:] = loadings @ principal_axes(basis, loadings, reference).rotation
-        return self._replace(coefficients=coefficients)
+        rotation = principal_axes(basis, loadings, reference).rotation
+        loadings[:] = loadings @ rotation
+        shares = rotation.swapaxes(1, 2) @ self.shares @ rotation if self.shares.size else self.shares
+        return self._replace(coefficients=coefficients, shares=shares)

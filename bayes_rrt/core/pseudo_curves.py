@@ -27,6 +27,15 @@ def from_products(products: Array, left: Array, right: Array, sizes: Array, coun
     return Statistics(packed, n, frozen(counts), 1, np.zeros(n))
 
 
+def from_inner(inner: Array, sizes: Array, counts: Array | None = None) -> tuple[Statistics, Parameters]:
+    """Curves that have these inner products, (curves, 1 + d, 1 + d), under the Normal model that comes with them."""
+    d = inner.shape[1] - 1
+    left, right = np.triu_indices(d + 1)
+    products = inner[:, (left + 1) % (d + 1), (right + 1) % (d + 1)] * np.where((left < d) & (right == d), -1.0, 1.0)
+    statistics = from_products(products, left, right, sizes, np.ones(len(sizes)) if counts is None else counts)
+    return statistics, Parameters(np.eye(d, d + 1, 1), 1.0, math.inf)
+
+
 def prior_curves(like: Statistics, target: Parameters, weight: float, precision: float) -> Statistics:
     """A conjugate prior about ``target``, worth ``weight`` curves.
 

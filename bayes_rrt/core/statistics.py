@@ -37,6 +37,7 @@ class Statistics:
     counts: Array  # (blocks * LANES,): how often each curve counts; 0 leaves it out
     threads: int
     log_jacobians: Array  # (n_curves,): what the weights of each curve's points add to its log density
+    subjects: Array | None = None  # (n_curves,): their codes, if the curves are nested. EM itself does not read them.
 
     @property
     def sizes(self) -> Array:
@@ -67,7 +68,7 @@ class Statistics:
         """A fold, a bootstrap sample or a trimmed set of the curves that count now."""
         padded = np.zeros(len(self.counts))
         padded[: self.n_curves] = counts
-        return Statistics(self.packed, self.n_curves, frozen(padded * self.counts), self.threads, self.log_jacobians)
+        return replace(self, counts=frozen(padded * self.counts))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickling drops the read-only flags, and Numba would compile again for the new types.
@@ -124,7 +125,11 @@ class Statistics:
         fields = {"features": features, "sizes": packed.sizes[padded] * used, "size_codes": packed.size_codes[padded]}
         fields["covariates"] = packed.covariates[:, padded]
         packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
-        return Statistics(packed, n, frozen(self.counts[padded] * used), self.threads, self.log_jacobians[positions])
+        counts, subjects = (
+            frozen(self.counts[padded] * used),
+            None if self.subjects is None else self.subjects[positions],
+        )
+        return Statistics(packed, n, counts, self.threads, self.log_jacobians[positions], subjects)
 
     def less_effects(self, dropped: Array, effects: Array) -> Statistics:
         """Without the covariates that are marked, and with their ``effects`` (p, marked) taken off the values."""
@@ -221,4 +226,5 @@ def reduce_curves(working: Working, times: Array, space: Space, threads: int | N
     covariates = np.zeros((len(space.constant_effects), len(sizes)))
     covariates[:, :n] = space.covariates(curves).T
     packed = Packed(*map(frozen, (features, sizes.astype(float), codes, distinct, left, right, covariates)))
-    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, np.zeros(n) + working.constants)
+    subjects = curves._subjects.codes if curves._subjects and curves._subjects.are_nested else None
+    return Statistics(packed, n, frozen((sizes > 0).astype(float)), threads, np.zeros(n) + working.constants, subjects)

@@ -113,7 +113,7 @@ def in_bulk(text: str, head: Table, spelling: Spelling) -> Columns | None:
     body = text.split("\n", head.row_number(0) - 1)[-1].rstrip().encode()
     if b"#" in body and re.search(rb"(^|\n)[ \t\"]*#", body):
         return None
-    labelling = [j for role in ("id", "where") for j in header.columns.get(role, [])]
+    labelling = [j for role in ("id", "subject", "where") for j in header.columns.get(role, [])]
     marks = {j: _plain_mark(head, j, spelling) for j in range(width) if j not in labelling}
     numeric = {j: mark for j, mark in marks.items() if mark}
     decimal = "," if "," in numeric.values() else "."

@@ -59,7 +59,7 @@ def any_column(frame: Any, name: Any, role: str) -> pd.Series:
             raise missing_column(name, role, frame.columns)
         column = frame.get_column(name)
         # Through pandas, ids that are dates or integers with gaps would change type.
-        return pd.Series(column.to_list(), dtype=object) if role == "id" else column.to_pandas()
+        return pd.Series(column.to_list(), dtype=object) if role in ("id", "subject") else column.to_pandas()
     if not isinstance(name, Hashable):
         raise DataError(f"{role}= takes the name of one column, not {name!r}.")
     if name in frame.columns:

@@ -33,6 +33,7 @@ from .outcomes import (
     outcome_position,
 )
 from .selection import checked_where, matching
+from .subjects import Subjects
 from .timeaxis import MICROSECONDS_A_DAY, TimeAxis
 from .times import checked_time_labels, column_of_times
 
@@ -98,6 +99,7 @@ class Curves(Shown):
     trials: Array | None = None
     exposure: Array | None = None
     _size_names: tuple[Any, Any] = (None, None)  # of the columns that gave those two
+    _subjects: Subjects | None = None
 
     @classmethod
     def from_frame(
@@ -117,6 +119,7 @@ class Curves(Shown):
         origin: str | None = None,
         trials: Any = None,
         exposure: Any = None,
+        subject: Any = None,
     ) -> Curves:
         """From a long table with a row for each observation. Curves are sorted by id.
 
@@ -201,13 +204,19 @@ class Curves(Shown):
         )
         curves = replace(curves, _size_names=(_name(beside["trials"]), _name(beside["exposure"])))
         kept = kept[rows]
-        if extra:
+        owners = [] if subject is None else subject if isinstance(subject, list) and subject else [subject]
+        if extra or owners:
             curve = np.where(np.isnan(numbers + measured.values), -1, curves.ids.get_indexer(as_index(ids)))
             used = np.bincount(kept[curve >= 0], minlength=len(all_ids)) > 0
+        if extra:
             columns = {str(name): frame_column(whole, name, "covariates") for name in extra}
             columns = {name: completed(column, all_ids, used).iloc[kept] for name, column in columns.items()}
             curves = replace(curves, _covariates=by_curve(columns, curve, curves.ids))
-        others = _other_columns(whole, {*keys, time, *values, *further, *extra})
+        if owners:
+            column = joined_ids([completed(frame_column(whole, name, "subject"), all_ids, used) for name in owners])
+            subjects = Subjects.from_rows(column.iloc[kept], ",".join(map(str, owners)), curve, curves.ids)
+            curves = replace(curves, _subjects=subjects)
+        others = _other_columns(whole, {*keys, time, *values, *further, *extra, *owners})
         mixed = Rows(
             ids,
             numbers,
@@ -336,7 +345,10 @@ class Curves(Shown):
                 "frame.set_index(pd.to_datetime(frame['timestamp']))['value']."
             )
         values, sides = split_column(series, checked_limits(limits), "The values")
-        return cut_series(values, sides, period, limits)
+        cycles = Cycles.of(series.index, period)
+        names = Names(cycles.name, "hour", "value" if series.name is None else str(series.name))
+        rows = Curves(cycles.hours, as_floats(values, "The values"), _NO_OFFSETS, None, names, censored=sides)
+        return replace(_from_rows(pd.Series(cycles.starts), with_limits(rows, limits)), period=cycles.length)
 
     def __post_init__(self) -> None:
         for name in ("offsets", *_BY_ROW):
@@ -365,6 +377,37 @@ class Curves(Shown):
     def covariates(self) -> pd.DataFrame:
         """A row for each curve, by id. It has no columns if there are no covariates."""
         return pd.DataFrame(index=self.ids) if self._covariates is None else self._covariates.set_axis(self.ids).copy()
+
+    @property
+    def subjects(self) -> pd.Index | None:
+        """One for each curve, in their order, or None."""
+        return None if self._subjects is None else self._subjects.labels[self._subjects.codes]
+
+    def with_subjects(self, subjects: Any) -> Curves:
+        """A copy in which each curve belongs to a subject.
+
+        Parameters
+        ----------
+        subjects : sequence, Series or None
+            One for each curve, in their order. A Series is matched by id. None makes the curves independent.
+
+        Examples
+        --------
+        >>> days = brt.Curves.from_matrix([[61, 70], [63, 74], [80, 85]], times=[6, 18])
+        >>> days.with_subjects(["Ann", "Ann", "Bob"]).subjects.tolist()
+        ['Ann', 'Ann', 'Bob']
+        """
+        if subjects is None:
+            return replace(self, _subjects=None)
+        if isinstance(subjects, str) or not hasattr(subjects, "__len__"):
+            raise DataError(f"Give a subject for each curve, not {subjects!r}. To name a column, use subject=.")
+        if isinstance(subjects, pd.Series):
+            positions = positions_of(self.ids, as_index(subjects.index)) if subjects.index.is_unique else np.array([-1])
+            if (positions < 0).any():
+                raise DataError("A Series of subjects needs each curve's id once in its index. Or pass a plain list.")
+            subjects = subjects.iloc[positions]
+        name = getattr(subjects, "name", None) or "subject"
+        return replace(self, _subjects=Subjects.of(subjects, str(name), self.ids))
 
     def with_covariates(self, table: Any) -> Curves:
         """A copy with these covariates too.
@@ -412,7 +455,8 @@ class Curves(Shown):
         Returns
         -------
         DataFrame
-            Id, time, any outcome, and value; then any errors, flags of censoring, trials, exposure and covariates.
+            Id, time, any outcome, and value; then any errors, flags of censoring, trials, exposure, subjects and
+            covariates.
 
         Examples
         --------
@@ -438,6 +482,9 @@ class Curves(Shown):
             if getattr(self, role) is not None:
                 columns.append(getattr(self, role))
                 names.append(name if isinstance(name, str) else role)
+        if (subjects := self.subjects) is not None and subjects.name not in names:
+            columns.append(subjects.repeat(self.n_obs))
+            names.append(str(subjects.name))
         for name, column in self.covariates.items():
             if name not in names:
                 columns.append(column.array.repeat(self.n_obs))
@@ -521,6 +568,9 @@ class Curves(Shown):
             *_value_facts(self),
             ("points a curve", sizes),
         ]
+        if self._subjects is not None:
+            labels, counts = self._subjects.labels, np.bincount(self._subjects.codes)
+            facts.append(("subjects", f"{labels.name}: {len(labels):,}, with {counts.min()} to {counts.max()} curves"))
         if self.errors is not None:
             facts.append(("known errors", f"{self.error_name}: {self.errors.min():.4g} to {self.errors.max():.4g}"))
         if self.censored is not None:
@@ -596,13 +646,13 @@ def take(curves: Curves, positions: Array) -> Curves:
     if not len(positions):
         raise DataError("The selection holds no curve. Select at least one.")
     rows, offsets = rows_of(curves, positions)
-    return replace(
-        with_rows(curves, rows, offsets), _ids=curves.ids[positions], _covariates=covariates_of(curves, positions)
-    )
+    return replace(with_rows(curves, rows, offsets), _ids=curves.ids[positions], **known_of(curves, positions))
 
 
-def covariates_of(curves: Curves, positions: Array) -> Any:
-    return None if curves._covariates is None else curves._covariates.iloc[positions].reset_index(drop=True)
+def known_of(curves: Curves, positions: Array) -> dict[str, Any]:
+    """The fields that have an entry for each curve, apart from the ids."""
+    covariates = None if curves._covariates is None else curves._covariates.iloc[positions].reset_index(drop=True)
+    return {"_covariates": covariates, "_subjects": curves._subjects and curves._subjects.take(positions)}
 
 
 def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
@@ -691,18 +741,24 @@ def with_limits(curves: Curves, limits: Any) -> Curves:
     return replace(curves, values=values, censored=sides, _limits=limits)
 
 
-def cut_series(series: pd.Series, sides: Array | None, period: str, limits: Any) -> Curves:
-    weekly = isinstance(period, str) and period.split("-")[0] == "W"
-    index = series.index.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series.index
-    clock = index.tz_localize(None)
-    try:
-        starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
-    except ValueError:
-        raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
-    hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
-    names = Names("week" if weekly else "day", "hour", "value" if series.name is None else str(series.name))
-    rows = Curves(hours, as_floats(series, "The values"), _NO_OFFSETS, None, names, censored=sides)
-    return replace(_from_rows(pd.Series(starts), with_limits(rows, limits)), period=168.0 if weekly else 24.0)
+class Cycles(NamedTuple):
+    """Times as days or weeks, and the hours within those."""
+
+    starts: pd.DatetimeIndex
+    hours: Array
+    name: str
+    length: float
+
+    @classmethod
+    def of(cls, times: Any, period: str) -> Cycles:
+        weekly = isinstance(period, str) and period.split("-")[0] == "W"
+        clock = (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).tz_localize(None)
+        try:
+            starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
+        except ValueError:
+            raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
+        hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
+        return cls(starts, hours, *(("week", 168.0) if weekly else ("day", 24.0)))
 
 
 def _from_rows(ids: pd.Series, rows: Curves) -> Curves:

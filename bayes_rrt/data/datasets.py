@@ -10,12 +10,46 @@ import numpy as np
 from .._support import pd
 from .curves import Curves
 
-__all__ = ["elnino", "growth_frame", "pbc", "pbc_frame", "pbc_panel"]
+__all__ = ["activity", "activity_frame", "elnino", "growth_frame", "pbc", "pbc_frame", "pbc_panel"]
 
 
 def _table(name: str) -> pd.DataFrame:
     with resources.files(__package__).joinpath("files", name).open("rb") as file:
         return pd.read_csv(file)
+
+
+def activity_frame() -> pd.DataFrame:
+    """A week of physical activity of 47 patients with heart failure: ``person``, ``day``, ``hour`` and ``activity``.
+
+    The last is the hour's average of a logarithm of accelerometer counts. Huang and others (2019), by way of R's
+    tidyfun; MIT licence.
+
+    Returns
+    -------
+    DataFrame
+        A row for each hour.
+
+    Examples
+    --------
+    >>> brt.datasets.activity_frame().shape
+    (7896, 4)
+    """
+    return _table("activity.csv")
+
+
+def activity() -> Curves:
+    """:func:`activity_frame` as days within people.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> brt.datasets.activity().subjects.nunique()
+    47
+    """
+    return Curves.from_frame(activity_frame(), ["person", "day"], "hour", "activity", subject="person")
 
 
 def elnino() -> Curves:

@@ -33,6 +33,7 @@ class Observations(NamedTuple):
     flags: Sequence[Any] = ()  # the columns that censored= names
     outcomes: Any = None
     table: Table | Columns | None = None  # where it has a row for each of these
+    subjects: Any = None
 
 
 def observations(
@@ -53,8 +54,8 @@ def observations(
     numbers = [table.numbers([position], spelling)[:, 0] for role in NUMBERS for position in columns.get(role, [])]
     flags = [table.ids(position) for position in columns.get("censored", [])]
     outcomes = _composed(table.ids(columns["outcome"][0])) if "outcome" in columns else None
-    ids = _ids(table) if "id" in columns else None
-    return Observations(ids, times, values, numbers, covariates, flags, outcomes, table)
+    ids, subjects = (_ids(table, role) if role in columns else None for role in ("id", "subject"))
+    return Observations(ids, times, values, numbers, covariates, flags, outcomes, table, subjects)
 
 
 def _selected(
@@ -104,8 +105,8 @@ def _whole_as_integers(column: pd.Series) -> pd.Series:
     return column.astype(np.int64) if column.dtype.kind == "f" and are_whole(column) else column
 
 
-def _ids(table: Table | Columns) -> pd.Series:
-    return joined_ids([table.ids(position) for position in table.header.columns["id"]])
+def _ids(table: Table | Columns, role: str = "id") -> pd.Series:
+    return joined_ids([table.ids(position) for position in table.header.columns[role]])
 
 
 def _other_headers(header: Header, chosen: Sequence[str] | None) -> dict[int, str]:
@@ -146,7 +147,8 @@ def _row_a_curve(
             f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row"
             f"{_one_kind(table, ids, [j for j in headers if j not in timed])}."
         )
-    return _observed(ids, times, table.values(list(timed), spelling), covariates)
+    subjects = _ids(table, "subject") if "subject" in table.header.columns else None
+    return _observed(ids, times, table.values(list(timed), spelling), covariates, subjects)
 
 
 def _one_kind(table: Table | Columns, ids: pd.Series, others: list[int]) -> str:
@@ -170,7 +172,9 @@ def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[in
     return _observed(ids, times, table.values(list(headers), spelling).swapaxes(0, 1))
 
 
-def _observed(ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any] = ()) -> Observations:
+def _observed(
+    ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any] = (), subjects: Any = None
+) -> Observations:
     """A blank in a wide table is no loss; an empty curve keeps one, so that it is counted as dropped."""
     keep = ~np.isnan(matrix[:, :, 0])
     keep[~keep.any(axis=1), 0] = True
@@ -181,4 +185,5 @@ def _observed(ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any]
         matrix[keep][:, None],
         (),
         [column.array[rows] for column in covariates],
+        subjects=None if subjects is None else subjects.array[rows],
     )

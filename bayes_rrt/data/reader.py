@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,8 @@ from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice, check_count
 from .cells import MISSING, Spelling
 from .censored import announce, checked_limits, flagged_sides
-from .curves import Curves, Names, cut_series, outcome_codes, reading_of, times_repeat
+from .columns import joined_ids
+from .curves import Curves, Cycles, Names, outcome_codes, reading_of, times_repeat
 from .layouts import Observations
 from .mixed_rows import Rows, warn_of_mixed_rows
 from .outcomes import NUMBERS, columns_for, named_by_outcome
@@ -27,6 +28,16 @@ from .times import checked_time_labels
 
 _UNKNOWN_LIMITS = (-1e300, 1e300)  # where a cell such as BLQ stands until its outcome, and so its limit, is known
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A key that reads as the column's name, but cannot clash with a covariate of that name."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
 
 
 @documented()
@@ -57,6 +68,7 @@ def read_curves(
     origin: str | None = None,
     trials: Any = None,
     exposure: Any = None,
+    subject: str | Sequence[str] | None = None,
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -65,7 +77,8 @@ def read_curves(
     - ``id``, ``time`` and ``value``: long, a row for each observation.
     - ``id`` alone: wide, a row for each curve, with times as the other headers.
     - ``time`` alone: wide, a column for each curve, with ids as the other headers.
-    - ``time``, ``value`` and ``period``: one long series, cut as by :meth:`Curves.from_series`.
+    - ``time``, ``value`` and ``period``: one long series, cut as by :meth:`Curves.from_series`. With ``id``, a
+      series for each subject; a curve's id is then the subject and the day or week.
 
     Parameters
     ----------
@@ -129,8 +142,8 @@ def read_curves(
     names += [("value", name) for name in value_names]
     given = {"error": error, "trials": trials, "exposure": exposure, "censored": censored}
     beside = {role: columns_for(own, value_names, role) if wide else [own] for role, own in given.items()}
-    if period is not None and [role for role, _ in names] != ["time", "value"]:
-        raise DataError("period= cuts one long series into curves. Name time= and value=, and no id=.")
+    if period is not None and (time is None or value is None):
+        raise DataError("period= cuts long series into curves. Name time= and value=, and id= if there are several.")
     if period is not None and origin is not None:
         raise DataError("With period=, time counts from the start of each day or week. Leave origin= out.")
     codes = MISSING | {code.strip().casefold() for code in _several(missing)}
@@ -149,22 +162,24 @@ def read_curves(
         if further and (time is None or value is None):
             raise DataError("censored= needs a row for each observation. Name time= and value= too, or give limits=.")
         request = request._replace(names=request.names and [*request.names, *further])
-    if extra := list(dict.fromkeys(_several(covariates))):
-        if id is None:
-            raise DataError("covariates= needs a row for each observation or for each curve. Name id= too.")
-        request = request._replace(names=request.names and [*request.names, *(("covariates", name) for name in extra)])
-
+    extra = list(dict.fromkeys(_several(covariates)))
+    for role, own in (("covariates", extra), ("subject", _several(subject))):
+        if own and id is None:
+            raise DataError(f"{role}= needs a row for each observation or for each curve. Name id= too.")
+        request = request._replace(names=request.names and [*request.names, *((role, name) for name in own)])
     found = read_file(Path(path), request, sheet)
     labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
     rows = found.observations
     times = _serials(pd.Index(rows.times), labels.get("time", ""), serial_dates, found.epoch)
     sides = _sides(rows, beside["censored"])
+    ids, subjects, cycles = rows.ids, rows.subjects, None
     if period is not None:
         if not isinstance(times, pd.DatetimeIndex):
             raise DataError(f"period= needs dates with times of day in column {time!r}, not values like {times[0]}.")
-        curves = cut_series(pd.Series(rows.values[:, 0, 0], times, name=labels["value"]), sides[0], period, limits)
-        _warn_of_mixed_rows(found, times, curves)
-        return replace(curves, _censored_name=labels.get("censored"), _reading=reading_of(where, time_labels, None))
+        cycles, series = Cycles.of(times, period), [] if ids is None else [ids]
+        ids, subjects = joined_ids([*series, pd.Series(cycles.starts)]), ids if subjects is None else subjects
+        whole = ",".join(filter(None, [labels.get("id"), cycles.name]))
+        labels = {"subject": labels.get("id", "")} | labels | {"id": whole, "time": "hour"}
     frame: dict[Any, Any] = dict(zip(extra, rows.covariates, strict=True))
 
     def key_of(column: Any) -> int | None:
@@ -175,12 +190,16 @@ def read_curves(
         return key
 
     known = iter(rows.numbers)
-    keys: dict[str, Any] = {"id": key_of(rows.ids), "time": key_of(times), "outcome": key_of(rows.outcomes)}
+    keys: dict[str, Any] = {"id": key_of(ids), "time": key_of(cycles.hours if cycles else times)}
+    keys["outcome"] = key_of(rows.outcomes)
     several = {role: [key_of(None if name is None else next(known)) for name in beside[role]] for role in NUMBERS}
     several["censored"] = list(map(key_of, sides))
     keys |= {role: own if wide else own[0] for role, own in several.items()}
     frame |= dict(zip(value_names, rows.values[:, :, 0].T, strict=False))
     keys["value"] = value_names if wide else value_names[0] if value_names else key_of(rows.values[:, 0, 0])
+    if subjects is not None:
+        keys["subject"] = _Column(labels["subject"])
+        frame[keys["subject"]] = subjects
     curves = Curves.from_frame(pd.DataFrame(frame), **keys, covariates=extra, limits=limits, origin=origin)
     _warn_of_mixed_rows(found, times, curves)
     _check_limits_known(curves)
@@ -191,6 +210,7 @@ def read_curves(
     return replace(
         curves,
         names=names_of_rows,
+        period=cycles.length if cycles else None,
         error_name="error" if wide else labels.get("error", "error"),
         _censored_name=named["censored"],
         _size_names=(named["trials"], named["exposure"]),

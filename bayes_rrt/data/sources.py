@@ -123,7 +123,9 @@ def _headed(sheets: Iterable[Sheet], name: str, request: Request) -> Iterator[tu
 
 def _readings(names: tables.Names) -> list[tables.Names]:
     """An id such as "site,year" is one column if there is such a one, and otherwise two."""
-    apart = [(role, part) for role, name in names for part in (name.split(",") if role == "id" else [name])]
+    apart = [
+        (role, part) for role, name in names for part in (name.split(",") if role in ("id", "subject") else [name])
+    ]
     return [] if not names else [names] if apart == names else [names, apart]
 
 

@@ -137,7 +137,8 @@ def locate(labels: list[str], names: Names) -> dict[str, list[int]] | None:
         if len(matches) > 1:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")
         columns.setdefault(role, []).append(matches[0])
-    if len({j for positions in columns.values() for j in positions}) < len(names):
+    own = [j for role, positions in columns.items() if role != "subject" for j in positions]  # it may be the id too
+    if len(set(own)) < len(own):
         raise DataError("id, time and value must be three different columns, and any others their own.")
     return columns
 

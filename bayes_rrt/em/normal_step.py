@@ -6,15 +6,19 @@ curves, so the standard error of their difference, as in Hausman's test, is far 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support import Array
+from ..core.clusters import ClusteredDesign
 from ..core.likelihood import Moments, value_and_gradient
+from ..core.nested import roots_of
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from .leverage import regression_covariance, regression_information, regression_stiffness, regressors
+from .nesting import Regression, functions_of
 from .solver import Objective
 
 _MOST_WEIGHT = 2.0  # of a curve that is not kept, in root mean squares of the kept curves' influences
@@ -55,6 +59,24 @@ class NormalStep(NamedTuple):
         gradient = np.delete(gradient.reshape(len(whole), -1), np.s_[1 : parameters.n_components + 1], axis=1)
         step -= influences[1].sum(axis=0) - share * covariances[1] @ gradient.ravel()
         return cls(step, influences[0], influences[1], kept[statistics.included], share)
+
+    @classmethod
+    def of_subjects(cls, objective: Objective, parameters: Parameters, share: Array, kept: Array) -> NormalStep:
+        """With a row for each subject, in the place of each curve."""
+        statistics, roots = objective.statistics, roots_of(share)
+        normal = Regression.of(statistics.including(kept), parameters._replace(nu=math.inf), roots)
+        robust, inflation = (
+            Regression.of(statistics, parameters, roots),
+            ClusteredDesign.of(statistics, share).inflation,
+        )
+        covariances = [axes @ axes.T for axes in (normal.axes(objective), robust.axes(objective))]
+        whole = functions_of(parameters) + np.kron(objective.penalty.pilot, np.eye(1, inflation.shape[1])[0])
+        slope = normal.gradients.sum(axis=0).ravel() - regression_stiffness(objective, parameters) @ whole
+        first, second = (
+            (own.gradients @ inflation).reshape(len(inflation), -1)[robust.counts > 0] @ covariance
+            for own, covariance in zip((normal, robust), covariances, strict=True)
+        )
+        return cls(covariances[0] @ slope, first, second, normal.counts[robust.counts > 0] > 0, 1.0)
 
     def along(self, functionals: Array) -> tuple[Array, Array, Array]:
         """For each row of ``functionals``: the step, its standard error, and the standard error of the fit.

@@ -41,6 +41,7 @@ def prepare(
     check_curves(curves)
     curves = without_unused_outcomes(curves)
     settings, parts = for_outcomes(settings, curves.outcomes), []
+    _check_subjects(settings, curves)
     if len(curves.outcomes) == 1:
         return prepare_outcome(settings, curves, threads, transform)
     _check_joint_settings(settings)
@@ -51,6 +52,19 @@ def prepare(
             _check_groups(parts[-1])
     smoothing = np.ones((len(parts), 2 + len(parts[0].space.constant_effects)))
     return joined(settings, curves, parts, np.ones(len(parts)), smoothing)
+
+
+def _check_subjects(settings: Settings, curves: Curves) -> None:
+    if curves._subjects is None:
+        return
+    if settings.tails == "separate" and curves._subjects.are_nested:
+        raise DataError("tails='separate' does not combine with subject=. Use reweight=True against extreme scores.")
+    if len(curves._subjects.labels) == 1 < len(curves):
+        warn(
+            f"Every curve belongs to the subject {curves._subjects.labels.tolist()[0]!r}, so all results describe that "
+            "subject alone. If that is what you mean, fit curves.with_subjects(None).",
+            DataWarning,
+        )
 
 
 def _check_joint_settings(settings: Settings) -> None:

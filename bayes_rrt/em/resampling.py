@@ -1,4 +1,4 @@
-"""Refits to resamples of whole curves: the bootstrap, and folds."""
+"""Refits to resamples of whole curves, or of whole subjects: the bootstrap, and folds."""
 
 from __future__ import annotations
 
@@ -12,14 +12,22 @@ import numpy as np
 from .._parallel import run_jobs
 from .._support import Array
 from ..core.parameters import Draws, Parameters
+from ..core.statistics import Statistics
 from ..errors import DataError, FitWarning, warn
 from ..observation.problem import Problem
 from .loop import follow
+from .nesting import fit_levels
 from .solver import Collapse, Objective, solve
 
 _BATCH = 25
 
 T = TypeVar("T")
+
+
+def units_of(statistics: Statistics) -> tuple[Array, Array]:
+    """The code of each curve's independent unit, which is its subject or itself; and the units that are included."""
+    codes = np.arange(statistics.n_curves) if statistics.subjects is None else statistics.subjects
+    return codes, np.unique(codes[statistics.included])
 
 
 def over_folds(
@@ -46,15 +54,20 @@ def bootstrap(
 
 
 def _refits(problem: Problem, objective: Objective, start: Parameters, seed: int, samples: range) -> list[Parameters]:
-    n, included = objective.statistics.n_curves, np.flatnonzero(objective.statistics.counts)
-    fits = []
+    (codes, included), fits = units_of(objective.statistics), []
     for sample in samples:
         picks = np.random.default_rng([seed, sample]).choice(included, len(included))
-        resampled = objective.including(np.bincount(picks, minlength=n))
+        resampled = objective.including(np.bincount(picks, minlength=len(codes))[codes])
         try:
             solution = follow(problem, resampled, solve(resampled, start))[1]
         except Collapse:
             continue
         if solution.converged:
-            fits.append(solution.parameters)
+            fits.append(completed(resampled, solution.parameters))
     return fits
+
+
+def completed(objective: Objective, parameters: Parameters) -> Parameters:
+    """From the fit to independent curves to the whole estimate."""
+    nested = objective.statistics.subjects is not None
+    return fit_levels(objective.roughly(1e-5), parameters).parameters if nested else parameters

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, linalg
+from ..core.clusters import Clusters
 from ..core.curvature import missing_information
 from ..core.latents import latents
 from ..core.likelihood import Moments
@@ -23,6 +24,7 @@ from ..errors import FitWarning, warn
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
 from .leverage import missing_meat
+from .nesting import functions_of, nested_sandwich
 from .solver import Objective, whitening
 
 _STEP = 0.01  # for differences of the analytic gradient, in standard errors
@@ -40,10 +42,21 @@ def sandwich(problem: Problem, objective: Objective, parameters: Parameters) -> 
     axes = _curvature_axes(problem, objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
     meat += axes.T @ missing_meat(objective, parameters) @ axes
-    for part in objective.statistics.parts():
-        contributions = Moments.of(part, parameters, objective.tails).gradients @ axes
-        meat += contributions.T @ (part.counts[: part.n_curves, None] * contributions)
+    parts = (Moments.of(part, parameters, objective.tails).gradients @ axes for part in objective.statistics.parts())
+    if (subjects := objective.statistics.subjects) is not None:
+        count = max(len(np.unique(subjects[objective.statistics.included])), 2)
+        parts = (own for own in [Clusters(subjects).sums(np.vstack(list(parts))) * (count / (count - 1)) ** 0.5])
+    meat += sum(contributions.T @ contributions for contributions in parts)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
+
+
+def with_nested_functions(plain: Sandwich, objective: Objective, parameters: Parameters, share: Array) -> Sandwich:
+    """With subjects, the mean and the effects come from the nested likelihood, and so does their covariance."""
+    places = np.arange(parameters.columns.size).reshape(parameters.columns.shape)
+    own, matrices = functions_of(parameters.with_columns(places, 1.0)), np.array(plain)
+    matrices[:, own] = matrices[:, :, own] = 0.0
+    matrices[:, own[:, None], own] = nested_sandwich(objective, parameters, share)
+    return Sandwich(*matrices)
 
 
 def _curvature_axes(problem: Problem, objective: Objective, parameters: Parameters) -> Array:

@@ -7,6 +7,8 @@ curves, since the components that were fitted with the term make its residuals l
 A large effect becomes a component of that refit. So the modes depend on the times alone, and the contributions are
 standardised by their own scatter, which a component cannot change. The smoothest modes also have a test of their
 own, in which each is taken given the rougher ones, as in Roy's step-down test. That gives few curves some power.
+
+With subjects, the refit is the nested one, and the contributions are summed by subject.
 """
 
 from __future__ import annotations
@@ -18,12 +20,15 @@ import numpy as np
 
 from .._support import Array, linalg, special
 from ..core.basis import Basis
+from ..core.clusters import ClusteredDesign
 from ..core.likelihood import Moments
+from ..core.nested import roots_of
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates
 from ..core.terms import leverages
 from .hypothesis import Hypothesis
 from .leverage import regression_information, regression_stiffness, regressors
+from .nesting import Regression, fit_levels
 from .sandwich import symmetric_root
 from .solver import Objective, solve
 
@@ -43,26 +48,39 @@ class NullScores:
     directions: Array  # (p, 1 + q, modes): from a curve's gradient and its row of the design to its contributions
     weights: Array  # of the smoothest modes
     departures: Array  # (curves, times): from the mean, bounded for outlying curves
+    clustered: ClusteredDesign | None
 
     @classmethod
     def of(cls, basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> NullScores:
         statistics, included = objective.statistics, objective.statistics.included
-        null = _refitted(basis, objective, fitted, hypothesis)
-        gradients = np.vstack([Moments.of(part, null, objective.tails).mean_gradients for part in statistics.parts()])
-        directions = _directions(basis, objective, null, hypothesis)
+        null, share = _refitted(basis, objective, fitted, hypothesis)
+        found, clustered = Moments.of(statistics, null), None
+        if share is None:
+            parts = [Moments.of(part, null, objective.tails).mean_gradients for part in statistics.parts()]
+            gradients, information = np.vstack(parts), regression_information(statistics, found)
+        else:
+            regression = Regression.of(statistics, null, roots_of(share))
+            gradients, information = regression.mean_gradients, regression.information
+            clustered = ClusteredDesign.of(statistics.subset(np.flatnonzero(included)), share)
+        directions = _directions(basis, objective, null, hypothesis, information)
         ranks = np.arange(directions.shape[2]) // hypothesis.size
         ranks = ranks[ranks < min(hypothesis.residual_df / (2 * _DF_A_MODE * hypothesis.size), _SMOOTH_MODES)]
         weights = 1 / (1 + (ranks / _HALF_WEIGHT) ** 2)
         # Under its whole weight, a small group that lies far out would vanish.
-        found, at_times = Moments.of(statistics, null), hypothesis.design(basis, statistics)
+        at_times = hypothesis.design(basis, statistics)
         departures = (found.mean_gradients / np.sqrt(found.weights)[:, None])[included]
         departures = departures @ (_pseudo_inverse(found.mean_information()) @ at_times.T)
         own = np.append(False, hypothesis.columns)
-        return cls(gradients[included], regressors(statistics)[included], own, directions, weights, departures)
+        return cls(
+            gradients[included], regressors(statistics)[included], own, directions, weights, departures, clustered
+        )
 
     def tests(self) -> list[tuple[float, float]]:
         """The p-value and its degrees of freedom: for the smoothest modes, and for all."""
-        inflation = (1 - leverages(self.design[:, ~self.own][:, 1:])).clip(1e-3) ** -0.5
+        if self.clustered is None:
+            inflation = (1 - leverages(self.design[:, ~self.own][:, 1:])).clip(1e-3) ** -0.5
+        else:
+            inflation = self.clustered.kept_variance(self.own) ** -0.5
         return [_by_sign_flips(vectors, inflation) for vectors in self._contributions(self.design)]
 
     def permuted(self, permutations: int, seed: int) -> Array:
@@ -79,22 +97,34 @@ class NullScores:
         departures /= np.linalg.norm(departures, axis=0).clip(1e-300)
         statistics, design = np.empty((3, 1 + permutations)), np.zeros_like(self.design)
         for k in range(1 + permutations):
-            design[:, self.own] = shuffled = unexplained(rng.permutation(term) if k else term)
+            design[:, self.own] = shuffled = unexplained(self._shuffled(term, rng) if k else term)
             squares = [np.sum(vectors.sum(axis=0) ** 2) for vectors in self._contributions(design)]
             correlations = np.sum((np.linalg.qr(shuffled)[0].T @ departures) ** 2, axis=0)
             statistics[:, k] = *squares, correlations.max()
         return statistics
 
+    def _shuffled(self, term: Array, rng: np.random.Generator) -> Array:
+        """With subjects: their averages are shuffled among them, and the signs of each one's departures are flipped."""
+        if self.clustered is None:
+            return rng.permutation(term)
+        clusters = self.clustered.clusters
+        present, codes = np.unique(clusters.codes, return_inverse=True)
+        means = clusters.means(term)[present]
+        return rng.permutation(means)[codes] + rng.choice([-1, 1], (len(present), 1))[codes] * (term - means[codes])
+
     def _contributions(self, design: Array) -> tuple[Array, Array]:
         """(curves, modes), standardised: to the smoothest modes, each given the rougher of those; and to all."""
         used = np.flatnonzero(design.any(axis=0))
         vectors = np.sum([design[:, [k]] * (self.gradients @ self.directions[:, k]) for k in used], axis=0)
+        vectors = vectors if self.clustered is None else self.clustered.clusters.sums(vectors)
         smooth = np.linalg.qr(vectors[:, : len(self.weights)][:, ::-1])[0][:, ::-1]
         return smooth * np.sqrt(self.weights), np.linalg.qr(vectors)[0]
 
 
-def _refitted(basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> Parameters:
-    """With the term held at the null. σ² is held too, since on rounded values it could collapse."""
+def _refitted(
+    basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis
+) -> tuple[Parameters, Array | None]:
+    """With the term held at the null; and the subjects' share. σ² is held too: on rounded values it could collapse."""
     own, statistics, penalty = hypothesis.columns, objective.statistics, objective.penalty
     effects = np.where(
         hypothesis.cells(basis), hypothesis.nearest_null(basis, statistics) @ fitted.effects, fitted.effects
@@ -104,11 +134,14 @@ def _refitted(basis: Basis, objective: Objective, fitted: Parameters, hypothesis
     rest = statistics.less_effects(own, effects[:, own])
     without = replace(objective.roughly(1e-7), statistics=rest, penalty=penalty, noise_fixed=True)
     null = solve(without, fitted._replace(effects=np.ascontiguousarray(effects[:, ~own]))).parameters
+    null, share = (null, None) if statistics.subjects is None else fit_levels(without.roughly(1e-5), null)[:2]
     effects[:, ~own] = null.effects if null.effects.size else 0.0
-    return null._replace(effects=effects)
+    return null._replace(effects=effects), share
 
 
-def _directions(basis: Basis, objective: Objective, null: Parameters, hypothesis: Hypothesis) -> Array:
+def _directions(
+    basis: Basis, objective: Objective, null: Parameters, hypothesis: Hypothesis, information: Array
+) -> Array:
     """They take the score to the modes of the term's estimate after one unpenalised step, the smoothest first."""
     tested = np.pad(hypothesis.cells(basis), [(0, 0), (1, 0)])
     free = free_coordinates(basis.edges, np.append(False, objective.penalty.constant))
@@ -128,7 +161,6 @@ def _directions(basis: Basis, objective: Objective, null: Parameters, hypothesis
     count = min(math.ceil(hypothesis.residual_df / (_DF_A_MODE * hypothesis.size)), _MOST_MODES) * hypothesis.size
     modes = modes[:, hypothesis.size * hypothesis.allows_constant :]
     modes = modes[:, : min(count, int(objective.statistics.n_included))]
-    information = regression_information(objective.statistics, Moments.of(objective.statistics, null))
     efficient = cleared(information)
     return (efficient @ _pseudo_inverse(own.T @ information @ efficient) @ gram @ modes).reshape(*tested.shape, -1)
 

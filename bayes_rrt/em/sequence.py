@@ -20,7 +20,7 @@ from ..limits import MAX_COEFFICIENTS
 from ..observation.problem import Problem
 from .loop import follow
 from .prediction_error import Errors
-from .resampling import over_folds
+from .resampling import over_folds, units_of
 from .solver import Collapse, Objective, Solution, solve
 from .stage import Options, Stage, make_objective
 from .starts import first_start, with_another_component
@@ -130,8 +130,9 @@ def _cross_validated(problem: Problem, sequence: Iterator[Stage], options: Optio
 
     It takes ν and the smoothing from the fit to all curves.
     """
-    included, objective = np.flatnonzero(problem.statistics.counts), make_objective(problem, options)
-    folds = np.array_split(np.random.default_rng(options.seed).permutation(included), min(options.folds, len(included)))
+    (codes, units), objective = units_of(problem.statistics), make_objective(problem, options)
+    folds = np.array_split(np.random.default_rng(options.seed).permutation(units), min(options.folds, len(units)))
+    folds = [np.flatnonzero(np.isin(codes, fold) & problem.statistics.included) for fold in folds]
     fitted: Sequence[Solution | None] = [None] * len(folds)
     for stage in sequence:
         tuned = objective.smoothed_like(stage.solution).roughly(1e-5 if is_automatic(problem.settings) else 1e-8)

@@ -115,6 +115,14 @@ class Outcomes(tuple[Outcome, ...]):
         """Of the families, less the σ² that is counted with the functions, if there is none."""
         return sum(own.family.n_parameters for own in self) - (not self.noisy.any())
 
+    def check_noisy(self, what: str) -> None:
+        """Before judging curves against their subjects, which needs residual distances."""
+        if not self.noisy.all():
+            raise DataError(
+                f"{what} does not combine with both subject= and family=. Use outliers(), which judges each curve "
+                "against the whole population."
+            )
+
     def rows(self, curves: Curves) -> list[tuple[Outcome, Array]]:
         """Of each outcome that the curves have."""
         codes = outcome_codes(curves)

@@ -13,7 +13,7 @@ from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..core.subsample import stratified
-from ..data.curves import Curves, covariates_of, outcome_codes, rows_of, with_rows
+from ..data.curves import Curves, known_of, outcome_codes, rows_of, with_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve
@@ -75,7 +75,7 @@ def thinned(curves: Curves, chosen: Array) -> tuple[Curves, Array]:
     within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)
     steps = np.repeat((whole - 1) / np.maximum(sizes - 1, 1), sizes)
     rows = rows[np.repeat(firsts, sizes) + np.rint(within * steps).astype(int)]
-    return replace(with_rows(curves, rows, offsets), _ids=None, _covariates=covariates_of(curves, chosen)), rows
+    return replace(with_rows(curves, rows, offsets), _ids=None, **known_of(curves, chosen)), rows
 
 
 def residuals(sample: RowSample, parameters: Parameters) -> Residuals:

@@ -58,8 +58,12 @@ class Null(NamedTuple):
 
 
 def allowing_for_few(z: Array, n_curves: float) -> Array:
-    """For curves that had no part in the null, z is Student's t. Wallace's formula makes it Normal again."""
-    degrees = _EFFICIENCY * n_curves
+    """For curves that had no part in the null."""
+    return allowing_for(z, _EFFICIENCY * n_curves)
+
+
+def allowing_for(z: Array, degrees: float) -> Array:
+    """Where z is Student's t, Wallace's formula makes it Normal again."""
     return np.sign(z) * np.sqrt((degrees - 0.5) * np.log1p(z**2 / degrees))
 
 

@@ -119,8 +119,13 @@ class FittedReference(NamedTuple):
 
     @classmethod
     def learn(cls, space: Space, included: Statistics, parameters: Parameters) -> FittedReference:
-        sample, gram = included.subsample, space.basis.gram
-        differ_in_timing = spread_in_timing(space, sample, parameters) > 0
+        sample = included.subsample
+        return cls.of(sample, parameters, space.basis.gram, spread_in_timing(space, sample, parameters) > 0)
+
+    @classmethod
+    def of(
+        cls, sample: Statistics, parameters: Parameters, gram: Array, differ_in_timing: bool = False
+    ) -> FittedReference:
         unlearned = cls(parameters, typical_scatter(sample, parameters, gram), gram, differ_in_timing, Nulls(()))
         return unlearned._replace(nulls=Nulls.fit(unlearned.measure(sample), sample))
 

@@ -23,7 +23,8 @@ MAIN, ALERT, MUTED = COLOURS[0], COLOURS[1], "#7A7A7A"
 
 def literal(text: Any, most: int = 60) -> str:
     """The user's text, with no part of it taken for mathematics."""
-    text = printable(text).removesuffix(" 00:00:00")
+    parts = text if isinstance(text, tuple) else [text]
+    text = ", ".join(printable(part).removesuffix(" 00:00:00") for part in parts)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 

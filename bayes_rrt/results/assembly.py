@@ -53,6 +53,8 @@ def _corrected(drawn: Sample, trimming: Trimming | NoTrimming) -> Sample:
 
 def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
     densities = log_priors(problem, scaled_prior(problem, found.parameters, found.smoothing), drawn)
+    if drawn.factors is not None:
+        drawn = drawn._replace(parameters=drawn.parameters.with_subjects(drawn.factors))
     problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))
     if drawn.parameters.dispersions.size:
         problem = problem.with_dispersions(np.median(drawn.parameters.dispersions, axis=0))
@@ -62,6 +64,7 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     in_sample = replace(problem, statistics=found.trimming.included(problem.statistics))
     tree = labelled_tree(in_sample, drawn, densities, kept, seed)
     center = replace(found, parameters=central, shrinkage=1.0, has_prior=False)
+    center = replace(center, share=drawn.parameters.shares.mean(axis=0)) if drawn.parameters.shares.size else center
     em_noise = found.parameters.noise_variance
     posterior = Posterior(problem, time.perf_counter() - began, center, drawn.parameters, tree, em_noise)
     posterior._inspection.warn_of_serious()

@@ -12,7 +12,6 @@ from .._support import Array, pd, special
 from ..core.latents import stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
-from ..core.terms import satterthwaite_df
 from ..limits import check_probability
 from ..observation.outcomes import Outcome
 from .forms import Form
@@ -53,11 +52,6 @@ class Shape(NamedTuple):
         mean = draws.coefficients[..., 0] + space.pilot if self.has_level else np.zeros(space.basis.size)
         whole = mean + (draws.effects @ self.effects if self.effects.size else 0.0)
         return outcome.space.scale * whole[..., outcome.block]
-
-    def degrees_of_freedom(self, covariates: Array) -> float:
-        if self.component is not None:
-            return max(len(covariates) - 1.0 - covariates.shape[1], 1.0)
-        return satterthwaite_df(covariates, np.append(self.has_level, self.effects)[None])
 
 
 def t_quantile(level: float, df: Any) -> Any:

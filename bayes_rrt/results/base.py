@@ -20,23 +20,39 @@ from ..checks.finding import merged
 from ..checks.inspection import Inspection
 from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
+from ..core.nested import Nested
+from ..core.parameters import Parameters
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
+from ..core.tails import likeliest_tails
 from ..data.curves import Curves, check_curves, flag_columns, keep_rows, outcome_codes, sizes_of, take
 from ..em.dependence import Dependence
+from ..em.sandwich import symmetric_root
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn
 from ..kernels.latents import Latents
+from ..kernels.mixture import JOINT
 from ..limits import check_choice, check_probability
 from ..observation.margins import Margin, margins_of
 from ..observation.problem import Problem
-from ..outliers.reference import Verdict
+from ..outliers.reference import MIN_CURVES, Verdict
 from ..storage import netcdf
 from ..storage.records import Record, make_record
 from .estimates import SCALES, Estimates
 from .facts import model_facts
 from .flags import Judge, outlier_columns
+from .levels import Level
 from .points import PointJudge
-from .prediction import Interval, fitted_values, row_labels, trajectories
+from .prediction import (
+    EstimationVariance,
+    Interval,
+    differenced_variance,
+    exact_variance,
+    fitted_values,
+    plug_in_interval,
+    row_labels,
+    trajectories,
+)
+from .siblings import Siblings
 from .wanted import wanted_rows
 
 if TYPE_CHECKING:
@@ -136,7 +152,7 @@ class Result(Estimates, Shown):
     def scores(self, curves: Curves | None = None) -> pd.DataFrame:
         """A row for each curve, such that its trajectory is ``mean(t) + components(t) @ row``.
 
-        With covariates, that is the mean at its own.
+        With covariates, that is the mean at its own. With subjects, the scores borrow from the subject's other curves.
 
         Returns
         -------
@@ -231,6 +247,8 @@ class Result(Estimates, Shown):
     ) -> pd.DataFrame:
         """Each curve's trajectory, with pointwise intervals.
 
+        With subjects, a curve borrows from the others of its subject, among both ``curves`` and the training curves.
+
         Parameters
         ----------
         times : array_like or DataFrame, optional
@@ -269,12 +287,13 @@ class Result(Estimates, Shown):
             raise DataError("A new count has no place on the scale of the link. Leave out noise=True or scale=.")
         problem, forms = self._on(curves), [(own, self._form(own, scale, derivative)) for own in outcomes]
         wanted, statistics = wanted_rows(problem, outcomes, times), self._for_predictions(problem)
+        found = self._predicted(problem.curves, statistics)
         shares = np.full(len(problem.outcomes), float(bool(noise)))
         if self._dependence is not None and not noise and not derivative:
             shares = self._dependence.smooth_shares
         problem, wanted = replace(problem, statistics=statistics), wanted if noise else wanted._replace(errors=None)
         interval, new_values = self._interval(level), level if noise else None
-        table = trajectories(problem, self._parameters, self._tails, forms, wanted, interval, shares, new_values)
+        table = trajectories(problem, self._parameters, found, forms, wanted, interval, shares, new_values)
         for own in (own for own in outcomes if own.transform._is_identity and not derivative):
             with concerning(own.label):
                 lower = table["lower"].to_numpy()[wanted.codes == own.code]
@@ -311,6 +330,48 @@ class Result(Estimates, Shown):
             own = values - columns["estimate"] if scale == "data" else held_out.randomised()
             columns["residual"] = np.where(held_out.rows, own, columns["residual"])
         return pd.DataFrame(row_labels(problem) | columns | flag_columns(given))
+
+    @cached_property
+    def between(self) -> Level:
+        """How subjects differ from one another, as a :class:`~bayes_rrt.results.levels.Level`."""
+        self._check_nested("between")
+        return Level(self, True)
+
+    @cached_property
+    def within(self) -> Level:
+        """How the curves of one subject differ from one another."""
+        self._check_nested("within")
+        return Level(self, False)
+
+    def icc(self, t: Any = None, *, outcome: Any = None) -> Any:
+        """The subjects' share of the variance of the noise-free trajectories, on the model's scale.
+
+        It is also the correlation between two curves of one subject.
+
+        Parameters
+        ----------
+        t : array_like, optional
+            Times within the domain. By default, both variances are integrated over it.
+
+        Returns
+        -------
+        float, or ndarray of shape (n_times,)
+            NaN where the trajectories do not vary.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
+        >>> print(round(fit.icc(), 1))
+        0.5
+        """
+        share, loadings = self._check_nested("icc"), self._parameters.coefficients[:, 1:]
+        if t is None:
+            own = slice(None) if outcome is None else self._outcome(outcome).block
+            products = loadings[own].T @ self._problem.space.basis.gram[own, own] @ loadings[own]
+            return float(np.sum(products * share) / np.trace(products)) if self.n_components else math.nan
+        rows = self.components(t, outcome=outcome) * np.sqrt(self.eigenvalues)
+        with np.errstate(invalid="ignore"):
+            return np.sum(rows @ share * rows, axis=1) / np.sum(rows**2, axis=1)
 
     @property
     def plot(self) -> Plots:
@@ -359,11 +420,32 @@ class Result(Estimates, Shown):
         findings = [("finding", finding.advice) for finding in merged(self._inspection.findings)]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
         return Overview.of(
-            self._title(), [*self._facts(), *flags, *findings], [*self._component_table(), *self._term_table(), top]
+            self._title(),
+            [*self._facts(), *flags, *findings],
+            [*self._component_table(), *self._term_table(), top, *self._level_tables(fdr)],
         )
 
+    @property
     @abstractmethod
-    def _interval(self, level: float) -> Interval: ...
+    def _covariance(self) -> Array:
+        """Of the flattened parameters."""
+
+    @cached_property
+    def _predictive(self) -> tuple[Parameters, Any, tuple[float, float], EstimationVariance]:
+        calibrated, statistics = self._parameters, self._for_predictions(self._problem)
+        training = self._predicted(self.curves, statistics)
+        estimation: EstimationVariance = partial(exact_variance, self._parameters, self._covariance)
+        if self._tails is not JOINT:
+            calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
+            training = latents(statistics, calibrated, JOINT)
+            estimation = partial(differenced_variance, self._parameters, self._tails, symmetric_root(self._covariance))
+        return calibrated, self._tails, likeliest_tails(training.distance, training.sizes), estimation
+
+    def _interval(self, level: float) -> Interval:
+        included = self._problem.statistics.included
+        residual_df = max(self._latents.residual_df[included].sum(), 2.0) / (1 + self._problem.noise.n_parameters)
+        noise_error = (self._noise_correction(included), max(residual_df, 2.0))
+        return plug_in_interval(*self._predictive, noise_error, level)
 
     @abstractmethod
     def _weight_columns(self, problem: Problem, judge: Callable[[], Verdict]) -> dict[str, Array]: ...
@@ -382,7 +464,19 @@ class Result(Estimates, Shown):
         return f"{type(self).__name__} of {', '.join(map(str, self.curves.outcomes))} against {self.curves.names.time}"
 
     def _facts(self) -> list[tuple[str, str]]:
-        return model_facts(self._problem, self._margins, self._parameters, self.noise_sd)
+        facts = model_facts(self._problem, self._margins, self._parameters, self.noise_sd)
+        if self._estimate.share is not None and (subjects := self.curves._subjects):
+            share = f", with {self.icc():.0%} of the trajectories' variance" if self.n_components else ""
+            facts.insert(1, ("subjects", f"{len(subjects.labels):,} by {subjects.labels.name}{share}"))
+        return facts
+
+    def _level_tables(self, fdr: float, curves: Curves | None = None) -> list[tuple[str, pd.DataFrame]]:
+        if self._estimate.share is None or not self._problem.outcomes.noisy.all():
+            return []
+        shown = ["n_curves", "n_siblings", "weight", "p_value", "q_value", "outlier", "reason"]
+        levels = {"Most outlying subjects": self.between, "Curves most unusual for their subject": self.within}
+        enough = {name: own for name, own in levels.items() if own._training.statistics.n_included >= MIN_CURVES}
+        return [(name, own.outliers(curves, fdr).filter(shown).head(5)) for name, own in enough.items()]
 
     def _term_table(self) -> list[tuple[str, pd.DataFrame]]:
         return []
@@ -411,7 +505,33 @@ class Result(Estimates, Shown):
         return problem.counted(counts)
 
     def _scores(self, problem: Problem) -> Array:
-        return self._latents_of(self._for_predictions(problem)).scores
+        return self._predicted(problem.curves, self._for_predictions(problem)).scores
+
+    def _predicted(self, curves: Curves, statistics: Statistics) -> Latents:
+        if self._estimate.share is None:
+            return self._latents_of(statistics)
+        found = self._siblings.with_curves(curves, statistics).borrowing()
+        return Latents._make(column[: len(curves)] for column in found)
+
+    def _with_siblings(self, problem: Problem) -> Nested:
+        return self._siblings.with_curves(problem.curves, self._for_predictions(problem))
+
+    @cached_property
+    def _siblings(self) -> Siblings:
+        """A curve that was set aside tells nothing of its subject, unless the whole subject was."""
+        statistics, kept = self._for_predictions(self._problem), self._estimate.trimming.keeps(len(self.curves), None)
+        codes, share = self._problem.statistics.subjects, self._check_nested("predict")
+        assert codes is not None
+        counted = self._problem.statistics.included & (kept | (np.bincount(codes, kept)[codes] == 0))
+        return Siblings(self.curves, statistics.including(counted), self._parameters, share)
+
+    def _check_nested(self, name: str) -> Array:
+        if self._estimate.share is None:
+            raise DataError(
+                f"{name} needs several subjects, some of them with several curves, and this result has no such "
+                "curves. Make them with subject=."
+            )
+        return self._estimate.share
 
     def _warn_of_rare_outcomes(self, curves: Curves, flagged: Array) -> None:
         measured = {

@@ -13,11 +13,14 @@ import numpy as np
 
 from .._docstrings import documented
 from .._support import Array, frozen, pd
+from ..core.clusters import ClusteredDesign
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.settings import tails_of
-from ..core.terms import Terms
+from ..core.statistics import Statistics
+from ..core.terms import Terms, satterthwaite_df
 from ..data.curves import Curves, outcome_codes
+from ..em.resampling import units_of
 from ..errors import DataError, concerning
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, Tails
@@ -453,7 +456,10 @@ class Estimates:
         check_choice(scale, "scale", (*SCALES, "average"))
         if scale == "average" and derivative:
             raise DataError("scale='average' has no derivative. Take differences of its values, or of mean_draws.")
-        rows = self._covariates_behind(outcome) if covariates is None and scale == "average" else shape.effects[None]
+        rows = shape.effects[None]
+        if covariates is None and scale == "average":
+            behind = self._behind(outcome)
+            rows = behind.covariates[behind.included]
         return Average(self._problem, outcome, rows) if scale == "average" else None
 
     @cached_property
@@ -515,13 +521,21 @@ class Estimates:
         return bool(np.abs(shape.effects[~self._terms.constant]).sum() <= 1e-12 * np.abs(shape.effects).sum())
 
     def _df_of(self, shape: Shape, outcome: Outcome, uncertainty: Uncertainty) -> float | None:
-        return uncertainty.df and shape.degrees_of_freedom(self._covariates_behind(outcome))
+        if uncertainty.df is None or shape.component is None:
+            return uncertainty.df and self._df_of_contrasts(np.append(shape.has_level, shape.effects)[None], outcome)
+        behind = self._behind(outcome)
+        return max(len(units_of(behind)[1]) - 1.0 - behind.covariates.shape[1], 1.0)
 
-    def _covariates_behind(self, outcome: Outcome) -> Array:
-        """Of the curves that have this outcome and count in the fit."""
-        kept = self._estimate.trimming.included(self._problem.statistics)
+    def _df_of_contrasts(self, contrasts: Array, outcome: Outcome) -> float:
+        behind, share = self._behind(outcome), self._estimate.share
+        if share is None:
+            return satterthwaite_df(behind.covariates[behind.included], contrasts)
+        return ClusteredDesign.of(behind, share).degrees_of_freedom(contrasts)
+
+    def _behind(self, outcome: Outcome) -> Statistics:
+        """The curves that have this outcome and count in the fit."""
         has_it = np.logical_or.reduceat(outcome_codes(self.curves) == outcome.code, self.curves.offsets[:-1])
-        return kept.covariates[kept.included & has_it]
+        return self._estimate.trimming.included(self._problem.statistics).including(has_it)
 
     def _tied(self, draws: Draws) -> list[int]:
         """Components that over a tenth of the draws turn more than half-way into a neighbour."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,15 +13,12 @@ import numpy as np
 from .._docstrings import documented
 from .._support import Array, frozen, pd
 from ..checks.finding import Findings
-from ..core.latents import latents
 from ..core.likelihood import Moments
-from ..core.parameters import Draws, Parameters
-from ..core.tails import likeliest_tails
-from ..core.terms import satterthwaite_df
+from ..core.parameters import Draws
 from ..data.curves import Curves
 from ..em.hypothesis import Hypothesis
-from ..em.resampling import bootstrap
-from ..em.sandwich import Sandwich, normal_draws, sandwich, symmetric_root, theorem_2_covariance
+from ..em.resampling import bootstrap, completed, units_of
+from ..em.sandwich import Sandwich, normal_draws, sandwich, theorem_2_covariance, with_nested_functions
 from ..em.term_tests import TermTests
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.mixture import JOINT
@@ -32,7 +30,6 @@ from ..outliers.reference import Verdict
 from ..robust.trimming import NoTrimming, Trimming
 from .bands import Shape, Uncertainty
 from .base import Result
-from .prediction import EstimationVariance, Interval, differenced_variance, exact_variance, plug_in_interval
 
 
 @documented()
@@ -57,17 +54,21 @@ class Fit(Result):
     @property
     def log_likelihood(self) -> float:
         """Of the data as given, without any penalty. After reweighting, that of the Normal fit to the kept curves."""
-        return self._estimate.chosen("log_likelihood")
+        return self._estimate.chosen("log_likelihood") + self._estimate.gain
 
     @property
     def aic(self) -> float:
         """−2 log-likelihood + 2 df."""
-        return self._estimate.chosen("aic")
+        return self._with_subjects("aic", 2.0)
 
     @property
     def bic(self) -> float:
         """−2 log-likelihood + df · log(number of curves)."""
-        return self._estimate.chosen("bic")
+        return self._with_subjects("bic", math.log(self._trimming.included(self._problem.statistics).n_included))
+
+    def _with_subjects(self, criterion: str, cost: float) -> float:
+        d = 0 if self._estimate.share is None else self.n_components
+        return self._estimate.chosen(criterion) - 2 * self._estimate.gain + cost * d * (d + 1) / 2
 
     @property
     def converged(self) -> bool:
@@ -242,7 +243,7 @@ class Fit(Result):
             if term.constant and null == "constant":
                 continue
             contrasts = np.eye(1 + len(terms.owners))[1:][terms.owners == k]
-            df = min(satterthwaite_df(self._covariates_behind(own), contrasts) for own in outcomes)
+            df = min(self._df_of_contrasts(contrasts, own) for own in outcomes)
             hypothesis = Hypothesis(terms.owners == k, [own.code for own in outcomes], null == "constant", df)
             rows[term.name] = self._term_tests.test(hypothesis, count, check_seed(seed))
         return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"))
@@ -333,6 +334,8 @@ class Fit(Result):
         >>> fit.influence([3, 9]).shape
         (61, 2)
         """
+        if self._estimate.share is not None:
+            raise DataError("influence does not combine with subject=. Read the weights in between.outliers().")
         own, (objective, parameters) = self._outcome(outcome), self._estimate.maximum(self._problem)
         space, times, problem = own.space, own.read_times(t), self._on(curves)
         curves, statistics = problem.curves, problem.statistics
@@ -369,26 +372,29 @@ class Fit(Result):
 
     @property
     def _df(self) -> float:
-        return self._trimming.included(self._problem.statistics).n_included - 1
+        return len(units_of(self._trimming.included(self._problem.statistics))[1]) - 1.0
 
     @cached_property
     def _sandwich(self) -> Sandwich:
         objective, point = self._estimate.maximum(self._problem)
-        return sandwich(self._problem, objective, point)
+        found, share = sandwich(self._problem, objective, point), self._estimate.share
+        return found if share is None else with_nested_functions(found, objective, self._estimate.point, share)
 
     @cached_property
     def _term_tests(self) -> TermTests:
         objective, point = self._estimate.maximum(self._problem)
-        inflated = self._sandwich._replace(covariance=self._trimming.inflation**2 * self._sandwich.covariance)
+        inflated = self._sandwich._replace(covariance=self._covariance)
         return TermTests(
             self._problem.space.basis, objective, point._replace(effects=self._parameters.effects), inflated
         )
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
-        if self._tails is not JOINT or self._parameters.effects.size or not self._problem.direct.all():
+        is_plain = self._tails is JOINT and self._estimate.share is None and self._problem.direct.all()
+        if not is_plain or self._parameters.effects.size:
             raise DataError(
-                "Theorem 2 is about tails='joint', one mean and exact values. Use method='sandwich' or 'bootstrap'."
+                "Theorem 2 is about tails='joint', one mean, exact values and no subjects. Use method='sandwich' or "
+                "'bootstrap'."
             )
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
@@ -399,7 +405,7 @@ class Fit(Result):
     def _bootstrap_draws(self, size: int, seed: int, n_jobs: int | None) -> Draws:
         objective, start = self._estimate.maximum(self._problem)
         refits = bootstrap(self._problem, objective, start, size, seed, n_jobs)
-        inflation = self._trimming.inflation
+        start, inflation = completed(objective, start), self._trimming.inflation
         coefficients = self._estimate.shrunk.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
         effects = self._parameters.effects + inflation * (refits.effects - start.effects)
@@ -421,20 +427,6 @@ class Fit(Result):
         inverse, covariance = self._sandwich
         return Uncertainty(self._normal_draws(covariance), self._df, self._normal_draws(inverse))
 
-    @cached_property
-    def _predictive(self) -> tuple[Parameters, tuple[float, float], EstimationVariance]:
-        calibrated, statistics = self._parameters, self._for_predictions(self._problem)
-        if self._tails is not JOINT:
-            calibrated = calibrated.rescaled(self._reference.score_factor, self._reference.noise_factor)
-        training = latents(statistics, calibrated, JOINT)
-        covariance = self._trimming.inflation**2 * self._sandwich.covariance
-        estimation: EstimationVariance = partial(exact_variance, self._parameters, covariance)
-        if self._tails is not JOINT:
-            estimation = partial(differenced_variance, self._parameters, self._tails, symmetric_root(covariance))
-        return calibrated, likeliest_tails(training.distance, training.sizes), estimation
-
-    def _interval(self, level: float) -> Interval:
-        included = self._problem.statistics.included
-        residual_df = max(self._latents.residual_df[included].sum(), 2.0) / (1 + self._problem.noise.n_parameters)
-        noise_error = (self._noise_correction(included), max(residual_df, 2.0))
-        return plug_in_interval(*self._predictive, noise_error, level)
+    @property
+    def _covariance(self) -> Array:
+        return self._trimming.inflation**2 * self._sandwich.covariance

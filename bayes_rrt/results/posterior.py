@@ -93,8 +93,8 @@ class Posterior(Result):
         posterior_predictive : bool
             Whether to add that group.
         by : {"curve", "observation"}
-            What ``observed`` holds: each curve's average value, in line with the log-likelihood, for LOO-PIT; or the
-            values themselves, and there is then no ``log_likelihood``.
+            What ``observed`` holds: each curve's or subject's average, in line with the log-likelihood, for LOO-PIT; or
+            the values themselves, and there is then no ``log_likelihood``.
         weights : {"new", "fitted"}
             As for :meth:`predictive`. LOO-PIT needs ``"new"``; at a small ν, density plots need ``"fitted"``.
         seed : int, optional
@@ -260,7 +260,7 @@ class Posterior(Result):
         return self._variances(self._uncertainty, level)
 
     def loo(self) -> pd.DataFrame:
-        """Leave-one-curve-out cross-validation, by ``az.loo``.
+        """Leave-one-curve-out cross-validation, by ``az.loo``. With subjects, it leaves out one of those.
 
         Returns
         -------
@@ -279,7 +279,9 @@ class Posterior(Result):
             raise DataError(f"LOO needs at least {_LOO_DRAWS} draws in all, not {self._draws.size}. Raise draws.")
         stored = None if "curve_posterior" in self._tree.children else self._tree["log_likelihood"]["observed"].values
         elpd, pareto_k = leave_one_out(self._problem, self._draws, self._tree["posterior"].to_dataset(), stored)
-        table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, self.curves.ids)[self._kept]
+        subjects = self._estimate.share is not None and self.curves._subjects
+        table = pd.DataFrame({"elpd": elpd, "pareto_k": pareto_k}, subjects.labels if subjects else self.curves.ids)
+        table = table[self._kept["subject" if subjects else "curve"]]
         return table.sort_values("pareto_k", ascending=False, kind="stable")
 
     def predictive(self, draws: int = 100, *, weights: str = "fitted", seed: int | None = 0) -> list[Curves]:
@@ -314,14 +316,16 @@ class Posterior(Result):
         return Uncertainty(self._draws, chains=self._tree["posterior"].sizes["chain"])
 
     @property
-    def _kept(self) -> Array:
-        return self._estimate.trimming.keeps(len(self.curves), None)
+    def _kept(self) -> dict[str, Array]:
+        """By dimension."""
+        kept, subjects = self._estimate.trimming.keeps(len(self.curves), None), self._problem.statistics.subjects
+        marks = {"curve": kept, "observation": np.repeat(kept, self.curves.n_obs)}
+        return marks if subjects is None else marks | {"subject": np.bincount(subjects, kept) > 0}
 
     def _of_kept_curves(self, groups: dict[str, Any], *names: str) -> dict[str, Any]:
         """Curves that were set aside had no part in the likelihood, so ArviZ must not check the model by them."""
-        if self._kept.all():
+        if (kept := self._kept)["curve"].all():
             return groups
-        kept = {"curve": self._kept, "observation": np.repeat(self._kept, self.curves.n_obs)}
         return groups | {name: groups[name].isel(kept, missing_dims="ignore") for name in names if name in groups}
 
     def _groups(self) -> dict[str, Any]:
@@ -362,7 +366,13 @@ class Posterior(Result):
         return drawn[np.linspace(0, len(drawn) - 1, len(draws)).astype(int)]
 
     def _interval(self, level: float) -> Interval:
+        if self._estimate.share is not None:
+            return super()._interval(level)
         return posterior_interval(self._draws.thinned(_CURVE_DRAWS), self._tails, level)
+
+    @property
+    def _covariance(self) -> Array:
+        return np.cov([self._draws.one(index).flat() for index in range(self._draws.size)], rowvar=False)
 
     @cached_property
     def _references_by_draw(self) -> list[NormalReference]:

@@ -13,6 +13,7 @@ from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
 from ..data.curves import curve_of_rows, outcome_codes
+from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve
 from ..kernels.trajectories import estimation_variances, evaluate_live
@@ -51,7 +52,7 @@ class Batch(NamedTuple):
 
 
 Bounds = Callable[[Batch], tuple[Array, Array, Array]]  # of rows, as departures from the estimate; and their variances
-Interval = Callable[[Statistics, Array], Bounds]  # for a part of the curves
+Interval = Callable[[Statistics, Latents, Array], Bounds]  # for a part of the curves, with their coefficients
 # Likewise, to the variance that the error in the parameters adds to each row.
 EstimationVariance = Callable[[Statistics], Callable[[Batch], Array]]
 
@@ -83,7 +84,7 @@ def fitted_values(problem: Problem, parameters: Parameters, scores: Array) -> Ar
 def trajectories(
     problem: Problem,
     parameters: Parameters,
-    tails: Tails,
+    found: Latents,
     forms: Sequence[tuple[Outcome, Form]],
     wanted: Wanted,
     interval: Interval,
@@ -97,8 +98,8 @@ def trajectories(
     values = np.empty((3, len(wanted.times)))
 
     def fill(part: Statistics, first_curve: int) -> None:
-        fitted = curve_coefficients(part, parameters, latents(part, parameters, tails).scores)
-        bounds = interval(part, fitted)
+        curves = Latents._make(column[first_curve : first_curve + part.n_curves] for column in found)
+        bounds = interval(part, curves, fitted := curve_coefficients(part, parameters, curves.scores))
         first, last = np.searchsorted(wanted.curve, [first_curve, first_curve + part.n_curves])
         for outcome, form in forms:
             scale, own = outcome.space.scale, first + np.flatnonzero(wanted.codes[first:last] == outcome.code)
@@ -143,6 +144,7 @@ def _estimated(
 
 def plug_in_interval(
     calibrated: Parameters,
+    tails: Tails,
     fitted_tails: tuple[float, float],
     estimation: EstimationVariance,
     noise_error: tuple[float, float],
@@ -156,8 +158,8 @@ def plug_in_interval(
     """
     (nu, factor), (correction, noise_df) = fitted_tails, noise_error
 
-    def for_part(part: Statistics, fitted: Array) -> Bounds:
-        curves = latents(part, calibrated, JOINT)
+    def for_part(part: Statistics, curves: Latents, fitted: Array) -> Bounds:
+        curves = curves if tails is JOINT else latents(part, calibrated, JOINT)
         stretch = (factor * nu + curves.distance) / (nu + curves.sizes)
         shift = curve_coefficients(part, calibrated, curves.scores) - fitted
         of_estimate, (sizes, size_codes) = estimation(part), np.unique(curves.sizes, return_inverse=True)
@@ -211,7 +213,7 @@ def differenced_variance(
 def posterior_interval(draws: Draws, tails: Tails, level: float) -> Interval:
     """Quantiles over joint draws of the mean, the loadings and the curve's own scores."""
 
-    def for_part(part: Statistics, fitted: Array) -> Bounds:
+    def for_part(part: Statistics, _: Latents, fitted: Array) -> Bounds:
         errors, noises = np.empty((part.n_curves, draws.size, fitted.shape[1])), np.empty((part.n_curves, draws.size))
         normal = special.ndtri(stratified_uniforms(draws.coefficients.shape[2] + 2, draws.size)[-1])
         for i, curves in enumerate(latent_draws(part, draws, tails)):

@@ -11,6 +11,7 @@ import numpy as np
 from .._support import Array
 from ..core.basis import Basis
 from ..core.likelihood import expectation
+from ..core.nested import Nested
 from ..core.parameters import Draws, Parameters, aligned, principal_axes, turned_toward
 from ..core.penalty import make_penalty
 from ..core.settings import Settings, is_automatic, learns_smoothing, tails_of, values_of, working_nu
@@ -19,6 +20,7 @@ from ..em.adaptation import adapts
 from ..em.choices import after_pilots, choose
 from ..em.finishing import finish, settled
 from ..em.joining import joint_search
+from ..em.nesting import fit_levels
 from ..em.preparation import prepare
 from ..em.sequence import Search, most_components, search
 from ..em.smoothing import has_smoothing_to_learn, penalty_scaling, shrinkage
@@ -31,7 +33,7 @@ from ..observation.imputation import Imputation, for_result
 from ..observation.margins import margins_of
 from ..observation.problem import Problem
 from ..outliers.reference import MIN_CURVES
-from .trimming import CORE, NoTrimming, Trimming, trim
+from .trimming import CORE, NoTrimming, Trimming, trim, trim_nested
 
 _MANY_GROSS = 0.08
 
@@ -46,33 +48,44 @@ class Estimate:
     scaling: Scaling
     shrinkage: Array | float = 1.0  # (d,): a learned penalty divided the eigenvalues by this, which is undone here
     has_prior: bool = False  # as an automatic fit of several outcomes does; em/joining.py says why
-    _without_prior: list[Parameters] = field(default_factory=list, init=False)  # once it has been asked for
+    share: Array | None = None  # with subjects: Ψ, their share in the scatter of the scores
+    gain: float = 0.0  # and what they add to the log-likelihood in the selection, which is of independent curves
+    _plain: list[Parameters] = field(default_factory=list, init=False)  # the maximum, once it has been asked for
 
     def chosen(self, column: str) -> Any:
         """Its own entry in the selection."""
         return self.selection[column][self.selection["n_components"] == self.parameters.n_components].item()
 
-    def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
-        """The objective that this estimate maximises, and the point where it does.
+    @property
+    def point(self) -> Parameters:
+        """As it was fitted, before any correction."""
+        return self.trimming.uncorrected(self.shrunk)
 
-        A prior that was made from the same curves is no further knowledge, so uncertainty is measured without it.
-        """
-        point = self.trimming.uncorrected(self.shrunk)
-        penalty = make_penalty(problem.space, self.smoothing)
+    def objective(self, problem: Problem) -> Objective:
+        """Without any prior that was made from the same curves, which is no further knowledge; and without subjects."""
+        point, penalty = self.point, make_penalty(problem.space, self.smoothing)
         tails = JOINT if self.parameters.nu == math.inf else tails_of(problem.settings)
         included = self.trimming.included(problem.at(point).statistics)
         objective = Objective(included, tails, penalty, scaling=self.scaling, anchor=point.noise_variance)
-        objective = replace(objective, noise_fixed=not problem.outcomes.noisy.any())
-        if self.has_prior and not self._without_prior:
-            self._without_prior.append(_climbed(objective, point))
-        return objective, self._without_prior[0] if self.has_prior else point
+        return replace(objective, noise_fixed=not problem.outcomes.noisy.any())
+
+    def maximum(self, problem: Problem) -> tuple[Objective, Parameters]:
+        """That objective and the point where it is highest, at which uncertainty is measured."""
+        objective, point = self.objective(problem), self.point
+        if not self.has_prior and self.share is None:
+            return objective, point
+        if not self._plain:
+            self._plain.append(_climbed(objective, point))
+        return objective, self._plain[0]
 
     @property
     def judging(self) -> Estimate:
         """The fit from which the flags come."""
         if (first := self.trimming.first) is None:
             return self
-        return Estimate(first.parameters, first.smoothing, {}, np.empty(0), NoTrimming(), self.scaling)
+        return Estimate(
+            first.parameters, first.smoothing, {}, np.empty(0), NoTrimming(), self.scaling, share=first.share
+        )
 
     def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
         """Each draw on its own axes, then corrected for shrinkage as the estimate was."""
@@ -134,13 +147,34 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     found = finish(found, options, held=reweight)
     best, correction = _unshrunk(found.best, options)
     found, solution = found.replacing(best), best.solution
-    parameters = trimming.corrected(aligned(best.problem.space.basis, best.parameters))
+    parameters, share, gain = aligned(best.problem.space.basis, best.parameters), None, 0.0
+    if problem.statistics.subjects is not None:
+        (parameters, share, gain, converged), correction = _with_subjects(best, options), 1.0
+        found = found.replacing(replace(best, solution=solution._replace(converged=solution.converged and converged)))
+    parameters = trimming.corrected(parameters)
     trace = np.array(solution.trace) + (best.log_likelihood - solution.log_likelihood)
-    how = (trimming, scaling, correction, solution.prior is not None)
+    how = (trimming, scaling, correction, solution.prior is not None, share, gain)
     result = Estimate(parameters, solution.smoothing, _selection(found), trace, *how)
     problem = replace(best.problem, settings=settings, statistics=replace(best.problem.statistics, counts=included))
     _warn_of_doubts(problem, found, result)
     return for_result(problem, parameters), result
+
+
+def _with_subjects(stage: Stage, options: Options) -> tuple[Parameters, Array, float, bool]:
+    """The nested fit on its principal axes, the subjects' share, its gain in log-likelihood, and whether it converged.
+
+    The measurement is held, and with it any σ² that was weighed against known errors or limits.
+    """
+    problem, statistics, basis = stage.problem, stage.problem.statistics, stage.problem.space.basis
+    objective = make_objective(problem, options).smoothed_like(stage.solution)
+    held = problem.curves.errors is not None or problem.working.counts is not None
+    parameters, share, converged = fit_levels(replace(objective, noise_fixed=held), stage.parameters)
+    densities = Nested.at(statistics, parameters, share).log_densities(
+        parameters.noise_variance, statistics.log_jacobians
+    )
+    gain = densities.sum() - expectation(statistics, stage.parameters, JOINT).log_likelihood
+    rotation = principal_axes(basis, parameters.coefficients[:, 1:]).rotation
+    return aligned(basis, parameters), rotation.T @ share @ rotation, float(gain), converged
 
 
 def _depends_on_its_path(settings: Settings) -> bool:
@@ -173,7 +207,12 @@ def _reweighted(robust: Stage, settings: Settings, options: Options) -> tuple[Se
     if (n := int(robust.problem.statistics.n_included)) < MIN_CURVES:
         raise DataError(f"reweight=True needs at least {MIN_CURVES} curves to trim, not {n}. Use reweight=False.")
     imputation = Imputation(robust.problem, robust.parameters)
-    trimming = trim(imputation.of(robust.problem), *robust.solution[:2], np.arange(len(robust.problem.curves)))
+    if robust.problem.statistics.subjects is None:
+        trimming = trim(imputation.of(robust.problem), *robust.solution[:2], np.arange(len(robust.problem.curves)))
+    else:
+        robust.problem.outcomes.check_noisy("reweight=True")
+        parameters, share, *_ = _with_subjects(robust, options.roughly(1e-4))
+        trimming = trim_nested(imputation.of(robust.problem), parameters, robust.solution.smoothing, share)
     normal = replace(
         imputation.of(robust.problem, anchored=True), settings=replace(settings, nu=math.inf, tails="joint")
     )

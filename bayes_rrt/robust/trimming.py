@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, special
+from ..core.nested import Nested
 from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
@@ -19,6 +20,7 @@ from ..observation.problem import Problem
 from ..outliers.calibration import consistency_factor, discovery_level
 from ..outliers.distances import RESIDUALS, Distances
 from ..outliers.groups import DISCOVERY_RATE, find_minority
+from ..outliers.levels import Scales, Units
 from ..outliers.null import allowing_for_few, log_ratio
 from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Verdict
 
@@ -36,6 +38,7 @@ class FirstFit(NamedTuple):
     parameters: Parameters
     smoothing: Array
     majority: Array  # marks all the curves, but for a group that would otherwise hide itself
+    share: Array | None = None  # with subjects
 
     def reference(self, space: Space, statistics: Statistics) -> FittedReference:
         """The curves' weights count a third, or the scores' scatter would lean toward the quiet curves."""
@@ -156,6 +159,27 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array, chosen: Array) 
     factors = (consistency_factor(levels[0], rank), consistency_factor(levels[1], statistics.sizes[kept] - rank))
     at_limit = bool((margin[kept] < 0).any()) or _are_unlike(distances, kept & included)
     return Trimming(kept, level, factors, first, at_limit)
+
+
+def trim_nested(problem: Problem, robust: Parameters, smoothing: Array, share: Array) -> Trimming:
+    """Set aside the odd subjects, and the curves that are odd for their subject.
+
+    A subject's curves lie together and apart from the rest, so no search is made for a group that does.
+    """
+    found, loadings = Nested.at(problem.statistics, robust, share), robust.coefficients[:, 1:]
+    scales, gram = Scales.learn(found), loadings.T @ problem.space.basis.gram @ loadings
+    margins, levels = [], []
+    for units in (Units.subjects(found, scales, gram), Units.curves(found, scales, gram)):
+        count = units.statistics.n_included
+        log_p = units.verdict(units.reference(), count).log_p * (count >= MIN_CURVES)
+        levels.append(discovery_level(log_p[units.statistics.included], DISCOVERY_RATE))
+        margins.append(log_p - math.log(levels[-1]))
+    margin, d = np.minimum(margins[0][found.clusters.codes], margins[1]), robust.n_components
+    kept = margin >= min(0, np.quantile(margin[found.counted], 1 - CORE, method="higher"))
+    rank = np.minimum(found.sizes[kept], d)
+    factors = (consistency_factor(levels[1] / 2, rank), consistency_factor(levels[1] / 2, found.sizes[kept] - rank))
+    first = FirstFit(robust, smoothing, np.ones(len(kept), bool), share)
+    return Trimming(kept, levels[1], factors, first, bool((margin[kept] < 0).any()))
 
 
 def _are_unlike(distances: Distances, kept: Array) -> bool:

@@ -18,6 +18,7 @@ from ..core.space import Space
 from ..core.terms import Terms
 from ..data.curves import Curves, Names
 from ..data.outcomes import for_each_outcome
+from ..data.subjects import Subjects
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling
 from ..observation import transform
@@ -80,6 +81,13 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
         header["outcome_labels"] = labels.encode([curves._outcome_names, curves._outcome_column, curves._limits])
     if sizes := {name: own for name in ("trials", "exposure") if (own := getattr(curves, name)) is not None}:
         arrays, header["size_names"] = arrays | sizes, labels.encode(curves._size_names)
+    if (subjects := curves._subjects) is not None:
+        arrays["subject"], header["subjects"] = (
+            subjects.codes,
+            [subjects.labels.name, labels.encode_index(subjects.labels)],
+        )
+    if estimate.share is not None:
+        arrays["share"], header["gain"] = estimate.share, estimate.gain
     if curves._reading:
         header["reading"] = labels.encode(curves._reading)
     if curves._covariates is not None:
@@ -92,7 +100,8 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if isinstance(trimming := estimate.trimming, Trimming):
         arrays["kept"] = trimming.kept
         header["trimming"] = {"level": trimming.level, "factors": trimming.factors}
-        first, arrays["first_strengths"], arrays["majority"] = trimming.first
+        first, arrays["first_strengths"], arrays["majority"], share = trimming.first
+        arrays |= {} if share is None else {"first_share": share}
         arrays["first_columns"], header["first"] = first.columns, [first.noise_variance, first.nu]
     return Record(header, arrays, {})
 
@@ -140,6 +149,10 @@ def problem_of(record: Record) -> Problem:
     if "size_names" in header:
         sizes = {name: arrays.get(name) for name in ("trials", "exposure")}
         curves = replace(curves, **sizes, _size_names=labels.decode(header["size_names"]))  # type: ignore[arg-type]
+    if "subjects" in header:
+        name, stored = header["subjects"]
+        by_curve = labels.decode_index(stored)[arrays["subject"]]
+        curves = replace(curves, _subjects=Subjects.of(by_curve, name, curves.ids))
     if "reading" in header:
         curves = replace(curves, _reading=labels.decode(header["reading"]))
     if "covariates" in header:
@@ -187,7 +200,8 @@ def estimate_of(record: Record, problem: Problem) -> Estimate:
     smoothing = arrays["strengths"] if "strengths" in arrays else _version_1_smoothing(record, problem, d)
     trace, trimming = arrays.get("trace", np.empty(0)), _trimming_of(record, parameters, smoothing)
     shrinkage, has_prior = arrays.get("shrinkage", 1.0), header.get("has_prior", False)
-    return Estimate(parameters, smoothing, selection, trace, trimming, scaling, shrinkage, has_prior)
+    nesting = (arrays.get("share"), header.get("gain", 0.0))
+    return Estimate(parameters, smoothing, selection, trace, trimming, scaling, shrinkage, has_prior, *nesting)
 
 
 def _version_1_smoothing(record: Record, problem: Problem, d: int) -> Array:
@@ -213,12 +227,12 @@ def _trimming_of(record: Record, own: Parameters, smoothing: Array) -> Trimming 
         parameters = Parameters(coefficients.copy(), *record.header["first"])._replace(
             effects=effects.copy() if q else _NO_EFFECTS
         )
-        first = FirstFit(parameters, arrays["first_strengths"], arrays["majority"])
+        first = FirstFit(parameters, arrays["first_strengths"], arrays["majority"], arrays.get("first_share"))
     return Trimming(kept, level, tuple(stored["factors"]), first)
 
 
 def draws_of(record: Record) -> Draws:
-    return Draws(*(record.arrays[f"draws_{name}"] for name in Draws._fields if f"draws_{name}" in record.arrays))
+    return Draws(**{name: record.arrays[key] for name in Draws._fields if (key := f"draws_{name}") in record.arrays})
 
 
 def tree_of(record: Record, problem: Problem) -> Any:

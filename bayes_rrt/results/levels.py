@@ -1,0 +1,211 @@
+"""``result.between`` and ``result.within``: how subjects differ, and how the curves of one subject do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._display import Overview, Shown
+from .._docstrings import documented
+from .._support import Array, frozen, pd
+from ..core.nested import Nested
+from ..data.curves import Curves
+from ..errors import DataError, FitWarning, warn
+from ..limits import check_probability
+from ..outliers.levels import Scales, Units
+from ..outliers.reasons import reasons
+from ..outliers.reference import MIN_CURVES, FittedReference
+from .flags import outlier_columns
+from .siblings import Siblings
+
+
+@documented("curves : Curves, optional\n    New curves with their subjects. The training curves by default.")
+@dataclass(frozen=True, eq=False, repr=False)
+class Level(Shown):
+    """One level of a result with subjects. ``between`` has a row for each subject, and ``within`` for each curve.
+
+    The two covariances add up to the result's own.
+
+    Examples
+    --------
+    >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
+    >>> len(fit.between.scores()), len(fit.within.scores())
+    (47, 329)
+    """
+
+    _result: Any
+    _between: bool
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        """The eigenvalues, and the rotation from the result's components to this level's."""
+        result, share = self._result, self._result._estimate.share
+        roots = np.sqrt(result.eigenvalues)
+        values, vectors = np.linalg.eigh(
+            np.outer(roots, roots) * (share if self._between else np.eye(len(share)) - share)
+        )
+        signs = np.where(result._problem.space.basis.sign_contrast @ result._axes[1] @ vectors < 0, -1.0, 1.0)
+        return values[::-1].clip(0), (vectors * signs)[:, ::-1]
+
+    @property
+    def eigenvalues(self) -> Array:
+        """(n_components,), falling. Those of directions in which this level does not vary are next to 0."""
+        return frozen(self._axes[0])
+
+    @property
+    def explained_variance_ratio(self) -> Array:
+        """Each component's share of this level's variance."""
+        return frozen(self._axes[0] / max(self._axes[0].sum(), 1e-300))
+
+    def components(self, t: Any, derivative: int = 0, *, outcome: Any = None) -> Array:
+        """The main ways of varying at this level, orthonormal over the domain.
+
+        Returns
+        -------
+        ndarray, shape (n_times, n_components)
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
+        >>> fit.between.components([6, 18]).shape
+        (2, 3)
+        """
+        return self._result.components(t, derivative, outcome=outcome) @ self._axes[1]
+
+    def covariance(self, s: Any, t: Any, *, outcome: Any = None, outcomes: Any = None) -> Array:
+        """This level's part of the result's covariance.
+
+        Parameters
+        ----------
+        outcomes : pair, optional
+            The outcome at ``s``, and the one at ``t``.
+
+        Returns
+        -------
+        ndarray, shape (len(s), len(t))
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
+        >>> np.allclose(fit.between.covariance([6], [9]) + fit.within.covariance([6], [9]), fit.covariance([6], [9]))
+        True
+        """
+        share, (left, right) = self._result._estimate.share, self._result._loadings_at(s, t, outcome, outcomes)
+        return left @ (share if self._between else np.eye(len(share)) - share) @ right.T
+
+    def scores(self, curves: Curves | None = None) -> pd.DataFrame:
+        """A subject's departure from the mean, or a curve's from its subject, is ``components(t) @ row``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by subject or by id, with a column for each component.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
+        >>> fit.between.scores().shape
+        (47, 3)
+        """
+        result, problem = self._result, self._problem_of(curves)
+        scores, index = result._with_siblings(problem).subject_scores, self._index(problem.curves)
+        if not self._between:
+            scores = result._scores(problem) - scores[problem.curves._subjects.codes]
+        scores = scores * np.sqrt(result.eigenvalues) @ self._axes[1]
+        return pd.DataFrame(scores, index, pd.RangeIndex(result.n_components, name="component"))
+
+    def outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
+        """The subjects against one another, or each curve against the other curves of its subject.
+
+        Returns
+        -------
+        DataFrame
+            Most outlying first, with the columns of the result's own table. ``reason`` is "magnitude" for too much of
+            a leading pattern, and otherwise "shape", which includes scatter. Subjects also have ``n_curves``. Curves
+            have their ``subject``, and ``n_siblings``: the other curves that they were judged against.
+
+        Examples
+        --------
+        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
+        >>> fit.within.outliers().columns[:4].tolist()
+        ['subject', 'n_siblings', 'n_obs', 'weight']
+        """
+        check_probability(fdr, "fdr")
+        self._result._problem.outcomes.check_noisy(f"{self._name}.outliers()")
+        problem, n_known = self._problem_of(curves), self._training.statistics.n_included
+        if n_known < MIN_CURVES:
+            warn(
+                f"Under {MIN_CURVES} {self._noun}s cannot show what is typical, so these flags are unreliable.",
+                FitWarning,
+            )
+        curves, index = problem.curves, self._index(problem.curves)
+        found = self._judging.with_curves(curves, problem.statistics)
+        units, codes, own = self._units(found), found.clusters.codes[: len(curves)], slice(len(index))
+        counts = np.bincount(found.clusters.codes, found.counted).astype(int)
+        if self._between:
+            known, columns = self._judging.known_subjects(curves), {"n_curves": np.bincount(found.clusters.codes)}
+            n_obs, weights = np.bincount(found.clusters.codes, found.sizes).round().astype(int), found.weights.subjects
+        else:
+            known, n_obs, weights = self._judging.known_curves(curves), curves.n_obs, found.weights.curves[own]
+            columns = {"subject": curves.subjects, "n_siblings": counts[codes] - found.counted[own]}
+        units = units._replace(statistics=units.statistics.subset(np.arange(len(index))))
+        verdict = units.verdict(self._reference, n_known, known < 0)
+        columns |= outlier_columns(n_obs, units.latents, verdict.log_p, fdr) | {"weight": weights}
+        columns["reason"] = reasons(units.statistics, units.parameters, units.gram, verdict, columns["outlier"])
+        return pd.DataFrame(columns, index).iloc[np.lexsort((-columns["distance"], verdict.log_p))]
+
+    @property
+    def plot(self) -> Any:
+        """The figures, which :class:`~bayes_rrt.results.level_plots.LevelPlots` lists."""
+        from .level_plots import LevelPlots
+
+        return LevelPlots(self)
+
+    @property
+    def _name(self) -> str:
+        return "between" if self._between else "within"
+
+    @property
+    def _noun(self) -> str:
+        return "subject" if self._between else "curve"
+
+    def _problem_of(self, curves: Curves | None) -> Any:
+        if (problem := self._result._on(curves)).curves._subjects is None:
+            raise DataError(f"These curves have no subjects, which {self._name} needs. Make them with subject=.")
+        return problem
+
+    def _index(self, curves: Curves) -> pd.Index:
+        assert curves._subjects is not None
+        return curves._subjects.labels if self._between else curves.ids
+
+    @cached_property
+    def _judging(self) -> Siblings:
+        """Under the fit from which the flags come."""
+        estimate, problem = self._result._estimate.judging, self._result._problem
+        return Siblings(problem.curves, problem.statistics, estimate.parameters, estimate.share)
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return Scales.learn(self._judging.training)
+
+    def _units(self, found: Nested) -> Units:
+        loadings = self._judging.parameters.coefficients[:, 1:]
+        gram = loadings.T @ self._result._problem.space.basis.gram @ loadings
+        return (Units.subjects if self._between else Units.curves)(found, self._scales, gram)
+
+    @cached_property
+    def _training(self) -> Units:
+        return self._units(self._judging.training)
+
+    @cached_property
+    def _reference(self) -> FittedReference:
+        return self._training.reference()
+
+    def _overview(self) -> Overview:
+        table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
+        return Overview.of(
+            f"Variation {self._name} subjects", [], [("Components", table.rename_axis(columns="component"))]
+        )
