@@ -8,6 +8,7 @@ subtrees:
       - file: docs/tasks/detection-limit
       - file: docs/tasks/binary-and-counts
       - file: docs/tasks/compare-groups
+      - file: docs/tasks/days-within-people
       - file: docs/tasks/several-outcomes
       - file: docs/tasks/forecast
       - file: docs/tasks/go-bayesian
@@ -26,6 +27,7 @@ subtrees:
       - file: docs/transforms
       - file: docs/families
       - file: docs/effects
+      - file: docs/subjects
       - file: docs/outcomes
       - file: docs/outliers
       - file: docs/intervals
@@ -41,6 +43,7 @@ subtrees:
       - file: docs/evidence/uncertainty
       - file: docs/evidence/outcomes
       - file: docs/evidence/families
+      - file: docs/evidence/subjects
       - file: docs/evidence/sampling
       - file: docs/evidence/paper
       - file: docs/evidence/speed

@@ -33,6 +33,25 @@ def copies_that_predict_alike(fit, folder):
     return copies
 
 
+def nested_frame(n_subjects=20, size=4, points=8, seed=0):
+    """Subjects have 2 to ``2 * size - 2`` curves. ``group`` belongs to the subject, and ``drug`` to the curve."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(2, 2 * size - 1, n_subjects)
+    person, day = np.repeat(np.arange(n_subjects), sizes), np.concatenate([np.arange(own) for own in sizes])
+    scores = rng.normal(size=(n_subjects, 2))[person] * [1.0, 0.5] + 0.4 * rng.normal(size=(len(day), 2))
+    frame = pd.DataFrame({"person": person, "day": day, "group": person % 2, "drug": day % 2}).assign(
+        level=scores[:, 0]
+    )
+    frame = frame.loc[frame.index.repeat(points)].reset_index(drop=True).assign(time=rng.random(len(day) * points))
+    wave = np.repeat(scores[:, 1], points) * np.sqrt(2) * np.cos(np.pi * frame["time"])
+    return frame.assign(value=frame["time"] + frame["level"] + wave + rng.normal(0, 0.3, len(frame)))
+
+
+def nested_curves(frame, **options):
+    options = {"subject": "person", "covariates": ["group", "drug"]} | options
+    return brt.Curves.from_frame(frame, ["person", "day"], **options)
+
+
 def counts_frame(family, n=40, points=6, seed=0):
     """One component, and trials or exposure that differ from row to row. ``eta`` is the true trajectory."""
     rng, ids = np.random.default_rng(seed), np.repeat(np.arange(n), points)

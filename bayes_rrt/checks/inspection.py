@@ -30,7 +30,7 @@ from .functions import components_left_out, fewer_outliers_if_logged, negative_r
 from .groups import differences_in_timing, large_second_group
 from .points import unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings, shared_noise
-from .subjects import subject_findings
+from .subjects import lone_subjects, unnamed_subjects
 from .tails import contradicted_nu
 from .values import discrete_values
 
@@ -148,7 +148,8 @@ class Inspection:
             yield from stray_mean(own.problem, own.estimate.parameters)
 
         findings = [*self._of_each(of_outcome), *components_left_out(self.problem, self.estimate)]
-        findings += [*wild_covariates(self.problem), *subject_findings(self.problem, self.estimate)]
+        findings += list(lone_subjects(self.problem, self.estimate)) or wild_covariates(self.problem)
+        findings += unnamed_subjects(self.problem, self.estimate)
         findings += rare_outcomes(self.margins, len(self.problem.curves))
         if self.trusts_nu and self.problem.outcomes.noisy.all():
             findings += contradicted_nu(self.problem, self.estimate)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import listing
-from .._support import Array, pd, special
+from .._support import pd, special
 from ..core.clusters import ClusteredDesign, Clusters
 from ..core.latents import latents
 from ..errors import Finding
@@ -20,12 +20,9 @@ _DESIGN_EFFECT = 1.3  # at which a 95% interval covers under 92%
 _ALONE = 0.9  # a subject's leverage
 
 
-def subject_findings(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
+def lone_subjects(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     curves = problem.curves
-    if curves._subjects is None:
-        if estimate.parameters.n_components and curves._ids is not None and isinstance(curves._ids[0], tuple):
-            yield from _alike(problem, latents(problem.statistics, estimate.parameters, JOINT).scores)
-    elif estimate.share is not None and problem.space.terms is not None:
+    if curves._subjects and estimate.share is not None and problem.space.terms is not None:
         leverages = ClusteredDesign.of(estimate.trimming.included(problem.statistics), estimate.share).leverages
         if len(alone := np.flatnonzero(leverages > _ALONE)):
             yield Finding(
@@ -37,8 +34,12 @@ def subject_findings(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
             )
 
 
-def _alike(problem: Problem, scores: Array) -> Iterator[Finding]:
+def unnamed_subjects(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
     """An analysis of variance of the ranks of the scores, by each part of the ids."""
+    ids = problem.curves._ids
+    if problem.curves._subjects or ids is None or not isinstance(ids[0], tuple) or not estimate.parameters.n_components:
+        return
+    scores = latents(problem.statistics, estimate.parameters, JOINT).scores
     parts, (n, d) = pd.DataFrame([own if isinstance(own, tuple) else () for own in problem.curves.ids]), scores.shape
     ranks, names, found = pd.DataFrame(scores).rank().to_numpy() - (n + 1) / 2, problem.curves.names.id.split(","), []
     for position, column in enumerate(parts.T.to_numpy()):
