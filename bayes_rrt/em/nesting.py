@@ -24,6 +24,7 @@ from .leverage import regression_covariance, regression_information, regression_
 from .solver import Objective
 
 _STEPS_A_ROUND = 12  # of L-BFGS, before its scaling is renewed
+_ROUGH_WEIGHTS = 1e-3  # within a climb, where their error enters the likelihood only as its square
 _STEP = 0.05  # for differences of the gradient, in standard errors
 
 
@@ -60,11 +61,14 @@ class Regression:
         parameters: Parameters,
         roots: tuple[Array, Array],
         near: Regression | None = None,
+        tolerance: float = 1e-4,
     ) -> Regression:
         assert statistics.subjects is not None
         inner, with_basis = Products.of(statistics, parameters)
         clusters, start = (near.found.clusters, near.found.weights) if near else (Clusters(statistics.subjects), None)
-        found = Nested.of(inner, statistics.sizes, clusters, statistics.included, parameters.nu, roots, start)
+        found = Nested.of(
+            inner, statistics.sizes, clusters, statistics.included, parameters.nu, roots, start, tolerance
+        )
         return cls(statistics, parameters, with_basis, found)
 
     @cached_property
@@ -134,10 +138,10 @@ def nested_sandwich(objective: Objective, parameters: Parameters, share: Array) 
     return inverse, inverse @ (gradients.T @ gradients + regression_stiffness(objective, parameters)) @ inverse
 
 
-def fit_levels(objective: Objective, start: Parameters, share: Array | None = None) -> Levels:
+def fit_levels(objective: Objective, start: Parameters) -> Levels:
     """The loadings keep their rotation as nearly as they can."""
     d, statistics = start.n_components, objective.statistics
-    current = Regression.of(statistics, start, roots_of(np.eye(d) / 2 if share is None else share))
+    current = Regression.of(statistics, start, roots_of(np.eye(d) / 2), tolerance=_ROUGH_WEIGHTS)
     tolerance, converged = max(objective.tol, 1e-7) * statistics.n_included, False
     stiffness = regression_stiffness(objective, start)
     for _ in range(-(-objective.max_iter // _STEPS_A_ROUND)):
@@ -176,7 +180,7 @@ def _climbed(
         functions, stretch = functions_of(start.parameters) + axes @ point[: axes.shape[1]], math.exp(log_factor / 2)
         parameters = _with_functions(start.parameters, functions).rescaled(1.0, stretch**2)
         roots = found.between + scalings[0] @ steps[0], stretch * (found.within + scalings[1] @ steps[1])
-        latest = Regression.of(statistics, parameters, roots, latest)
+        latest = Regression.of(statistics, parameters, roots, latest, _ROUGH_WEIGHTS)
         own, whole = latest.found, functions + pilot.ravel()
         moments = own.moments * own.weights.curves[:, None, None]
         at_zero = np.zeros_like(own.totals)
