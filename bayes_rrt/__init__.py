@@ -3,7 +3,6 @@
 from .core.priors import Priors
 from .data import datasets
 from .data.curves import Curves
-from .data.reader import read_curves
 from .errors import (
     BayesRRTWarning,
     ConvergenceWarning,
@@ -14,6 +13,7 @@ from .errors import (
     TiedEigenvaluesWarning,
 )
 from .model import ReducedRankT
+from .reading.reader import read_curves
 from .results.comparison import compare
 from .results.fit import Fit
 from .results.loading import load

@@ -32,5 +32,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                     os.chown(scratch, old.st_uid, old.st_gid)
             shutil.copymode(target, scratch)
         scratch.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # the scratch file means nothing to the user
     finally:
         scratch.unlink(missing_ok=True)

@@ -16,6 +16,7 @@ AT_A_TERMINAL = "import sys; sys.stderr.isatty = lambda: True; "
 ROOT = Path(brt.__file__).parent
 LAYERS = [
     "data",
+    "reading",
     "kernels",
     "core",
     "observation",

@@ -7,7 +7,7 @@ import numpy as np
 from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..data.curves import outcome_codes, sizes_of
+from ..data.ragged import outcome_codes, sizes_of
 from ..kernels.count_posterior import Counts
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT

@@ -14,7 +14,7 @@ from ..core.latents import latents, weight_shape
 from ..core.nested import Nested, Weights
 from ..core.settings import tails_of
 from ..core.statistics import Statistics
-from ..data.curves import curve_of_rows, outcome_codes
+from ..data.ragged import curve_of_rows, outcome_codes
 from ..kernels.latents import Randomness
 from ..observation.problem import Problem
 from ..version import __version__

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from .._support import Array, pd
 from ..core.parameters import Parameters
 from ..core.settings import tails_of, working_nu
-from ..data.curves import curve_of_rows, outcome_codes, sizes_of
+from ..data.ragged import curve_of_rows, outcome_codes, sizes_of
 from ..errors import DataError
 from ..kernels.mixture import GIVEN
 from ..limits import MAX_CELLS, check_size

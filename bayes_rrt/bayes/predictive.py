@@ -12,7 +12,8 @@ from ..core.latents import latents
 from ..core.nested import MORE_DEGREES, Nested, roots_of
 from ..core.parameters import Draws
 from ..core.settings import tails_of
-from ..data.curves import Curves, curve_of_rows, sizes_of
+from ..data.curves import Curves
+from ..data.ragged import curve_of_rows, sizes_of
 from ..limits import MAX_CELLS, check_size
 from ..observation.imputation import for_weights
 from ..observation.problem import Problem

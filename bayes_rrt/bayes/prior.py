@@ -21,7 +21,7 @@ from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
 from ..core.priors import given_distributions
 from ..core.settings import by_outcome, given_smoothing, is_smoothed, learns_smoothing, working_nu
-from ..data.curves import outcome_codes
+from ..data.ragged import outcome_codes
 from ..errors import DataError, FitWarning, warn
 from ..kernels.penalty import penalty_and_gradient
 from ..kernels.posterior import LOADINGS, MEAN, ScaledPrior

@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from .._support import Array
 from ..core.nested import MORE_DEGREES
 from ..core.parameters import Parameters
-from ..data.curves import curve_of_rows
+from ..data.ragged import curve_of_rows
 from ..errors import DataError
 from ..observation.divisions import Divisions
 from ..observation.points import Points

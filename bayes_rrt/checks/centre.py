@@ -13,7 +13,7 @@ import numpy as np
 
 from .._support import Array, special
 from ..core.statistics import Statistics
-from ..data.curves import outcome_codes
+from ..data.ragged import outcome_codes
 from ..em.normal_step import NormalStep
 from ..errors import Finding
 from ..observation.problem import Problem

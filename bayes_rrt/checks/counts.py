@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._support import Array, special
-from ..data.curves import curve_of_rows, sizes_of
+from ..data.ragged import curve_of_rows, sizes_of
 from ..errors import Finding
 from ..observation.problem import Problem
 from ..observation.quantile_residuals import normal_scores

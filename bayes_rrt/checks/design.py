@@ -9,7 +9,7 @@ import numpy as np
 from .._display import listing, plural
 from .._support import Array
 from ..core.terms import leverages
-from ..data.curves import curve_of_rows, id_of_row
+from ..data.ragged import curve_of_rows, id_of_row
 from ..em.guard import wild_values
 from ..errors import Finding
 from ..observation.margins import Margin

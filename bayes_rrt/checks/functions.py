@@ -12,7 +12,7 @@ from .._display import either, plural
 from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import criterion, is_automatic
-from ..data.curves import take
+from ..data.ragged import take
 from ..em.preparation import prepare
 from ..em.stage import Options
 from ..errors import BayesRRTWarning, DataError, Finding, silenced

@@ -9,7 +9,7 @@ import numpy as np
 from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..data.curves import curve_of_rows
+from ..data.ragged import curve_of_rows
 from ..errors import Finding
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT

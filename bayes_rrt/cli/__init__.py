@@ -20,7 +20,7 @@ __all__ = ["main"]
 
 _FLAGS = "id|time|value|sheet|encoding|delimiter|decimal|missing|nu|knots|degree|domain|smoothing|tails|target_accept"
 _FLAGS += "|columns|header_rows|year|period|reference|noise|error|mean|covariates|transform|bounds|censored|limits"
-_FLAGS += "|outcome|where|time_labels|origin|subject"
+_FLAGS += "|outcome|where|time_labels|origin|subject|not_missing"
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _COLLECTION = re.compile(rf"\b(where|time_labels|missing)=(\{{(?:{_QUOTED}|[^}}])*\}}|\[(?:{_QUOTED}|[^\]])*\])")
 _REWORDINGS = (
@@ -31,7 +31,7 @@ _REWORDINGS = (
     (r"\bn_components\b", "components"),
     (rf"\b({_FLAGS}|components|max_components)=(?=[\w'])", r"--\1 "),
     (rf"\b({_FLAGS})=", r"--\1"),
-    (r"--(max|target|header|serial|robust|time)_", r"--\1-"),
+    (r"--(max|target|header|serial|robust|time|not)_", r"--\1-"),
     (r"point_outliers\(\)", "points.csv"),
     (r"\bmax_iter\b", "--max-iter"),
 )

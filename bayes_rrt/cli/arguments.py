@@ -80,7 +80,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--id", metavar="C", action="append", help="column that names the curve; repeatable")
     group.add_argument("--subject", metavar="C", action="append", help="column that says whose curve it is; repeatable")
-    group.add_argument("--time", metavar="C", help="column of times")
+    group.add_argument("--time", metavar="C", action="append", help="column of times; repeat it for a date and a time")
     group.add_argument("--value", metavar="C", action="append", help="column of values; repeat it for several outcomes")
     group.add_argument("--outcome", metavar="C", help="column that says which outcome a row measures")
     beside = {
@@ -131,8 +131,17 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--missing", action="append", default=[], metavar="TEXT", help="also marks a missing value; repeatable"
     )
+    group.add_argument(
+        "--not-missing", action="append", default=[], metavar="CODE", help="an SPSS missing code to keep"
+    )
     group.add_argument("--columns", nargs="+", metavar="C", help="the only columns of a wide table to read")
-    group.add_argument("--header-rows", type=int, default=1, metavar="N", help="rows in the header (default 1)")
+    group.add_argument(
+        "--header-rows",
+        type=int,
+        default=1,
+        metavar="N",
+        help="rows in the header (default 1); with 0, columns are 0, 1, …",
+    )
     group.add_argument("--year", type=int, help="of the first date, where dates have none")
     group.add_argument(
         "--serial-dates", action="store_true", default=None, help="times are a spreadsheet's day numbers"

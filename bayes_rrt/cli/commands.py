@@ -18,12 +18,13 @@ from .._support import pd
 from ..checks.finding import Findings
 from ..core.formula import covariates_in
 from ..data import datasets
-from ..data.curves import Curves, with_limits
-from ..data.reader import read_curves
+from ..data.cleaning import with_limits
+from ..data.curves import Curves
 from ..errors import DataError
 from ..limits import check_probability
 from ..model import ReducedRankT
 from ..outliers.reference import MIN_CURVES
+from ..reading.reader import read_curves
 from ..results.fit import Fit
 from ..results.loading import load
 from ..results.posterior import Posterior
@@ -39,7 +40,7 @@ _EFFECT_FILES = ("effects.csv", "summaries.csv", "tests.csv")
 def _read(arguments: Namespace, *columns: Any) -> Curves:
     options: tuple[str, ...] = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing")
     options += ("columns", "header_rows", "year", "serial_dates", "period", "where", "time_labels", "origin")
-    options += ("error", "trials", "exposure", "covariates", "censored", "limits", "outcome", "subject")
+    options += ("error", "trials", "exposure", "covariates", "censored", "limits", "outcome", "subject", "not_missing")
     id, time, value = columns
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
     curves = read_curves(arguments.file, id, time, value, **{name: getattr(arguments, name) for name in options})

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array
-from ..data.curves import Curves, curve_of_rows
+from ..data.curves import Curves
+from ..data.ragged import curve_of_rows
 from .settings import Settings
 from .space import unit_positions
 

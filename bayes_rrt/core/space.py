@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, median
-from ..data.curves import Curves, id_of_row
+from ..data.curves import Curves
+from ..data.ragged import id_of_row
 from ..data.timeaxis import TimeAxis
 from ..errors import DataError
 from ..limits import MAX_CELLS, MAX_GRID, check_count, check_size

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._parallel import one_blas_thread
 from .._support import Array, frozen
-from ..data.curves import id_of_row
+from ..data.ragged import id_of_row
 from ..errors import DataError
 from ..kernels.features import LANES, Packed, new_features, reduce_kernel
 from ..kernels.projection import gram_products

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._support import GOLDEN, Array, median
-from ..data.curves import Curves, rows_of
+from ..data.curves import Curves
+from ..data.ragged import rows_of
 
 _PILOT_CURVES = 250
 

@@ -7,6 +7,7 @@ variance, so that neither a covariate's units nor the reference level can reach 
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -185,10 +186,12 @@ class Terms:
         """The columns of the term, or the one column, that has this name."""
         for index, term in enumerate(self.terms):
             spellings = [term.name, term._replace(constant=False).name, ":".join(v.covariate for v in term.variables)]
-            if str(name).replace(" ", "") in [spelling.replace(" ", "") for spelling in spellings]:
+            if _factors(name) in map(_factors, spellings):
                 return np.flatnonzero(self.owners == index).tolist()
         if name in self.labels:
             return [self.labels.index(name)]
+        if len(alike := [k for k, label in enumerate(self.labels) if _factors(label) == _factors(name)]) == 1:
+            return alike
         raise DataError(f"There is no term {name!r}. The terms are {listing([term.name for term in self.terms], 20)}.")
 
     def contrast(self, name: Any, between: Any, covariates: Any) -> Array:
@@ -246,6 +249,12 @@ def satterthwaite_df(columns: Array, contrasts: Array) -> float:
     (n, q), k = columns.shape, len(contrasts)
     shares = np.linalg.qr((contrasts @ np.linalg.pinv(np.column_stack([np.ones(n), columns]))).T)[0]
     return max(k * (k + 1) / 2 / np.sum(np.sum(shares**2, axis=1) ** 2) * (n - 1 - q) / n, 1.0)
+
+
+def _factors(name: Any) -> tuple[bool, list[str]]:
+    """What a term's name says, whatever its spaces and the order of its variables."""
+    constant = re.fullmatch(r"constant\((.*)\)", text := str(name).replace(" ", ""))
+    return bool(constant), sorted((constant[1] if constant else text).split(":"))
 
 
 def _text(level: Any) -> str:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from .._display import listing
 from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
 from .censored import NO_LIMITS, Limits, censored_cells
-from .sheets import Typed
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "(null)", "\\n", "none", "nil"]
@@ -31,7 +33,12 @@ _FEW_WORDS = 10
 _BOOLEANS = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}|")
 _WHOLE_AS_REAL = re.compile(r"-?(0|[1-9]\d{0,14})\.0+|-?\d(\.\d+)?[eE][+-](0?\d|1[0-4]|00\d)")
+_TO_POINT = str.maketrans(",.", "._")
 _UNGROUP = {".": str.maketrans("", "", "," + _GROUPING), ",": str.maketrans(",", ".", "." + _GROUPING)}
+
+
+class Typed(str):
+    """A cell that was stored as a number, so that no local spelling applies to it."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,7 @@ class Spelling:
     delimiter: str | None = None
     neighbours: Sequence[str] = ()  # other cells of the file, which may show its decimal mark
     time_labels: Mapping[Any, Any] = field(default_factory=dict)
+    not_missing: Sequence[float] = ()  # among the codes that the file declares as missing
 
     def present(self, texts: Sequence[str]) -> list[str]:
         return [text for text in dict.fromkeys(texts) if text.casefold() not in self.missing]
@@ -84,12 +92,6 @@ def text_of(item: Any) -> str:
     return str(item).removesuffix(" 00:00:00")
 
 
-def distinct_cells(column: pd.Series, place: Callable[[int], str]) -> tuple[Array, Cells]:
-    """Each row's position among the distinct cells, so that each need be parsed only once."""
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    return codes, Cells([text_of(item) for item in distinct.tolist()], lambda i: place(int(np.argmax(codes == i))))
-
-
 def _readable_with(text: str) -> list[str]:
     return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text.replace("−", "-"))]
 
@@ -102,16 +104,20 @@ def _number(text: str, mark: str) -> float:
     return float(text.replace("−", "-").translate(_UNGROUP[mark]))
 
 
-def decimal_mark(cells: Cells, texts: list[str], spelling: Spelling) -> str:
+def decimal_mark(cells: Cells, spelling: Spelling) -> str:
+    """That of the first cell that can be read in one way only, in this column or else in the others."""
     if spelling.decimal is not None:
         return spelling.decimal
-    marked = [text for text in texts if "," in text or "." in text]
-    for source in (marked, (text for text in spelling.neighbours if not isinstance(text, Typed))):
-        for text in source if marked else ():
-            if len(marks := _readable_with(text)) == 1:
-                return marks[0]
-    for text in marked:
-        if looks_numeric(text) and ("," in text or spelling.delimiter == ";"):
+
+    def marked(texts: Sequence[str]) -> Iterator[str]:
+        written = (text for text in texts if ("," in text or "." in text) and not isinstance(text, Typed))
+        return (text for text in written if text.casefold() not in spelling.missing)
+
+    for text in chain(marked(cells.texts), marked(spelling.neighbours)) if any(marked(cells.texts)) else ():
+        if len(marks := _readable_with(text)) == 1:
+            return marks[0]
+    for text in marked(cells.texts):
+        if ("," in text or spelling.delimiter == ";") and looks_numeric(text):
             raise cells.error(
                 text,
                 "which is ambiguous: the mark may be a decimal or a thousands separator. "
@@ -128,36 +134,43 @@ def _replace_or_drop(cells: Cells, bad: list[str]) -> str:
     """Dropping is offered only where it loses no number, and all such words are listed, so that one try is enough."""
     if any(re.search(r"\d", text) and not text.startswith("#") for text in bad):
         return "Write each as a plain number, without a unit or a note."
-    if len(bad) > _FEW_WORDS or 2 * sum(map(set(bad).__contains__, cells.texts)) > len(cells.texts):
+    if len(bad) > _FEW_WORDS or not any(map(looks_numeric, cells.texts)):
         return "Name a column of numbers. If the rows are of several kinds, keep one kind with where=."
     return f"Put a number in its place, or drop such cells with missing={bad[0] if len(bad) == 1 else bad!r}."
 
 
+def _plain_number(text: str) -> float:
+    try:
+        return np.nan if "_" in text else float(text)
+    except ValueError:
+        return np.nan
+
+
 def parse_numbers(cells: Cells, spelling: Spelling, cure: Callable[[Cells, list[str]], str] = _replace_them) -> Array:
-    written = spelling.present([text for text in cells.texts if not isinstance(text, Typed)])
-    mark = decimal_mark(cells, written, spelling)
-    numbers, bad = {}, []
-    for text in written:
-        if _NUMBER[mark].fullmatch(text.replace("−", "-")):
-            numbers[text] = _number(text, mark)
+    mark, texts, bad = decimal_mark(cells, spelling), cells.texts, []
+    plain = texts if mark == "." else [own if isinstance(own, Typed) else own.translate(_TO_POINT) for own in texts]
+    numbers = np.fromiter(map(_plain_number, plain), float, len(texts))
+    for index in np.flatnonzero(~np.isfinite(numbers)).tolist():
+        if (text := texts[index]).casefold() in spelling.missing:
+            numbers[index] = np.nan
+        elif _NUMBER[mark].fullmatch(text.replace("−", "-")):
+            numbers[index] = _number(text, mark)
         else:
             bad.append(text)
+    bad = list(dict.fromkeys(bad))
     if bad and looks_numeric(bad[0]):
         raise cells.error(bad[0], f"but the decimal mark here is {mark!r}. Use one mark throughout, or set decimal=.")
     if bad:
-        wrong = set(bad)
-        count = sum(text in wrong for text in cells.texts)
-        raise cells.error(bad[0], f"which is not a finite number ({count:,} such in all). {cure(cells, bad)}")
-    parsed = [float(text) if isinstance(text, Typed) else numbers.get(text, np.nan) for text in cells.texts]
-    return spelling.without_codes(np.array(parsed, dtype=float))
+        others = f", nor are {listing(bad[1:])}" if len(bad) > 1 else ""
+        raise cells.error(bad[0], f"which is not a finite number{others}. {cure(cells, bad)}")
+    return spelling.without_codes(numbers)
 
 
 def parse_values(cells: Cells, spelling: Spelling) -> Array:
     """(cells, 2): each number or limit, and the side on which it is censored."""
-    present = spelling.present(cells.texts)
-    if all(text.casefold() in _BOOLEANS for text in present):  # among numbers, such a word is a mistake
-        cells, present = replace(cells, texts=[_BOOLEANS.get(text.casefold(), text) for text in cells.texts]), []
-    words = (text for text in present if not (isinstance(text, Typed) or text[0].isdigit()))
+    words = spelling.present([text for text in cells.texts if text[:1] not in "0123456789+-."])
+    if words and all(text.casefold() in _BOOLEANS or text.casefold() in spelling.missing for text in cells.texts):
+        cells, words = replace(cells, texts=[_BOOLEANS.get(text.casefold(), text) for text in cells.texts]), []
     if not (found := censored_cells(words, spelling.limits, "The values")):
         return np.column_stack([parse_numbers(cells, spelling, _replace_or_drop), np.zeros(len(cells.texts))])
     bare = {text: limit if isinstance(limit, str) else Typed(limit) for text, (_, limit) in found.items()}
@@ -168,8 +181,11 @@ def parse_values(cells: Cells, spelling: Spelling) -> Array:
 
 def parse_ids(texts: Sequence[str]) -> pd.Series:
     """Integers if every id is one, even as ``1.0000E+01``; ``007`` stays text. Only a blank is missing."""
-    odd = [text for text in dict.fromkeys(texts) if not _WHOLE.fullmatch(text)]
-    if not _are_whole(odd):
+    with suppress(ValueError, OverflowError):  # short cuts for plain integers, and for plain text
+        if list(map(str, numbers := list(map(int, texts)))) == list(texts) and max(map(len, texts)) < 19:
+            return pd.Series(np.array(numbers))
+    is_text = any(text[:1].isalpha() for text in texts[:10])
+    if is_text or not _are_whole(odd := [text for text in dict.fromkeys(texts) if not _WHOLE.fullmatch(text)]):
         return pd.Series([str(text) if text else None for text in texts], dtype=object)
     plain = {text: int(Decimal(text)) for text in odd}
     return pd.Series([int(plain.get(text, text)) if text else None for text in texts], dtype=object)

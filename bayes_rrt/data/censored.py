@@ -20,7 +20,7 @@ NO_LIMITS = (-math.inf, math.inf)
 
 _SIGNED = re.compile(r"(?:([<≤])|[>≥])=?\s*(.+)", re.DOTALL)
 _BELOW = r"bl?q|bql|bloq|blloq|bl?d|bdl|blod|lo|low|n\.?d\.?|not ?detected|non-?detect(ed)?|undetect(ed|able)|tnd"
-_LIMIT = r"\s*([lu]?lo[qd]|m?dl|limit.*|detection.*|range)"
+_LIMIT = r"\s*(the )?([lu]?lo[qd]|m?dl|(lower |upper )?limit.*|detection.*|quantifi.*|range)"
 _WORDS = {
     LEFT: re.compile(rf"{_BELOW}|(<=?|≤|below){_LIMIT}"),
     RIGHT: re.compile(rf"al?q|aql|aloq|auloq|hi|high|(>=?|≥|above){_LIMIT}"),
@@ -55,13 +55,17 @@ def flagged_sides(column: Any, what: str) -> Array:
     return np.array([*(_FLAGS[text] for text in texts), 0], np.int8)[codes]
 
 
+def side_in_words(text: str) -> int:
+    word = " ".join(text.casefold().split())
+    return next((side for side, words in _WORDS.items() if words.fullmatch(word)), 0)
+
+
 def censored_cells(texts: Iterable[str], limits: Limits, what: str) -> dict[str, tuple[int, str | float]]:
     """For each of the distinct texts that is censored: its side, and its limit as a number or as it was written."""
     found: dict[str, tuple[int, str | float]] = {}
     lacking = []
     for text in texts:
-        word = " ".join(text.casefold().split())
-        if side := next((side for side, words in _WORDS.items() if words.fullmatch(word)), 0):
+        if side := side_in_words(text):
             found[text] = side, limits[side == RIGHT]
             lacking += [text] * math.isinf(limits[side == RIGHT])
         elif (signed := _SIGNED.fullmatch(text.strip())) and re.search(r"\d", signed[2]):
@@ -98,12 +102,15 @@ def split_column(column: pd.Series, limits: Limits, what: str) -> tuple[pd.Serie
 
 
 def within_limits(values: Array, sides: Array | None, limits: Limits) -> tuple[Array, Array | None]:
-    """Values at or past a limit are censored there. So are those that are flagged but blank."""
+    """Values at or past a limit are censored there. So are those that are flagged but blank.
+
+    A bound that points the other way, such as <500 beside an upper limit of 400, stays as it is.
+    """
     if limits == NO_LIMITS:
         return values, sides
     sides = np.zeros(len(values), np.int8) if sides is None else sides
     for side, limit in zip((LEFT, RIGHT), limits, strict=True):
         if math.isfinite(limit):
-            beyond = (side * values <= side * limit) | (np.isnan(values) & (sides == side))
+            beyond = ((side * values <= side * limit) & (sides != -side)) | (np.isnan(values) & (sides == side))
             values, sides = np.where(beyond, limit, values), np.where(beyond, np.int8(side), sides)
     return values, sides

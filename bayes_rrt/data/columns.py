@@ -49,6 +49,11 @@ def are_whole(numbers: pd.Series) -> bool:
     return bool(((numbers % 1 == 0) & (numbers.abs() < 2**53)).all())
 
 
+def sorted_levels(column: pd.Series) -> pd.Series:
+    """Polars sorts a Categorical by its text, but hands over the levels in the order in which it met them."""
+    return column.cat.reorder_categories(sorted(column.cat.categories))
+
+
 def frame_column(frame: Any, name: Any, role: str) -> pd.Series:
     return single_valued(any_column(frame, name, role), name)
 
@@ -59,7 +64,9 @@ def any_column(frame: Any, name: Any, role: str) -> pd.Series:
             raise missing_column(name, role, frame.columns)
         column = frame.get_column(name)
         # Through pandas, ids that are dates or integers with gaps would change type.
-        return pd.Series(column.to_list(), dtype=object) if role in ("id", "subject") else column.to_pandas()
+        if role in ("id", "subject"):
+            return pd.Series(column.to_list(), dtype=object)
+        return sorted_levels(column.to_pandas()) if str(column.dtype).startswith("Categorical") else column.to_pandas()
     if not isinstance(name, Hashable):
         raise DataError(f"{role}= takes the name of one column, not {name!r}.")
     if name in frame.columns:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,12 @@ def checked(table: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
     if table.columns.has_duplicates:
         raise DataError("Several covariates have one name. Rename all but one.")
     for name, column in table.items():
+        if (
+            column.dtype.kind == "O"
+            and column.dtype != "category"
+            and all(isinstance(own, Decimal | Real) and not isinstance(own, bool) for own in column.dropna())
+        ):
+            table[name] = column = column.map(float, na_action="ignore").astype(float)
         absent = column.isna().to_numpy()
         if column.dtype.kind == "f" and not absent.any():
             absent = np.isinf(column.to_numpy(dtype=float))

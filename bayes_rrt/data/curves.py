@@ -1,57 +1,36 @@
-"""Ragged curves, as flat arrays with offsets."""
+"""The set of curves that users make and pass."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._display import Overview, Shown, listing, plural
 from .._docstrings import documented
-from .._support import Array, frozen, pd
-from ..errors import DataError, DataWarning, warn
-from ..limits import check_choice
-from .censored import NO_LIMITS, Limits, checked_limits, counts_text, split_column, within_limits
-from .columns import any_column, as_floats, as_frame, frame_column, is_polars, join_arrays, joined_ids
-from .covariates import by_curve, checked, completed, covariate_names
-from .ids import as_index, checked_ids, id_at, positions_of, row_order
+from .._support import pd
+from ..errors import DataError
+from .by_outcome import one_outcome, with_outcomes
+from .censored import checked_limits, counts_text, split_column
+from .cleaning import NO_OFFSETS, cleaned, from_rows, with_limits
+from .columns import as_floats, frame_column, is_polars, join_arrays
+from .covariates import checked
+from .ids import as_index, checked_ids, id_at, positions_of
 from .labelled import as_table, check_columns, column_times, paired
-from .mixed_rows import Rows, warn_of_mixed_rows
+from .long_table import from_long_table
 from .outcomes import (
-    NUMBERS,
-    ByOutcome,
-    a_column_each,
-    a_row_each,
-    columns_for,
-    for_each_outcome,
-    measured_in,
-    named_by_outcome,
     outcome_position,
 )
-from .selection import checked_where, matching
+from .ragged import Names, Ragged, keep_rows, outcome_labels, repeated_rows, take
 from .subjects import Subjects
-from .timeaxis import MICROSECONDS_A_DAY, TimeAxis
-from .times import checked_time_labels, column_of_times
-
-_NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
-_BY_ROW = ("times", "values", "errors", "censored", "_outcome_codes", "trials", "exposure")
-
-
-class Names(NamedTuple):
-    """The user's column names."""
-
-    id: str = "id"
-    time: str = "time"
-    value: str = "value"
+from .timeaxis import Cycles, TimeAxis
 
 
 @documented()
 @dataclass(frozen=True, eq=False, repr=False)
-class Curves(Shown):
+class Curves(Ragged, Shown):
     """An immutable set of curves. Make one with a ``from_…`` method or with ``read_curves``.
 
     Curve i is ``times[offsets[i]:offsets[i + 1]]`` and the same slice of ``values``. Datetimes and durations
@@ -78,28 +57,6 @@ class Curves(Shown):
     >>> len(curves), curves.n_obs[:3]
     (312, array([2, 9, 4]))
     """
-
-    times: Array
-    values: Array
-    offsets: Array
-    _ids: Any = field(default=None)  # None numbers the curves, and spares a fit the import of pandas
-    names: Names = Names()
-    axis: TimeAxis = TimeAxis()
-    period: float | None = None  # length of the cycle, where the curves were cut from a series
-    errors: Array | None = None  # each observation's known standard error
-    error_name: str = "error"
-    _covariates: Any = None  # a DataFrame with a row for each curve, by position
-    censored: Array | None = None
-    _censored_name: Any = None  # of the column that gave the flags, or of each outcome's
-    _limits: Limits | ByOutcome = NO_LIMITS  # as the user gave them
-    _outcome_names: tuple[Any, ...] = ()
-    _outcome_codes: Array | None = None  # each row's position among those; within a curve they never fall
-    _outcome_column: str | None = None  # its name, if the table had a row for each outcome
-    _reading: tuple[Any, ...] = ()  # where=, time_labels= and origin=, by which the command reads new curves alike
-    trials: Array | None = None
-    exposure: Array | None = None
-    _size_names: tuple[Any, Any] = (None, None)  # of the columns that gave those two
-    _subjects: Subjects | None = None
 
     @classmethod
     def from_frame(
@@ -131,8 +88,9 @@ class Curves(Shown):
             From pandas or Polars.
         id : column name, or list of them
             With a list, each id is a tuple.
-        time : column name
-            Of numbers, datetimes, durations, or labels such as ``Week 4``.
+        time : column name, or list of them
+            Of numbers, datetimes, durations, or labels such as ``Week 4``. A list is a date and a time of day, or the
+            year, month, day and any hour, minute and second.
         value : column name, or list of them
             Of numbers. A cell such as ``<50`` or ``>400`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
             With a list, each column is an outcome.
@@ -155,81 +113,11 @@ class Curves(Shown):
         >>> len(brt.Curves.from_frame(visits, id="id", time="years", value="albumin", covariates=["sex"]))
         312
         """
-        if origin is not None:
-            check_choice(origin, "origin", ("first",))
-        whole = frame = as_frame(frame)
-        keys, where = id if isinstance(id, list) and id else [id], checked_where(where)
-        ids = all_ids = joined_ids([frame_column(frame, key, "id") for key in keys])
-        kept = np.arange(len(ids))
-        if where:
-            kept = np.flatnonzero(matching(where, lambda name: frame_column(whole, name, "where")))
-            frame, ids = frame[kept] if is_polars(frame) else frame.iloc[kept], ids.iloc[kept]
-        times, extra, wide = frame_column(frame, time, "time"), covariate_names(covariates), isinstance(value, list)
-        if wide and outcome is not None:
-            raise DataError("With outcome=, all the values are in one column. Name that alone, or leave outcome= out.")
-        rows: Any = slice(None)
-        labels: dict[str, Any] = {}
         beside = {"error": error, "censored": censored, "trials": trials, "exposure": exposure}
-        if wide or outcome is not None:
-            stacked = (
-                a_column_each(frame, value, beside, limits)
-                if wide
-                else a_row_each(frame, outcome, value, beside, limits)
-            )
-            rows, measured, limits = stacked.rows, stacked.measured, stacked.limits
-            labels = {"_outcome_names": stacked.names, "_outcome_codes": stacked.codes}
-        else:
-            limits = checked_limits(for_each_outcome(limits, [value], "limits")[0])
-            measured = measured_in(frame, value, beside, limits)
-        values, further = [value], [*beside.values(), outcome]
-        if wide:
-            values, further = value, [own for role, given in beside.items() for own in columns_for(given, value, role)]
-            beside = {role: named_by_outcome(given, value, role) for role, given in beside.items()} | {"error": None}
-            value = "value"
-        if len({*keys, time, *values}) < len(keys) + 1 + len(values):
-            raise DataError(f"id, time and value must be three different columns, not {listing([id, time, *values])}.")
-        if {*further} & {*keys, time, *values} or {time, *values, *further} & set(extra):
-            raise DataError(
-                "error=, censored=, trials=, exposure=, outcome= and covariates= need columns of their own."
-            )
-        names = Names(",".join(map(str, keys)), str(time), str(value))
-        axis, numbers = TimeAxis.infer(
-            column_of_times(times, checked_time_labels(time_labels)), f"The times in column {time!r}"
+        reading = {"where": where, "time_labels": time_labels, "origin": origin, "limits": limits}
+        return from_long_table(
+            cls, frame, id, time, value, beside, covariates=covariates, outcome=outcome, subject=subject, **reading
         )
-        ids, numbers = ids.iloc[rows], numbers[rows]
-        labels |= {"censored": measured.sides} | {field: getattr(measured, field) for field in NUMBERS.values()}
-        curves = _from_rows(ids, Curves(numbers, measured.values, _NO_OFFSETS, None, names, axis, **labels))
-        curves = replace(
-            curves, _censored_name=_name(beside["censored"]), _limits=limits, _outcome_column=_name(outcome)
-        )
-        curves = replace(curves, _size_names=(_name(beside["trials"]), _name(beside["exposure"])))
-        kept = kept[rows]
-        owners = [] if subject is None else subject if isinstance(subject, list) and subject else [subject]
-        if extra or owners:
-            curve = np.where(np.isnan(numbers + measured.values), -1, curves.ids.get_indexer(as_index(ids)))
-            used = np.bincount(kept[curve >= 0], minlength=len(all_ids)) > 0
-        if extra:
-            columns = {str(name): frame_column(whole, name, "covariates") for name in extra}
-            columns = {name: completed(column, all_ids, used).iloc[kept] for name, column in columns.items()}
-            curves = replace(curves, _covariates=by_curve(columns, curve, curves.ids))
-        if owners:
-            column = joined_ids([completed(frame_column(whole, name, "subject"), all_ids, used) for name in owners])
-            subjects = Subjects.from_rows(column.iloc[kept], ",".join(map(str, owners)), curve, curves.ids)
-            curves = replace(curves, _subjects=subjects)
-        others = _other_columns(whole, {*keys, time, *values, *further, *extra, *owners})
-        mixed = Rows(
-            ids,
-            numbers,
-            measured.values,
-            labels.get("_outcome_codes"),
-            others,
-            lambda name, at: any_column(whole, name, "where").iloc[kept[at]],
-        )
-        warn_of_mixed_rows(mixed, list(where), times_repeat(curves))
-        curves = replace(
-            curves, error_name=_name(beside["error"]) or "error", _reading=reading_of(where, time_labels, origin)
-        )
-        return without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None, limits: Any = None) -> Curves:
@@ -273,7 +161,7 @@ class Curves(Shown):
                 raise DataError("error must have the same curves and lengths as values. Give one for each value.")
             error = as_floats(all_errors, "The errors")
         curves = cls(numbers, as_floats(all_values, "The values"), offsets, labels, axis=axis, errors=error)
-        return _cleaned(with_limits(curves, limits))
+        return cleaned(with_limits(curves, limits))
 
     @classmethod
     def from_matrix(cls, values: Any, times: Any = None, ids: Any = None, *, limits: Any = None) -> Curves:
@@ -317,7 +205,7 @@ class Curves(Shown):
         observed = ~np.isnan(matrix).reshape(shape)
         offsets = np.concatenate([[0], np.cumsum(observed.sum(axis=1))])
         times = np.broadcast_to(grid, shape)[observed]
-        return _cleaned(with_limits(cls(times, matrix[observed.ravel()], offsets, labels, axis=axis), limits))
+        return cleaned(with_limits(cls(times, matrix[observed.ravel()], offsets, labels, axis=axis), limits))
 
     @classmethod
     def from_series(cls, series: Any, period: str = "D", *, limits: Any = None) -> Curves:
@@ -347,31 +235,8 @@ class Curves(Shown):
         values, sides = split_column(series, checked_limits(limits), "The values")
         cycles = Cycles.of(series.index, period)
         names = Names(cycles.name, "hour", "value" if series.name is None else str(series.name))
-        rows = Curves(cycles.hours, as_floats(values, "The values"), _NO_OFFSETS, None, names, censored=sides)
-        return replace(_from_rows(pd.Series(cycles.starts), with_limits(rows, limits)), period=cycles.length)
-
-    def __post_init__(self) -> None:
-        for name in ("offsets", *_BY_ROW):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, frozen(getattr(self, name)))
-
-    def __len__(self) -> int:
-        return len(self.offsets) - 1
-
-    @property
-    def ids(self) -> pd.Index:
-        """One for each curve, in their order."""
-        return (pd.RangeIndex(len(self)) if self._ids is None else self._ids).rename(self.names.id)
-
-    @cached_property
-    def n_obs(self) -> Array:
-        """The number of observations of each curve."""
-        return frozen(np.diff(self.offsets))
-
-    @property
-    def outcomes(self) -> tuple[Any, ...]:
-        """The names of the outcomes. With only one, it is the name of the values."""
-        return self._outcome_names or (self.names.value,)
+        rows = Curves(cycles.hours, as_floats(values, "The values"), NO_OFFSETS, None, names, censored=sides)
+        return replace(from_rows(pd.Series(cycles.starts), with_limits(rows, limits)), period=cycles.length)
 
     @property
     def covariates(self) -> pd.DataFrame:
@@ -428,7 +293,7 @@ class Curves(Shown):
         b   placebo
         """
         if is_polars(table):  # it has no index
-            table = table.to_pandas()
+            table = pd.DataFrame({name: frame_column(table, name, "covariates") for name in table.columns})
             table = table.set_index(self.names.id) if self.names.id in table else dict(table.items())
         labelled = isinstance(table, pd.DataFrame | pd.Series)
         try:
@@ -580,33 +445,6 @@ class Curves(Shown):
         return Overview.of(f"Curves: {plural(len(self), 'curve')}, {plural(len(self.times), 'observation')}", facts)
 
 
-def _name(column: Any) -> Any:
-    return column if column is None or isinstance(column, ByOutcome) else str(column)
-
-
-def _other_columns(frame: Any, named: set[Any]) -> list[Any]:
-    names = [*frame.columns, *([] if is_polars(frame) else filter(None, frame.index.names))]
-    return [name for name, count in Counter(names).items() if count == 1 and name not in named]
-
-
-def reading_of(where: dict[Any, list[Any]], time_labels: Any, origin: str | None) -> tuple[Any, ...]:
-    return (tuple(where.items()), tuple((time_labels or {}).items()), origin) if where or time_labels or origin else ()
-
-
-def times_repeat(curves: Curves) -> bool:
-    tied = curves.times[1:] == curves.times[:-1]
-    tied[curves.offsets[1:-1] - 1] = False
-    return bool(tied.any())
-
-
-def _from_first(curves: Curves) -> Curves:
-    times = curves.times - np.repeat(np.minimum.reduceat(curves.times, curves.offsets[:-1]), curves.n_obs)
-    if curves.axis.kind == "number":
-        return replace(curves, times=times)
-    # Equal durations must be equal numbers, whatever day they began on.
-    return replace(curves, times=np.rint(times * MICROSECONDS_A_DAY) / MICROSECONDS_A_DAY, axis=TimeAxis("timedelta"))
-
-
 def _value_facts(curves: Curves) -> list[tuple[str, str]]:
     if curves._outcome_codes is None:
         return [("value", f"{curves.names.value}: {curves.values.min():.4g} to {curves.values.max():.4g}")]
@@ -625,224 +463,3 @@ def check_curves(curves: Any) -> None:
             f"Expected Curves, not {type(curves).__name__}. "
             "Make them with Curves.from_frame, from_lists, from_matrix or from_series."
         )
-
-
-def id_of_row(curves: Curves, row: int) -> Any:
-    return id_at(curves._ids, int(np.searchsorted(curves.offsets, row, side="right")) - 1)
-
-
-def curve_of_rows(curves: Curves) -> Array:
-    return np.repeat(np.arange(len(curves)), curves.n_obs)
-
-
-def rows_of(curves: Curves, positions: Array) -> tuple[Array, Array]:
-    """The rows of the curves at ``positions``, end to end, and their offsets."""
-    sizes = curves.n_obs[positions]
-    offsets = np.concatenate([[0], np.cumsum(sizes)])
-    return np.arange(offsets[-1]) + np.repeat(curves.offsets[positions] - offsets[:-1], sizes), offsets
-
-
-def take(curves: Curves, positions: Array) -> Curves:
-    if not len(positions):
-        raise DataError("The selection holds no curve. Select at least one.")
-    rows, offsets = rows_of(curves, positions)
-    return replace(with_rows(curves, rows, offsets), _ids=curves.ids[positions], **known_of(curves, positions))
-
-
-def known_of(curves: Curves, positions: Array) -> dict[str, Any]:
-    """The fields that have an entry for each curve, apart from the ids."""
-    covariates = None if curves._covariates is None else curves._covariates.iloc[positions].reset_index(drop=True)
-    return {"_covariates": covariates, "_subjects": curves._subjects and curves._subjects.take(positions)}
-
-
-def with_rows(curves: Curves, rows: Array, offsets: Array) -> Curves:
-    columns = {name: getattr(curves, name) for name in _BY_ROW}
-    return replace(curves, offsets=offsets, **{name: c[rows] for name, c in columns.items() if c is not None})
-
-
-def sizes_of(curves: Curves) -> Array:
-    """Each row's trials or exposure, which is 1 unless it was given."""
-    given = sum((own for own in (curves.trials, curves.exposure) if own is not None), np.zeros(len(curves.times)))
-    return np.where(given == 0, 1.0, given)
-
-
-def outcome_codes(curves: Curves) -> Array:
-    return np.zeros(len(curves.times), int) if curves._outcome_codes is None else curves._outcome_codes
-
-
-def outcome_labels(names: tuple[Any, ...], codes: Array) -> pd.Index:
-    return pd.Index(names, tupleize_cols=False)[codes]
-
-
-class OneOutcome(NamedTuple):
-    curves: Curves  # those that have it
-    members: Array  # their positions among all the curves
-    rows: Array  # and those of their observations
-
-
-def one_outcome(curves: Curves, code: int) -> OneOutcome:
-    if curves._outcome_codes is None:
-        return OneOutcome(curves, np.arange(len(curves)), np.arange(len(curves.times)))
-    name, own = curves.outcomes[code], curves._outcome_codes == code
-    kept, flags = keep_rows(curves, own), curves._censored_name
-    single = replace(
-        take(kept, members := np.flatnonzero(kept.n_obs)),
-        names=curves.names._replace(value=str(name)),
-        _limits=curves._limits[name] if isinstance(curves._limits, ByOutcome) else curves._limits,
-        _censored_name=flags.get(name) if isinstance(flags, ByOutcome) else flags,
-        _outcome_names=(),
-        _outcome_codes=None,
-        _outcome_column=None,
-    )
-    absent: dict[str, Any] = {
-        field: None for field in ("censored", *NUMBERS.values()) if not np.any(getattr(single, field))
-    }
-    return OneOutcome(replace(single, **absent), members, np.flatnonzero(own))
-
-
-def with_outcomes(curves: Curves, names: tuple[Any, ...]) -> Curves:
-    """The same observations under another list of outcomes, which must hold all that they have."""
-    if curves._outcome_names == names:
-        return curves
-    known = {str(name): code for code, name in enumerate(names)}
-    codes = np.array([known.get(str(name), -1) for name in curves.outcomes])[outcome_codes(curves)]
-    if (codes < 0).any():
-        raise DataError(
-            f"These curves have the outcome {curves.outcomes[outcome_codes(curves)[codes.argmin()]]!r}, but the fit "
-            f"has {listing(names, 40)}. Rename it, or keep the others with curves.select_outcomes."
-        )
-    pairs = dict(
-        zip(map(str, curves.outcomes), for_each_outcome(curves._limits, curves.outcomes, "limits"), strict=True)
-    )
-    limits = ByOutcome({name: pairs.get(str(name), NO_LIMITS) for name in names})
-    labelled = replace(curves, _outcome_names=names, _outcome_codes=codes, _limits=limits)
-    return with_rows(labelled, np.lexsort((codes, curve_of_rows(curves))), curves.offsets)
-
-
-def without_unused_outcomes(curves: Curves, announce: bool = False) -> Curves:
-    if curves._outcome_codes is None:
-        return curves
-    counts = np.bincount(curves._outcome_codes, minlength=len(curves.outcomes))
-    if announce and not counts.all():
-        empty = [name for name, count in zip(curves.outcomes, counts, strict=True) if not count]
-        warn(f"Left out the outcome {listing(empty)}, which has no values.", DataWarning)
-    return with_outcomes(curves, tuple(name for name, count in zip(curves.outcomes, counts, strict=True) if count))
-
-
-def flag_columns(curves: Curves) -> dict[str, Array]:
-    """What a table with a row for each observation needs beside the values, to say what they mean."""
-    columns = {name: getattr(curves, name) for name in ("censored", "trials", "exposure")}
-    return {name: column for name, column in columns.items() if column is not None}
-
-
-def with_limits(curves: Curves, limits: Any) -> Curves:
-    limits = checked_limits(limits)
-    values, sides = within_limits(curves.values, curves.censored, limits)
-    return replace(curves, values=values, censored=sides, _limits=limits)
-
-
-class Cycles(NamedTuple):
-    """Times as days or weeks, and the hours within those."""
-
-    starts: pd.DatetimeIndex
-    hours: Array
-    name: str
-    length: float
-
-    @classmethod
-    def of(cls, times: Any, period: str) -> Cycles:
-        weekly = isinstance(period, str) and period.split("-")[0] == "W"
-        clock = (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).tz_localize(None)
-        try:
-            starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
-        except ValueError:
-            raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
-        hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
-        return cls(starts, hours, *(("week", 168.0) if weekly else ("day", 24.0)))
-
-
-def _from_rows(ids: pd.Series, rows: Curves) -> Curves:
-    """Sort the rows fully, so that their order cannot reach even the last digit of a result."""
-    try:
-        codes, labels = pd.factorize(ids, sort=True)
-    except TypeError:  # ids of kinds that do not compare
-        codes, labels = pd.factorize(ids)
-    further = [key for key in (rows.censored, rows.errors, rows.trials, rows.exposure) if key is not None]
-    keys = (rows.values, rows.times, codes)
-    if rows._outcome_codes is not None:
-        order = np.lexsort((*further, rows.values, rows.times, rows._outcome_codes, codes))
-    else:
-        order = np.lexsort((*further, *keys)) if further else row_order(*keys[::-1])
-    nameless = int((codes < 0).sum())
-    order = order[nameless:]
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(codes[order], minlength=len(labels)))])
-    return _cleaned(replace(with_rows(rows, order, offsets), _ids=as_index(labels)), nameless)
-
-
-def keep_rows(curves: Curves, kept: Array) -> Curves:
-    """Curves that lose all their rows stay, empty."""
-    return with_rows(curves, kept, np.concatenate([[0], np.cumsum(kept)])[curves.offsets])
-
-
-def repeated_rows(curves: Curves) -> Array:
-    """Marks each row that has the time, value and error of an earlier one in its curve. Limits may repeat."""
-    repeated, rising = np.zeros(len(curves.times), bool), curves.times[1:] > curves.times[:-1]
-    rising[curves.offsets[1:-1] - 1] = True
-    if rising.all():
-        return repeated
-    columns = (curves.errors, curves.values, curves.times, curves._outcome_codes, curve_of_rows(curves))
-    keys = [key for key in columns if key is not None]
-    order = np.lexsort(keys)
-    repeated[order[1:]] = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
-    return repeated if curves.censored is None else repeated & (curves.censored == 0)
-
-
-def refuse_rows(curves: Curves, faulty: Array, fault: str, cure: str, why: str = "") -> None:
-    """``fault`` may name the ``{value}`` of the first faulty row."""
-    if len(rows := np.flatnonzero(faulty)):
-        what, time = fault.format(value=curves.values[rows[0]]), curves.axis.describe(curves.times[rows[0]])
-        raise DataError(
-            f"Curve {id_of_row(curves, rows[0])!r} has {what} at time {time} ({len(rows):,} such in all){why}. {cure}"
-        )
-
-
-def _check_numbers(curves: Curves, complete: Array) -> None:
-    for name, noun in (("errors", "error"), ("trials", "number of trials"), ("exposure", "exposure")):
-        if (numbers := getattr(curves, name)) is None:
-            continue
-        used, codes = complete, curves._outcome_codes
-        if codes is not None:  # an outcome that has none has zeros throughout
-            used = complete & np.isin(codes, codes[numbers != 0])
-        zero = "If 0 means unknown, give a typical error; if it means exact, a very small one."
-        for faulty, kind, cure in [
-            (np.isnan(numbers), "a missing", f"Give such a point a typical {noun}, or drop its row."),
-            (numbers == 0, "a zero", zero if name == "errors" else "Drop that row, which tells nothing."),
-            (numbers < 0, "a negative", f"If that is a code for missing, give a typical {noun}, or drop the row."),
-            (numbers > 1e100, "an infinite", "Drop that row."),
-        ]:
-            refuse_rows(curves, faulty & used, f"{kind} {noun}", cure)
-
-
-def _cleaned(curves: Curves, nameless: int = 0) -> Curves:
-    """Refuse infinities; drop what is missing, and say how much."""
-    complete = np.isfinite(curves.times) & np.isfinite(curves.values)
-    _check_numbers(curves, complete)
-    if complete.all() and curves.n_obs.all() and len(curves) and not nameless:
-        return curves
-    for name, column in ((curves.names.time, curves.times), (curves.names.value, curves.values)):
-        if (infinite := np.isinf(column)).any():
-            raise DataError(
-                f"Curve {id_of_row(curves, int(infinite.argmax()))!r} has an infinite {name} "
-                f"({infinite.sum():,} in all), as the log of 0 gives. Correct it, or set it to NaN to drop it."
-            )
-    if not complete.any():
-        raise DataError("There is no complete observation, with an id, a time and a value. Check the columns.")
-    curves = keep_rows(curves, complete)
-    losses = []
-    if dropped := int((~complete).sum()) + nameless:
-        losses.append(f"{plural(dropped, 'observation')} with a missing {'id, ' if nameless else ''}time or value")
-    if (empty := curves.n_obs == 0).any():
-        losses.append(f"{plural(int(empty.sum()), 'empty curve')} ({listing(curves.ids[empty].tolist())})")
-        curves = take(curves, np.flatnonzero(~empty))
-    warn(f"Dropped {' and '.join(losses)}.", DataWarning)
-    return curves

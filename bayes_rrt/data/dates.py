@@ -23,7 +23,7 @@ _NAMED = (
 )
 _OFFSET = re.compile(r"\s*(?:UTC|GMT)\s*([+-])(\d{1,2}?):?(\d\d)?(?:\s*\(.*\))?$")
 _CLOCK = re.compile(r"(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_PAST_MIDNIGHT = re.compile(r"1900-01-(\d\d)(?: (.+))?")  # how a spreadsheet shows a clock past 24 hours
+_PAST_MIDNIGHT = re.compile(r"190([04])-01-(\d\d)(?: (.+))?")  # how a spreadsheet shows a clock past 24 hours
 
 
 def month_of(text: str) -> int | None:
@@ -93,7 +93,7 @@ def looks_like_clock(text: str) -> bool:
 def seconds_of(text: str) -> float | None:
     days = 0
     if late := _PAST_MIDNIGHT.fullmatch(text):
-        days, text = int(late[1]), late[2] or "0:00"
+        days, text = int(late[2]) - (late[1] == "4"), late[3] or "0:00"
     if not (match := _CLOCK.fullmatch(text)):
         return None
     sign, hours, minutes, seconds, half = match.groups()

@@ -7,7 +7,8 @@ import numpy as np
 from .._display import plural
 from .._support import Array, special, spread_picks
 from ..errors import Finding
-from .curves import Curves, curve_of_rows, id_of_row, repeated_rows
+from .curves import Curves
+from .ragged import curve_of_rows, id_of_row, repeated_rows
 
 STRAY_TIME = "stray time"
 _CHANCE = 1e-3  # of taking rounded replicates for repeated rows

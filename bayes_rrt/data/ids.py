@@ -58,7 +58,8 @@ def row_order(codes: Array, times: Array, values: Array) -> Array:
     else:
         ranks, distinct = pd.factorize(times, sort=True, use_na_sentinel=False)
         keys = codes * len(distinct) + ranks
-        order = np.argsort(keys)
+        size = len(keys)  # to sort keys that carry their places is several times as fast as argsort
+        order = np.sort(keys * size + np.arange(size)) % size if size < 2_000_000 else np.argsort(keys)
         tied = np.diff(keys[order]) == 0
     if tied.any():
         places = np.flatnonzero(np.append(tied, False) | np.append(False, tied))

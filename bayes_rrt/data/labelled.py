@@ -48,7 +48,8 @@ def as_table(values: Any) -> Any:
 def column_times(columns: pd.Index) -> tuple[TimeAxis, Array]:
     what = "The column labels"
     if columns.nlevels == 1 and pd.api.types.infer_dtype(columns) == "string":
-        return TimeAxis.infer(parse_times(Cells(columns.tolist(), lambda _: "the header"), Spelling(), True), what)
+        times, unit = parse_times(Cells(columns.tolist(), lambda _: "the header"), Spelling(), True)
+        return TimeAxis.infer(times, what, unit)
     return TimeAxis.infer(columns, what)
 
 

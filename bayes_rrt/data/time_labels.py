@@ -11,15 +11,23 @@ import numpy as np
 
 from .._support import pd
 from .cells import Cells, Spelling, parse_numbers
+from .timeaxis import MONTHS, SECONDS
 
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _ARM = re.compile(r"_arm_\d+$")  # REDCap ends the name of each event so
 _RESHAPED = re.compile(r"(.*[^\W\d_])([1-9]\d*)\.\d+")  # R names the column of cd4 at time 12 cd4.12
 _BASELINE = re.compile(r"(?<![^\W\d_])(base ?line|bl)(?![^\W\d_])", re.IGNORECASE)
-_SECONDS = {"s sec secs second seconds": 1, "min mins minute minutes": 60, "h hr hrs hour hours": 3600}
-_SECONDS |= {"d day days": 86_400, "w wk wks week weeks": 604_800}
-_MONTHS = {"mo month months": 1, "y yr yrs year years": 12}
-_UNITS = [{word: size for words, size in table.items() for word in words.split()} for table in (_SECONDS, _MONTHS)]
+_SPELLINGS = (
+    "s sec secs second",
+    "min mins minute",
+    "h hr hrs hour",
+    "d day",
+    "w wk wks week",
+    "mo month",
+    "y yr yrs year",
+)
+_NAMES = {word: name for own, name in zip(_SPELLINGS, SECONDS | MONTHS, strict=True) for word in (*own.split(), name)}
+_UNITS = [{word: sizes[name] for word, name in _NAMES.items() if name in sizes} for sizes in (SECONDS, MONTHS)]
 _MOST_SECONDS = 9e9  # that a duration can hold
 _MINUS = ("-", "−", "–")
 
@@ -40,17 +48,13 @@ class Label(NamedTuple):
         """The name of what was measured, and the unit of time. Either may be empty."""
         words = re.findall(r"[^\W_]+", self.words)
         beside = len(words) - len(re.findall(r"[^\W_]+", self.after))
-        if beside < len(words) and _is_unit(words[beside]):
+        if beside < len(words) and words[beside] in _NAMES:
             unit = words.pop(beside)
-        elif beside and _is_unit(words[beside - 1]) and (len(words) == 1 or len(words[beside - 1]) > 1):
+        elif beside and words[beside - 1] in _NAMES and (len(words) == 1 or len(words[beside - 1]) > 1):
             unit = words.pop(beside - 1)  # the d of vit_d_3 is no day
         else:
             unit = ""
         return " ".join(words), unit
-
-
-def _is_unit(word: str) -> bool:
-    return any(word in units for units in _UNITS)
 
 
 def labels_of(texts: Sequence[str]) -> dict[str, Label]:
@@ -88,7 +92,7 @@ def _plain(texts: Sequence[str]) -> dict[str, str]:
     reshaped = {text: found.groups() for text in plain if (found := _RESHAPED.fullmatch(text))}
     if len(reshaped) > 1 and len(stems := set(reshaped.values())) == 1:
         word = stems.pop()[0].casefold()
-        plain |= {} if word in ("x", "t") or _is_unit(word) else {text: text.replace(".", "_") for text in reshaped}
+        plain |= {} if word in ("x", "t") or word in _NAMES else {text: text.replace(".", "_") for text in reshaped}
     return plain
 
 
@@ -114,8 +118,8 @@ def name_them(cells: Cells, texts: list[str]) -> str:
     return f"Correct it, or give such labels their times with time_labels={{{entries}}}."
 
 
-def parse_labels(cells: Cells, texts: list[str], spelling: Spelling) -> dict[str, Any]:
-    """Numbers if all share their words. Mixed units become durations, or months if they are months and years."""
+def parse_labels(cells: Cells, texts: list[str], spelling: Spelling) -> tuple[dict[str, Any], str]:
+    """Numbers, and the unit or other words that they share. Mixed units become durations, or with years, months."""
     found = labels_of(texts) | {text: Label("", "", "0", "") for text in texts if re.fullmatch("0+", text)}
     if unread := [text for text in texts if text not in found]:
         raise cells.error(unread[0], f"which has no number like the other times. {name_them(cells, unread)}")
@@ -125,17 +129,19 @@ def parse_labels(cells: Cells, texts: list[str], spelling: Spelling) -> dict[str
     numbers = sizes * _signs(cells, texts, labels, sizes)
     parts = [label.parts for label in labels]
     used = [own for own, number in zip(parts, numbers, strict=True) if any(own) or number]
+    stem, unit = used[0] if used else ("", "")
     if len(set(used)) < 2:
-        return dict(zip(texts, numbers, strict=True))
+        return dict(zip(texts, numbers, strict=True)), _NAMES.get(unit, stem)
     for units in _UNITS:
         if len({stem for stem, _ in used}) == 1 and all(unit in units for _, unit in used):
             factors = np.array([units.get(unit, 0) for _, unit in parts])
             if len({units[unit] for _, unit in used}) == 1:
-                return dict(zip(texts, numbers, strict=True))
+                return dict(zip(texts, numbers, strict=True)), _NAMES[unit]
             if np.abs(numbers * factors).max() > _MOST_SECONDS:
                 break
-            times = pd.to_timedelta(numbers * factors, unit="s") if units is _UNITS[0] else numbers * factors
-            return dict(zip(texts, times, strict=True))
+            if units is _UNITS[0]:
+                return dict(zip(texts, pd.to_timedelta(numbers * factors, unit="s"), strict=True)), ""
+            return dict(zip(texts, numbers * factors, strict=True)), "months"
     usual = Counter(used).most_common(1)[0][0]
     others = [text for text, own in zip(texts, parts, strict=True) if own != usual and own in used]
     raise cells.error(

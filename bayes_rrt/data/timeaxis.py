@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ..errors import DataError, DataWarning, warn
 from .columns import as_floats, varying_level
 
 MICROSECONDS_A_DAY = 86_400_000_000
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+MONTHS = {"months": 1, "years": 12}
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,12 @@ class TimeAxis:
     kind: str = "number"  # or "datetime", "timedelta"
     origin: int = 0  # microseconds since 1970
     zone: str | None = None
+    unit: str = ""  # of numbers that were read from labels such as "Week 4"; or the labels' other words
 
     @classmethod
-    def infer(cls, times: Any, what: str) -> tuple[TimeAxis, Array]:
+    def infer(cls, times: Any, what: str, unit: str = "") -> tuple[TimeAxis, Array]:
         kind, typed = _typed(times, what)
-        axis = cls(kind)
+        axis = cls(kind, unit=unit)
         if kind == "datetime" and typed.notna().any():
             axis = cls(kind, int(typed.dropna().as_unit("us").asi8.min()), _axis_zone(typed.tz))
         return axis, axis._numbers(kind, typed)
@@ -75,8 +78,22 @@ class TimeAxis:
 
     def convert(self, numbers: Array, source: TimeAxis) -> Array:
         """Numbers on ``source`` as numbers on this axis."""
+        if source == self:
+            return numbers
+        ours, theirs = ("days" if own.kind == "timedelta" else own.unit for own in (self, source))
+        for sizes in (SECONDS, MONTHS):
+            if ours in sizes and theirs in sizes:
+                return numbers * sizes[theirs] / sizes[ours]
         self._check_kind(source.kind)
-        return numbers if source == self else self.encode(source.decode(numbers))
+        if ours and theirs and ours != theirs:
+            problem = f"The fit's times were labelled as {ours!r}, and these as {theirs!r}."
+            if {ours, theirs} <= {*SECONDS, *MONTHS}:
+                raise DataError(f"{problem} Months and years have no fixed length: write the new times in {ours}.")
+            warn(
+                f"{problem} Their numbers were taken as they are. If the two differ, relabel the new times.",
+                DataWarning,
+            )
+        return self.encode(source.decode(numbers))
 
     def describe(self, number: float) -> str:
         if self.kind == "number":
@@ -154,3 +171,23 @@ def to_datetimes(column: pd.Series, what: str, layout: str | None = None) -> pd.
     if zoned != {True}:
         raise DataError(f"{what} mix ways of writing a date, or have a zone only in part. Write all alike.")
     return pd.DatetimeIndex(pd.to_datetime(column, format=layout, utc=True))
+
+
+class Cycles(NamedTuple):
+    """Times as days or weeks, and the hours within those."""
+
+    starts: pd.DatetimeIndex
+    hours: Array
+    name: str
+    length: float
+
+    @classmethod
+    def of(cls, times: Any, period: str) -> Cycles:
+        weekly = isinstance(period, str) and period.split("-")[0] == "W"
+        clock = (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).tz_localize(None)
+        try:
+            starts = clock.to_period(period if weekly or period == "D" else "?").to_timestamp(how="start")
+        except ValueError:
+            raise DataError(f"period must be 'D', 'W' or a week's end such as 'W-SAT', not {period!r}.") from None
+        hours = np.array((clock - starts) / pd.Timedelta(hours=1), dtype=float)
+        return cls(starts, hours, *(("week", 168.0) if weekly else ("day", 24.0)))

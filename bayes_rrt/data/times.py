@@ -8,23 +8,30 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._display import listing
 from .._support import pd
 from ..errors import DataError, DataWarning, warn
 from ..limits import is_number
 from . import dates
-from .cells import Cells, Spelling, distinct_cells, looks_numeric, parse_numbers
+from .cells import Cells, Spelling, looks_numeric, parse_numbers, text_of
 from .selection import comparable
 from .time_labels import baselines, is_baseline_of, labels_of, name_them, parse_labels
-from .timeaxis import to_datetimes
+from .timeaxis import TimeAxis, to_datetimes
 
 _COMPACT_DATE = re.compile(r"X?((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _DOTTED_MONTH = re.compile(r"X?((?:1[89]|20)\d\d)\.(0[1-9]|1[0-2])")
+_PARTS = {"year": (1000, 2999), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 60), "second": (0, 61)}
 _YEAR = re.compile(r"(?<!\d)(1[89]|20)\d\d")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
+
+
+class Times(NamedTuple):
+    values: Any  # floats, datetimes or durations
+    unit: str = ""  # as TimeAxis has it
 
 
 def _unmangled(text: str) -> str:
@@ -91,8 +98,8 @@ def _numbered(texts: list[str], some_are_named: bool) -> list[str]:
     return [text for text in texts if kinds.get(text) == (stem, has_unit) or text == "0"]
 
 
-def parse_times(cells: Cells, spelling: Spelling, ordered: bool = False) -> Any:
-    """Floats, datetimes or durations. ``ordered`` says that the cells are headers, which run forward in time."""
+def parse_times(cells: Cells, spelling: Spelling, ordered: bool = False) -> Times:
+    """``ordered`` says that the cells are headers, which run forward in time."""
     distinct = list(dict.fromkeys(cells.texts))
     given = _given_times(distinct, spelling)
     if named := baselines(distinct):
@@ -102,9 +109,9 @@ def parse_times(cells: Cells, spelling: Spelling, ordered: bool = False) -> Any:
         return _written_times(cells, spelling.present(distinct), spelling, ordered)
     written = {text: str(time) if isinstance(time, str | datetime.date) else "" for text, time in given.items()}
     rest = replace(cells, texts=[written.get(text, text) for text in cells.texts])
-    times = pd.Series(_written_times(rest, spelling.present(rest.texts), spelling, ordered))
+    times, unit = _written_times(rest, spelling.present(rest.texts), spelling, ordered)
     amounts = {text: time for text, time in given.items() if time is not None and not written[text]}
-    return _with_amounts(times, amounts, cells) if amounts else times
+    return Times(_with_amounts(pd.Series(times), amounts, cells) if amounts else times, unit)
 
 
 def _with_amounts(times: pd.Series, amounts: dict[str, Any], cells: Cells) -> pd.Series:
@@ -120,55 +127,102 @@ def _with_amounts(times: pd.Series, amounts: dict[str, Any], cells: Cells) -> pd
     return pd.Series(pd.to_timedelta([amounts.get(text, time) for text, time in zip(cells.texts, times, strict=True)]))
 
 
-def column_of_times(column: pd.Series, time_labels: dict[Any, Any]) -> Any:
+def joined_times(parts: Mapping[Any, Times]) -> Times:
+    """From a date and a time of day, or from numbers for the year, month, day, hour, minute and second.
+
+    Such numbers go by their columns' names or, failing that, by their order.
+    """
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    indexes = {name: TimeAxis.infer(own.values, f"The times in column {name!r}") for name, own in parts.items()}
+    days, clocks = (
+        [axis.decode(np.nan_to_num(own)) for axis, own in indexes.values() if axis.kind == kind]
+        for kind in ("datetime", "timedelta")
+    )
+    numbers = {name: own for name, (axis, own) in indexes.items() if axis.kind == "number"}
+    units = [str(name).casefold().removesuffix("s") for name in numbers]
+    if not set(units) <= set(_PARTS) and (days or len(units) > 2):
+        units = list(_PARTS)[3 * len(days) :][: len(units)]
+    fields = pd.DataFrame(dict(zip(units, numbers.values(), strict=False)))
+    if any(own.unit == "months" for own in parts.values()) and "month" in fields:
+        fields["month"] = (fields["month"] - 1) % 12 + 1
+    known = ~np.isnan([own for _, own in indexes.values()]).any(axis=0)
+    is_valid = all(unit in _PARTS and own[known].between(*_PARTS[unit]).all() for unit, own in fields.items())
+    if is_valid and "year" in fields:
+        days.append(
+            pd.DatetimeIndex(
+                pd.to_datetime(
+                    pd.DataFrame({"month": 1, "day": 1} | dict(fields.filter(["year", "month", "day"]))),
+                    errors="coerce",
+                )
+            )
+        )
+    clocks += [
+        pd.to_timedelta(own.to_numpy(), unit) for unit, own in fields.filter(["hour", "minute", "second"]).items()
+    ]
+    is_valid &= (
+        len(days) == 1 and fields.shape[1] == len(numbers) and ("year" in fields or not {"month", "day"} & {*fields})
+    )
+    if not is_valid or days[0][known].hasnans:
+        raise DataError(
+            f"The columns {listing(list(parts))} do not make a time. Name a date and a time of day, or a year of four "
+            "digits, a month, a day and any hour, minute and second, in that order. Then correct any impossible date."
+        )
+    return Times(sum(clocks, days[0].tz_localize(None).normalize() if clocks else days[0]).where(known))
+
+
+def column_of_times(column: pd.Series, time_labels: dict[Any, Any]) -> Times:
     """A frame's column, with the names of visits read as in a file. Other columns stay as they are."""
     is_text = column.dtype.kind == "O" and all(isinstance(cell, str) for cell in column.dropna().iloc[:200])
     if not time_labels and not is_text:
-        return column
-    codes, cells = distinct_cells(column, lambda row: f"row {column.index[row]}, column {column.name!r}")
-    if not time_labels and all(map(looks_like_time, filter(None, cells.texts[:200]))):
-        return column
-    return pd.Series(pd.Index(parse_times(cells, Spelling(time_labels=time_labels)))[codes], column.index)
+        return Times(column)
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    texts = list(map(text_of, distinct.tolist()))
+    if not time_labels and all(map(looks_like_time, filter(None, texts[:200]))):
+        return Times(column)
+    cells = Cells(texts, lambda i: f"row {column.index[np.argmax(codes == i)]}, column {column.name!r}")
+    times, unit = parse_times(cells, Spelling(time_labels=time_labels))
+    return Times(pd.Series(pd.Index(times)[codes], column.index), unit)
 
 
-def _written_times(cells: Cells, texts: list[str], spelling: Spelling, ordered: bool) -> Any:
+def _written_times(cells: Cells, texts: list[str], spelling: Spelling, ordered: bool) -> Times:
     def mostly(test: Callable[[str], Any]) -> bool:
         return 2 * sum(bool(test(text)) for text in texts[:200]) > len(texts[:200])
 
-    def spread(parsed: dict[str, Any], kind: str) -> pd.Series:
-        for text, result in parsed.items():
-            if result is None:
-                raise cells.error(text, f"which is not {kind} like the other times. Correct it.")
+    def spread(parse: Callable[[str], Any], kind: str) -> pd.Series:
+        parsed = {text: parse(text) for text in texts}
+        if unread := [text for text, result in parsed.items() if result is None]:
+            raise cells.error(unread[0], f"which is not {kind} like the other times. Correct it.")
         return pd.Series([parsed.get(text) for text in cells.texts])
 
+    def as_dates(parse: Callable[[str], Any], kind: str) -> Times:
+        return Times(to_datetimes(spread(parse, kind), "The times"))
+
     if not texts:
-        return parse_numbers(cells, spelling)
+        return Times(parse_numbers(cells, spelling))
     if all(map(_COMPACT_DATE.fullmatch, texts)):
         warn(f"Times such as {texts[0]} were read as dates (year, month, day).", DataWarning)
-        return to_datetimes(
-            spread({t: dates.date_of(_COMPACT_DATE.sub(r"\1-\2-\3", t), True, None) for t in texts}, "a date"),
-            "The times",
-        )
+        return as_dates(lambda text: dates.date_of(_COMPACT_DATE.sub(r"\1-\2-\3", text), True, None), "a date")
     if all(map(_DOTTED_MONTH.fullmatch, texts)) and (texts[0].startswith("X") or len(texts) > 2):
         if not texts[0].startswith("X"):
             warn(f"Times such as {texts[0]} were read as months (year, month).", DataWarning)
-        return to_datetimes(
-            spread({t: pd.Timestamp(_DOTTED_MONTH.sub(r"\1-\2-01", t)) for t in texts}, "a month"), "The times"
-        )
+        return as_dates(lambda text: pd.Timestamp(_DOTTED_MONTH.sub(r"\1-\2-01", text)), "a month")
     if any(map(dates.looks_like_clock, texts[:200])) and mostly(lambda text: dates.seconds_of(text) is not None):
-        return pd.to_timedelta(spread({t: dates.seconds_of(t) for t in texts}, "a time of day").astype(float), unit="s")
+        return Times(pd.to_timedelta(spread(dates.seconds_of, "a time of day").astype(float), unit="s"))
     if (plain := _plain_dates(cells, texts)) is not None:
-        return plain
+        return Times(plain)
     if mostly(lambda text: dates.looks_like_date(_unmangled(text))) and not _days_of_one_month(texts, spelling):
-        kind = "a date, with any zone as an offset such as +02:00,"
-        return to_datetimes(spread(_dates(cells, texts, spelling, ordered), kind), "The times")
+        return as_dates(
+            _dates(cells, texts, spelling, ordered).get, "a date, with any zone as an offset such as +02:00,"
+        )
     if mostly(lambda text: re.match(r"-?\d+ days?\b", text)):
-        return pd.to_timedelta(spread({text: _duration(text) for text in texts}, "a duration"))
+        return Times(pd.to_timedelta(spread(_duration, "a duration")))
     if mostly(dates.month_of):
-        return _months(texts, spread({t: dates.month_of(t) for t in texts}, "a month").astype(float), ordered)
+        return Times(_months(texts, spread(dates.month_of, "a month").astype(float), ordered), "months")
     if not mostly(looks_numeric) and mostly(lambda text: labels_of([text])):
-        return spread(parse_labels(cells, texts, spelling), "a time")
-    return parse_numbers(cells, spelling, name_them)
+        numbers, unit = parse_labels(cells, texts, spelling)
+        return Times(spread(numbers.get, "a time"), unit)
+    return Times(parse_numbers(cells, spelling, name_them))
 
 
 def _plain_dates(cells: Cells, texts: list[str]) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..data.curves import curve_of_rows, outcome_codes
+from ..data.ragged import curve_of_rows, outcome_codes
 from ..observation.problem import Problem
 from ..observation.residuals import Residuals, RowSample
 from .misfit import serial_correlation

@@ -15,7 +15,8 @@ from ..core.penalty import free_coordinates
 from ..core.priors import given_distributions
 from ..core.settings import Settings, by_outcome, for_outcomes, is_smoothed, values_of
 from ..core.terms import Terms
-from ..data.curves import Curves, check_curves, one_outcome, without_unused_outcomes
+from ..data.by_outcome import one_outcome, without_unused_outcomes
+from ..data.curves import Curves, check_curves
 from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, concerning, warn
 from ..kernels.features import LANES

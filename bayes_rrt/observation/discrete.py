@@ -12,7 +12,8 @@ import numpy as np
 from .._support import Array, special
 from ..core.settings import Settings
 from ..core.space import Space
-from ..data.curves import Curves, refuse_rows, sizes_of
+from ..data.curves import Curves
+from ..data.ragged import refuse_rows, sizes_of
 from ..errors import DataError, Finding
 from ..kernels.families import BINOMIAL, COUNT
 from .family import Family

@@ -13,7 +13,8 @@ from .._support import Array
 from ..core.settings import Settings
 from ..core.space import Space
 from ..data.censored import LEFT, RIGHT, counts_text
-from ..data.curves import Curves, outcome_codes
+from ..data.curves import Curves
+from ..data.ragged import outcome_codes
 from ..errors import DataError, Finding
 from .transform import Transform
 

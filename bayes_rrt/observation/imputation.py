@@ -19,7 +19,7 @@ from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..core.tails import tails_on_a_grid
 from ..core.working import Working
-from ..data.curves import curve_of_rows, sizes_of
+from ..data.ragged import curve_of_rows, sizes_of
 from ..kernels.latents import Randomness
 from ..kernels.mixture import JOINT
 from .problem import Problem

@@ -13,7 +13,8 @@ from .._support import Array, linalg
 from ..core.basis import shared_basis
 from ..core.blocks import Blocks, outcome_at
 from ..core.settings import Settings
-from ..data.curves import Curves, outcome_codes
+from ..data.curves import Curves
+from ..data.ragged import outcome_codes
 from ..errors import DataError
 from .heteroscedastic import DEGREE, HeteroscedasticNoise, Profile
 from .noise import Climb, Noise

@@ -18,8 +18,10 @@ from .._support import Array, pd
 from ..core.blocks import Blocks, side_by_side
 from ..core.parameters import Parameters
 from ..core.space import Space
-from ..data.curves import Curves, one_outcome, outcome_codes, outcome_labels, with_outcomes
+from ..data.by_outcome import one_outcome, with_outcomes
+from ..data.curves import Curves
 from ..data.outcomes import outcome_position
+from ..data.ragged import outcome_codes, outcome_labels
 from ..data.timeaxis import TimeAxis
 from ..errors import DataError, concerning
 from .family import Family

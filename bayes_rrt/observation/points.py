@@ -11,7 +11,8 @@ import numpy as np
 from .._display import plural
 from .._support import Array
 from ..core.working import Working
-from ..data.curves import Curves, keep_rows
+from ..data.curves import Curves
+from ..data.ragged import keep_rows
 from .divisions import Divisions
 from .family import Term
 from .inliers import GROSS_SPREAD, InlierModel

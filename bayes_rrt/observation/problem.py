@@ -20,7 +20,8 @@ from ..core.space import Space, standardise
 from ..core.statistics import Statistics, reduce_curves
 from ..core.terms import Terms
 from ..core.working import Working
-from ..data.curves import Curves, curve_of_rows, outcome_codes, rows_of, take
+from ..data.curves import Curves
+from ..data.ragged import curve_of_rows, outcome_codes, rows_of, take
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS, check_size
 from .family import Family

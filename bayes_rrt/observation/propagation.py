@@ -11,7 +11,8 @@ from .._support import Array
 from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.working import Working
-from ..data.curves import Curves, sizes_of
+from ..data.curves import Curves
+from ..data.ragged import sizes_of
 from ..kernels.mixture import SEPARATE, Tails
 from ..kernels.propagation import COUNT, LEAST, PRECISION, VALUE, propagation_kernel
 from .discrete import Discrete

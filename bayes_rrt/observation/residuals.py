@@ -13,7 +13,8 @@ from ..core.likelihood import Moments
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
 from ..core.subsample import stratified
-from ..data.curves import Curves, known_of, outcome_codes, rows_of, with_rows
+from ..data.curves import Curves
+from ..data.ragged import known_of, outcome_codes, rows_of, with_rows
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.small_matrices import times_by_curve

@@ -9,7 +9,8 @@ import numpy as np
 from .._support import Array
 from ..core.space import Space
 from ..core.working import Working
-from ..data.curves import Curves, curve_of_rows
+from ..data.curves import Curves
+from ..data.ragged import curve_of_rows
 
 
 class Rows(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._support import Array
 from ..core.settings import Settings
-from ..data.curves import Curves, refuse_rows
+from ..data.curves import Curves
+from ..data.ragged import refuse_rows
 from ..errors import DataError
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support import Array
 from ..core.parameters import Parameters
-from ..data.curves import outcome_codes
+from ..data.ragged import outcome_codes
 from ..observation.residuals import RowSample
 from .calibration import log_tail
 

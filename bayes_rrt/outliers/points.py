@@ -11,7 +11,7 @@ from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.statistics import PART
 from ..core.subsample import stratified
-from ..data.curves import outcome_codes
+from ..data.ragged import outcome_codes
 from ..kernels.inliers import Assessed
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors

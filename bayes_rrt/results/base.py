@@ -25,7 +25,8 @@ from ..core.parameters import Parameters
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
 from ..core.tails import likeliest_tails
-from ..data.curves import Curves, check_curves, flag_columns, keep_rows, outcome_codes, sizes_of, take
+from ..data.curves import Curves, check_curves
+from ..data.ragged import flag_columns, keep_rows, outcome_codes, sizes_of, take
 from ..em.dependence import Dependence
 from ..em.sandwich import symmetric_root
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from .._docstrings import documented
 from .._support import Array
-from ..data.curves import curve_of_rows, sizes_of
+from ..data.ragged import curve_of_rows, sizes_of
 from ..errors import DataError
 from ..observation.margins import Margin
 from ..observation.outcomes import Outcome

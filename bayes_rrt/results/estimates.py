@@ -19,7 +19,8 @@ from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.settings import tails_of
 from ..core.statistics import Statistics
 from ..core.terms import Terms, satterthwaite_df
-from ..data.curves import Curves, outcome_codes
+from ..data.curves import Curves
+from ..data.ragged import outcome_codes
 from ..em.resampling import units_of
 from ..errors import DataError, concerning
 from ..kernels.latents import Latents

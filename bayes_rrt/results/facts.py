@@ -25,6 +25,8 @@ def model_facts(
     ]
     if problem.space.terms is not None:
         facts.append(("mean", " + ".join(term.name for term in problem.space.terms.terms)))
+        if levels := sorted(f"{own.covariate} = {first!r}" for own, (first, *_) in problem.space.terms.levels.items()):
+            facts.append(("reference levels", ", ".join(levels)))
     for margin in margins:
         own = _outcome_facts(margin, parameters, noise_sd)
         if margin.problem is problem:

@@ -13,7 +13,7 @@ from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, aligned
 from ..core.statistics import Statistics
-from ..data.curves import outcome_codes, sizes_of
+from ..data.ragged import outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from .._docstrings import documented
 from .._support import Array, pd
-from ..data.curves import Curves, curve_of_rows, outcome_codes, sizes_of
+from ..data.curves import Curves
 from ..data.ids import as_index, positions_of
+from ..data.ragged import curve_of_rows, outcome_codes, sizes_of
 from ..errors import DataError
 from ..observation.outcomes import Outcome
 from ..plots import charts

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from .._docstrings import documented
 from .._support import Array, pd
 from ..checks.residuals import Scatter, quantile_groups, scatter
-from ..data.curves import Curves, keep_rows, outcome_codes, sizes_of
+from ..data.curves import Curves
+from ..data.ragged import keep_rows, outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, concerning, silenced
 from ..observation.residuals import residuals
 from ..plots import charts, residual_charts

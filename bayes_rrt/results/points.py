@@ -9,7 +9,8 @@ import numpy as np
 
 from .._support import Array, pd
 from ..core.parameters import Parameters
-from ..data.curves import Curves, curve_of_rows, flag_columns, sizes_of
+from ..data.curves import Curves
+from ..data.ragged import curve_of_rows, flag_columns, sizes_of
 from ..observation.imputation import Imputation
 from ..observation.inliers import InlierModel
 from ..observation.points import GrossErrors

@@ -12,7 +12,7 @@ from ..core.curvature import NUMBERS_AT_ONCE, score_slopes
 from ..core.latents import latent_draws, latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..data.curves import curve_of_rows, outcome_codes
+from ..data.ragged import curve_of_rows, outcome_codes
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.small_matrices import times_by_curve

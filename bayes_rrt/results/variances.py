@@ -14,7 +14,7 @@ from ..core.basis import Basis
 from ..core.latents import latents, stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import Statistics
-from ..data.curves import outcome_codes
+from ..data.ragged import outcome_codes
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
 from ..observation.residuals import residuals

@@ -10,9 +10,10 @@ import numpy as np
 from .._display import listing
 from .._support import Array, pd
 from ..data.columns import as_floats, as_frame, frame_column, is_polars, joined_ids
-from ..data.curves import Curves, curve_of_rows, outcome_codes, sizes_of
+from ..data.curves import Curves
 from ..data.ids import as_index, positions_of
 from ..data.outcomes import outcome_position
+from ..data.ragged import curve_of_rows, outcome_codes, sizes_of
 from ..errors import DataError
 from ..limits import MAX_CELLS, check_size
 from ..observation.outcomes import Outcome

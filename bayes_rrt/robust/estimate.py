@@ -15,7 +15,7 @@ from ..core.nested import Nested
 from ..core.parameters import Draws, Parameters, aligned, principal_axes, turned_toward
 from ..core.penalty import make_penalty
 from ..core.settings import Settings, is_automatic, learns_smoothing, tails_of, values_of, working_nu
-from ..data.curves import id_of_row
+from ..data.ragged import id_of_row
 from ..em.adaptation import adapts
 from ..em.choices import after_pilots, choose
 from ..em.finishing import finish, settled

@@ -14,8 +14,8 @@ import numpy as np
 
 from .. import limits
 from .._files import replacing
-from ..data.packing import check_file
 from ..errors import DataError
+from ..reading.packing import check_file
 from ..version import __version__
 from .records import Record
 

@@ -16,8 +16,9 @@ from ..core.priors import Priors, SavedDistribution, describe, given_distributio
 from ..core.settings import Settings, given_smoothing
 from ..core.space import Space
 from ..core.terms import Terms
-from ..data.curves import Curves, Names
+from ..data.curves import Curves
 from ..data.outcomes import for_each_outcome
+from ..data.ragged import Names
 from ..data.subjects import Subjects
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling

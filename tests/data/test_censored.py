@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import bayes_rrt as brt
-from bayes_rrt.data import sources
 
 CELLS = ["<50", "120", "> 400", "≤ 20.5", "BLQ", "High", "<LLOQ", "45", "30", "900"]
 VALUES = [50, 120, 400, 40, 40, 500, 40, 45, 40, 500]
@@ -11,14 +10,12 @@ SIDES = [1, 0, -1, 1, 1, -1, 1, 0, 1, -1]
 FRAME = pd.DataFrame({"id": [1] * 5 + [2] * 5, "time": list(range(5)) * 2, "value": CELLS})
 
 
-@pytest.fixture(params=["frame", "csv", "large csv", "wide", "xlsx", "parquet"])
+@pytest.fixture(params=["frame", "csv", "wide", "xlsx", "parquet"])
 def read(request, tmp_path, monkeypatch):
     def from_file(frame, **options):
         kind, names = request.param, ("id", "time", "value")
         if kind == "frame":
             return brt.Curves.from_frame(frame, **options)
-        if kind == "large csv":
-            monkeypatch.setattr(sources, "BULK_CHARACTERS", 0)
         if kind == "wide":
             frame, names = frame.pivot(index="id", columns="time", values="value").reset_index(), ("id",)
         write = {"xlsx": frame.to_excel, "parquet": frame.to_parquet}.get(kind, frame.to_csv)

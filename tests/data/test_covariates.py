@@ -32,11 +32,9 @@ def test_covariates_follow_their_curves():
         curves.with_covariates(pd.Series({"a": 1, "b": 2}, name="k"))
 
 
-@pytest.mark.parametrize("layout", ["long", "wide", "bulk", "parquet"])
+@pytest.mark.parametrize("layout", ["long", "wide", "parquet"])
 def test_the_readers_take_them(layout, tmp_path, monkeypatch):
     path, names = tmp_path / "table", ("id",) if layout == "wide" else ("id", "time", "value")
-    if layout == "bulk":
-        monkeypatch.setattr("bayes_rrt.data.sources.BULK_CHARACTERS", 0)
     if layout == "parquet":
         FRAME.to_parquet(path)
     elif layout == "wide":

@@ -1,4 +1,4 @@
-"""Seeded damage to small files. Whatever the file, pandas' parser and ours agree, and nothing raw is raised."""
+"""Seeded damage to small files. Nothing raw is raised, and a file that is read keeps its undamaged rows."""
 
 import random
 import warnings
@@ -6,7 +6,6 @@ import warnings
 import pytest
 
 import bayes_rrt as brt
-from bayes_rrt.data import sources
 
 LONG = {"id": "id", "time": "time", "value": "value"}
 BODY = "".join(f"p{i // 4},{i % 4},{i * 1.25},ok\n" for i in range(24))
@@ -43,21 +42,21 @@ def outcome(path, names):
     return result, sorted(str(w.message) for w in caught if issubclass(w.category, brt.BayesRRTWarning))
 
 
+def damaged(text, rng):
+    for _ in range(1 + rng.randrange(2)):
+        at = rng.randrange(len(text) + 1)
+        text = text[:at] + rng.choice([*PIECES, ""]) + text[at + rng.randrange(3) :]
+    return text
+
+
 @pytest.mark.parametrize("seed", range(len(SEEDS)))
-def test_the_two_parsers_agree_on_damaged_files(seed, tmp_path, monkeypatch):
+def test_damage_is_refused_or_stays_where_it_is(seed, tmp_path):
     (text, names), rng, path = SEEDS[seed], random.Random(seed), tmp_path / "data.txt"
-    monkeypatch.setattr(sources.text, "HEAD_ROWS", 4)
-    accepted, in_bulk = [], sources.in_bulk
-    monkeypatch.setattr(sources, "in_bulk", lambda *given: accepted.append(in_bulk(*given)) or accepted[-1])
-    for _ in range(150):
-        damaged = text
-        for _ in range(rng.randrange(3)):
-            at = rng.randrange(len(damaged) + 1)
-            damaged = damaged[:at] + rng.choice([*PIECES, ""]) + damaged[at + rng.randrange(3) :]
-        path.write_bytes(damaged.encode())
-        outcomes = []
-        for threshold in (10**9, 0):
-            monkeypatch.setattr(sources, "BULK_CHARACTERS", threshold)
-            outcomes.append(outcome(path, names))
-        assert outcomes[0] == outcomes[1], damaged
-    assert sum(table is not None for table in accepted) > 40
+    path.write_text(text)
+    clean, n_read = [row[2] for row in outcome(path, names)[0]], 0
+    for _ in range(100):
+        path.write_bytes((changed := damaged(text, rng)).encode())
+        if (found := outcome(path, names)) != "refused" and not found[1]:
+            n_read += 1
+            assert sum(value not in [row[2] for row in found[0]] for value in clean) <= 6, changed
+    assert n_read  # or nothing was checked

@@ -68,9 +68,10 @@ def test_a_preamble_and_a_choice_of_columns(read):
 def test_headers_of_several_rows(read):
     above = "\tw1\tw2\n\tknee\tknee\nTime\tY\tY\n1\t3.0\t4.0\n"
     below = PLAIN.replace("value\n", "value\n,days,kg\n")
-    for text, names in ((above, BY_TIME), (below, {"id": "id", "time": "time", "value": "value"})):
-        with pytest.raises(brt.DataError, match="header_rows="):
-            read(text, names)
+    with pytest.raises(brt.DataError, match="header_rows="):
+        read(below)
+    with pytest.warns(brt.DataWarning, match="header_rows="):
+        assert read(above, BY_TIME) == [["Y (1)", 1, 3], ["Y (2)", 1, 4]]
     assert read(above, BY_TIME, header_rows=3) == [["w1 knee Y", 1, 3], ["w2 knee Y", 1, 4]]
     assert read(below, header_rows=2) == ROWS
 

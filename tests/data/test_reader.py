@@ -90,7 +90,6 @@ def test_ambiguity_names_the_option_that_settles_it(read):
         ("id,time,value\n1,13/01/2024,1\n1,01/13/2024,2\n", "row 3.*not a date"),
         ("id,time,value\n", "no data"),
         ("", "is empty"),
-        ((PLAIN + "Zoë,1,2\nNoël,1,2\n").encode() + b"\xe9,1,2\n", "stray byte in row 7"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not CSV"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or password-protected"),

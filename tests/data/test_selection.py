@@ -25,13 +25,11 @@ def visits(rng, levels, n=30):
     return frame.assign(value=np.round(means + rng.normal(0, 3, len(frame))), row=range(len(frame)))
 
 
-@pytest.fixture(params=["pandas", "polars", "text", "bulk", "parquet"])
+@pytest.fixture(params=["pandas", "polars", "text", "parquet"])
 def load(request, tmp_path, monkeypatch):
     def loader(frame, **options):
         if request.param in ("pandas", "polars"):
             return brt.Curves.from_frame(frame if request.param == "pandas" else pl.from_pandas(frame), **options)
-        if request.param == "bulk":
-            monkeypatch.setattr("bayes_rrt.data.sources.BULK_CHARACTERS", 0)
         (frame.to_parquet if request.param == "parquet" else frame.to_csv)(tmp_path / "rows", index=False)
         return brt.read_curves(tmp_path / "rows", *NAMES, **options)
 

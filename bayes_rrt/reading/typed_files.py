@@ -1,4 +1,4 @@
-"""Files whose columns have types: Parquet through pyarrow, Stata through pandas, SAS and SPSS through pyreadstat."""
+"""Files whose columns have types: Parquet through pyarrow, and Stata, SAS and SPSS through pyreadstat."""
 
 from __future__ import annotations
 
@@ -6,14 +6,17 @@ import codecs
 import io
 import re
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import limits
 from .._support import pd
+from ..data.columns import sorted_levels
 from ..errors import DataError
-from .text import warn_of_code_page
+from .tables import Declared
+from .text import encoding_of
 
 _MARKS = {
     b"PAR1": "Parquet",
@@ -25,15 +28,23 @@ _MARKS = {
 }
 EPOCHS = dict.fromkeys(["Stata", "SAS", "SAS transport"], "1960-01-01")  # of dates that have no format
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
+_CUT_CHARACTER = re.compile(rb"([\xc2-\xf4]|[\xe0-\xf4][\x80-\xbf]|[\xf0-\xf4][\x80-\xbf]{2})$")
 _RECORD = 80  # bytes, in a transport file
 # For each family of formats: the seconds in its unit, and its epoch, which a duration lacks.
 _SAS_TIMES = {
     r"DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|MONYY|YYMON|(E|B|IS)8601DA|(WEEK|WORD)DAT[EX]|JULIAN"
     r"|NLDATE\w*|EURDF(DD|DE|MY|WDX|WKX)|WEEK[UVW]|YEAR|MINGUO|NENGO": (86_400, "1960-01-01"),
-    r"DATETIME|DATEAMPM|MDYAMPM|(E|B|IS)8601[DL][NTXZ]|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM\w*": (1, "1960-01-01"),
-    r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(E|B|IS)8601T[MXZ]|NLTIME": (1, None),
+    r"DATETIME|DATEAMPM|MDYAMPM|(E|B|IS)8601(D[NTXZ]|LX)|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM\w*": (1, "1960-01-01"),
+    r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(E|B|IS)8601(T[MXZ]|LZ)|NLTIME": (1, None),
 }
 _SPSS_TIMES = {r"[AEJS]?DATE|QYR|MOYR|WKYR|DATETIME|YMDHMS": (1, "1582-10-14"), r"[DM]?TIME": (1, None)}
+_STATA_TIMES = {r"%-?t[cC].*": (1e-3, "1960-01-01"), r"%-?t?d.*": (86_400, "1960-01-01")}
+_STATA_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2, "y": 1}  # in a year
+_UNCONVERTED = (
+    r"%-?tb.*|(NL(DAT|TIM)\w*|EURDF\w+|\w*8601\w*|(WEEK|JUL)?DAY|(DOW|MON)NAME|MONTH|QTRR?|PDJUL[GI]|H(EB)?DATE)[\d.]*"
+)
+# The half years, from 1972, that ended with a leap second. Stata's %tC counts those.
+_LEAPS = (1, 2, 4, 6, 8, 10, 12, 14, 16, 19, 21, 23, 27, 32, 36, 38, 41, 43, 45, 48, 51, 54, 68, 74, 81, 87, 90)
 
 
 def typed_kind(content: bytes, name: str) -> str | None:
@@ -55,16 +66,14 @@ def data_sets(content: bytes) -> dict[str, bytes]:
     return sets
 
 
-def typed_frame(content: bytes, name: str, kind: str, encoding: str | None) -> pd.DataFrame:
+def typed_frame(content: bytes, name: str, kind: str, encoding: str | None) -> tuple[pd.DataFrame, dict[int, Declared]]:
     """Labelled numbers stay numbers."""
     if kind == "SAS transport" and len(content) % _RECORD:
         raise DataError(f"{name} is not a readable SAS transport file: it is cut short. Copy it again, as binary.")
     try:
         if kind == "Parquet":
-            return _parquet(content, name)
-        if kind == "Stata":
-            return _stata(content, name, encoding)
-        return _sas_or_spss(content, name, kind, encoding)
+            return _parquet(content, name), {}
+        return _statistical(content, name, kind, encoding)
     except DataError:
         raise
     except ImportError as error:
@@ -93,23 +102,19 @@ def _parquet(content: bytes, name: str) -> pd.DataFrame:
     for column in (table.schema.pandas_metadata or {}).get("columns", []):
         if column["pandas_type"] == "categorical" and column["name"] in frame:  # pyarrow restores only those of text
             frame[column["name"]] = frame[column["name"]].astype("category")
+    for field in table.schema if "polars" in str(about.created_by).casefold() else ():
+        if frame[field.name].dtype == "category" and not re.search(b"(?i)enum", b"".join(field.metadata or ())):
+            frame[field.name] = sorted_levels(frame[field.name])
     return frame
 
 
-def _stata(content: bytes, name: str, encoding: str | None) -> pd.DataFrame:
-    """pandas reads text as UTF-8 from Stata 14 on, and as Latin-1 in older files or, with a warning, if that fails."""
-    with warnings.catch_warnings(record=True, action="always", category=UnicodeWarning) as given:
-        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-    is_unicode = re.search(rb"<release>1(1[89]|2\d)", content[:40])
-    failed = any(warning.category is UnicodeWarning for warning in given)
-    return frame if is_unicode and not failed else _decoded(frame, name, encoding)
-
-
-def _sas_or_spss(content: bytes, name: str, kind: str, encoding: str | None) -> pd.DataFrame:
+def _statistical(
+    content: bytes, name: str, kind: str, encoding: str | None
+) -> tuple[pd.DataFrame, dict[int, Declared]]:
     import pyreadstat
 
-    read: Any = {"SAS": pyreadstat.read_sas7bdat, "SPSS": pyreadstat.read_sav}.get(kind, pyreadstat.read_xport)
-    undeclared = encoding is not None or kind == "SAS transport"
+    read: Any = getattr(pyreadstat, "read_" + {"SAS": "sas7bdat", "SPSS": "sav", "Stata": "dta"}.get(kind, "xport"))
+    undeclared = encoding is not None or kind in ("SAS transport", "Stata")
     options = {"encoding": "latin1" if undeclared else None, "disable_datetime_conversion": True}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data")
@@ -117,12 +122,38 @@ def _sas_or_spss(content: bytes, name: str, kind: str, encoding: str | None) -> 
         _, about = read(str(path), metadataonly=True, **options)
         _check_size(name, (about.number_rows or 0) * (about.number_columns or 0))
         frame, about = read(str(path), **options)
-    # pyreadstat's own conversion knows fewer formats, and takes durations for times of day.
-    for column, written in about.original_variable_types.items():
-        for formats, (unit, epoch) in (_SPSS_TIMES if kind == "SPSS" else _SAS_TIMES).items():
-            if re.fullmatch(rf"({formats})[\d.]*", written or "", re.IGNORECASE) and frame[column].dtype.kind == "f":
-                frame[column] = _as_times(frame[column] * unit, epoch)
-    return _decoded(frame, name, encoding) if undeclared else frame
+        with_codes = read(str(path), user_missing=True, **options)[0] if kind == "SPSS" else frame
+    declared, times = {}, _SPSS_TIMES if kind == "SPSS" else _STATA_TIMES if kind == "Stata" else _SAS_TIMES
+    for position, column in enumerate(frame):
+        if about.readstat_variable_types[column] == "string":
+            continue
+        numbers, written = frame[column].astype(float), about.original_variable_types.get(column) or ""
+        frame[column] = numbers if frame[column].dtype == object else frame[column]
+        # pyreadstat's own conversion knows fewer formats, and takes durations for times of day.
+        for formats, (unit, epoch) in times.items():
+            if re.fullmatch(rf"({formats})[\d.]*", written, re.IGNORECASE):
+                seconds = numbers * unit
+                frame[column] = _as_times(_without_leaps(seconds) if "tC" in written[:4] else seconds, epoch)
+        if period := re.match(r"%-?t([wmqhy])", written):
+            frame[column] = _from_periods(numbers - 1960 * (period[1] == "y"), _STATA_PERIODS[period[1]])
+        if frame[column].dtype.kind in "fiu":
+            codes = np.where(numbers.isna(), with_codes[column].astype(float), np.nan)
+            unconverted = written if kind != "SPSS" and re.fullmatch(_UNCONVERTED, written, re.IGNORECASE) else ""
+            declared[position] = Declared(unconverted, codes, about.variable_value_labels.get(column, {}))
+    return _decoded(frame, name, encoding) if undeclared else frame, declared
+
+
+def _without_leaps(seconds: Any) -> Any:
+    ends = (np.datetime64("1972-01") + 6 * np.array(_LEAPS)).astype("M8[s]") - np.datetime64("1960-01-01", "s")
+    return seconds - np.searchsorted(ends.astype(float) + np.arange(len(ends)), seconds, side="right")
+
+
+def _from_periods(counts: pd.Series, in_a_year: int) -> Any:
+    """Stata's weeks start afresh each year."""
+    years, within = np.divmod(counts.fillna(0).to_numpy(int), in_a_year)
+    months, days = (0, 7 * within) if in_a_year == 52 else (within * 12 // in_a_year, 0)
+    starts = (np.datetime64("1960-01") + 12 * years + months).astype("M8[D]") + days
+    return pd.Series(starts.astype("M8[s]")).where(counts.notna())
 
 
 def _as_times(seconds: pd.Series, epoch: str | None) -> Any:
@@ -135,17 +166,12 @@ def _decoded(frame: pd.DataFrame, name: str, encoding: str | None) -> pd.DataFra
     """From text that was read as Latin-1, which keeps every byte."""
     columns = {label: frame[label].dropna().unique() for label in frame if frame[label].dtype.kind == "O"}
     texts = [text for cells in (frame.columns, *columns.values()) for text in cells.tolist() if not str(text).isascii()]
-
-    def under(codec: str) -> dict[str, str]:
-        return {text: codecs.decode(text.encode("latin-1"), codec) for text in texts if max(text) <= "\xff"}
-
-    try:
-        right = under(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise
-        right = under("cp1252")
-        warn_of_code_page(name, next(iter(right.values())))
+    written = [text.encode("latin-1") for text in texts]
+    # A cell of fixed width may end in part of a character, which must not count against UTF-8.
+    whole = b"\n".join(_CUT_CHARACTER.sub(b"", own) for own in written)
+    sample = b"\n".join(written) if whole.isascii() else whole
+    decoder = codecs.getincrementaldecoder(encoding or encoding_of(sample + b"\n", name))
+    right = {text: decoder().decode(own) for text, own in zip(texts, written, strict=True)}
     for label in columns if right else ():
         frame[label] = frame[label].map(lambda text: right.get(text, text))
     return frame.rename(columns=right)

@@ -13,18 +13,21 @@ import numpy as np
 
 from .._docstrings import documented
 from .._support import Array, pd
+from ..data.cells import MISSING, Spelling
+from ..data.censored import announce, checked_limits, flagged_sides
+from ..data.columns import as_floats, joined_ids
+from ..data.curves import Curves
+from ..data.long_table import reading_of
+from ..data.mixed_rows import Rows, warn_of_mixed_rows
+from ..data.outcomes import NUMBERS, columns_for, named_by_outcome
+from ..data.ragged import Names, outcome_codes, times_repeat
+from ..data.selection import checked_where
+from ..data.timeaxis import Cycles
+from ..data.times import checked_time_labels
 from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice, check_count
-from .cells import MISSING, Spelling
-from .censored import announce, checked_limits, flagged_sides
-from .columns import joined_ids
-from .curves import Curves, Cycles, Names, outcome_codes, reading_of, times_repeat
-from .layouts import Observations
-from .mixed_rows import Rows, warn_of_mixed_rows
-from .outcomes import NUMBERS, columns_for, named_by_outcome
-from .selection import checked_where
-from .sources import Found, Request, read_file
-from .times import checked_time_labels
+from .layouts import Observations, observations
+from .sources import Request, read_file
 
 _UNKNOWN_LIMITS = (-1e300, 1e300)  # where a cell such as BLQ stands until its outcome, and so its limit, is known
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119
@@ -44,7 +47,7 @@ class _Column:
 def read_curves(
     path: str | PathLike[str],
     id: str | Sequence[str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     value: str | Sequence[str] | None = None,
     *,
     sheet: str | None = None,
@@ -69,6 +72,7 @@ def read_curves(
     trials: Any = None,
     exposure: Any = None,
     subject: str | Sequence[str] | None = None,
+    not_missing: float | Sequence[float] = (),
 ) -> Curves:
     """Read a text, xlsx, Parquet, Stata, SAS or SPSS file, compressed or not.
 
@@ -86,8 +90,8 @@ def read_curves(
         The file.
     id : str or list of str, optional
         One column or several. ``""`` is a first column that has no name.
-    time : str, optional
-        The column of times.
+    time : str or list of str, optional
+        The column of times; or a date and a time of day; or the year, month, day and any hour, minute and second.
     value : str or list of str, optional
         The column of values, or one for each outcome. A cell such as ``<50`` is censored; so, with ``limits``, is BLQ,
         ALQ, Low or High.
@@ -104,10 +108,12 @@ def read_curves(
         Whether 03/04 is the third of April.
     missing : str, float or sequence of them
         Adds to the usual spellings of a missing value. A number matches however it is written.
+    not_missing : float or sequence of floats
+        Codes that an SPSS file declares as missing, but that are to be read as numbers, so that ``limits`` sees them.
     columns : sequence of str, optional
         In a wide table, the only columns of values to read.
     header_rows : int
-        How many rows the header has. A column's labels are joined.
+        How many rows the header has. A column's labels are joined. With 0, the columns are named 0, 1, 2, ….
     year : int, optional
         Of the first date, where dates have none.
     serial_dates : bool, optional
@@ -136,10 +142,8 @@ def read_curves(
     """
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
-    names = [("id", name) for name in _several(id)]
     wide, value_names = isinstance(value, list | tuple), _several(value)
-    names += [] if time is None else [("time", str(time))]
-    names += [("value", name) for name in value_names]
+    names = [(role, name) for role, own in (("id", id), ("time", time), ("value", value)) for name in _several(own)]
     given = {"error": error, "trials": trials, "exposure": exposure, "censored": censored}
     beside = {role: columns_for(own, value_names, role) if wide else [own] for role, own in given.items()}
     if period is not None and (time is None or value is None):
@@ -150,27 +154,28 @@ def read_curves(
     year = None if year is None else check_count(year, "year", 1000, 9999)
     pair = _UNKNOWN_LIMITS if isinstance(limits, Mapping) else checked_limits(limits)
     spelling = Spelling(decimal, dayfirst, year, codes, pair, time_labels=checked_time_labels(time_labels))
+    spelling = replace(spelling, not_missing=as_floats(_several(not_missing), "not_missing").tolist())
     chosen = None if columns is None else _several(columns)
-    header_rows, where = check_count(header_rows, "header_rows", 1, 100), checked_where(where)
-    request = Request(names, header_rows, chosen, spelling, where, encoding, delimiter)
-    if period is None and {role for role, _ in names} not in ({"id", "time", "value"}, {"id"}, {"time"}):
-        request = request._replace(names=[])  # the error can list the columns once the file is open
+    header_rows, where = check_count(header_rows, "header_rows", 0, 100), checked_where(where)
+    is_layout = period is not None or {role for role, _ in names} in ({"id", "time", "value"}, {"id"}, {"time"})
     for role, own in (beside | {"outcome": [outcome]}).items():
         further = [(role, str(name)) for name in own if name is not None]
         if further and role != "censored" and (id is None or time is None or value is None):
             raise DataError(f"{role}= needs a row for each observation. Name id=, time= and value= too.")
         if further and (time is None or value is None):
             raise DataError("censored= needs a row for each observation. Name time= and value= too, or give limits=.")
-        request = request._replace(names=request.names and [*request.names, *further])
+        names += further
     extra = list(dict.fromkeys(_several(covariates)))
     for role, own in (("covariates", extra), ("subject", _several(subject))):
         if own and id is None:
             raise DataError(f"{role}= needs a row for each observation or for each curve. Name id= too.")
-        request = request._replace(names=request.names and [*request.names, *((role, name) for name in own)])
-    found = read_file(Path(path), request, sheet)
-    labels = {role: ",".join(found.header.labels[j] for j in at) or role for role, at in found.header.columns.items()}
-    rows = found.observations
-    times = _serials(pd.Index(rows.times), labels.get("time", ""), serial_dates, found.epoch)
+        names += [(role, name) for name in own]
+    # With no layout, the error lists the columns once the file is open.
+    request = Request(names if is_layout else [], header_rows, spelling, encoding, delimiter)
+    table, spelling, epoch = read_file(Path(path), request, sheet, map(str, where))
+    labels = {role: ",".join(table.header.labels[j] for j in at) or role for role, at in table.header.columns.items()}
+    rows = observations(table, spelling, chosen, where)
+    times = _serials(pd.Index(rows.times.values), labels.get("time", ""), serial_dates, epoch)
     sides = _sides(rows, beside["censored"])
     ids, subjects, cycles = rows.ids, rows.subjects, None
     if period is not None:
@@ -201,7 +206,7 @@ def read_curves(
         keys["subject"] = _Column(labels["subject"])
         frame[keys["subject"]] = subjects
     curves = Curves.from_frame(pd.DataFrame(frame), **keys, covariates=extra, limits=limits, origin=origin)
-    _warn_of_mixed_rows(found, times, curves)
+    _warn_of_mixed_rows(rows, times, curves)
     _check_limits_known(curves)
     names_of_rows = Names(**{role: labels[role] for role in Names._fields[: 2 if wide else 3] if role in labels})
     named = {
@@ -210,6 +215,7 @@ def read_curves(
     return replace(
         curves,
         names=names_of_rows,
+        axis=replace(curves.axis, unit=rows.times.unit),
         period=cycles.length if cycles else None,
         error_name="error" if wide else labels.get("error", "error"),
         _censored_name=named["censored"],
@@ -219,10 +225,10 @@ def read_curves(
     )
 
 
-def _warn_of_mixed_rows(found: Found, times: pd.Index, curves: Curves) -> None:
-    rows, header = found.observations, found.header
+def _warn_of_mixed_rows(rows: Observations, times: pd.Index, curves: Curves) -> None:
     if (table := rows.table) is None:
         return
+    header = table.header
     named = {j for role, positions in header.columns.items() if role != "where" for j in positions}
     others = {label: j for j, label in enumerate(header.labels) if label and j not in named}
     values = max(rows.values[:, :, 0].T, key=lambda column: np.isfinite(column).sum())

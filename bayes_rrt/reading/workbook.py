@@ -5,13 +5,17 @@ from __future__ import annotations
 import io
 import re
 import zipfile
+from datetime import datetime, timedelta
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
+
 from .. import limits
 from .._display import listing
+from ..data.cells import Typed
 from ..errors import DataError
-from .sheets import Sheet, Typed, Uncomputed
+from .sheets import Sheet, Uncomputed
 
 
 def workbook(content: bytes, name: str, wanted: str | None) -> list[Sheet]:
@@ -24,17 +28,8 @@ def workbook(content: bytes, name: str, wanted: str | None) -> list[Sheet]:
         formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True) if has_formulas else None
         if wanted is not None and wanted not in book.sheetnames:
             raise DataError(f"{name} has no sheet {wanted!r}. Its sheets are {listing(book.sheetnames, 20)}.")
-        return [
-            Sheet(
-                sheet.title,
-                _rows(sheet, None if formulas is None else formulas[sheet.title]),
-                None,
-                hidden=wanted is None and sheet.sheet_state != "visible",
-                epoch=book.epoch.date().isoformat(),
-            )
-            for sheet in book.worksheets
-            if wanted in (None, sheet.title)
-        ]
+        chosen = [sheet for sheet in book.worksheets if wanted in (None, sheet.title)]
+        return [_sheet(own, formulas and formulas[own.title], wanted is None, book.epoch) for own in chosen]
     except DataError:
         raise
     except Exception as error:  # a damaged archive can fail anywhere in the zip and XML parsers
@@ -58,7 +53,7 @@ def _survey(content: bytes, name: str) -> tuple[bool, bool]:
     return merged > 0, has_formulas
 
 
-def _rows(sheet: Any, formulas: Any) -> list[tuple[int, list[str]]]:
+def _sheet(sheet: Any, formulas: Any, may_hide: bool, epoch: Any) -> Sheet:
     what, cure = f"Cells in sheet {sheet.title!r}", "Save it as CSV."
     copies: dict[tuple[int, int], tuple[int, int]] = {}
     if hasattr(sheet, "merged_cells"):
@@ -67,19 +62,32 @@ def _rows(sheet: Any, formulas: Any) -> list[tuple[int, list[str]]]:
     for lazy in (sheet, formulas):
         if hasattr(lazy, "reset_dimensions"):
             lazy.reset_dimensions()  # the declared size is often wrong
-    rows, n_cells = {}, 0
+    rows: list[list[str]] = [[]]
+    n_cells = 0
     written = () if formulas is None else formulas.iter_rows()
-    for number, (cells, sources) in enumerate(zip_longest(sheet.iter_rows(), written, fillvalue=()), start=1):
+    for cells, sources in zip_longest(sheet.iter_rows(), written, fillvalue=()):
         n_cells += 1 + len(cells)
         limits.check_size(n_cells, limits.MAX_CELLS, what, cure)
-        rows[number] = [_cell_text(cell, source) for cell, source in zip_longest(cells, sources[: len(cells)])]
+        rows.append([_cell_text(cell, source, epoch) for cell, source in zip_longest(cells, sources[: len(cells)])])
     for (row, column), (top, left) in copies.items():
         rows[row][column - 1] = rows[top][left - 1]
-    return [(number, texts) for number, texts in rows.items() if any(texts)]
+    sizes = np.array([max((j + 1 for j, text in enumerate(row) if text), default=0) for row in rows])
+    limits.check_size(len(rows) * sizes.max(), limits.MAX_CELLS, what, cure)
+    used = np.arange(max(sizes.max(), 1)) < sizes[:, None]
+    texts = np.array([*(text for row, size in zip(rows, sizes, strict=True) for text in row[:size]), ""], dtype=object)
+    codes = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
+    down = frozenset((row, column - 1) for (row, column), (top, _) in copies.items() if row > top)
+    return Sheet(
+        sheet.title, codes, texts, None, (), may_hide and sheet.sheet_state != "visible", epoch.date().isoformat(), down
+    )
 
 
-def _cell_text(cell: Any, source: Any) -> str:
+def _cell_text(cell: Any, source: Any, epoch: Any) -> str:
     value = cell.value
+    if isinstance(value, datetime) and value.year < epoch.year + 3 and not re.search("[dy]", cell.number_format, re.I):
+        from openpyxl.utils.datetime import to_excel
+
+        value = timedelta(seconds=round(86_400 * to_excel(value, epoch), 3))  # a clock that has passed 24 hours
     if value is None:
         # A formula that gave empty text has a stored value, of the type text.
         uncomputed = source is not None and source.data_type == "f" and cell.data_type == "n"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,33 +12,36 @@ import numpy as np
 
 from .._display import listing
 from .._support import pd
+from ..data.cells import MISSING, Cells, Spelling, looks_numeric, parse_ids
+from ..data.censored import side_in_words
+from ..data.columns import are_whole, joined_ids, missing_column, single_valued
+from ..data.covariates import completed
+from ..data.outcomes import NUMBERS
+from ..data.selection import matching
+from ..data.times import Times, joined_times, parse_times, timed_headers
 from ..errors import DataError, DataWarning, silenced, warn
-from .bulk import Columns
-from .cells import MISSING, Cells, Spelling, parse_ids
-from .columns import are_whole, joined_ids, missing_column, single_valued
-from .covariates import completed
-from .outcomes import NUMBERS
-from .selection import matching
-from .tables import TOTALS, Header, Table, computed, key
-from .times import parse_times, timed_headers
+from .body import TOTALS
+from .headers import Header, key
+from .tables import Table, computed
 
+_NO_WORD = re.compile("(?i)[<>≤≥#]|true$|false$")
 _LEVELS = {"none", "nil"}  # they mean a missing number, but as a treatment they are a level
 
 
 class Observations(NamedTuple):
     ids: Any
-    times: Any
+    times: Times
     values: Any  # (observations, columns, 2): numbers, and the sides on which their cells say they are censored
     numbers: Sequence[Any] = ()  # the columns of errors, trials and exposure
     covariates: Sequence[Any] = ()
     flags: Sequence[Any] = ()  # the columns that censored= names
     outcomes: Any = None
-    table: Table | Columns | None = None  # where it has a row for each of these
+    table: Table | None = None  # where it has a row for each of these
     subjects: Any = None
 
 
 def observations(
-    table: Table | Columns, spelling: Spelling, chosen: Sequence[str] | None, where: dict[Any, list[Any]]
+    table: Table, spelling: Spelling, chosen: Sequence[str] | None, where: dict[Any, list[Any]]
 ) -> Observations:
     """A single series has no ids."""
     columns = table.header.columns
@@ -49,21 +53,19 @@ def observations(
         return _column_a_curve(table, spelling, headers, chosen is not None)
     if chosen is not None:
         raise DataError("columns= chooses among the columns of a wide table. With value=, leave it out.")
-    times = table.times(columns["time"][0], spelling)
+    times = _times(table, spelling)
     values = np.concatenate([table.values([position], spelling) for position in columns["value"]], axis=1)
-    numbers = [table.numbers([position], spelling)[:, 0] for role in NUMBERS for position in columns.get(role, [])]
+    numbers = [table.numbers(position, spelling) for role in NUMBERS for position in columns.get(role, [])]
     flags = [table.ids(position) for position in columns.get("censored", [])]
     outcomes = _composed(table.ids(columns["outcome"][0])) if "outcome" in columns else None
     ids, subjects = (_ids(table, role) if role in columns else None for role in ("id", "subject"))
     return Observations(ids, times, values, numbers, covariates, flags, outcomes, table, subjects)
 
 
-def _selected(
-    table: Table | Columns, spelling: Spelling, where: dict[Any, list[Any]]
-) -> tuple[Table | Columns, list[Any]]:
+def _selected(table: Table, spelling: Spelling, where: dict[Any, list[Any]]) -> tuple[Table, list[Any]]:
     """The rows to keep, and their covariates, which may be written on other rows of the same curves."""
     columns = table.header.columns
-    kept = np.ones(len(table.rows if isinstance(table, Table) else table.frame), bool)
+    kept = np.ones(len(table.frame), bool)
     if where:
         positions = dict(zip(where, columns["where"], strict=True))
         kept = matching(where, lambda name: single_valued(table.column(positions[name]), name))
@@ -85,10 +87,10 @@ def _composed(labels: pd.Series) -> pd.Series:
     return labels.map(lambda label: unicodedata.normalize("NFC", label) if isinstance(label, str) else label)
 
 
-def _covariate(table: Table | Columns, position: int, spelling: Spelling) -> pd.Series:
-    if isinstance(table, Columns) and table.typed:
+def _covariate(table: Table, position: int, spelling: Spelling) -> pd.Series:
+    if table.texts is None:
         if table.column(position).dtype.kind in "fiu":
-            return pd.Series(table.numbers([position], spelling)[:, 0])
+            return pd.Series(table.numbers(position, spelling))
         labels = _composed(table.ids(position))
         codes = [level for level in labels.dropna().unique() if str(level).casefold() in spelling.missing - MISSING]
         return labels.mask(labels.isin(codes)).infer_objects()
@@ -97,7 +99,7 @@ def _covariate(table: Table | Columns, position: int, spelling: Spelling) -> pd.
     words = {str(text).casefold() for text in texts.dropna().unique()} - (spelling.missing - _LEVELS)
     if not words & _LEVELS:
         with suppress(DataError):
-            return pd.Series(table.numbers([position], spelling)[:, 0])
+            return pd.Series(table.numbers(position, spelling))
     return texts.where(texts.astype(str).str.casefold().isin(words))
 
 
@@ -105,12 +107,16 @@ def _whole_as_integers(column: pd.Series) -> pd.Series:
     return column.astype(np.int64) if column.dtype.kind == "f" and are_whole(column) else column
 
 
-def _ids(table: Table | Columns, role: str = "id") -> pd.Series:
+def _ids(table: Table, role: str = "id") -> pd.Series:
     return joined_ids([table.ids(position) for position in table.header.columns[role]])
 
 
+def _times(table: Table, spelling: Spelling) -> Times:
+    return joined_times({table.header.labels[j]: table.times(j, spelling) for j in table.header.columns["time"]})
+
+
 def _other_headers(header: Header, chosen: Sequence[str] | None) -> dict[int, str]:
-    named = {j for positions in header.columns.values() for j in positions}
+    named = header.named
     headers = {j: text for j, text in enumerate(header.labels) if text and j not in named}
     if chosen is not None:
         for name in chosen:
@@ -124,7 +130,7 @@ def _other_headers(header: Header, chosen: Sequence[str] | None) -> dict[int, st
 
 
 def _row_a_curve(
-    table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool, covariates: list[Any]
+    table: Table, spelling: Spelling, headers: dict[int, str], chosen: bool, covariates: list[Any]
 ) -> Observations:
     timed = headers if chosen else timed_headers(headers, spelling)
     if len(timed) < 2 and not chosen:
@@ -144,14 +150,14 @@ def _row_a_curve(
     if (repeated := ids.duplicated() & ids.notna()).any():
         row = int(repeated.to_numpy().argmax())
         raise DataError(
-            f"Row {table.row_number(row)} repeats the id {ids.tolist()[row]!r}. Give each curve one row"
+            f"Row {table.frame.index[row]} repeats the id {ids.tolist()[row]!r}. Give each curve one row"
             f"{_one_kind(table, ids, [j for j in headers if j not in timed])}."
         )
     subjects = _ids(table, "subject") if "subject" in table.header.columns else None
     return _observed(ids, times, table.values(list(timed), spelling), covariates, subjects)
 
 
-def _one_kind(table: Table | Columns, ids: pd.Series, others: list[int]) -> str:
+def _one_kind(table: Table, ids: pd.Series, others: list[int]) -> str:
     """The cure, if another column tells a curve's rows apart, as the name of a series does."""
     for position in others:
         if not pd.DataFrame({0: ids, 1: (cells := table.column(position).astype(str))})[ids.notna()].duplicated().any():
@@ -159,21 +165,43 @@ def _one_kind(table: Table | Columns, ids: pd.Series, others: list[int]) -> str:
     return ""
 
 
-def _column_a_curve(table: Table | Columns, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
+def _column_a_curve(table: Table, spelling: Spelling, headers: dict[int, str], chosen: bool) -> Observations:
     if not chosen and len(headers) > 1 and key(headers[max(headers)]) in TOTALS:
         warn(f"Left out the last column, {headers.pop(max(headers))!r}, as a total or an average.", DataWarning)
-    ids = parse_ids(list(headers.values()))
-    if ids.duplicated().any():
-        raise DataError(
-            f"Several columns are named {ids[ids.duplicated()].iloc[0]!r}. Rename all but one, or set header_rows= "
-            "if the header has several rows."
+    worded = [j for j in headers if not chosen and _are_words(table, j, spelling)]
+    if 0 < len(worded) < len(headers):
+        names = [headers.pop(j) for j in worded]
+        warn(
+            f"Left out the column {listing(names)}, which holds words. To choose the curves, set columns=.", DataWarning
         )
-    times = table.times(table.header.columns["time"][0], spelling)
-    return _observed(ids, times, table.values(list(headers), spelling).swapaxes(0, 1))
+    times, labels = _times(table, spelling), pd.Series(list(headers.values()), dtype=object)
+    if (repeated := parse_ids(labels.tolist()).duplicated(keep=False)).any():
+        name = labels[repeated].iloc[0]
+        if pd.isna(pd.Index(times.values)[0]):
+            raise DataError(
+                f"Several columns are named {name!r}, and the next row has no time. If that row belongs to the "
+                "header, set header_rows=."
+            )
+        if sum(j in headers for j, own in enumerate(table.header.above) if own) > 1:
+            warn(
+                f"Several columns are named {name!r}, so they were numbered. If the rows above name them, set "
+                "header_rows=.",
+                DataWarning,
+            )
+        labels = labels.mask(repeated, labels + " (" + (labels.groupby(labels).cumcount() + 1).astype(str) + ")")
+    return _observed(parse_ids(labels.tolist()), times, table.values(list(headers), spelling).swapaxes(0, 1))
+
+
+def _are_words(table: Table, position: int, spelling: Spelling) -> bool:
+    """Not even one cell is a number, a bound, a truth value or a spreadsheet's error."""
+    if table.is_numeric(position) or looks_numeric(str(table.column(position).iloc[-1])):
+        return False
+    texts = spelling.present(table.cells([position])[1].texts)
+    return bool(texts) and not any(looks_numeric(own) or side_in_words(own) or _NO_WORD.match(own) for own in texts)
 
 
 def _observed(
-    ids: pd.Series, times: Any, matrix: Any, covariates: Sequence[Any] = (), subjects: Any = None
+    ids: pd.Series, times: Times, matrix: Any, covariates: Sequence[Any] = (), subjects: Any = None
 ) -> Observations:
     """A blank in a wide table is no loss; an empty curve keeps one, so that it is counted as dropped."""
     keep = ~np.isnan(matrix[:, :, 0])
@@ -181,7 +209,7 @@ def _observed(
     rows, columns = np.nonzero(keep)
     return Observations(
         ids.iloc[rows].reset_index(drop=True),
-        pd.Index(times)[columns],
+        times._replace(values=pd.Index(times.values)[columns]),
         matrix[keep][:, None],
         (),
         [column.array[rows] for column in covariates],

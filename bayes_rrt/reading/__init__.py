@@ -1,0 +1,1 @@
+"""From a file to ``Curves``. docs/code.md has the steps."""

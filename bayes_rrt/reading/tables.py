@@ -1,0 +1,159 @@
+"""A table's columns as ids, times and numbers. Each distinct cell is parsed once."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._display import listing
+from .._support import Array, pd
+from ..data.cells import Cells, Spelling, looks_numeric, parse_ids, parse_numbers, parse_values, text_of
+from ..data.censored import NO_LIMITS, RIGHT, side_in_words
+from ..data.columns import are_whole, single_valued
+from ..data.times import Times, parse_times
+from ..errors import DataError, DataWarning, warn
+from .headers import Header
+from .sheets import Uncomputed
+
+_LIKE_A_DATE = re.compile(r"(1[89]|20)\d\d(\d{4}|\.(0[1-9]|1[0-2]))")
+
+
+class Declared(NamedTuple):
+    """What a typed file says of a column."""
+
+    time_format: str = ""  # one that we do not convert
+    codes: Any = None  # by row: a number that is declared to stand for a missing value, or NaN
+    labels: Mapping[float, str] = {}
+
+
+class Table(NamedTuple):
+    header: Header
+    frame: pd.DataFrame  # indexed by the rows' numbers
+    texts: Array | None = None  # with these, the frame holds positions among them; without, its columns have types
+    declared: Mapping[int, Declared] = {}
+
+    def keep(self, rows: Array) -> Table:
+        return self._replace(frame=self.frame.iloc[rows])
+
+    def column(self, position: int) -> pd.Series:
+        own = self.frame.iloc[:, position].reset_index(drop=True)
+        return own if self.texts is None else pd.Series(self.texts[own], dtype=object)
+
+    def is_numeric(self, position: int) -> bool:
+        return self.texts is None and self.frame.dtypes.iloc[position].kind in "fiub"
+
+    def cells(self, positions: Sequence[int]) -> tuple[Array, Cells]:
+        """(rows, columns): each cell's position among the distinct cells; and those."""
+        for position in positions if self.texts is None else ():
+            single_valued(self.column(position), self.header.labels[position])
+        block = self.frame.iloc[:, positions].to_numpy(object if self.texts is None else None)
+        codes, distinct = pd.factorize(block.ravel(), use_na_sentinel=False)
+
+        def place(index: int) -> str:
+            row, column = divmod(int(np.argmax(codes == index)), len(positions))
+            return f"row {self.frame.index[row]}, column {self.header.labels[positions[column]]!r}"
+
+        texts = list(map(text_of, distinct)) if self.texts is None else self.texts[distinct].tolist()
+        return codes.reshape(block.shape), computed(Cells(texts, place, codes[: len(positions)].max() + 1))
+
+    def ids(self, position: int) -> pd.Series:
+        if self.texts is None:
+            labels = _as_labels(single_valued(self.column(position), self.header.labels[position]))
+            return labels.astype(np.int64) if labels.dtype == "Int64" and labels.notna().all() else labels
+        codes, cells = self.cells([position])
+        if (labels := parse_ids(cells.texts)).infer_objects().dtype.kind == "i":
+            return pd.Series(labels.to_numpy(np.int64)[codes[:, 0]])
+        is_text = isinstance(labels.iloc[0], str)  # in pandas' own type, that sorts faster
+        ranks, names = pd.factorize(pd.Index(labels.tolist()) if is_text else labels, sort=True)
+        return pd.Series(pd.Categorical.from_codes(ranks[codes[:, 0]], names))
+
+    def times(self, position: int, spelling: Spelling) -> Times:
+        if written := self.declared.get(position, Declared()).time_format:
+            warn(
+                f"Column {self.header.labels[position]!r} has the time format {written}, which is not converted, so "
+                "its plain numbers were read. For dates, give it an ordinary date format.",
+                DataWarning,
+            )
+        if self.texts is None and self.frame.dtypes.iloc[position].kind in "Mm":
+            return Times(self.column(position))
+        first = self.keep(np.arange(min(len(self.frame), 200))).cells([position])[1].texts
+        if not spelling.time_labels and any(looks_numeric(own) and not _LIKE_A_DATE.fullmatch(own) for own in first):
+            with suppress(DataError):  # a short cut for plain numbers
+                return Times(self.numbers(position, spelling))
+        codes, cells = self.cells([position])
+        times, unit = parse_times(cells, spelling)
+        return Times(pd.Index(times)[codes[:, 0]], unit)
+
+    def numbers(self, position: int, spelling: Spelling) -> Array:
+        if self.is_numeric(position):
+            return spelling.without_codes(self.column(position).to_numpy(dtype=float, na_value=np.nan))
+        codes, cells = self.cells([position])
+        return parse_numbers(cells, spelling)[codes[:, 0]]
+
+    def values(self, positions: Sequence[int], spelling: Spelling) -> Array:
+        """(rows, columns, 2): numbers, and the sides on which they are censored."""
+        if self.texts is not None or (len(positions) == 1 and not self.is_numeric(positions[0])):
+            codes, cells = self.cells(positions)
+            return parse_values(cells, spelling).take(codes, axis=0)
+        if len(positions) > 1:
+            return np.hstack([self.values([position], spelling) for position in positions])
+        values = np.column_stack([self.numbers(positions[0], spelling), np.zeros(len(self.frame))])
+        return self._with_codes(positions[0], values, spelling)[:, None]
+
+    def _with_codes(self, position: int, values: Array, spelling: Spelling) -> Array:
+        """A code is censored if its label says so. Its number cannot, since −9 for "not done" is under a limit too."""
+        _, codes, labels = self.declared.get(position, Declared())
+        codes, dropped = np.empty(0) if codes is None else spelling.without_codes(codes[self.frame.index - 1]), []
+        for code in np.unique(codes[~np.isnan(codes)]).tolist():
+            side = side_in_words(labels.get(code, ""))
+            if code in spelling.not_missing:
+                values[codes == code, 0] = code
+            elif side and np.isfinite(limit := spelling.limits[side == RIGHT]):
+                values[codes == code] = limit, side
+            elif side or spelling.limits != NO_LIMITS:
+                dropped.append(f"{code:g}" + (f" ({labels[code]})" if code in labels else ""))
+        if dropped:
+            warn(
+                f"Column {self.header.labels[position]!r} declares {listing(dropped)} as missing, so those values were "
+                "dropped. If such a code stands for a value beyond a limit, give limits= and list it in not_missing=. "
+                "If it does not, list it in missing=.",
+                DataWarning,
+            )
+        return values
+
+
+def computed(cells: Cells) -> Cells:
+    if Uncomputed in set(map(type, cells.texts)):
+        formulas = [text for text in cells.texts if isinstance(text, Uncomputed)]
+        raise cells.error(
+            formulas[0],
+            f"a formula that was never computed ({len(formulas):,} in all). Open the workbook in a spreadsheet "
+            "program and save it.",
+        )
+    return cells
+
+
+def _as_labels(column: pd.Series) -> pd.Series:
+    """A typed column keeps its type, as in from_frame. But SAS and SPSS have no integers, and no missing text."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind not in "fO":
+        return column
+    if column.dtype.kind == "f":
+        return column.astype("Int64") if are_whole(column.dropna()) else column
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return pd.Series(
+        pd.Series([_label(cell) for cell in distinct.tolist()], dtype=object).to_numpy()[codes], dtype=object
+    )
+
+
+def _label(cell: Any) -> Any:
+    if isinstance(cell, bytes):
+        text = cell.decode(errors="replace")
+        cell = text if text.isprintable() and "\ufffd" not in text else cell.hex()
+    if isinstance(cell, Decimal):
+        return int(cell) if cell == cell.to_integral_value() else float(cell)
+    return (cell.strip() or None) if isinstance(cell, str) else cell
