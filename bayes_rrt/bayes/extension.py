@@ -60,7 +60,7 @@ def leave_one_out(problem: Problem, draws: Draws, posterior: Any, stored: Array 
     options = {"scale": "log"} if az.__version__.startswith("0.") else {}
     for by_chain in _log_likelihoods(problem, draws, posterior.sizes["chain"]) if stored is None else [stored]:
         likelihood = xr.Dataset({"observed": (("chain", "draw", "curve"), by_chain)})
-        idata = as_idata({"posterior": posterior[["mean"]], "log_likelihood": likelihood})
+        idata = as_idata({"posterior": posterior, "log_likelihood": likelihood})
         result = az.loo(idata, pointwise=True, **options)
         found.append([result.elpd_i if hasattr(result, "elpd_i") else result.loo_i, result.pareto_k])
     elpd, pareto_k = np.hstack([np.array(pair) for pair in found])

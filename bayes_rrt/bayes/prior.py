@@ -183,6 +183,19 @@ def roughness_names(prior: ScaledPrior, d: int) -> list[str]:
     return ["mean_roughness", "loading_roughness"][: 1 + (d > 0)] if prior.free_tau else []
 
 
+def top_level(problem: Problem, prior: ScaledPrior) -> ScaledPrior:
+    """Without any roughness penalty that was learned from the data, for power-scaling.
+
+    Such a penalty is a middle level of the hierarchy, like the scores' distribution. It alone holds the rough modes,
+    whose squares add to the eigenvalues, so to scale it would show a conflict for any data.
+    """
+    if not learns_smoothing(problem.settings):
+        return prior
+    return prior._replace(
+        roughness=0 * prior.roughness, extra=prior.extra._replace(smoothing=0 * prior.extra.smoothing)
+    )
+
+
 def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str, Array]:
     """Each draw's log prior density by variable, up to a constant. The loadings must be as they were drawn."""
     (coefficients, variances, nu, effects), space = sample.parameters[:4], problem.space

@@ -157,14 +157,26 @@ def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> Non
     )
     for index, knot in enumerate(knots):
         ax.axvline(knot, color=MUTED, linestyle=":", linewidth=0.8, label=None if index else "knots")
-    legend(ax, loc="center right")
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
+
+
+def long_gaps(times: Array, tinted: Array) -> Array:
+    """(gaps, 2): those far longer than a usual step, such as a winter without visits, unless they are ``tinted``."""
+    steps = np.diff(distinct := np.unique(times))
+    is_long = steps > max(3 * np.median(steps), 0.15 * steps.sum()) if len(steps) else steps > 0
+    gaps = np.column_stack([distinct[:-1], distinct[1:]])[is_long]
+    return gaps[~((gaps[:, :1] < tinted[:, 1]) & (tinted[:, 0] < gaps[:, 1:])).any(axis=1)]
 
 
 def _time_bins(times: Array) -> Array:
-    """A bin for each time if they are few, and otherwise bins of about equal counts."""
-    edges = np.unique(np.quantile(times, np.linspace(0, 1, int(np.clip(len(times) // 60, 3, 16)) + 1), method="lower"))
-    distinct, codes = np.unique(times, return_inverse=True)
-    return codes if len(distinct) <= 24 else np.searchsorted(edges[1:-1], times, side="right")
+    """Up to 24 bins that split no time. None is much smaller than the rest, or its noise would pass for a pattern."""
+    _, codes, counts = np.unique(times, return_inverse=True, return_counts=True)
+    least = min(max(60, len(times) / 16), len(times) / 3, np.median(counts[codes]) / 2 if len(counts) <= 24 else np.inf)
+    bins, filled, left = np.zeros(len(counts), int), 0, len(times)
+    for k, count in enumerate(counts.tolist()):
+        is_new = filled >= least and 2 * left >= least
+        bins[k], filled, left = bins[k - 1] + is_new, count + filled * (not is_new), left - count
+    return bins[codes]
 
 
 def binned_rates(ax: Axes, times: Array, counts: Array, sizes: Array, curve: Array, level: float) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from ..bayes.draws import Sample
 from ..bayes.groups import labelled_tree
 from ..bayes.identify import central_parameters, identified
-from ..bayes.prior import log_priors, scaled_prior
+from ..bayes.prior import log_priors, scaled_prior, top_level
 from ..limits import MAX_CELLS, MAX_DRAWS, check_count, check_size
 from ..observation.imputation import for_result
 from ..observation.problem import Problem
@@ -52,7 +52,7 @@ def _corrected(drawn: Sample, trimming: Trimming | NoTrimming) -> Sample:
 
 
 def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:
-    densities = log_priors(problem, scaled_prior(problem, found.parameters, found.smoothing), drawn)
+    densities = log_priors(problem, top_level(problem, scaled_prior(problem, found.parameters, found.smoothing)), drawn)
     if drawn.factors is not None:
         drawn = drawn._replace(parameters=drawn.parameters.with_subjects(drawn.factors))
     problem = problem.refreshed(noise=problem.noise.centre(drawn.noises))

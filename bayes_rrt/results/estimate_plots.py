@@ -134,7 +134,7 @@ class EstimatePlots:
         ax: Axes | None = None,
         outcome: Any = None,
     ) -> Axes:
-        """The effects of a term. Bars on the zero line mark where a band leaves it.
+        """The effects of a term. Bars on the zero line mark where a band leaves it, at times that were observed.
 
         Parameters
         ----------
@@ -154,15 +154,20 @@ class EstimatePlots:
         y = f"change in {self._modelled}" + (f", derivative {derivative}" if derivative else "")
         ax, x, _ = self._over_time(ax, f"Effect of {literal(term)}, with {band_name(level, simultaneous)}", y)
         ax.axhline(0, color=MUTED, linewidth=0.6)
+        positions = self._space.positions(self._margin.problem.curves.times)
+        seen = (
+            np.convolve(np.bincount(np.rint(positions * (GRID - 1)).astype(int), minlength=GRID), np.ones(7), "same")
+            > 0
+        )
         for k, name in enumerate(names):
             band = self._result.effect_band(
                 name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast, outcome=outcome
             )
             colour, text = COLOURS[k % len(COLOURS)], name if contrast is None else "{} − {}".format(*contrast)
             draw_band(ax, x, band, colour, " " + literal(text))
-            clear = np.where((band["lower"] > 0) | (band["upper"] < 0), 0.0, np.nan)
+            clear = np.where(((band["lower"] > 0) | (band["upper"] < 0)) & seen, 0.0, np.nan)
             ax.plot(x, clear, color=colour, linewidth=max(5 - 1.5 * k, 1), solid_capstyle="butt")
-        legend(ax)
+        legend(ax, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)  # the bands may fill the axes
         return ax
 
     @for_each_outcome
@@ -315,7 +320,10 @@ class EstimatePlots:
 
     def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
-        shade(ax, np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2)) + offset, "few curves")
+        shade(
+            ax, (thin := np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2))) + offset, "few curves"
+        )
+        shade(ax, charts.long_gaps(self._margin.problem.curves.times, thin) + offset, "no observations")
         return ax, self._space.grid(GRID) + offset, offset
 
     def _against_the_data(self, ax: Axes, x: Array, level: float) -> None:

@@ -1,6 +1,7 @@
 """ArviZ's own calls on a posterior, under either generation."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,18 @@ def test_sensitivity_sees_a_tight_prior(right):
     assert (table["prior"] < table["likelihood"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The mean at time")
+@pytest.mark.parametrize("smoothing", [None, "auto"])
+def test_a_learned_penalty_is_no_conflict(right, smoothing):
+    idata = brt.ReducedRankT(2, nu=4, smoothing=smoothing).sample(right.curves, 250, **QUICK).to_arviz(prior=False)
+    assert (psense_summary(idata, var_names=["eigenvalues"])["prior"] < 0.05).all()
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_has_arviz_own_pareto_k(right):
+    assert_allclose(right.loo()["pareto_k"].sort_index(), az.loo(right.idata, pointwise=True).pareto_k)
+
+
 @pytest.mark.parametrize("changes", [{"knots": "auto"}, {"nu": "auto", "smoothing": "auto"}], ids=str)
 def test_log_prior_is_the_graphs(model, curves, changes):
     model = model.replace(**changes, tails="separate")  # under which the loadings' unit does not move with σ
@@ -91,7 +104,9 @@ def test_thinned_draws_give_no_silent_nan(right):
     with pytest.raises((ValueError, IndexError)):
         sensitivity(thinned.idata, "likelihood")
     scarce = brt.ReducedRankT(2, nu=4, knots=3).sample(right.curves, 250, **QUICK, curve_draws=1)
-    pd.testing.assert_frame_equal(scarce.loo(), right.loo())
+    shared = replace(right, _tree=right._tree.copy())  # ArviZ takes its relative ESS from whatever variables there are
+    shared._tree["posterior"] = scarce._tree["posterior"]
+    pd.testing.assert_frame_equal(scarce.loo(), shared.loo())
 
 
 def test_loo_is_on_the_log_scale_whatever_arviz_prefers(right):

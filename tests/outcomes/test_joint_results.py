@@ -81,7 +81,7 @@ def test_exact_prediction_intervals_match_finite_differences(panel):
     fit = GIVEN.replace(mean="arm").fit(panel)
     by_differences = replace(fit)
     slowly = partial(differenced_variance, fit._parameters, fit._tails, symmetric_root(fit._sandwich.covariance))
-    vars(by_differences)["_predictive"] = (*fit._predictive[:2], slowly)
+    vars(by_differences)["_predictive"] = (*fit._predictive[:3], slowly)
     for options in ({}, {"times": TIMES, "derivative": 1}):
         exact, slow = (result.predict(**options).eval("upper - lower") for result in (fit, by_differences))
         assert_allclose(exact, slow, rtol=2e-4)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
+from bayes_rrt.plots.charts import _time_bins
 
 NAMES = ["curves", "mean", "components", "modes", "residuals", "weights", "distances", "scores", "selection", "design"]
 
@@ -57,3 +58,24 @@ def test_no_components(model, curves):
     assert len(fit.plot.overview().axes) == 4
     with pytest.raises(brt.DataError, match="has none"):
         fit.plot.components()
+
+
+def test_an_effect_is_marked_only_where_someone_was_seen():
+    rng, times = np.random.default_rng(0), np.array([0, 1, 2, 3, 8, 9, 10])
+    arm = np.arange(40) % 2
+    curves = brt.Curves.from_matrix(5 * arm[:, None] + rng.normal(size=(40, 1)) + rng.normal(size=(40, 7)), times)
+    ax = brt.ReducedRankT(1, mean="arm").fit(curves.with_covariates({"arm": arm})).plot.effect()
+    x, marks = ax.lines[-1].get_data()
+    assert np.abs(x[marks == 0, None] - times).min(axis=1).max() < 0.2 and np.isin(times, x[marks == 0].round()).all()
+    assert [text.get_text() for text in ax.texts] == ["no observations"]
+
+
+def test_the_legend_of_a_curve_hides_no_point(fit):
+    ax = fit.plot.curve(fit.outliers().index[0])
+    ax.figure.canvas.draw()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_a_rare_time_gets_no_bin_of_its_own():
+    times = np.repeat([0, 1, 1.1, 2, 2.2, 3, 3.1], [50, 48, 2, 47, 3, 49, 1])
+    assert np.bincount(_time_bins(times)).tolist() == [50, 48, 49, 53]
