@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS)
 .PHONY: demo test slow lowest lint examples package benchmark notebooks figures docs
 
 demo: $(VENV)/.installed
-	$(BIN)/bayes-rrt fit --example elnino --bayes --out demo-output --overwrite
+	$(BIN)/bayes-rrt fit --example elnino --reweight --out demo-output --overwrite
 
 test: $(VENV)/.installed-test
 	$(PYTEST) --dist loadfile

@@ -98,7 +98,12 @@ def _curvature(problem: Problem, objective: Objective, parameters: Parameters, s
         moved = problem.at(point)
         return (objective if moved is problem else objective.on(moved.statistics)).value_and_gradient(point)[1]
 
+    # To renew working observations is slow, so those take differences on one side only.
+    centre = None if problem is nearest else gradient(parameters)
+
     def change(step: Array) -> Array:
+        if centre is not None:
+            return (centre - gradient(parameters.at(flat + _STEP * step))) / _STEP
         back, forth = (gradient(parameters.at(flat + way * _STEP * step)) for way in (-1, 1))
         return (back - forth) / (2 * _STEP)
 
