@@ -72,6 +72,19 @@ def predictions(folder: Path) -> None:
     report("predict() against the default fit, 10⁵ curves", f"{own:.2f} s, {other:.2f} s", own / other, "≤1")
 
 
+def censored_band(folder: Path) -> None:
+    frame = brt.simulate(10_000, points=10, seed=0).curves.to_frame()
+    curves, times = brt.Curves.from_frame(frame, limits=(frame["value"].quantile(0.3), None)), []
+    for _ in range(3):  # a fit keeps its sandwich, so each is new
+        began = time.perf_counter()
+        result = DEFAULT(curves)
+        fitted = time.perf_counter()
+        result.mean_band(result.grid())
+        times.append((time.perf_counter() - fitted, fitted - began))
+    own, other = np.median(times, axis=0)
+    report("mean_band against the fit, 10⁴ censored curves", f"{own:.2f} s, {other:.2f} s", own / other, "≤1")
+
+
 def python(code: str, source: Path = TODAY, cache: str | None = None) -> str:
     variables = os.environ | {"PYTHONPATH": str(source)} | ({"NUMBA_CACHE_DIR": cache} if cache else {})
     command = [sys.executable, "-c", code]
@@ -132,6 +145,7 @@ def slow_cases(folder: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (dense_curves, predictions, first_run, sampling, slow_cases)}
+    jobs = (dense_curves, predictions, censored_band, first_run, sampling, slow_cases)
+    sections = {section.__name__: section for section in jobs}
     for name in sys.argv[2:] or sections:
         sections[name](Path(sys.argv[1]).resolve())

@@ -144,7 +144,7 @@ def _statistical(
 
 
 def _without_leaps(seconds: Any) -> Any:
-    ends = (np.datetime64("1972-01") + 6 * np.array(_LEAPS)).astype("M8[s]") - np.datetime64("1960-01-01", "s")
+    ends = (np.datetime64("1972-01") + 6 * np.array(_LEAPS, "m8[M]")).astype("M8[s]") - np.datetime64("1960-01-01", "s")
     return seconds - np.searchsorted(ends.astype(float) + np.arange(len(ends)), seconds, side="right")
 
 
@@ -152,7 +152,7 @@ def _from_periods(counts: pd.Series, in_a_year: int) -> Any:
     """Stata's weeks start afresh each year."""
     years, within = np.divmod(counts.fillna(0).to_numpy(int), in_a_year)
     months, days = (0, 7 * within) if in_a_year == 52 else (within * 12 // in_a_year, 0)
-    starts = (np.datetime64("1960-01") + 12 * years + months).astype("M8[D]") + days
+    starts = np.datetime64("1960-01") + np.array(12 * years + months, "m8[M]") + np.array(days, "m8[D]")
     return pd.Series(starts.astype("M8[s]")).where(counts.notna())
 
 

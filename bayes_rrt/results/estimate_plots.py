@@ -167,7 +167,7 @@ class EstimatePlots:
             draw_band(ax, x, band, colour, " " + literal(text))
             clear = np.where(((band["lower"] > 0) | (band["upper"] < 0)) & seen, 0.0, np.nan)
             ax.plot(x, clear, color=colour, linewidth=max(5 - 1.5 * k, 1), solid_capstyle="butt")
-        legend(ax, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)  # the bands may fill the axes
+        legend(ax, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(names) > 1 else {}))  # they fill the axes
         return ax
 
     @for_each_outcome

@@ -118,7 +118,7 @@ class Plots(EstimatePlots):
         ax.errorbar(times[exact] + offset, heights[exact], errors, fmt="o", c="black", ms=4, label="observed")
         charts.beyond_limits(ax, times + offset, one.values, one.censored)
         charts.crosses(ax, times[flagged] + offset, heights[flagged])
-        legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, columnspacing=1)  # where it hides no point
+        legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, columnspacing=1)  # where it hides no point
         return ax
 
     @for_each_outcome
