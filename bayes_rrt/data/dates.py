@@ -77,8 +77,8 @@ def date_of(text: str, dayfirst: bool, year: int | None) -> pd.Timestamp | None:
         if month > 12 or full is None:
             return None
         text = f"{full}-{month:02}-{day:02} {match['rest'].lstrip(' T,:')}"
-    zones = set(re.findall(r"\b[A-Z]{3,5}\b", text.rpartition(":")[2] if ":" in text else ""))
-    if not looks_like_date(text) or zones - {"UTC", "GMT"}:  # CST is three zones
+    zones = set(re.findall(r"\b[A-Z]{1,5}\b", text.rpartition(":")[2] if ":" in text else ""))
+    if not looks_like_date(text) or zones - {"UTC", "GMT", "Z", "AM", "PM", "A", "P"}:  # CST is three zones
         return None
     try:
         return pd.Timestamp(text)

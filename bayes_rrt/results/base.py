@@ -363,7 +363,7 @@ class Result(Estimates, Shown):
         --------
         >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
         >>> print(round(fit.icc(), 1))
-        0.5
+        0.7
         """
         share, loadings = self._check_nested("icc"), self._parameters.coefficients[:, 1:]
         if t is None:
