@@ -74,10 +74,7 @@ class Moments(NamedTuple):
 
     @property
     def residual_products(self) -> Array:
-        """(1 + p, columns, curves): each basis function and then x, times x − Bθ and each −Bξ_k, over σ²."""
-        packed, columns = self.statistics.packed, self.parameters.columns
-        augmented = np.vstack([-columns, np.eye(1, columns.shape[1])]) / self.parameters.noise_variance
-        return gram_products(packed.features, packed.left, packed.right, augmented)[..., : self.statistics.n_curves]
+        return residual_products(self.statistics, self.parameters)
 
     @property
     def gradients(self) -> Array:
@@ -112,6 +109,13 @@ class Moments(NamedTuple):
         scatter = -weights * self.record.swept[pair_positions(d + 1)[1:, 1:]]
         hidden = np.einsum("jbi,abi->jai", products, scatter).reshape(len(gram), -1) @ products.reshape(len(gram), -1).T
         return (gram - hidden / variance) / variance
+
+
+def residual_products(statistics: Statistics, parameters: Parameters) -> Array:
+    """(1 + p, columns, curves): each basis function and then x, times x − Bθ and each −Bξ_k, over σ²."""
+    packed, columns = statistics.packed, parameters.columns
+    augmented = np.vstack([-columns, np.eye(1, columns.shape[1])]) / parameters.noise_variance
+    return gram_products(packed.features, packed.left, packed.right, augmented)[..., : statistics.n_curves]
 
 
 def mean_information(statistics: Statistics, parameters: Parameters) -> Array:

@@ -19,9 +19,9 @@ import numpy as np
 from .._support import Array, special
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
-from ..kernels.projection import gram_products
 from .clusters import Clusters
 from .latents import latents
+from .likelihood import residual_products
 from .parameters import Parameters
 from .pseudo_curves import from_inner
 from .statistics import Statistics
@@ -52,10 +52,9 @@ class Products(NamedTuple):
 
     @classmethod
     def of(cls, statistics: Statistics, parameters: Parameters) -> Products:
-        packed, columns, size = statistics.packed, parameters.columns, parameters.n_components + 1
+        columns, size = parameters.columns, parameters.n_components + 1
         augmented, covariates = np.vstack([-columns, np.eye(1, columns.shape[1])]), statistics.covariates
-        products = gram_products(packed.features, packed.left, packed.right, augmented / parameters.noise_variance)
-        products = products[..., : statistics.n_curves].transpose(2, 0, 1)
+        products = residual_products(statistics, parameters).transpose(2, 0, 1)
         own = products[..., :size].copy()
         own[..., 0] += np.einsum("ijk,ik->ij", products[..., size:], covariates)
         whole = augmented.T @ own

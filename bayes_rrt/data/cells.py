@@ -181,10 +181,10 @@ def parse_values(cells: Cells, spelling: Spelling) -> Array:
 
 def parse_ids(texts: Sequence[str]) -> pd.Series:
     """Integers if every id is one, even as ``1.0000E+01``; ``007`` stays text. Only a blank is missing."""
-    with suppress(ValueError, OverflowError):  # short cuts for plain integers, and for plain text
+    with suppress(ValueError, OverflowError):  # a short cut for plain integers
         if list(map(str, numbers := list(map(int, texts)))) == list(texts) and max(map(len, texts)) < 19:
             return pd.Series(np.array(numbers))
-    is_text = any(text[:1].isalpha() for text in texts[:10])
+    is_text = not all(_WHOLE.fullmatch(text) or _WHOLE_AS_REAL.fullmatch(text) for text in texts)
     if is_text or not _are_whole(odd := [text for text in dict.fromkeys(texts) if not _WHOLE.fullmatch(text)]):
         return pd.Series([str(text) if text else None for text in texts], dtype=object)
     plain = {text: int(Decimal(text)) for text in odd}
@@ -192,7 +192,7 @@ def parse_ids(texts: Sequence[str]) -> pd.Series:
 
 
 def _are_whole(texts: list[str]) -> bool:
-    if not all(_WHOLE_AS_REAL.fullmatch(text) and Decimal(text) % 1 == 0 for text in texts):
+    if not all(Decimal(text) % 1 == 0 for text in texts):
         return False
     if rounded := [text for text in texts if "." in text and int(Decimal(text).as_tuple().exponent) > 0]:
         warn(

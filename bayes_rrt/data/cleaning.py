@@ -11,7 +11,7 @@ from .._display import listing, plural
 from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
 from .censored import checked_limits, within_limits
-from .ids import as_index, row_order
+from .ids import as_index, row_order, sorted_codes
 from .ragged import Kind, Ragged, id_of_row, keep_rows, refuse_rows, take, with_rows
 
 NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
@@ -25,10 +25,7 @@ def with_limits(curves: Kind, limits: Any) -> Kind:
 
 def from_rows(ids: pd.Series, rows: Kind) -> Kind:
     """Sort the rows fully, so that their order cannot reach even the last digit of a result."""
-    try:
-        codes, labels = pd.factorize(ids, sort=True)
-    except TypeError:  # ids of kinds that do not compare
-        codes, labels = pd.factorize(ids)
+    codes, labels = sorted_codes(ids)
     further = [key for key in (rows.censored, rows.errors, rows.trials, rows.exposure) if key is not None]
     keys = (rows.values, rows.times, codes)
     if rows._outcome_codes is not None:

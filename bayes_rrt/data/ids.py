@@ -49,6 +49,14 @@ def as_index(ids: Any) -> pd.Index:
     return pd.Index(ids if hasattr(ids, "dtype") and ids.dtype != object else list(ids), tupleize_cols=False).copy()
 
 
+def sorted_codes(labels: Any) -> tuple[Array, Any]:
+    """Each label's position among the distinct ones, which are sorted unless they are of kinds that do not compare."""
+    try:
+        return pd.factorize(labels, sort=True)
+    except TypeError:
+        return pd.factorize(labels)
+
+
 def row_order(codes: Array, times: Array, values: Array) -> Array:
     """By curve, time and value. One sort of ranks is several times as fast as a sort by three keys."""
     with np.errstate(invalid="ignore"):  # infinite times are refused later

@@ -36,11 +36,22 @@ from .times import checked_time_labels, column_of_times, joined_times
 
 
 def from_long_table(
-    kind: type[Kind], frame: Any, id: Any, time: Any, value: Any, beside: dict[str, Any], **options: Any
+    kind: type[Kind],
+    frame: Any,
+    id: Any,
+    time: Any,
+    value: Any,
+    beside: dict[str, Any],
+    *,
+    covariates: Any,
+    limits: Any,
+    outcome: Any,
+    where: Any,
+    time_labels: Any,
+    origin: str | None,
+    subject: Any,
 ) -> Kind:
     """The arguments are those of ``Curves.from_frame``. ``beside`` has the columns that go with the values."""
-    limits, outcome, subject, origin = (options[name] for name in ("limits", "outcome", "subject", "origin"))
-    where, time_labels = options["where"], options["time_labels"]
     if origin is not None:
         check_choice(origin, "origin", ("first",))
     whole = frame = as_frame(frame)
@@ -52,7 +63,7 @@ def from_long_table(
         frame, ids = frame[kept] if is_polars(frame) else frame.iloc[kept], ids.iloc[kept]
     time_keys, named_times = time if isinstance(time, list) and time else [time], checked_time_labels(time_labels)
     times = joined_times({key: column_of_times(frame_column(frame, key, "time"), named_times) for key in time_keys})
-    extra, wide = covariate_names(options["covariates"]), isinstance(value, list)
+    extra, wide = covariate_names(covariates), isinstance(value, list)
     if wide and outcome is not None:
         raise DataError("With outcome=, all the values are in one column. Name that alone, or leave outcome= out.")
     rows: Any = slice(None)

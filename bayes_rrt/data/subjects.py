@@ -9,7 +9,7 @@ import numpy as np
 from .._display import listing
 from .._support import Array, pd
 from ..errors import DataError
-from .ids import as_index, id_at
+from .ids import as_index, id_at, sorted_codes
 
 
 class Subjects(NamedTuple):
@@ -18,10 +18,7 @@ class Subjects(NamedTuple):
 
     @classmethod
     def of(cls, by_curve: Any, name: str, ids: pd.Index) -> Subjects:
-        try:
-            codes, labels = pd.factorize(as_index(by_curve), sort=True)
-        except TypeError:  # of kinds that do not compare
-            codes, labels = pd.factorize(as_index(by_curve))
+        codes, labels = sorted_codes(as_index(by_curve))
         if len(codes) != len(ids):
             raise DataError(f"There are {len(codes)} subjects for {len(ids)} curves. Give one for each curve.")
         if (codes < 0).any():

@@ -7,6 +7,7 @@ and separate tails.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import combinations
 from typing import NamedTuple
@@ -42,10 +43,12 @@ def sandwich(problem: Problem, objective: Objective, parameters: Parameters) -> 
     axes = _curvature_axes(problem, objective, parameters)
     meat = axes[:-1].T @ objective.stiffness(parameters) @ axes[:-1]  # allows for smoothing bias, as Wahba's bands do
     meat += axes.T @ missing_meat(objective, parameters) @ axes
-    parts = (Moments.of(part, parameters, objective.tails).gradients @ axes for part in objective.statistics.parts())
+    parts: Iterable[Array] = (
+        Moments.of(part, parameters, objective.tails).gradients @ axes for part in objective.statistics.parts()
+    )
     if (subjects := objective.statistics.subjects) is not None:
         count = max(len(np.unique(subjects[objective.statistics.included])), 2)
-        parts = (own for own in [Clusters(subjects).sums(np.vstack(list(parts))) * (count / (count - 1)) ** 0.5])
+        parts = [Clusters(subjects).sums(np.vstack(list(parts))) * (count / (count - 1)) ** 0.5]
     meat += sum(contributions.T @ contributions for contributions in parts)
     return Sandwich(axes @ axes.T, axes @ meat @ axes.T)
 

@@ -60,7 +60,7 @@ def _one_table(sheet: Sheet, header: Header, rows: Array) -> Array:
         title = cell(cells, header.columns.get("time", keys)[0])
         is_title = [title] == list(filter(None, cells)) and not (could_be_time(title) or title.casefold() in MISSING)
         divides = is_header or row in repeats or (is_title and not is_comment(title))
-        if divides and _starts_again(sheet, header, rest, row):
+        if divides and _starts_again(sheet, header, keys, rest, row):
             if row not in repeats:
                 raise DataError(
                     f"{sheet.name} has two tables, of which the second starts at row {row} and has the same curves "
@@ -75,16 +75,15 @@ def _one_table(sheet: Sheet, header: Header, rows: Array) -> Array:
     return rest
 
 
-def _starts_again(sheet: Sheet, header: Header, rows: Array, row: int) -> bool:
+def _starts_again(sheet: Sheet, header: Header, keys: list[int], rows: Array, row: int) -> bool:
     """An instrument that takes two readings in turn gives them times that differ a little."""
-    keys = header.columns.get("id", []) + header.columns.get("time", [])
     before, after = (sheet.texts[sheet.codes[own[:5000, None], keys]] for own in (rows[rows < row], rows[rows > row]))
-    first, second = (set(map(tuple, own)) for own in (before, after))
     if len(keys) == 1 and "time" in header.columns and "value" not in header.columns:
         with suppress(DataError), silenced(DataWarning):
             texts = [*before[:, 0], *(own for own in after[:, 0] if could_be_time(own))]
             times = pd.Series(parse_times(Cells(texts, str), Spelling()).values)
             return times[len(before) :].between(times[: len(before)].min(), times[: len(before)].max()).mean() > 0.5
+    first, second = (set(map(tuple, own)) for own in (before, after))
     return 2 * len(first & second) > min(len(first), len(second)) > 1
 
 

@@ -155,10 +155,8 @@ class EstimatePlots:
         ax, x, _ = self._over_time(ax, f"Effect of {literal(term)}, with {band_name(level, simultaneous)}", y)
         ax.axhline(0, color=MUTED, linewidth=0.6)
         positions = self._space.positions(self._margin.problem.curves.times)
-        seen = (
-            np.convolve(np.bincount(np.rint(positions * (GRID - 1)).astype(int), minlength=GRID), np.ones(7), "same")
-            > 0
-        )
+        counts = np.bincount(np.rint(positions * (GRID - 1)).astype(int), minlength=GRID)
+        seen = np.convolve(counts, np.ones(7), "same") > 0
         for k, name in enumerate(names):
             band = self._result.effect_band(
                 name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast, outcome=outcome
@@ -320,9 +318,8 @@ class EstimatePlots:
 
     def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
-        shade(
-            ax, (thin := np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2))) + offset, "few curves"
-        )
+        thin = np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2))
+        shade(ax, thin + offset, "few curves")
         shade(ax, charts.long_gaps(self._margin.problem.curves.times, thin) + offset, "no observations")
         return ax, self._space.grid(GRID) + offset, offset
 

@@ -19,7 +19,7 @@ from ..plots import charts
 from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, draw_lines, legend, literal, opacity
 from .bands import t_quantile
 from .panels import PANELS, for_each_outcome, new_panels
-from .plotting import Plots
+from .plotting import Plots, picked_out
 
 
 @documented(PANELS)
@@ -187,10 +187,7 @@ class LevelPlots:
         labels = self._level._index(self._result.curves)
         if not self._result._problem.outcomes.noisy.all():
             return np.zeros(len(labels), bool), {}
-        table = self._level.outliers(fdr=fdr)
-        positions, top = labels.get_indexer(table.index), min(label, int(table["outlier"].sum()))
-        named = dict(zip(positions[:top].tolist(), table.index[:top], strict=True))
-        return table["outlier"].to_numpy()[np.argsort(positions)], named
+        return picked_out(self._level.outliers(fdr=fdr), labels, label)[1:]
 
     def _component_name(self, k: int) -> str:
         return f"component {k} ({self._level.explained_variance_ratio[k]:.0%})"

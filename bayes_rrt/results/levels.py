@@ -39,14 +39,17 @@ class Level(Shown):
     _result: Any
     _between: bool
 
+    @property
+    def _share(self) -> Array:
+        """This level's, in the scatter of the scores."""
+        between = self._result._estimate.share
+        return between if self._between else np.eye(len(between)) - between
+
     @cached_property
     def _axes(self) -> tuple[Array, Array]:
         """The eigenvalues, and the rotation from the result's components to this level's."""
-        result, share = self._result, self._result._estimate.share
-        roots = np.sqrt(result.eigenvalues)
-        values, vectors = np.linalg.eigh(
-            np.outer(roots, roots) * (share if self._between else np.eye(len(share)) - share)
-        )
+        result, roots = self._result, np.sqrt(self._result.eigenvalues)
+        values, vectors = np.linalg.eigh(np.outer(roots, roots) * self._share)
         signs = np.where(result._problem.space.basis.sign_contrast @ result._axes[1] @ vectors < 0, -1.0, 1.0)
         return values[::-1].clip(0), (vectors * signs)[:, ::-1]
 
@@ -93,8 +96,8 @@ class Level(Shown):
         >>> np.allclose(fit.between.covariance([6], [9]) + fit.within.covariance([6], [9]), fit.covariance([6], [9]))
         True
         """
-        share, (left, right) = self._result._estimate.share, self._result._loadings_at(s, t, outcome, outcomes)
-        return left @ (share if self._between else np.eye(len(share)) - share) @ right.T
+        left, right = self._result._loadings_at(s, t, outcome, outcomes)
+        return left @ self._share @ right.T
 
     def scores(self, curves: Curves | None = None) -> pd.DataFrame:
         """A subject's departure from the mean, or a curve's from its subject, is ``components(t) @ row``.
@@ -111,9 +114,10 @@ class Level(Shown):
         (47, 3)
         """
         result, problem = self._result, self._problem_of(curves)
-        scores, index = result._with_siblings(problem).subject_scores, self._index(problem.curves)
+        found, index = result._with_siblings(problem), self._index(problem.curves)
+        scores = found.subject_scores
         if not self._between:
-            scores = result._scores(problem) - scores[problem.curves._subjects.codes]
+            scores = found.borrowing().scores[: len(index)] - scores[problem.curves._subjects.codes]
         scores = scores * np.sqrt(result.eigenvalues) @ self._axes[1]
         return pd.DataFrame(scores, index, pd.RangeIndex(result.n_components, name="component"))
 

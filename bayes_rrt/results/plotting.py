@@ -332,13 +332,16 @@ class Plots(EstimatePlots):
         return flagged[members], {place: named[position] for position, place in places.items()}
 
     def _outliers(self, label: int, fdr: float) -> tuple[pd.DataFrame, Array, dict[int, Any]]:
-        """The table in the curves' order, the flags, and the positions and ids of the curves to name."""
-        table = self._table(fdr)
-        positions = self._result.curves.ids.get_indexer(table.index)
-        top = min(label, int(table["outlier"].sum()))
-        named = dict(zip(positions[:top].tolist(), table.index[:top], strict=True))
-        table = table.iloc[np.argsort(positions)]
-        return table, table["outlier"].to_numpy(), named
+        return picked_out(self._table(fdr), self._result.curves.ids, label)
+
+
+def picked_out(table: pd.DataFrame, ids: pd.Index, label: int) -> tuple[pd.DataFrame, Array, dict[int, Any]]:
+    """An outlier table in the order of ``ids``, its flags, and the positions and ids of the rows to name."""
+    positions = ids.get_indexer(table.index)
+    top = min(label, int(table["outlier"].sum()))
+    named = dict(zip(positions[:top].tolist(), table.index[:top], strict=True))
+    table = table.iloc[np.argsort(positions)]
+    return table, table["outlier"].to_numpy(), named
 
 
 def comparison_figure(fit: Any, posterior: Any) -> Figure:
