@@ -20,10 +20,6 @@ def _number(value: float) -> str:
     return f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def table_text(table: pd.DataFrame) -> str:
-    return "\n".join(map(printable, table.to_string(float_format=_number).split("\n")))
-
-
 class Overview(str):
     """Text that also shows itself as tables in a notebook."""
 
@@ -39,7 +35,7 @@ class Overview(str):
         rows = "".join(f"<tr><th {left}>{_escape(n)}</th><td {left}>{_escape(v)}</td></tr>" for n, v in facts)
         markup = f"<b>{_escape(title)}</b><table>{rows}</table>"
         for caption, table in tables:
-            lines += ["", caption, table_text(table)]
+            lines += ["", caption, *map(printable, table.to_string(float_format=_number).split("\n"))]
             markup += f"<b>{_escape(caption)}</b>{table.to_html(float_format=_number, border=0)}"
         overview = cls("\n".join(lines))
         # The classes stop MathJax from typesetting dollar signs in the user's text.

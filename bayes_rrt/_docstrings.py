@@ -1,6 +1,7 @@
-"""Arguments that mean the same in many public calls are described once, here.
+"""What many public docstrings have in common is written once, here.
 
-A docstring lists only its own. :func:`documented` adds the rest, and a return type that needs no more words.
+A docstring lists only its own arguments, and ends with an example. :func:`documented` adds the other arguments, a
+return type that needs no more words, and the lines that make the objects that the example uses.
 """
 
 from __future__ import annotations
@@ -12,6 +13,19 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 _RETURNS = {"Axes": "matplotlib.axes.Axes", "Figure": "matplotlib.figure.Figure", "pm.Model": "pymc.Model"}
+_RETURNS |= {"pd.DataFrame": "DataFrame", "Array": "ndarray", "Fit | Posterior": "Fit or Posterior"}
+_RETURNS |= {"list[Curves]": "list of Curves", "Overview": "str", "Design": "bayes_rrt.bayes.Design"}
+_BAND = "DataFrame, shape (n_times, 3)\n    ``estimate``, ``lower`` and ``upper``, indexed by time."
+_STUDY = """DataFrame
+    Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``, with any value ``printed`` in the paper."""
+_RETURNS_BY_CALL = {
+    **dict.fromkeys(("mean_band", "effect_band", "component_band"), _BAND),
+    **dict.fromkeys(("table1", "table2", "robustness", "map_vs_bayes", "detection"), _STUDY),
+    "variances": """DataFrame
+    A row for each eigenvalue, and one for σ². ``scatter`` is the paper's estimate. ``variance`` is corrected for
+    Theorem 1's factor, and estimates the variance among typical curves if those are Normal. Each has a ``…_lower`` and
+    an ``…_upper``.""",
+}
 _SHARED = """
 ax : matplotlib.axes.Axes, optional
     Where to draw. New axes by default.
@@ -48,8 +62,10 @@ origin : {"first"}, optional
     Counts time from each curve's first observation. Dates become durations.
 outcome : optional
     Which outcome, if there are several.
+outcomes : pair, optional
+    In the place of ``outcome``: the one at ``s``, and the one at ``t``.
 s : array_like
-    Times within the domain, for the rows.
+    Times within the domain, for the rows. Those in ``t`` are for the columns.
 scale : {"data", "model"}
     With a transform or a family: in the data's units, or on the scale of the transform or the link. For the mean,
     ``"average"`` gives the average over curves in the data's units.
@@ -77,30 +93,53 @@ X : array_like or DataFrame, shape (n_curves, n_features)
 y : None
     Ignored.
 """
-_SECTIONS = re.compile(r"(.*?)(?:\n\nParameters\n-+\n(.*?))?(\n\n(?:Returns|Examples)\n---.*)", re.DOTALL)
+_SETUPS = {
+    "fit": ["fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())"],
+    "posterior": ["posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)"],
+    "design": ["design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())"],
+    "nested": ["nested = brt.ReducedRankT(3).fit(brt.datasets.activity())"],
+    "by_sex": [
+        'visits = brt.datasets.growth_frame().dropna(subset="hgt")',
+        'curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")',
+        'by_sex = brt.ReducedRankT(2, mean="sex").fit(curves)',
+    ],
+    "X": ["from bayes_rrt.sklearn import RobustFPCA", "X = brt.datasets.elnino().values.reshape(61, 12)"],
+    "studies": ["from bayes_rrt import studies"],
+}
+_SECTIONS = re.compile(r"(.*?)(?:\n\nParameters\n-+\n(.*?))?(\n\nReturns\n---.*)?", re.DOTALL)
 
 
 def documented(own: str = "") -> Callable[[T], T]:
-    """For a function, or a class's methods. ``own`` describes arguments that mean something else there."""
+    """For a function, or a class and its methods. ``own`` describes arguments that mean something else there."""
 
     def complete(thing: Any) -> Any:
-        for member in vars(thing).values() if inspect.isclass(thing) else [thing]:
-            function = getattr(member, "__func__", member)
-            if inspect.isfunction(function) and (found := _SECTIONS.fullmatch(inspect.getdoc(function) or "")):
-                function.__doc__ = _completed(inspect.unwrap(function), shared, *found.groups(""))
+        members = vars(thing).values() if inspect.isclass(thing) else ()
+        functions = filter(inspect.isfunction, (getattr(member, "__func__", member) for member in members))
+        for call in (thing, *functions):
+            text, prompt, example = inspect.cleandoc(call.__doc__ or "").partition("\n\n>>> ")
+            if prompt:
+                text = _completed(inspect.unwrap(call), shared, text) if inspect.isfunction(call) else text
+                call.__doc__ = f"{text}\n\nExamples\n--------\n>>> {_with_setup(example)}"
         return thing
 
     shared = _entries(f"{_SHARED}{own}")
     return complete
 
 
+def _with_setup(example: str) -> str:
+    used = [name for name in _SETUPS if re.search(rf"(?<![\w.'\"]){name}\b", example) and f"{name} = " not in example]
+    return "\n>>> ".join([*(line for name in used for line in _SETUPS[name]), example])
+
+
 def _entries(text: str) -> dict[str, str]:
     return {entry.split()[0].lstrip("*"): entry for entry in re.split(r"\n(?=\S)", text.strip()) if entry}
 
 
-def _completed(function: Any, shared: dict[str, str], summary: str, arguments: str, rest: str) -> str:
-    entries, returned = shared | _entries(arguments), function.__annotations__["return"]
+def _completed(function: Any, shared: dict[str, str], text: str) -> str:
+    sections: Any = _SECTIONS.fullmatch(text)
+    summary, arguments, returns = sections.groups("")
+    entries, kind = shared | _entries(arguments), function.__annotations__["return"]
     listed = "\n".join(entries[name] for name in inspect.signature(function).parameters if name not in ("self", "cls"))
-    if not rest.startswith("\n\nReturns") and returned != "None":
-        rest = f"\n\nReturns\n-------\n{_RETURNS.get(returned, returned)}{rest}"
-    return summary + (listed and f"\n\nParameters\n----------\n{listed}") + rest
+    if not returns and kind != "None":
+        returns = f"\n\nReturns\n-------\n{_RETURNS_BY_CALL.get(function.__name__) or _RETURNS.get(kind, kind)}"
+    return summary + (listed and f"\n\nParameters\n----------\n{listed}") + returns

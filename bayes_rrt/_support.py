@@ -4,6 +4,7 @@ A fit with fixed settings needs neither pandas nor SciPy's special functions, wh
 """
 
 import importlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,14 +23,17 @@ class _LazyModule:
         return found
 
 
+__all__ = ["linalg", "optimize", "pd", "pm", "pt", "sparse", "special", "xr"]  # for the modules that import them
+
 if TYPE_CHECKING:
     import pandas as pd
-    from scipy import linalg, optimize, special
+    import pymc as pm
+    import pytensor.tensor as pt
+    import xarray as xr
+    from scipy import linalg, optimize, sparse, special
 else:
-    pd = _LazyModule("pandas")
-    linalg = _LazyModule("scipy.linalg")
-    optimize = _LazyModule("scipy.optimize")
-    special = _LazyModule("scipy.special")
+    pd, pm, pt, xr = map(_LazyModule, ("pandas", "pymc", "pytensor.tensor", "xarray"))
+    linalg, optimize, sparse, special = (_LazyModule(f"scipy.{n}") for n in ("linalg", "optimize", "sparse", "special"))
 
 
 def median(values: Array) -> float:
@@ -44,11 +48,14 @@ def spread_picks(count: int, among: int) -> Array:
     return ((turns - np.floor(turns)) * among).astype(int)
 
 
+def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """Symmetric matrices with ``function`` applied to their eigenvalues."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
+
+
 def frozen(array: Any) -> Array:
     """A contiguous read-only view."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
-
-
-__all__ = ["GOLDEN", "Array", "frozen", "linalg", "median", "optimize", "pd", "special", "spread_picks"]

@@ -7,13 +7,14 @@ import secrets
 import time
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ._display import Overview
 from ._docstrings import documented
 from ._progress import Progress, is_watched
+from ._support import pm
 from .bayes.design import Design
 from .bayes.draws import MIN_DRAWS, check_origin, groups_of, read_sample
 from .bayes.fingerprint import fingerprint
@@ -34,9 +35,6 @@ from .results.fit import Fit
 from .results.posterior import Posterior
 from .robust.estimate import Estimate, estimate
 from .robust.trimming import NoTrimming
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 _LATENT_FORMS = ("none", "weights", "all")
 
@@ -94,8 +92,6 @@ class ReducedRankT(Settings):
     ``domain``, ``smoothing``, ``noise``, ``transform``, ``bounds`` and ``family`` may then be mappings by outcome, as
     in ``transform={"weight": "log"}``; an outcome that is not named has the default.
 
-    Examples
-    --------
     >>> fit = brt.ReducedRankT(4, knots=4).fit(brt.datasets.elnino())
     >>> sorted(fit.outliers().index[:4].tolist())
     [1982, 1983, 1997, 1998]
@@ -142,8 +138,6 @@ class ReducedRankT(Settings):
         progressbar : bool
             Whether a search that takes over two seconds shows where it is.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT().fit(brt.datasets.elnino(), reweight=True)
         >>> sorted(fit.outliers().query("set_aside").index)
         [1982, 1983, 1997, 1998]
@@ -207,9 +201,6 @@ class ReducedRankT(Settings):
             Sample the Normal model for the curves that ``fit(curves, reweight=True)`` keeps, with a correction for the
             trimming. That set is taken as given. Every curve is still scored and predicted.
 
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> posterior.diagnostics().ok
         True
         """
@@ -224,9 +215,8 @@ class ReducedRankT(Settings):
             progressbar=progressbar and is_watched(),
         )
         problem, found = self._starting_point(curves, start, bool(reweight))
-        kept = kept_draws(
-            problem, found, run.chains, run.draws, curve_draws, latent != "none" or not problem.outcomes.noisy.all()
-        )
+        samples_latents = latent != "none" or not problem.outcomes.noisy.all()
+        kept = kept_draws(problem, found, run.chains, run.draws, curve_draws, samples_latents)
         sampled = replace(problem, statistics=found.trimming.included(problem.statistics))
         drawn = sample(sampled, replace(found, parameters=found.trimming.uncorrected(found.parameters)), latent, run)
         return make_posterior(problem, found, drawn, kept, run.seed, began)
@@ -243,8 +233,6 @@ class ReducedRankT(Settings):
             The first takes the likelihood from our kernel. The second writes it in plain operations, for JAX samplers
             and for second derivatives.
 
-        Examples
-        --------
         >>> graph = brt.ReducedRankT(2, knots=3).build(brt.datasets.elnino())
         >>> sorted(variable.name for variable in graph.free_RVs)
         ['loadings', 'mean_coefficients', 'noise_sd', 'weight']
@@ -271,8 +259,6 @@ class ReducedRankT(Settings):
         seed : int
             For the weights and scores that your sampler did not draw.
 
-        Examples
-        --------
         >>> import pymc as pm
         >>> curves, model = brt.datasets.elnino(), brt.ReducedRankT(1, knots=2)
         >>> with model.build(curves, latent="none"):
@@ -295,13 +281,6 @@ class ReducedRankT(Settings):
         Such a model has no roughness penalty unless you add one. So with no ``smoothing`` given, the knots are
         few enough to need none.
 
-        Returns
-        -------
-        bayes_rrt.bayes.Design
-
-        Examples
-        --------
-        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
         >>> design.matrix.shape
         (732, 7)
         """
@@ -321,12 +300,6 @@ class ReducedRankT(Settings):
         seed : int, optional
             The same seed gives the same data sets.
 
-        Returns
-        -------
-        list of Curves
-
-        Examples
-        --------
         >>> simulated = brt.ReducedRankT(2).prior_predictive(brt.datasets.elnino(), draws=3, seed=1)
         >>> [len(curves) for curves in simulated]
         [61, 61, 61]
@@ -345,8 +318,6 @@ class ReducedRankT(Settings):
         **changes
             Any arguments of the class.
 
-        Examples
-        --------
         >>> brt.ReducedRankT(2).replace(nu=5).nu
         5.0
         """
@@ -369,14 +340,10 @@ class ReducedRankT(Settings):
         if not isinstance(start, Fit):
             raise DataError(f"start must be a Fit, not {type(start).__name__}.")
         check_curves(curves)
-        theirs, same_d = (
-            start._problem,
-            not isinstance(self.n_components, int) or self.n_components == start.n_components,
-        )
-        if (
-            fingerprint(ours := prepare(self, curves))[0] != fingerprint(theirs)[0]
-            and self.mean == theirs.settings.mean
-        ):
+        theirs = start._problem
+        same_d = not isinstance(self.n_components, int) or self.n_components == start.n_components
+        ours = prepare(self, curves)
+        if fingerprint(ours)[0] != fingerprint(theirs)[0] and self.mean == theirs.settings.mean:
             raise DataError("start must be a fit of the same curves, with the same errors, limits and covariates.")
         for own, other in zip(margins_of(ours), start._margins, strict=False):
             if (name := _first_difference(own.problem, other.problem)) or not same_d:
@@ -385,10 +352,8 @@ class ReducedRankT(Settings):
             raise DataError("With several outcomes, start must be a fit with this model's smoothing.")
         if is_automatic(self):
             return replace(theirs, settings=ours.settings)
-        space, statistics = (
-            replace(theirs.space, terms=ours.space.terms),
-            replace(theirs.statistics, counts=ours.statistics.counts),
-        )
+        space = replace(theirs.space, terms=ours.space.terms)
+        statistics = replace(theirs.statistics, counts=ours.statistics.counts)
         return replace(theirs, settings=ours.settings, space=space, statistics=statistics)
 
     def __repr__(self) -> str:
@@ -408,10 +373,8 @@ class ReducedRankT(Settings):
 def _first_difference(ours: Problem, theirs: Problem) -> str | None:
     """Between the measurements and the splines of one outcome. What is left to us may be whatever ``theirs`` has."""
     settings, spaces = ours.settings, (ours.space, theirs.space)
-    differs = {
-        name: getattr(settings, name) != getattr(theirs.settings, name)
-        for name in ("mean", "noise", "robust_points", "family")
-    }
+    names = ("mean", "noise", "robust_points", "family")
+    differs = {name: getattr(settings, name) != getattr(theirs.settings, name) for name in names}
     differs["transform"] = settings.transform != "auto" and ours.transform != theirs.transform
     differs["splines"] = len({(own.start, own.stop, settings.knots == "auto" or own.basis) for own in spaces}) > 1
     return next((name for name, different in differs.items() if different), None)

@@ -72,8 +72,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     explained_variance_ratio_ : ndarray, shape (n_components,)
         Shares of the noise-free curves' variance.
 
-    Examples
-    --------
     >>> from bayes_rrt.sklearn import RobustFPCA
     >>> table = brt.datasets.elnino().to_frame().pivot(index="year", columns="month", values="temperature")
     >>> RobustFPCA(2).fit_transform(table).shape
@@ -114,15 +112,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def fit(self, X: Any, y: Any = None) -> RobustFPCA:
         """Fit the model.
 
-        Returns
-        -------
-        RobustFPCA
-            This estimator.
-
-        Examples
-        --------
-        >>> from bayes_rrt.sklearn import RobustFPCA
-        >>> X = brt.datasets.elnino().values.reshape(61, 12)
         >>> RobustFPCA(2).fit(X).components_.shape
         (2, 12)
         """
@@ -130,10 +119,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         matrix = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         self.times_ = self._times(labels, matrix.shape[1])
         self._labels = labels
-        options = {
-            name: getattr(self, name)
-            for name in ("nu", "knots", "degree", "smoothing", "noise", "robust_points", "family")
-        }
+        names = ("nu", "knots", "degree", "smoothing", "noise", "robust_points", "family")
+        options = {name: getattr(self, name) for name in names}
         options |= {"transform": self.value_transform, "bounds": self.bounds}
         if self.degree == 1 and isinstance(self.smoothing, str):
             options["smoothing"] = None
@@ -154,10 +141,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         -------
         ndarray, shape (n_curves, n_components)
 
-        Examples
-        --------
-        >>> from bayes_rrt.sklearn import RobustFPCA
-        >>> X = brt.datasets.elnino().values.reshape(61, 12)
         >>> RobustFPCA(2).fit(X[:50]).transform(X[50:]).shape
         (11, 2)
         """
@@ -180,10 +163,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         -------
         ndarray, shape (n_curves, n_features)
 
-        Examples
-        --------
-        >>> from bayes_rrt.sklearn import RobustFPCA
-        >>> X = brt.datasets.elnino().values.reshape(61, 12)
         >>> RobustFPCA(2).fit(X).inverse_transform([[0, 0]])[0, :3].round()
         array([24., 26., 26.])
         """
@@ -198,10 +177,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         -------
         ndarray, shape (n_curves,)
 
-        Examples
-        --------
-        >>> from bayes_rrt.sklearn import RobustFPCA
-        >>> X = brt.datasets.elnino().values.reshape(61, 12)
         >>> print(1950 + RobustFPCA().fit(X).score_samples(X).argmin())
         1997
         """
@@ -216,10 +191,6 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-likelihood of a curve, by which ``GridSearchCV`` can choose settings without labels.
 
-        Examples
-        --------
-        >>> from bayes_rrt.sklearn import RobustFPCA
-        >>> X = brt.datasets.elnino().values.reshape(61, 12)
         >>> RobustFPCA(2).fit(X[:50]).score(X[50:]) > RobustFPCA(1).fit(X[:50]).score(X[50:])
         True
         """
@@ -235,12 +206,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _checked(self, X: Any, reset: bool, **sizes: int) -> Array:
         matrix = validate_data(self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan", **sizes)
         # scikit-learn compares only labels that are text.
-        if (
-            not reset
-            and isinstance(X, pd.DataFrame)
-            and self._labels is not None
-            and not X.columns.equals(self._labels)
-        ):
+        is_labelled = isinstance(X, pd.DataFrame) and self._labels is not None
+        if not reset and is_labelled and not X.columns.equals(self._labels):
             raise DataError("The columns are not those of the fit. Reindex them, so that each keeps its time.")
         if empty := int(np.isnan(matrix).all(axis=1).sum()):
             warn(f"{plural(empty, 'row')} with no observation can only be taken as typical.", DataWarning)

@@ -19,7 +19,7 @@ _STEP = 0.01  # posterior standard deviations
 
 def counts_of(problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior) -> Counts:
     """``problem`` has the working observations at ``start``, and ``geometry`` is whitened."""
-    curves, space, rows = problem.curves, problem.space, problem.recorded_rows()
+    curves, space, outcomes, rows = problem.curves, problem.space, problem.outcomes, problem.recorded_rows()
 
     def expected(x: Array) -> Latents:
         parameters = start.with_columns(unpack(x, geometry, prior)[2], start.noise_variance)
@@ -32,12 +32,8 @@ def counts_of(problem: Problem, start: Parameters, geometry: Geometry, prior: Sc
     roots[~included], shears[~included] = np.eye(start.n_components), 0.0
     pilot = problem.modelled.values - space.scale * rows.values
     has_theta = np.array([own.family.n_parameters for own in problem.outcomes])
-    by_row = (
-        np.column_stack([curves.values, sizes_of(curves), *problem.outcomes.on_the_link(pilot, space.scale, curves)]),
-        problem.readings.kinds,
-        (np.cumsum(has_theta) * has_theta - 1)[outcome_codes(curves)],
-        *space.basis.live(rows.positions),
-        rows.curve,
-    )
+    values = np.column_stack([curves.values, sizes_of(curves), *outcomes.on_the_link(pilot, space.scale, curves)])
+    thetas = (np.cumsum(has_theta) * has_theta - 1)[outcome_codes(curves)]
+    by_row = (values, problem.readings.kinds, thetas, *space.basis.live(rows.positions), rows.curve)
     by_curve = (problem.statistics.covariates, center.scores * included[:, None], shears, roots)
     return Counts(*map(np.ascontiguousarray, (*(column[used] for column in by_row), *by_curve)))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._docstrings import documented
-from .._support import Array
+from .._support import Array, pt
 from ..core.parameters import Parameters, principal_axes
 from ..errors import DataError
 from ..limits import MAX_CELLS, check_size
@@ -19,16 +19,13 @@ from ..observation.problem import Problem
 from ..observation.rows import Rows
 
 
-@documented()
+@documented("coefficients : array_like, shape (..., p)\n    Standardised spline coefficients, such as posterior draws.")
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """The curves on a standardised scale, where priors of order 1 are weak. From ``model.design(curves)``.
 
     A pilot mean is already taken out of :attr:`values`, so a mean with coefficients 0 is the pilot.
 
-    Examples
-    --------
-    >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
     >>> design.matrix.shape, design.values.shape
     ((732, 7), (732,))
     """
@@ -84,18 +81,10 @@ class Design:
     def mean(self, coefficients: Any, t: Any, *, outcome: Any = None) -> Array:
         """Mean curves in the user's units.
 
-        Parameters
-        ----------
-        coefficients : array_like, shape (..., p)
-            Standardised spline coefficients, such as posterior draws.
-
         Returns
         -------
         ndarray, shape (..., n_times)
 
-        Examples
-        --------
-        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
         >>> design.mean(design.start["mean"], [3, 9]).round(1)
         array([26.1, 20.4])
         """
@@ -106,18 +95,10 @@ class Design:
     def effect(self, coefficients: Any, t: Any, *, outcome: Any = None) -> Array:
         """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back.
 
-        Parameters
-        ----------
-        coefficients : array_like, shape (..., p)
-            Standardised spline coefficients, such as posterior draws.
-
         Returns
         -------
         ndarray, shape (..., n_times)
 
-        Examples
-        --------
-        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
         >>> (design.effect(np.ones(7), [3, 9]) / design.scale).round(1)
         array([1., 1.])
         """
@@ -139,9 +120,6 @@ class Design:
         components : ndarray, shape (..., n_times, d)
             Signed like the EM estimate's.
 
-        Examples
-        --------
-        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
         >>> eigenvalues, components = design.components(design.start["loadings"], [3, 6, 9])
         >>> eigenvalues.round(1)
         array([5.3, 1. ])
@@ -174,10 +152,7 @@ class Design:
         TensorVariable
             The observed variable, with a log density for each curve.
 
-        Examples
-        --------
         >>> import pymc as pm
-        >>> design = brt.ReducedRankT(2, knots=3).design(brt.datasets.elnino())
         >>> with pm.Model(coords=design.coords) as graph:
         ...     theta = pm.Normal("theta", dims="basis")
         ...     loadings = pm.Normal("loadings", dims=("basis", "component"))
@@ -190,8 +165,6 @@ class Design:
                 "Design.observe cannot take censored values, binary values or counts. Write out the scores, and use "
                 "pm.Censored or the family's distribution."
             )
-        import pytensor.tensor as pt
-
         from . import plain
         from .observed import observe_densities
 

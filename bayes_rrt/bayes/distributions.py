@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 
 from .._support import Array
-from ..core.priors import SavedDistribution, describe
+from ..core.priors import SavedDistribution
 from ..errors import DataError
 
 INTERPRETED = "FAST_COMPILE"  # a few evaluations do not repay compiling
@@ -37,18 +37,13 @@ def repeated(distribution: Any, leading: tuple[int, ...]) -> Any:
     return change_dist_size(distribution, leading, expand=True)
 
 
-def label(distribution: Any) -> str:
-    return describe(distribution).split("(")[0]
-
-
 def log_density(distribution: Any, values: Array) -> Array:
     return np.asarray(pm.logp(distribution, values).eval(mode=INTERPRETED))
 
 
 def draw(name: str, distribution: Any, shape: tuple[int, ...], size: int, rng: np.random.Generator) -> Array:
-    return pm.draw(
-        repeated(distribution, (size, *repeats(name, distribution, shape))), random_seed=rng, mode=INTERPRETED
-    )
+    many = repeated(distribution, (size, *repeats(name, distribution, shape)))
+    return pm.draw(many, random_seed=rng, mode=INTERPRETED)
 
 
 def bounds_and_start(name: str, distribution: Any, start: Array) -> tuple[Any, Any, Array]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, xr
 from ..core.parameters import Draws, Parameters
 from ..core.settings import working_nu
 from ..errors import DataError, DataWarning, warn
@@ -52,8 +52,6 @@ class Sample(NamedTuple):
 
 def groups_of(idata: Any) -> dict[str, Any]:
     """The Datasets of an InferenceData, a DataTree or a netCDF file; a lone Dataset is the posterior."""
-    import xarray as xr
-
     if isinstance(idata, str | os.PathLike):
         try:
             with xr.open_datatree(idata, engine="h5netcdf") as tree:

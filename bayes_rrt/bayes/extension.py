@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, xr
 from ..core.parameters import Draws
 from ..core.statistics import PART
 from ..limits import MAX_CELLS, check_size
@@ -53,8 +53,6 @@ def _log_likelihoods(problem: Problem, draws: Draws, chains: int) -> Iterator[Ar
 
 def leave_one_out(problem: Problem, draws: Draws, posterior: Any, stored: Array | None) -> tuple[Array, Array]:
     """Each curve's elpd and Pareto k from all the draws, whose log-likelihoods may not have been ``stored``."""
-    import xarray as xr
-
     az, found = arviz(), []
     # ArviZ 0.23 would otherwise take the scale from its settings; ArviZ 1 has only this one.
     options = {"scale": "log"} if az.__version__.startswith("0.") else {}

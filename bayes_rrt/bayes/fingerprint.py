@@ -19,15 +19,8 @@ PARTS = ("curves", "settings", "priors")
 def fingerprint(problem: Problem) -> Array:
     """Only what the user gave goes in, since what EM chose can differ in its last digits between machines."""
     curves, settings = problem.curves, problem.settings
-    arrays: tuple[Any, ...] = (
-        curves.times,
-        curves.values,
-        curves.offsets,
-        curves.errors,
-        curves.censored,
-        curves._outcome_codes,
-    )
-    arrays += (curves.trials, curves.exposure, problem.statistics.subjects)
+    arrays: list[Any] = [curves.times, curves.values, curves.offsets, curves.errors, curves.censored]
+    arrays += [curves._outcome_codes, curves.trials, curves.exposure, problem.statistics.subjects]
     data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays if array is not None)
     if problem.space.terms is not None:
         data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()

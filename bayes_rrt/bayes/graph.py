@@ -40,12 +40,8 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
     integrates = latent != "all" and problem.outcomes.noisy.all()  # only Normal values let the scores be integrated out
     prior = scaled_prior(problem, start, fitted.smoothing)
     variables = Variables(problem, start, fitted.smoothing, prior, textbook=latent == "all")
-    coords = {
-        **coordinates(problem),
-        "basis": np.arange(space.basis.size),
-        **({"component": np.arange(d)} if d else {}),
-        "part": PARTS,
-    }
+    coords = coordinates(problem) | {"basis": np.arange(space.basis.size)}
+    coords |= ({"component": np.arange(d)} if d else {}) | {"part": PARTS}
     with pm.Model(coords=coords) as model:
         pm.Data("fingerprint", fingerprint(problem), dims="part")
         noise_sd = variables.noise_sd()
@@ -64,10 +60,9 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
             observed = ObservedBySubject(problem, start, compiled, levels)
             add_scores = observed.scores
             if d:
-                loadings, within = pt.concatenate([loadings, loadings @ levels[0]], axis=1), loadings
-                pm.Deterministic(
-                    "icc", 1 - pt.sum(within * pt.dot(gram, within)) / pt.sum(loadings * pt.dot(gram, loadings))
-                )
+                within = pt.sum(loadings * pt.dot(gram, loadings))
+                loadings = pt.concatenate([loadings, loadings @ levels[0]], axis=1)
+                pm.Deterministic("icc", 1 - within / pt.sum(loadings * pt.dot(gram, loadings)))
         if integrates:
             observed.by_curve(unknowns, variables.positive)
         else:

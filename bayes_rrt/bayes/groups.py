@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, xr
 from ..core.latents import latents, weight_shape
 from ..core.nested import Nested, Weights
 from ..core.settings import tails_of
@@ -26,8 +26,6 @@ Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and dra
 
 
 def dataset(problem: Problem, variables: Variables, chains: int, **attrs: str) -> Any:
-    import xarray as xr
-
     data = {
         name: (("chain", "draw", *dims), values.reshape(chains, -1, *values.shape[1:]))
         for name, (dims, values) in variables.items()
@@ -51,10 +49,8 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
     designs = [grid_design(own.space) for own in outcomes]
 
     def functions(coefficients: Array, dimension: str) -> tuple[tuple[str, ...], Array]:
-        pairs = zip(outcomes, designs, strict=True)
-        return outcomes.stacked(
-            [own.unit * design @ coefficients[:, own.block] for own, design in pairs], "time", dimension
-        )
+        each = [own.unit * designs[own.code] @ coefficients[:, own.block] for own in outcomes]
+        return outcomes.stacked(each, "time", dimension)
 
     variances = draws.noise_variance[:, None] * [noise.shares for noise in sample.noises or [problem.noise]]
     shared: Variables = {
@@ -84,8 +80,6 @@ def shared_variables(problem: Problem, sample: Sample) -> Variables:
 
 def observed_data(problem: Problem, by_curve: bool = True) -> Any:
     """By curve, or by subject if there are any, it lines up with the log-likelihood, as LOO-PIT needs."""
-    import xarray as xr
-
     curves, ids = problem.curves, curve_coordinate(problem.curves)
     if by_curve:
         unit = "curve" if problem.statistics.subjects is None else "subject"
@@ -101,17 +95,13 @@ def averages(problem: Problem, values: Array) -> Array:
     """Of each curve or subject. Several outcomes are first standardised by their observed medians and spreads."""
     curves, subjects = problem.curves, problem.statistics.subjects
     totals = np.add.reduceat(problem.outcomes.comparable(values, curves), curves.offsets[:-1])
-    return (
-        totals / curves.n_obs
-        if subjects is None
-        else np.bincount(subjects, totals) / np.bincount(subjects, curves.n_obs)
-    )
+    if subjects is None:
+        return totals / curves.n_obs
+    return np.bincount(subjects, totals) / np.bincount(subjects, curves.n_obs)
 
 
 def labelled_tree(problem: Problem, sample: Sample, log_priors: dict[str, Array], curve_draws: int, seed: int) -> Any:
     """The DataTree behind ``idata``. ``curve_draws`` of each chain's draws keep their per-curve values."""
-    import xarray as xr
-
     chains, shared = sample.chains, shared_variables(problem, sample)
     draws = sample.parameters.size // chains
     groups = {"observed_data": observed_data(problem)}

@@ -92,17 +92,8 @@ class Observed:
 
         pm.modelcontext(None).add_coord("point", np.arange(shape[1]))
         # As a constant, the padding is not taken for values to impute.
-        observed = pt.constant(table)
-        pm.CustomDist(
-            "observed",
-            *unknowns,
-            *further,
-            dist=simulate,
-            logp=logp,
-            observed=observed,
-            dims=(dimension, "point"),
-            class_name="Curves",
-        )
+        options = {"observed": pt.constant(table), "dims": (dimension, "point"), "class_name": "Curves"}
+        pm.CustomDist("observed", *unknowns, *further, dist=simulate, logp=logp, **options)
 
     def _units(self) -> tuple[str, Array]:
         """Their dimension, and each observation's."""

@@ -44,93 +44,75 @@ class _KernelOp(Op):
             output[0] = result
 
 
-def _as_inputs(inputs: Sequence[Any]) -> list[Any]:
-    return [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+class _Density(_KernelOp):
+    """The log densities of ``size`` units, as a function of four inputs."""
 
+    size: int
 
-class _OfCurves(_KernelOp):
-    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
-
-    def __init__(self, statistics: Statistics, tails: Tails) -> None:
-        self.statistics, self.tails = statistics, tails
-
-
-class CurveLogDensity(_OfCurves):
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, _as_inputs(inputs), [pt.vector(dtype="float64", shape=(self.statistics.n_curves,))])
-
-    def function(self) -> Callable[..., Any]:
-        (features, sizes, codes, distinct, left, right, covariates), tails = self.statistics.packed, self.tails
-        n = self.statistics.n_curves
-
-        def density(coefficients: Array, variance: Array, nu: Array, weights: Array) -> Array:
-            packed = Packed(features, sizes, codes, distinct, left, right, covariates)
-            found = density_and_pullback(
-                packed, tails, coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n)
-            )
-            return found.log_density
-
-        return density
+        return Apply(self, _as_inputs(inputs), [pt.vector(dtype="float64", shape=(self.size,))])
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return _Gradient(self.statistics, self.tails)(*inputs, cotangents[0])
+        return _Gradient(self)(*inputs, cotangents[0])
 
 
-class _Gradient(_OfCurves):
+class _Gradient(_KernelOp):
+    def __init__(self, density: Any) -> None:
+        self.density = density
+
     def make_node(self, *inputs: Any) -> Apply:
         tensors = _as_inputs(inputs)
         return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
 
     def function(self) -> Callable[..., Any]:
-        (features, sizes, codes, distinct, left, right, covariates), tails = self.statistics.packed, self.tails
+        return self.density.function(of_gradient=True)
+
+
+def _as_inputs(inputs: Sequence[Any]) -> list[Any]:
+    return [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+
+
+class CurveLogDensity(_Density):
+    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
+
+    def __init__(self, statistics: Statistics, tails: Tails) -> None:
+        self.statistics, self.tails, self.size = statistics, tails, statistics.n_curves
+
+    def function(self, of_gradient: bool = False) -> Callable[..., Any]:
+        features, sizes, codes, distinct, left, right, covariates = self.statistics.packed
+        tails, n = self.tails, self.size
+
+        def density(coefficients: Array, variance: Array, nu: Array, weights: Array) -> Array:
+            packed = Packed(features, sizes, codes, distinct, left, right, covariates)
+            point = (coefficients.copy(), variance.item(), nu.item(), weights.copy(), np.ones(n))
+            return density_and_pullback(packed, tails, *point).log_density
 
         def gradient(coefficients: Array, variance: Array, nu: Array, weights: Array, cotangent: Array) -> Any:
             packed = Packed(features, sizes, codes, distinct, left, right, covariates)
-            slopes = density_and_pullback(
-                packed, tails, coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy()
-            )
+            point = (coefficients.copy(), variance.item(), nu.item(), weights.copy(), cotangent.copy())
+            slopes = density_and_pullback(packed, tails, *point)
             return slopes.coefficients, np.array(slopes.noise_variance), np.array(slopes.nu), slopes.weights
 
-        return gradient
+        return gradient if of_gradient else density
 
 
-class _OfSubjects(_KernelOp):
+class SubjectLogDensity(_Density):
     """Inputs: as kernels/subjects.py takes them, after the ``subjects``."""
 
-    def __init__(self, subjects: Array) -> None:
-        self.subjects = frozen(subjects)
+    def __init__(self, subjects: Array, size: int) -> None:
+        self.subjects, self.size = frozen(subjects), size
 
-
-class SubjectLogDensity(_OfSubjects):
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = _as_inputs(inputs)
-        return Apply(self, tensors, [tensors[-1].type()])
-
-    def function(self) -> Callable[..., Any]:
+    def function(self, of_gradient: bool = False) -> Callable[..., Any]:
         subjects = self.subjects
 
         def density(inner: Array, weights: Array, factor: Array, own: Array) -> Array:
             return subject_densities(subjects, inner.copy(), weights.copy(), factor.copy(), own.copy(), own.copy())[0]
 
-        return density
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return _SubjectGradient(self.subjects)(*inputs, cotangents[0])
-
-
-class _SubjectGradient(_OfSubjects):
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = _as_inputs(inputs)
-        return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
-
-    def function(self) -> Callable[..., Any]:
-        subjects = self.subjects
-
         def gradient(inner: Array, weights: Array, factor: Array, own: Array, cotangent: Array) -> Any:
             arrays = (inner.copy(), weights.copy(), factor.copy(), own.copy(), cotangent.copy())
             return subject_densities(subjects, *arrays)[1:]
 
-        return gradient
+        return gradient if of_gradient else density
 
 
 @numba_funcify.register(_KernelOp)

@@ -40,15 +40,12 @@ def scaled_prior(problem: Problem, start: Parameters, fitted: Array) -> ScaledPr
     priors, basis, d = settings.priors, space.basis, start.n_components
     values = [problem.modelled.values[codes == outcome.code] for outcome in problem.outcomes]
     centers = [np.median(own) if priors.center is None else priors.center for own in values]
-    unit = (
-        priors.scale or max(own.family.spread(values[own.code]) or space.scale for own in problem.outcomes)
-    ) / space.scale
+    spreads = (own.family.spread(values[own.code]) or space.scale for own in problem.outcomes)
+    unit = (priors.scale or max(spreads)) / space.scale
     noise = priors.noise_scale / space.scale if priors.noise_scale else math.sqrt(start.noise_variance)
     distributions = given_distributions(priors)  # the Normal priors that these replace are flat here
-    sds = [
-        math.inf if "mean" in distributions else priors.mean_sd,
-        math.inf if "loadings" in distributions else priors.loading_sd,
-    ]
+    numbers = {"mean": priors.mean_sd, "loadings": priors.loading_sd}
+    sds = [math.inf if name in distributions else sd for name, sd in numbers.items()]
     scaled = settings.tails == "joint" and working_nu(settings) < math.inf and sds[LOADINGS] < math.inf
     roughness, modes = _modes(basis) if is_smoothed(settings) else (np.zeros(basis.size), np.eye(basis.size))
     free_tau = settings.smoothing == "auto"
@@ -147,10 +144,7 @@ def prior_draws(problem: Problem, prior: ScaledPrior, d: int, size: int, rng: np
         from . import distributions
 
         shapes = {"mean": (space.basis.size,), "loadings": (space.basis.size, d)}
-        drawn = {
-            name: distributions.draw(name, distribution, shapes.get(name, ()), size, rng)
-            for name, distribution in given.items()
-        }
+        drawn = {name: distributions.draw(name, own, shapes.get(name, ()), size, rng) for name, own in given.items()}
     stiffness = np.exp(-2 * rng.normal(*prior.tau_prior, (size, 2))) if prior.free_tau else prior.stiffness[None]
     sds = drawn["noise_sd"] / space.scale if "noise_sd" in drawn else rng.normal(0, prior.noise_sd, size)
     sds = sds if problem.outcomes.noisy.any() else np.ones(size)
@@ -191,9 +185,8 @@ def top_level(problem: Problem, prior: ScaledPrior) -> ScaledPrior:
     """
     if not learns_smoothing(problem.settings):
         return prior
-    return prior._replace(
-        roughness=0 * prior.roughness, extra=prior.extra._replace(smoothing=0 * prior.extra.smoothing)
-    )
+    extra = prior.extra._replace(smoothing=0 * prior.extra.smoothing)
+    return prior._replace(roughness=0 * prior.roughness, extra=extra)
 
 
 def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str, Array]:
@@ -225,12 +218,8 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
         found["factor_entries"] = -(SHARE_DEGREES + 1) / 2 * np.log1p(entries**2 / SHARE_DEGREES).sum(axis=1)
     if prior.free_nu:
         found["nu"] = (prior.nu_prior[0] - 1) * np.log(nu) - prior.nu_prior[1] * nu
-    values = {
-        "mean": space.level + space.scale * (coefficients[..., 0] + space.pilot),
-        "loadings": space.scale * coefficients[..., 1:],
-        "noise_sd": space.scale * np.sqrt(own),
-        "nu": nu,
-    }
+    values = {"mean": space.level + space.scale * (coefficients[..., 0] + space.pilot), "nu": nu}
+    values |= {"loadings": space.scale * coefficients[..., 1:], "noise_sd": space.scale * np.sqrt(own)}
     for name, distribution in given_distributions(problem.settings.priors).items():
         from . import distributions
 

@@ -33,9 +33,8 @@ class Measurement(NamedTuple):
             return None
         divisions = problem.points.divisions(problem.rows(), problem.noise, problem.inlier_model(start))
         data = _observations(rows, space.basis, divisions, problem.statistics.included)
-        hidden, ways, depths = problem.readings.beyond_limits(
-            problem.working, np.isin(range(len(rows.curve)), data.inliers)
-        )
+        kept = np.isin(range(len(rows.curve)), data.inliers)
+        hidden, ways, depths = problem.readings.beyond_limits(problem.working, kept)
         sds = problem.noise.sds(rows, start.noise_variance)[hidden]
         depths = (depths / space.scale / sds).clip(0.1, 30.0)
         return cls(data, form[0], Depths(hidden.astype(np.uintp), ways * sds), form[1], np.log(np.expm1(depths)))

@@ -87,14 +87,11 @@ def row_density(measurement: Measurement, prior: ScaledPrior) -> Any:
     return lambda x, geometry: row_log_posterior(x, geometry, prior, _extra(prior), *measurement[:3])
 
 
-def _threads_pay(objective: Objective, geometry: Geometry) -> bool:
-    """On a cheap gradient, threads lose more to the interpreter lock than they gain."""
-    return objective.statistics.packed.features.size * len(geometry.origin) > _THREADED_WORK
-
-
 def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrior, run: Run) -> Sample:
     geometry = whitened(geometry, marginal_density(objective, prior))
-    fixed, cores = (geometry, *_fixed_arguments(objective, prior)), None if _threads_pay(objective, geometry) else 1
+    # On a cheap gradient, threads lose more to the interpreter lock than they gain.
+    cores = None if objective.statistics.packed.features.size * len(geometry.origin) > _THREADED_WORK else 1
+    fixed = (geometry, *_fixed_arguments(objective, prior))
     drawn, statistics = _compiled_nuts(log_posterior, fixed, np.empty(0), run, cores)
     points, _, columns = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
     return _as_sample(points, columns, geometry, prior, statistics, run)
@@ -110,9 +107,8 @@ def _sample_rows(
     points, columns = map(np.array, zip(*unpacked, strict=True))
     found = _as_sample(points, columns, geometry, prior, statistics, run)
     shapes = points[:, -N_SCALARS - len(measurement.shape) : -N_SCALARS]
-    variances, noises = problem.noise.drawn(
-        found.parameters.noise_variance, lambda *_: shapes, problem.space, problem.modelled
-    )
+    reported = found.parameters.noise_variance
+    variances, noises = problem.noise.drawn(reported, lambda *_: shapes, problem.space, problem.modelled)
     return found._replace(parameters=found.parameters._replace(noise_variance=variances), noises=noises)
 
 
@@ -147,15 +143,9 @@ def _compiled_nuts(
     def start(seed: int) -> Array:
         return np.append(np.random.default_rng(seed).normal(0, _START_SPREAD, size), further)
 
-    compiled = from_pyfunc(
-        size + len(further),
-        lambda: lambda x: density(np.ascontiguousarray(x, float), *fixed),
-        lambda *seeds: lambda x: {"x": x[:kept].copy()},
-        [np.dtype(float)],
-        [(kept,)],
-        ["x"],
-        make_initial_point_fn=start,
-    )
+    densities = (size + len(further), lambda: lambda x: density(np.ascontiguousarray(x, float), *fixed))
+    outputs = (lambda *seeds: lambda x: {"x": x[:kept].copy()}, [np.dtype(float)], [(kept,)], ["x"])
+    compiled = from_pyfunc(*densities, *outputs, make_initial_point_fn=start)
     groups = _nuts(compiled, run, cores)
     return np.array(groups["posterior"]["x"]).reshape(-1, kept), sampler_statistics(groups["sample_stats"])
 
@@ -193,18 +183,8 @@ def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> 
 def _nuts(compiled: Any, run: Run, cores: int | None) -> dict[str, Any]:
     import nutpie
 
-    trace = nutpie.sample(
-        compiled,
-        draws=run.draws,
-        tune=run.tune,
-        chains=run.chains,
-        cores=cores,
-        seed=run.seed,
-        target_accept=run.target_accept,
-        progress_bar=run.progressbar,
-        save_warmup=False,
-    )
-    groups = groups_of(trace)
+    options = {name: getattr(run, name) for name in ("draws", "tune", "chains", "seed", "target_accept")}
+    groups = groups_of(nutpie.sample(compiled, cores=cores, progress_bar=run.progressbar, save_warmup=False, **options))
     densities = groups["sample_stats"]["logp"].values
     if densities.shape != (run.chains, run.draws) or np.isnan(densities).any():
         raise KeyboardInterrupt  # nutpie swallows the interrupt and hands back ragged chains

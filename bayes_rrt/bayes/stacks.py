@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, pd
+from .._support import Array, pd, xr
 from ..core.space import Space
 from ..data.curves import Curves
 from ..observation.problem import Problem
@@ -39,11 +39,7 @@ def arviz() -> Any:
 
 
 def as_idata(groups: Any) -> Any:
-    """Datasets by name, or a DataTree, as whatever the installed ArviZ takes."""
-    import xarray as xr
-
-    if isinstance(groups, xr.DataTree):
-        groups = {name: node.to_dataset() for name, node in groups.children.items()}
+    """Datasets by name, as whatever the installed ArviZ takes."""
     library = arviz()
     return library.InferenceData(**groups) if library.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 

@@ -111,5 +111,6 @@ class ObservedBySubject(Observed):
             inner, jacobians = plain.inner_from_features(statistics, columns, noise_sd), sizes * pt.log(noise_sd)
         by_curve = 0.5 * sizes * pt.log(weights / (2 * math.pi * problem.space.scale**2)) - jacobians
         by_curve += problem.transform_jacobians(problem.direct)
-        density = SubjectLogDensity(np.where(statistics.included, self._subjects, -1))(inner, weights, *levels)
+        codes = np.where(statistics.included, self._subjects, -1)
+        density = SubjectLogDensity(codes, int(self._subjects.max()) + 1)(inner, weights, *levels)
         return density[self._subjects[counted]].inc(by_curve[counted])

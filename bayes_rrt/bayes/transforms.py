@@ -133,20 +133,16 @@ class WhitenedLoadings(Whitened):
         logs, dimensions = value[self.diagonal] / self.radii, np.arange(self.d - 1, 0, -1)
         lengths = _norm((value * (1 - self.lower))[: self.d - 1])
         angles = np.pi * pt.tanh(lengths / _TURN)
-        spheres = (dimensions - 1) * pt.log(pt.sin(angles) / lengths) + pt.log(
-            np.pi / _TURN / pt.cosh(lengths / _TURN) ** 2
-        )
+        spheres = (dimensions - 1) * pt.log(pt.sin(angles) / lengths)
+        spheres += pt.log(np.pi / _TURN / pt.cosh(lengths / _TURN) ** 2)
         return super().log_jac_det(value, *inputs) + pt.sum(logs + dimensions * (logs + np.log(self.radii)) + spheres)
 
     def _rotation(self, k: int, turn: Any) -> Any:
         axis, length = np.eye(self.d)[k], _norm(turn)
         toward, angle = turn / length, np.pi * pt.tanh(length / _TURN)
         plane = np.outer(axis, axis) + toward[:, None] * toward
-        return (
-            np.eye(self.d)
-            + (pt.cos(angle) - 1) * plane
-            + pt.sin(angle) * (toward[:, None] * axis - axis[:, None] * toward)
-        )
+        skew = toward[:, None] * axis - axis[:, None] * toward
+        return np.eye(self.d) + (pt.cos(angle) - 1) * plane + pt.sin(angle) * skew
 
 
 def _norm(rows: Any) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._support import Array
 from ..core.latents import latents
 from ..core.likelihood import mean_information
 from ..core.parameters import Parameters
-from ..core.priors import given_distributions
+from ..core.priors import describe, given_distributions
 from ..core.settings import is_smoothed, tails_of, working_nu
 from ..kernels.posterior import LOADINGS, MEAN
 from ..observation.imputation import for_weights
@@ -139,9 +139,8 @@ class Variables:
             precision = (prior.modes / np.mean(sds[:, ~constant] ** 2, axis=1)) @ prior.modes.T
             transform = self._whitened(MEAN, start[:, ~constant], precision, np.eye(len(start)))
             dims, sd = ("basis", "varying_effect"), pt.as_tensor(sds[:, ~constant])
-            parts.append(
-                _correlated_normal("varying_effects", 0.0, prior.modes, sd, start[:, ~constant], dims, transform, None)
-            )
+            varying = start[:, ~constant]
+            parts.append(_correlated_normal("varying_effects", 0.0, prior.modes, sd, varying, dims, transform, None))
         if constant.any():
             edges = self.problem.space.basis.edges  # a constant effect is one number for each outcome
             sizes, values = np.diff(edges), start[edges[:-1]][:, constant].ravel()
@@ -151,10 +150,8 @@ class Variables:
             transform = None if self.textbook else Whitened(values, steps)
             level = _correlated_normal("constant_effects", 0.0, None, sd, values, ("constant_effect",), transform, None)
             parts.append(level.reshape((len(sizes), -1))[np.repeat(np.arange(len(sizes)), sizes)])
-        order = np.argsort(np.argsort(constant, kind="stable"))
-        return pm.Deterministic(
-            "effect_coefficients", pt.concatenate(parts, axis=1)[:, order], dims=("basis", "effect")
-        )
+        effects = pt.concatenate(parts, axis=1)[:, np.argsort(np.argsort(constant, kind="stable"))]
+        return pm.Deterministic("effect_coefficients", effects, dims=("basis", "effect"))
 
     def weights(self, nu: Any, noise_sd: Any, coefficients: Any) -> tuple[Any, Any]:
         """The noise's weight and the scores'."""
@@ -264,17 +261,11 @@ class Variables:
         self, field: str, name: str, start: Array, dims: tuple[str, ...] = (), unbounded: Any = None, unit: Any = None
     ) -> Any:
         distribution, bounds, start = distributions.bounds_and_start(field, self._distributions[field], start)
-        return _variable(
-            name,
-            distributions.label(self._distributions[field]),
-            lambda: distributions.repeated(distribution, ()),
-            lambda value: pm.logp(distribution, value),
-            [],
-            start,
-            dims,
-            unbounded if bounds is None else Borrowed(bounds, distribution),
-            unit if bounds is None and unbounded is not None else None,
-        )
+        label, transform = describe(self._distributions[field]).split("(")[0], unbounded
+        if bounds is not None or unbounded is None:
+            transform, unit = bounds and Borrowed(bounds, distribution), None
+        dist, logp = partial(distributions.repeated, distribution, ()), partial(pm.logp, distribution)
+        return _variable(name, label, dist, logp, [], start, dims, transform, unit)
 
 
 def _correlated_normal(

@@ -65,11 +65,8 @@ def factor_rows(problem: Problem) -> dict[str, Array]:
     """Marks the rows of each level of each factor."""
     levels, curve = {} if problem.space.terms is None else problem.space.terms.levels, curve_of_rows(problem.curves)
     columns = {own.covariate: problem.curves._covariates[own.covariate] for own in levels}
-    return {
-        f"{name} is {level!r}": (own == level).to_numpy()[curve]
-        for name, own in columns.items()
-        for level in own.unique().tolist()
-    }
+    pairs = [(name, level) for name, own in columns.items() for level in own.unique().tolist()]
+    return {f"{name} is {level!r}": (columns[name] == level).to_numpy()[curve] for name, level in pairs}
 
 
 def rare_outcomes(margins: list[Margin], n_curves: int) -> Iterator[Finding]:
@@ -105,14 +102,12 @@ def _left_out(problem: Problem) -> Iterator[Finding]:
     rows = wild_values(curves) & np.repeat(left_out, curves.n_obs)
     if (wild := np.logical_or.reduceat(rows, curves.offsets[:-1])).any():
         row = int(rows.argmax())
-        example = (
-            f"{problem.transform.inverse(curves.values[row]):g} at time {problem.space.describe(curves.times[row])}"
-        )
+        value, time = problem.transform.inverse(curves.values[row]), problem.space.describe(curves.times[row])
         yield Finding(
             "wild values",
             f"The fit leaves out {plural(int(wild.sum()), 'curve')} ({listing(curves.ids[wild].tolist())}) for values "
-            f"out of all proportion, such as {example} in curve {id_of_row(curves, row)!r}. They are still scored and "
-            "predicted.",
+            f"out of all proportion, such as {value:g} at time {time} in curve {id_of_row(curves, row)!r}. They are "
+            "still scored and predicted.",
             "Correct such a value, or set it to NaN if it is a code for missing.",
         )
     if (left_out := left_out & ~wild).any():

@@ -47,9 +47,8 @@ class _Outcome(NamedTuple):
     @classmethod
     def of(cls, margin: Margin, joint: Estimate) -> _Outcome:
         problem, parameters = margin.alone(joint.parameters)
-        return cls(
-            margin, problem, replace(joint, parameters=parameters, trimming=joint.trimming.of_curves(margin.members))
-        )
+        trimming = joint.trimming.of_curves(margin.members)
+        return cls(margin, problem, replace(joint, parameters=parameters, trimming=trimming))
 
     @property
     def fitted(self) -> Array:
@@ -88,10 +87,9 @@ class Inspection:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         in_rows = self._of_each(lambda own: faults(own.problem.curves, own.problem.settings.periodic))
-        joint = [
-            *large_second_group(self.problem, self.estimate),
-            *(shared_noise(self.dependence, self.problem.curves.outcomes) if self.problem.outcomes.noisy.all() else ()),
-        ]
+        joint = list(large_second_group(self.problem, self.estimate))
+        if self.problem.outcomes.noisy.all():
+            joint += shared_noise(self.dependence, self.problem.curves.outcomes)
         return (*in_rows, *by_cause([*self._quick(), *self._off_centre, *joint, *self._of_each(self._slow)]))
 
     @property
@@ -127,11 +125,8 @@ class Inspection:
     @cached_property
     def _off_centre(self) -> list[Finding]:
         """The Normal fit to all the curves is their average, which is right however skewed they are."""
-        if (
-            not self.problem.outcomes.noisy.all()
-            or self.estimate.parameters.nu == math.inf
-            or self.problem.statistics.n_included < MIN_CURVES
-        ):
+        is_t_fit = self.problem.outcomes.noisy.all() and self.estimate.parameters.nu < math.inf
+        if not is_t_fit or self.problem.statistics.n_included < MIN_CURVES:
             return []
         return list(off_centre(self.problem, self.estimate, self.problem.statistics.subset(self._chosen), self._kept))
 
@@ -170,7 +165,6 @@ class Inspection:
             yield from wild_points(problem, lambda: self.flagged_points()[margin.rows])
             yield from unequal_curves(problem, estimate.parameters)
         else:
-            yield from count_findings(
-                problem, self._kept[margin.members] if len(self._kept) == len(self.problem.curves) else own.fitted
-            )
+            all_judged = len(self._kept) == len(self.problem.curves)
+            yield from count_findings(problem, self._kept[margin.members] if all_judged else own.fitted)
         yield from design_findings(problem, self.thin[margin.outcome.code])

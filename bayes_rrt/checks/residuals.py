@@ -44,10 +44,8 @@ def scatter(problem: Problem, found: Residuals, typical: Array) -> Scatter:
     rows, times = typical[sample.chosen][sample.curve] & clear, space.start + space.width * sample.rows.positions
     columns = (sample.curve, times, level, space.scale * found.residual / np.sqrt(1 - found.leverage))
     if problem.held_out is not None:
-        rows, columns = (
-            typical[sample.chosen][sample.curve],
-            (*columns[:3], problem.held_out.randomised()[sample.places]),
-        )
+        rows = typical[sample.chosen][sample.curve]
+        columns = (*columns[:3], problem.held_out.randomised()[sample.places])
     return Scatter(*(column[rows] for column in columns))
 
 
@@ -148,9 +146,8 @@ def _spread(points: Scatter, along: Array) -> _Spread | None:
     counts = np.bincount(group)
     spread = (np.bincount(group, sizes) / counts).clip(1e-300)
     # Each curve's contribution to the log of each group's spread.
-    contributions = np.bincount(
-        points.curve * n_groups + group, (sizes / spread[group] - 1) / counts[group], n * n_groups
-    )
+    terms = (sizes / spread[group] - 1) / counts[group]
+    contributions = np.bincount(points.curve * n_groups + group, terms, n * n_groups)
     contributions, calm, noisy = contributions.reshape(n, n_groups), spread.argmin(), spread.argmax()
     independent = np.sqrt(0.57 * (1 / counts[calm] + 1 / counts[noisy]))  # |Normal| has variance 0.57 mean²
     error = max(np.linalg.norm(contributions[:, noisy] - contributions[:, calm]), independent)

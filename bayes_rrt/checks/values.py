@@ -51,10 +51,8 @@ def discrete_values(curves: Curves, direct: Array) -> Iterator[Finding]:
             serious=share > 0.5,
         )
         return
-    neighbours = (counts[max(top - 2, 0) : top + 3].sum() - counts[top]) / (
-        min(top, 2) + min(len(levels) - top - 1, 2) or 1
-    )
-    if share < _PILED or counts[top] < max(10, 4 * neighbours):
+    around = counts[max(top - 2, 0) : top + 3]
+    if share < _PILED or counts[top] < max(10, 4 * (around.sum() - counts[top]) / max(len(around) - 1, 1)):
         return
     if np.ptp(times[values == levels[top]]) > 0:  # a common baseline is no limit
         yield Finding(

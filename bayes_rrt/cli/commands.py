@@ -109,10 +109,9 @@ def _write_functions(result: Fit | Posterior, folder: Path) -> None:
 
 def _write_effects(result: Fit | Posterior, folder: Path) -> None:
     labels = result._terms.labels
-    bands = [
-        _over_time(result, partial(result.effect_band, name, simultaneous=True)).assign(effect=name) for name in labels
-    ]
-    write_csv(pd.concat(bands), folder / "effects.csv")
+    bands = [_over_time(result, partial(result.effect_band, name, simultaneous=True)) for name in labels]
+    named = (band.assign(effect=name) for band, name in zip(bands, labels, strict=True))
+    write_csv(pd.concat(named), folder / "effects.csv")
 
 
 def _write_summaries(result: Fit | Posterior, over: Any, folder: Path) -> None:
@@ -155,13 +154,8 @@ def fit(arguments: Namespace) -> None:
         else:
             curves = _read(arguments, arguments.id, arguments.time, arguments.value)
         with _cluster(arguments.scheduler):
-            start = model.fit(
-                curves,
-                reweight=arguments.reweight,
-                seed=arguments.seed,
-                n_jobs=arguments.jobs,
-                max_iter=arguments.max_iter,
-            )
+            options = {name: getattr(arguments, name) for name in ("reweight", "seed", "max_iter")}
+            start = model.fit(curves, n_jobs=arguments.jobs, **options)
         result: Fit | Posterior = start
         if arguments.bayes or arguments.bayes_reweighted:
             run = {name: getattr(arguments, name) for name in ("draws", "chains", "seed", "tune", "target_accept")}
@@ -217,10 +211,8 @@ def score(arguments: Namespace) -> None:
             _write_curve_tables(result, curves, table, arguments.fdr, folder)
     flagged = int(table["outlier"].sum())
     facts = result._flag_facts(table, arguments.fdr, arguments.reference)
-    shown = table.filter(["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason", "outcome"]).head(
-        max(20, flagged)
-    )
-    tables = [("Most outlying curves", shown), *result._level_tables(arguments.fdr, curves)]
+    shown = table.filter(["n_obs", "weight", "distance", "p_value", "q_value", "outlier", "reason", "outcome"])
+    tables = [("Most outlying curves", shown.head(max(20, flagged))), *result._level_tables(arguments.fdr, curves)]
     print(Overview.of(f"Scored {plural(len(curves), 'curve')}", facts, tables))
     _announce(arguments.out, (*_SCORE_FILES, *_LEVEL_FILES))
 

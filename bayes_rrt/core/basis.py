@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, frozen
+from .._support import Array, frozen, sparse
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,8 @@ class Basis:
 
     def sparse_design(self, positions: Array) -> Any:
         """:meth:`design` as a SciPy sparse array, for all the observations at once."""
-        from scipy.sparse import csr_array
-
         (columns, live), starts = self.live(positions), (self.degree + 1) * np.arange(len(positions) + 1)
-        return csr_array((live.ravel(), columns.ravel(), starts), shape=(len(positions), self.size))
+        return sparse.csr_array((live.ravel(), columns.ravel(), starts), shape=(len(positions), self.size))
 
     def design(self, positions: Array, derivative: int = 0) -> Array:
         """The functions at ``positions`` in [0, 1]: (len(positions), p)."""

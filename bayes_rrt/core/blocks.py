@@ -49,9 +49,7 @@ class Blocks(Basis):
 
     @cached_property
     def columns(self) -> Array:
-        return frozen(
-            np.concatenate([part.columns + first for part, first in zip(self.parts, self.edges, strict=False)])
-        )
+        return frozen(np.concatenate([part.columns + self.edges[k] for k, part in enumerate(self.parts)]))
 
     @cached_property
     def pieces(self) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, sparse
 from .statistics import Statistics
 
 _MOST_CORRELATION = 0.99
@@ -25,9 +25,8 @@ class Clusters:
 
     @cached_property
     def _members(self) -> Any:
-        from scipy.sparse import csr_array
 
-        return csr_array((np.ones(len(self.codes)), (self.codes, np.arange(len(self.codes)))))
+        return sparse.csr_array((np.ones(len(self.codes)), (self.codes, np.arange(len(self.codes)))))
 
     def sums(self, terms: Array) -> Array:
         """From (curves, …) to (subjects, …)."""
@@ -79,12 +78,7 @@ class ClusteredDesign:
     def inflation(self) -> Array:
         """(subjects, 1 + q, 1 + q): Bell and McCaffrey's correction, by which to multiply a row of gradients."""
         whiten, leverages, axes = self._whitened
-        return (
-            whiten
-            @ (axes / np.sqrt((1 - leverages).clip(_LEAST_LEFT))[:, None])
-            @ axes.swapaxes(1, 2)
-            @ np.linalg.inv(whiten)
-        )
+        return whiten @ (axes / np.sqrt((1 - leverages).clip(_LEAST_LEFT))[:, None]) @ axes.mT @ np.linalg.inv(whiten)
 
     def degrees_of_freedom(self, contrasts: Array) -> float:
         """Satterthwaite's, behind the corrected variance. Of several ``contrasts`` (k, 1 + q), their harmonic mean."""

@@ -70,8 +70,7 @@ def missing_information(statistics: Statistics, parameters: Parameters) -> Array
         moments = weighted[:, None, None] * s + 2 * damping[:, None, None] * squares
         straight += (g[:, :, None] * g[:, None]).reshape(n, -1).T @ moments.reshape(n, -1)
         flat = f.reshape(n, -1)
-        crossed += flat.T @ (
-            counts[:, None] * flat / 2 - weighted[:, None] * (g[..., None] * y[:, None]).reshape(n, -1)
-        )
+        known = weighted[:, None] * (g[..., None] * y[:, None]).reshape(n, -1)
+        crossed += flat.T @ (counts[:, None] * flat / 2 - known)
     total = straight.reshape(p, p, width, width).transpose(0, 2, 1, 3)
     return (total + (crossed + crossed.T).reshape(p, width, p, width).transpose(0, 3, 2, 1)).reshape(p * width, -1)

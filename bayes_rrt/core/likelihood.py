@@ -133,7 +133,6 @@ def pair_positions(size: int) -> Array:
 def value_and_gradient(statistics: Statistics, parameters: Parameters, tails: Tails) -> tuple[float, Array]:
     """The log-likelihood, and its gradient in the coordinates of :meth:`Parameters.flat`."""
     sums = expectation(statistics, parameters, tails)
-    slopes = gradient_kernel(
-        statistics.packed, sums.totals, statistics.n_observations, parameters.columns, parameters.noise_variance
-    )
+    point = (parameters.columns, parameters.noise_variance)
+    slopes = gradient_kernel(statistics.packed, sums.totals, statistics.n_observations, *point)
     return sums.log_likelihood, np.append(*slopes)

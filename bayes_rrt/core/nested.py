@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array, special
+from .._support import Array, matrix_function, special
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from .clusters import Clusters
@@ -31,17 +31,12 @@ from .statistics import Statistics
 MORE_DEGREES = 4.0
 _MOST_ROUNDS = 200
 _LEAST_SHARE = 1e-10
+Roots = tuple[Array, Array]  # of the scatter between subjects, and of that within
 
 
-def transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
-
-
-def roots_of(share: Array) -> tuple[Array, Array]:
-    """Of the scatter between subjects, and of that within."""
-    values, vectors = np.linalg.eigh(share)
-    between, within = ((vectors * np.sqrt(own.clip(_LEAST_SHARE))) @ vectors.T for own in (values, 1 - values))
-    return between, within
+def roots_of(share: Array) -> Roots:
+    between = matrix_function(share, lambda values: np.sqrt(values.clip(_LEAST_SHARE)))
+    return between, matrix_function(share, lambda values: np.sqrt((1 - values).clip(_LEAST_SHARE)))
 
 
 class Products(NamedTuple):
@@ -76,11 +71,11 @@ class Eliminated(NamedTuple):
         matrix = crossed[..., 1:] @ root + precisions[:, None, None] * np.eye(len(root))
         covariance = np.linalg.inv(matrix)
         maps = -covariance @ crossed
-        return cls(inner + transposed(crossed) @ maps, maps, covariance, matrix)
+        return cls(inner + crossed.mT @ maps, maps, covariance, matrix)
 
     def root_slopes(self, moments: Array) -> Array:
         """Of the log density, in the root. ``moments`` are E[weight · y yᵀ]."""
-        return transposed(self.maps[..., 1:]) - self.rest[:, 1:] @ moments @ transposed(self.maps)
+        return self.maps[..., 1:].mT - self.rest[:, 1:] @ moments @ self.maps.mT
 
 
 class Weights(NamedTuple):
@@ -110,7 +105,7 @@ class Nested:
         clusters: Clusters,
         counted: Array,
         nu: float,
-        roots: tuple[Array, Array],
+        roots: Roots,
         start: Weights | None = None,
         tolerance: float = 1e-4,
     ) -> Nested:
@@ -202,9 +197,8 @@ class Nested:
 
         parts = self.subject_scores + errors(self.subjects.covariance) @ self.between.T
         y = np.insert(parts, 0, 1.0, axis=1)[self.clusters.codes]
-        own = np.einsum("iab,ib->ia", self.own.maps, y) + errors(
-            self.own.covariance / self.weights.curves[:, None, None]
-        )
+        own = np.einsum("iab,ib->ia", self.own.maps, y)
+        own += errors(self.own.covariance / self.weights.curves[:, None, None])
         return y[:, 1:] + own @ self.within.T, parts
 
     @cached_property
@@ -212,9 +206,8 @@ class Nested:
         """For each curve, the mean and the covariance of its subject's part, given only the subject's other curves."""
         codes, own = self.clusters.codes, self.own.rest * (self.weights.curves * self.counted)[:, None, None]
         others = self.clusters.sums(self.counted * 1.0)[codes] > self.counted  # or only rounding error would be left
-        found = Eliminated.of(
-            (self.totals[codes] - own) * others[:, None, None], self.between, self.weights.subjects[codes]
-        )
+        siblings = (self.totals[codes] - own) * others[:, None, None]
+        found = Eliminated.of(siblings, self.between, self.weights.subjects[codes])
         return found.maps[..., 0] @ self.between.T, self.between @ found.covariance @ self.between.T
 
     def given_siblings(self, weights: Array) -> tuple[Array, Array]:
@@ -222,14 +215,14 @@ class Nested:
         (mean, covariance), maps = self.from_siblings, np.zeros_like(self.inner)
         maps[:, 0, 0], maps[:, 1:, 0] = 1.0, mean
         maps[:, 1:, 1:] = np.linalg.cholesky(self.within @ self.within.T + weights[:, None, None] * covariance)
-        return transposed(maps) @ self.inner @ maps, maps
+        return maps.mT @ self.inner @ maps, maps
 
     def borrowing(self) -> Latents:
         """Each curve's scores and their scatter, given all the curves of its subject."""
         inner, maps = self.given_siblings(self.weights.curves)
         found, roots = latents(*from_inner(inner, self.sizes), JOINT), maps[:, 1:, 1:]
         scores = maps[:, 1:, 0] + np.einsum("iab,ib->ia", roots, found.scores)
-        return found._replace(scores=scores, score_scatter=roots @ found.score_scatter @ transposed(roots))
+        return found._replace(scores=scores, score_scatter=roots @ found.score_scatter @ roots.mT)
 
 
 def _volume(nu: float, sizes: Array) -> Array | float:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, matrix_function
 from .basis import Basis
 
 
@@ -107,10 +107,8 @@ class Draws(NamedTuple):
 
     def with_subjects(self, factors: Array) -> "Draws":
         """From loadings within subjects, and (draws, d, d) factors that take them to the loadings between."""
-        values, vectors = np.linalg.eigh(factors @ factors.swapaxes(1, 2))
-        roots, shares = (
-            (vectors * own[:, None]) @ vectors.swapaxes(1, 2) for own in ((1 + values) ** 0.5, values / (1 + values))
-        )
+        roots = matrix_function(factors @ factors.mT, lambda odds: (1 + odds) ** 0.5)
+        shares = matrix_function(factors @ factors.mT, lambda odds: odds / (1 + odds))
         coefficients = np.concatenate([self.coefficients[..., :1], self.coefficients[..., 1:] @ roots], axis=2)
         return self._replace(coefficients=coefficients, shares=shares)
 

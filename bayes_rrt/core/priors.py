@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
+from .._docstrings import documented
 from ..errors import DataError
 from ..limits import is_number
 
@@ -17,6 +18,7 @@ class SavedDistribution(str):
     """The description of a PyMC distribution, which is all that a saved file holds of it."""
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Priors:
     """Weak, proper priors in units of the data's spread, so that a change of units changes nothing.
@@ -54,8 +56,6 @@ class Priors:
     nu : PyMC distribution, optional
         The prior of ν. It needs ``nu="auto"``.
 
-    Examples
-    --------
     >>> model = brt.ReducedRankT(priors=brt.Priors(loading_sd=1.0))
     >>> model.priors.mean_sd
     5.0
@@ -96,12 +96,6 @@ class Priors:
     def flat(cls) -> Priors:
         """Improper priors, under which the mode of ``build(latent="none")`` is the EM estimate.
 
-        Returns
-        -------
-        Priors
-
-        Examples
-        --------
         >>> brt.Priors.flat().mean_sd
         inf
         """

@@ -72,7 +72,7 @@ class Settings:
         checked = {
             "n_components": _check_components(self.n_components),
             "nu": _check_nu(self.nu),
-            "family": _each(_check_family, self.family),
+            "family": _each(lambda family: check_choice(family, "family", FAMILIES), self.family),
             "knots": _each(_check_knots, self.knots),
             "degree": check_count(self.degree, "degree", 1, MAX_DEGREE),
             "domain": _each(_check_domain, self.domain),
@@ -109,9 +109,7 @@ def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:
     """The settings of each outcome alone."""
     if not any(isinstance(getattr(settings, field), ByOutcome) for field in BY_OUTCOME):
         return [settings] * len(names)
-    columns = {
-        field: for_each_outcome(getattr(settings, field), names, field, own) for field, own in BY_OUTCOME.items()
-    }
+    columns = {key: for_each_outcome(getattr(settings, key), names, key, own) for key, own in BY_OUTCOME.items()}
     if not isinstance(settings.bounds, ByOutcome):  # one pair serves the outcomes that take a logit
         columns["bounds"] = [settings.bounds if own == "logit" else None for own in columns["transform"]]
     nu = settings.nu if isinstance(settings.nu, str) else float(settings.nu)  # which the outcomes share
@@ -135,9 +133,8 @@ def component_cap(settings: Settings, n_outcomes: int) -> int:
 
 
 def is_smoothed(settings: Settings) -> bool:
-    return learns_smoothing(settings) or any(
-        own not in (None, "auto") and np.any(own) for own in values_of(settings.smoothing)
-    )
+    given = (own for own in values_of(settings.smoothing) if own not in (None, "auto"))
+    return learns_smoothing(settings) or any(map(np.any, given))
 
 
 def is_automatic(settings: Settings) -> bool:
@@ -147,9 +144,8 @@ def is_automatic(settings: Settings) -> bool:
     """
     knots, smoothing = settings.knots, settings.smoothing
     if isinstance(smoothing, ByOutcome) and isinstance(knots, ByOutcome):
-        return any(
-            own == "auto" or (own is None and knots.get(name, "auto") == "auto") for name, own in smoothing.items()
-        )
+        left_out = (name for name, own in smoothing.items() if own is None)
+        return "auto" in values_of(smoothing) or any(knots.get(name, "auto") == "auto" for name in left_out)
     return "auto" in values_of(smoothing) or (None in values_of(smoothing) and "auto" in values_of(knots))
 
 
@@ -188,8 +184,7 @@ def given_smoothing(settings: Settings, d: int) -> Array:
 
 def _check_components(value: Any) -> int | float | str:
     if isinstance(value, str):
-        check_choice(value, "n_components, unless a number,", ("auto", "bic", "aic", "cv"))
-        return value
+        return check_choice(value, "n_components, unless a number,", ("auto", "bic", "aic", "cv"))
     if is_number(value) and 0 < value < 1:
         return float(value)
     return check_count(value, "n_components, unless a share between 0 and 1,", 0, MAX_COMPONENTS)
@@ -220,11 +215,6 @@ def _check_bounds(value: Any, transform: Any) -> tuple[float, float] | None:
     return float(pair[0]), float(pair[1])
 
 
-def _check_family(value: Any) -> str:
-    check_choice(value, "family", FAMILIES)
-    return value
-
-
 def _check_nu(value: Any) -> float | str:
     if isinstance(value, str) and value == "auto":
         return value
@@ -235,8 +225,7 @@ def _check_nu(value: Any) -> float | str:
 
 def _check_knots(value: Any) -> int | str | tuple[Any, ...]:
     if isinstance(value, str):
-        check_choice(value, "knots, unless a count or a list of positions,", ("auto",))
-        return value
+        return check_choice(value, "knots, unless a count or a list of positions,", ("auto",))
     if not hasattr(value, "__len__"):
         return check_count(value, "knots", 0, MAX_KNOTS)
     check_size(len(value), MAX_KNOTS, "Number of knots", "Use fewer.")

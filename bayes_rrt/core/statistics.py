@@ -85,12 +85,9 @@ class Statistics:
         parts = []
         for first in range(0, len(self.packed.features), step):
             rows = slice(first * LANES, (first + step) * LANES)
-            packed = self.packed._replace(
-                features=self.packed.features[first : first + step],
-                sizes=self.packed.sizes[rows],
-                size_codes=self.packed.size_codes[rows],
-                covariates=frozen(self.packed.covariates[:, rows]),
-            )
+            blocks, packed = self.packed.features[first : first + step], self.packed
+            packed = packed._replace(features=blocks, sizes=packed.sizes[rows], size_codes=packed.size_codes[rows])
+            packed = packed._replace(covariates=frozen(packed.covariates[:, rows]))
             n_curves = min(step * LANES, self.n_curves - first * LANES)
             parts.append(Statistics(packed, n_curves, self.counts[rows], self.threads, self.log_jacobians[rows]))
         return parts
@@ -125,10 +122,8 @@ class Statistics:
         fields = {"features": features, "sizes": packed.sizes[padded] * used, "size_codes": packed.size_codes[padded]}
         fields["covariates"] = packed.covariates[:, padded]
         packed = packed._replace(**{name: frozen(values) for name, values in fields.items()})
-        counts, subjects = (
-            frozen(self.counts[padded] * used),
-            None if self.subjects is None else self.subjects[positions],
-        )
+        counts, subjects = frozen(self.counts[padded] * used), self.subjects
+        subjects = None if subjects is None else subjects[positions]
         return Statistics(packed, n, counts, self.threads, self.log_jacobians[positions], subjects)
 
     def less_effects(self, dropped: Array, effects: Array) -> Statistics:

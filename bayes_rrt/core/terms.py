@@ -52,15 +52,13 @@ class Terms:
             )
         return found
 
-    def _kept_levels(self, term: Term, variable: Variable) -> list[Any]:
-        return self.levels[variable][self.rules.drops_reference(self.terms, term, variable) :]
-
     @cached_property
     def _recipes(self) -> list[tuple[int, tuple[tuple[Variable, Any], ...]]]:
         """For each column, its term and its variables. A factor has its level, and a number None."""
         recipes = []
         for index, term in enumerate(self.terms):
-            choices = [self._kept_levels(term, v) if v in self.levels else [None] for v in term.variables]
+            first = {v: self.rules.drops_reference(self.terms, term, v) for v in term.variables}
+            choices = [self.levels[v][first[v] :] if v in self.levels else [None] for v in term.variables]
             for levels in itertools.islice(itertools.product(*choices), 10 * MAX_EFFECTS):
                 recipes.append((index, tuple(zip(term.variables, levels, strict=True))))
         return recipes
@@ -136,9 +134,7 @@ class Terms:
             return
         k = lost[0]
         if not columns[:, k].any():
-            raise DataError(
-                f"{self.labels[k]} is the same for every curve, so it has no effect to find. Drop its term."
-            )
+            raise DataError(f"{self.labels[k]} is the same for every curve, so it has no effect. Drop its term.")
         amounts = np.linalg.lstsq(columns[:, :k], columns[:, k])[0]
         others = [self.labels[j] for j in np.flatnonzero(np.abs(amounts) > 1e-4)]
         raise DataError(

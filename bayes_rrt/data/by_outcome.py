@@ -26,19 +26,13 @@ def one_outcome(curves: Ragged, code: int) -> OneOutcome:
         return OneOutcome(curves, np.arange(len(curves)), np.arange(len(curves.times)))
     name, own = curves.outcomes[code], curves._outcome_codes == code
     kept, flags = keep_rows(curves, own), curves._censored_name
-    single = replace(
-        take(kept, members := np.flatnonzero(kept.n_obs)),
-        names=curves.names._replace(value=str(name)),
-        _limits=curves._limits[name] if isinstance(curves._limits, ByOutcome) else curves._limits,
-        _censored_name=flags.get(name) if isinstance(flags, ByOutcome) else flags,
-        _outcome_names=(),
-        _outcome_codes=None,
-        _outcome_column=None,
-    )
-    absent: dict[str, Any] = {
-        field: None for field in ("censored", *NUMBERS.values()) if not np.any(getattr(single, field))
-    }
-    return OneOutcome(replace(single, **absent), members, np.flatnonzero(own))
+    single = take(kept, members := np.flatnonzero(kept.n_obs))
+    single = replace(single, names=curves.names._replace(value=str(name)), _outcome_names=(), _outcome_codes=None)
+    limits = curves._limits[name] if isinstance(curves._limits, ByOutcome) else curves._limits
+    flags = flags.get(name) if isinstance(flags, ByOutcome) else flags
+    absent: Any = {field: None for field in ("censored", *NUMBERS.values()) if not np.any(getattr(single, field))}
+    single = replace(single, _limits=limits, _censored_name=flags, _outcome_column=None, **absent)
+    return OneOutcome(single, members, np.flatnonzero(own))
 
 
 def with_outcomes(curves: Kind, names: tuple[Any, ...]) -> Kind:
@@ -52,9 +46,8 @@ def with_outcomes(curves: Kind, names: tuple[Any, ...]) -> Kind:
             f"These curves have the outcome {curves.outcomes[outcome_codes(curves)[codes.argmin()]]!r}, but the fit "
             f"has {listing(names, 40)}. Rename it, or keep the others with curves.select_outcomes."
         )
-    pairs = dict(
-        zip(map(str, curves.outcomes), for_each_outcome(curves._limits, curves.outcomes, "limits"), strict=True)
-    )
+    own = for_each_outcome(curves._limits, curves.outcomes, "limits")
+    pairs = dict(zip(map(str, curves.outcomes), own, strict=True))
     limits = ByOutcome({name: pairs.get(str(name), NO_LIMITS) for name in names})
     labelled = replace(curves, _outcome_names=names, _outcome_codes=codes, _limits=limits)
     return with_rows(labelled, np.lexsort((codes, curve_of_rows(curves))), curves.offsets)

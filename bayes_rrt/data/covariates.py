@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from .._display import listing
 from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
+from ..limits import is_number
 from .cells import looks_numeric
 from .columns import single_valued
 
@@ -63,11 +63,8 @@ def checked(table: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
     if table.columns.has_duplicates:
         raise DataError("Several covariates have one name. Rename all but one.")
     for name, column in table.items():
-        if (
-            column.dtype.kind == "O"
-            and column.dtype != "category"
-            and all(isinstance(own, Decimal | Real) and not isinstance(own, bool) for own in column.dropna())
-        ):
+        holds_objects = column.dtype.kind == "O" and column.dtype != "category"
+        if holds_objects and all(isinstance(own, Decimal) or is_number(own) for own in column.dropna()):
             table[name] = column = column.map(float, na_action="ignore").astype(float)
         absent = column.isna().to_numpy()
         if column.dtype.kind == "f" and not absent.any():

@@ -51,8 +51,6 @@ class Curves(Ragged, Shown):
     names : tuple of str
         The column names of ``id``, ``time`` and ``value``.
 
-    Examples
-    --------
     >>> curves = brt.datasets.pbc()
     >>> len(curves), curves.n_obs[:3]
     (312, array([2, 9, 4]))
@@ -107,17 +105,14 @@ class Curves(Ragged, Shown):
         outcome : column name, optional
             Says which of several outcomes each row measures.
 
-        Examples
-        --------
         >>> visits = brt.datasets.pbc_frame()
         >>> len(brt.Curves.from_frame(visits, id="id", time="years", value="albumin", covariates=["sex"]))
         312
         """
         beside = {"error": error, "censored": censored, "trials": trials, "exposure": exposure}
         reading = {"where": where, "time_labels": time_labels, "origin": origin, "limits": limits}
-        return from_long_table(
-            cls, frame, id, time, value, beside, covariates=covariates, outcome=outcome, subject=subject, **reading
-        )
+        reading |= {"covariates": covariates, "outcome": outcome, "subject": subject}
+        return from_long_table(cls, frame, id, time, value, beside, **reading)
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None, limits: Any = None) -> Curves:
@@ -134,8 +129,6 @@ class Curves(Ragged, Shown):
         error : sequence, Series or mapping of arrays, optional
             Known standard errors, laid out like ``values``.
 
-        Examples
-        --------
         >>> curves = brt.Curves.from_lists([[0, 1], [2]], [[5.1, 4.8], [6.2]], ids=["a", "b"])
         >>> curves.n_obs
         array([2, 1])
@@ -176,8 +169,6 @@ class Curves(Ragged, Shown):
         ids : array_like, shape (n_curves,), optional
             Unique ids. By default the row labels, or 0, 1, 2, ….
 
-        Examples
-        --------
         >>> brt.Curves.from_matrix([[5.1, np.nan, 4.0], [6.0, 6.2, 5.9]], times=[0, 1, 3]).n_obs
         array([2, 3])
         """
@@ -221,8 +212,6 @@ class Curves(Ragged, Shown):
         period : str
             ``"D"`` for days, ``"W"`` for weeks from Monday, or a week's end such as ``"W-SAT"``.
 
-        Examples
-        --------
         >>> hours = pd.date_range("2024-03-01", periods=72, freq="h")
         >>> brt.Curves.from_series(pd.Series(range(72), hours)).n_obs
         array([24, 24, 24])
@@ -256,8 +245,6 @@ class Curves(Ragged, Shown):
         subjects : sequence, Series or None
             One for each curve, in their order. A Series is matched by id. None makes the curves independent.
 
-        Examples
-        --------
         >>> days = brt.Curves.from_matrix([[61, 70], [63, 74], [80, 85]], times=[6, 18])
         >>> days.with_subjects(["Ann", "Ann", "Bob"]).subjects.tolist()
         ['Ann', 'Ann', 'Bob']
@@ -283,8 +270,6 @@ class Curves(Ragged, Shown):
             Indexed by id; or a mapping of names to one value for each curve, in order. A Polars frame is matched by its
             column of ids if it has one, and otherwise in order.
 
-        Examples
-        --------
         >>> curves = brt.Curves.from_lists([[0, 1], [2]], [[5.1, 4.8], [6.2]], ids=["a", "b"])
         >>> curves.with_covariates({"arm": ["drug", "placebo"]}).covariates
                 arm
@@ -323,8 +308,6 @@ class Curves(Ragged, Shown):
             Id, time, any outcome, and value; then any errors, flags of censoring, trials, exposure, subjects and
             covariates.
 
-        Examples
-        --------
         >>> curves = brt.Curves.from_lists([[0, 1], [2]], [[5.1, 4.8], [6.2]], ids=["a", "b"])
         >>> curves.to_frame()
           id  time  value
@@ -332,35 +315,24 @@ class Curves(Ragged, Shown):
         1  a   1.0    4.8
         2  b   2.0    6.2
         """
-        columns = [self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values]
-        names = list(self.names)
+        first = (self.ids.repeat(self.n_obs), self.axis.decode(self.times), self.values)
+        columns: list[tuple[Any, Any]] = list(zip(self.names, first, strict=True))
         if self._outcome_codes is not None:
-            columns.insert(2, outcome_labels(self.outcomes, self._outcome_codes))
-            names.insert(2, self._outcome_column or "outcome")
-        if self.errors is not None:
-            columns.append(self.errors)
-            names.append(self.error_name)
-        if self.censored is not None:
-            columns.append(self.censored)
-            names.append(self._censored_name if isinstance(self._censored_name, str) else "censored")
-        for role, name in zip(("trials", "exposure"), self._size_names, strict=True):
-            if getattr(self, role) is not None:
-                columns.append(getattr(self, role))
-                names.append(name if isinstance(name, str) else role)
-        if (subjects := self.subjects) is not None and subjects.name not in names:
-            columns.append(subjects.repeat(self.n_obs))
-            names.append(str(subjects.name))
-        for name, column in self.covariates.items():
-            if name not in names:
-                columns.append(column.array.repeat(self.n_obs))
-                names.append(str(name))
-        return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+            columns.insert(2, (self._outcome_column or "outcome", outcome_labels(self.outcomes, self._outcome_codes)))
+        given = (self.error_name, self._censored_name, *self._size_names)
+        for field, name in zip(("errors", "censored", "trials", "exposure"), given, strict=True):
+            if getattr(self, field) is not None:
+                columns.append((name if isinstance(name, str) else field, getattr(self, field)))
+        subjects = [] if self.subjects is None else [(str(self.subjects.name), self.subjects)]
+        for name, column in [*subjects, *self.covariates.items()]:
+            if name not in dict(columns):
+                columns.append((name, column.array.repeat(self.n_obs)))
+        names, arrays = zip(*columns, strict=True)
+        return pd.DataFrame(dict(enumerate(arrays))).set_axis(list(names), axis=1)
 
     def drop_duplicates(self) -> Curves:
         """A copy without the rows that repeat another's id, time and value. Replicates that differ stay.
 
-        Examples
-        --------
         >>> brt.Curves.from_lists([[0, 0, 1, 1]], [[5.1, 5.1, 4.8, 4.9]]).drop_duplicates().values
         array([5.1, 4.8, 4.9])
         """
@@ -374,19 +346,14 @@ class Curves(Ragged, Shown):
         which : id, sequence of ids, or Boolean mask
             A mask has an entry for each curve. A Series, such as a column of the outlier table, is matched by id.
 
-        Examples
-        --------
         >>> curves = brt.datasets.elnino()
         >>> len(curves.select([1982, 1997])), len(curves.select(curves.ids < 1960))
         (2, 10)
         """
         if isinstance(which, str | tuple) or not hasattr(which, "__len__"):
             which = [which]
-        if (
-            isinstance(which, pd.Series)
-            and which.dtype == bool
-            and which.index.sort_values().equals(self.ids.sort_values())
-        ):
+        is_mask = isinstance(which, pd.Series) and which.dtype == bool
+        if is_mask and which.index.sort_values().equals(self.ids.sort_values()):
             which = which.reindex(self.ids)  # a column of the outlier table is in another order
         if pd.api.types.infer_dtype(which) == "boolean" and self.ids.dtype != bool:
             if len(which) != len(self):
@@ -409,8 +376,6 @@ class Curves(Ragged, Shown):
         which : name, or list of names
             One name gives curves of a single outcome.
 
-        Examples
-        --------
         >>> panel = brt.datasets.pbc_panel()
         >>> panel.select_outcomes(["albumin", "bili"]).outcomes
         ('albumin', 'bili')
@@ -451,9 +416,8 @@ def _value_facts(curves: Curves) -> list[tuple[str, str]]:
     facts = []
     for code, name in enumerate(curves.outcomes):
         if len(values := curves.values[curves._outcome_codes == code]):
-            facts.append(
-                ("outcome", f"{name}: {plural(len(values), 'value')}, {values.min():.4g} to {values.max():.4g}")
-            )
+            span = f"{values.min():.4g} to {values.max():.4g}"
+            facts.append(("outcome", f"{name}: {plural(len(values), 'value')}, {span}"))
     return facts
 
 

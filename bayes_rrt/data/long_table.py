@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._display import listing
+from .._support import Array, pd
 from ..errors import DataError
 from ..limits import check_choice
 from .by_outcome import without_unused_outcomes
@@ -69,9 +71,8 @@ def from_long_table(
     rows: Any = slice(None)
     labels: dict[str, Any] = {}
     if wide or outcome is not None:
-        stacked = (
-            a_column_each(frame, value, beside, limits) if wide else a_row_each(frame, outcome, value, beside, limits)
-        )
+        stack = partial(a_column_each, frame) if wide else partial(a_row_each, frame, outcome)
+        stacked = stack(value, beside, limits)
         rows, measured, limits = stacked.rows, stacked.measured, stacked.limits
         labels = {"_outcome_names": stacked.names, "_outcome_codes": stacked.codes}
     else:
@@ -107,18 +108,14 @@ def from_long_table(
         subjects = Subjects.from_rows(column.iloc[kept], ",".join(map(str, owners)), curve, curves.ids)
         curves = replace(curves, _subjects=subjects)
     others = _other_columns(whole, {*keys, *time_keys, *values, *further, *extra, *owners})
-    mixed = Rows(
-        ids,
-        numbers,
-        measured.values,
-        labels.get("_outcome_codes"),
-        others,
-        lambda name, at: any_column(whole, name, "where").iloc[kept[at]],
-    )
+
+    def cells(name: Any, rows: Array) -> pd.Series:
+        return any_column(whole, name, "where").iloc[kept[rows]]
+
+    mixed = Rows(ids, numbers, measured.values, labels.get("_outcome_codes"), others, cells)
     warn_of_mixed_rows(mixed, list(where), times_repeat(curves))
-    curves = replace(
-        curves, error_name=_name(beside["error"]) or "error", _reading=reading_of(where, time_labels, origin)
-    )
+    reading = reading_of(where, time_labels, origin)
+    curves = replace(curves, error_name=_name(beside["error"]) or "error", _reading=reading)
     return without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
 
 

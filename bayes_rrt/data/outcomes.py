@@ -150,9 +150,7 @@ def _joined(parts: list[Measured]) -> Measured:
         if all(values is None for values in own):
             return None
         pairs = zip(parts, own, strict=True)
-        return np.concatenate(
-            [np.zeros(len(part.values), kind) if values is None else values for part, values in pairs]
-        )
+        return np.concatenate([np.zeros(len(part.values), kind) if own is None else own for part, own in pairs])
 
     numbers = {field: column(field, float) for field in NUMBERS.values()}
     return Measured(np.concatenate([part.values for part in parts]), column("sides", np.int8), **numbers)

@@ -43,9 +43,7 @@ def _unmangled(text: str) -> str:
 
 def looks_like_time(text: str) -> bool:
     text = _unmangled(text)
-    return (
-        looks_numeric(text) or dates.looks_like_date(text) or dates.looks_like_clock(text) or bool(dates.month_of(text))
-    )
+    return any(test(text) for test in (looks_numeric, dates.looks_like_date, dates.looks_like_clock, dates.month_of))
 
 
 def could_be_time(text: str) -> bool:
@@ -149,20 +147,12 @@ def joined_times(parts: Mapping[Any, Times]) -> Times:
     known = ~np.isnan([own for _, own in indexes.values()]).any(axis=0)
     is_valid = all(unit in _PARTS and own[known].between(*_PARTS[unit]).all() for unit, own in fields.items())
     if is_valid and "year" in fields:
-        days.append(
-            pd.DatetimeIndex(
-                pd.to_datetime(
-                    pd.DataFrame({"month": 1, "day": 1} | dict(fields.filter(["year", "month", "day"]))),
-                    errors="coerce",
-                )
-            )
-        )
-    clocks += [
-        pd.to_timedelta(own.to_numpy(), unit) for unit, own in fields.filter(["hour", "minute", "second"]).items()
-    ]
-    is_valid &= (
-        len(days) == 1 and fields.shape[1] == len(numbers) and ("year" in fields or not {"month", "day"} & {*fields})
-    )
+        calendar = pd.DataFrame({"month": 1, "day": 1} | dict(fields.filter(["year", "month", "day"])))
+        days.append(pd.DatetimeIndex(pd.to_datetime(calendar, errors="coerce")))
+    units = fields.filter(["hour", "minute", "second"])
+    clocks += [pd.to_timedelta(own.to_numpy(), unit) for unit, own in units.items()]
+    is_valid &= len(days) == 1 and fields.shape[1] == len(numbers)
+    is_valid &= "year" in fields or not {"month", "day"} & {*fields}
     if not is_valid or days[0][known].hasnans:
         raise DataError(
             f"The columns {listing(list(parts))} do not make a time. Name a date and a time of day, or a year of four "
@@ -212,9 +202,8 @@ def _written_times(cells: Cells, texts: list[str], spelling: Spelling, ordered: 
     if (plain := _plain_dates(cells, texts)) is not None:
         return Times(plain)
     if mostly(lambda text: dates.looks_like_date(_unmangled(text))) and not _days_of_one_month(texts, spelling):
-        return as_dates(
-            _dates(cells, texts, spelling, ordered).get, "a date, with any zone as an offset such as +02:00,"
-        )
+        found = _dates(cells, texts, spelling, ordered)
+        return as_dates(found.get, "a date, with any zone as an offset such as +02:00,")
     if mostly(lambda text: re.match(r"-?\d+ days?\b", text)):
         return Times(pd.to_timedelta(spread(_duration, "a duration")))
     if mostly(dates.month_of):
@@ -254,9 +243,8 @@ def _dates(cells: Cells, texts: list[str], spelling: Spelling, ordered: bool) ->
         raise cells.error(
             yearless[0], "a date with no clear year. Write years in full, or give the first date's with year=."
         )
-    dayfirst = dates.day_comes_first(
-        Cells(plain, lambda i: cells.place(list(cells.texts).index(texts[i]))), plain, spelling
-    )
+    distinct = Cells(plain, lambda i: cells.place(list(cells.texts).index(texts[i])))
+    dayfirst = dates.day_comes_first(distinct, plain, spelling)
     parsed = {text: dates.date_of(own, dayfirst, spelling.year) for text, own in zip(texts, plain, strict=True)}
     # A leap year holds every day, and so shows the order even where the first year has no 29 February.
     days = [dates.date_of(_unmangled(text), dayfirst, 2000) for text in yearless]

@@ -67,7 +67,6 @@ def _after_joint_tails(problem: Problem, options: Options) -> Search:
     The sequence starts again from no components, since the joint fit's may follow outliers that separate tails resist.
     """
     pilot = choose(problem.with_settings(tails="joint"), options)
-    found = search(
-        pilot.problem.with_settings(tails="separate", max_components=pilot.chosen or max(pilot.stages)), options
-    )
+    separate = pilot.problem.with_settings(tails="separate", max_components=pilot.chosen or max(pilot.stages))
+    found = search(separate, options)
     return found._replace(at_cap=found.at_cap and pilot.at_cap)

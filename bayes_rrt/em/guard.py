@@ -50,9 +50,7 @@ def exactly_fitted(problem: Problem, parameters: Parameters) -> Array:
     exact = np.zeros(statistics.n_curves, bool)
     squares, residual_df = parameters.noise_variance * found.residual_distance[tested], found.residual_df[tested]
     if tested.any() and (usual := np.median(squares / residual_df)) > _ROUNDING:
-        at_most = squares / (
-            2 * special.gammaincinv(residual_df / 2, _CHANCE / len(residual_df))
-        )  # bounds on their variances
+        at_most = squares / (2 * special.gammaincinv(residual_df / 2, _CHANCE / len(residual_df)))  # of their variances
         rising = np.sort(at_most)
         below_a_gap = rising[:-1] < _TOO_QUIET * np.minimum(rising[1:], usual)
         exact[tested] = at_most <= rising[:-1][below_a_gap].max(initial=-1.0)

@@ -40,10 +40,8 @@ def joint_problem(problem: Problem, search_alone: Callable[[Problem], Search]) -
     searches = [_alone(margin, search_alone) for margin in margins]
     for margin, found in zip(margins, searches, strict=True):
         left_out[margin.members] |= ~found.problem.statistics.included
-    variances, parts = (
-        np.array([found.best.parameters.noise_variance for found in searches]),
-        [s.problem for s in searches],
-    )
+    variances = np.array([found.best.parameters.noise_variance for found in searches])
+    parts = [found.problem for found in searches]
     joint = joined(problem.settings, problem.curves, parts, variances, np.array(list(map(_smoothing, searches))))
     return without(joint, left_out) or joint, searches
 

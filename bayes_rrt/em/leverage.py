@@ -82,9 +82,8 @@ def _most_leveraged(objective: Objective, parameters: Parameters) -> Array:
     included, design = np.flatnonzero(statistics.included), regressors(statistics)
     if len(included) <= _MOST_CURVES:
         return included
-    inverse = regression_covariance(
-        objective, parameters, regression_information(statistics) / parameters.noise_variance
-    )
+    information = regression_information(statistics) / parameters.noise_variance
+    inverse = regression_covariance(objective, parameters, information)
     by_feature = np.pad(inverse, [(0, 1), (0, 0)] * 2)[packed.left, :, packed.right]
     traces = np.zeros(statistics.n_curves)
     for a, column in enumerate(design.T):

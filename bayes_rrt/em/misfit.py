@@ -78,6 +78,5 @@ def serial_correlation(sample: RowSample, found: Residuals, included: Array, lag
     observed = over_neighbours(residual, residual) / variance
     expected = -over_neighbours(roots * found.gains, roots * found.loadings)
     terms = (observed - expected)[included]
-    return Evidence(
-        terms.sum() / max(freedom[included].sum(), 1e-300), terms.sum() / max(np.linalg.norm(terms), 1e-300)
-    )
+    total = terms.sum()
+    return Evidence(total / max(freedom[included].sum(), 1e-300), total / max(np.linalg.norm(terms), 1e-300))

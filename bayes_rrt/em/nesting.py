@@ -9,14 +9,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._support import Array, optimize
+from .._support import Array, matrix_function, optimize
 from ..core.clusters import ClusteredDesign, Clusters
 from ..core.likelihood import Moments
-from ..core.nested import Nested, Products, roots_of, transposed
+from ..core.nested import Nested, Products, Roots, roots_of
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates
 from ..core.statistics import Statistics
@@ -59,16 +59,14 @@ class Regression:
         cls,
         statistics: Statistics,
         parameters: Parameters,
-        roots: tuple[Array, Array],
-        near: Regression | None = None,
-        tolerance: float = 1e-4,
+        roots: Roots,
+        near: Self | None = None,
+        tol: float = 1e-4,
     ) -> Regression:
         assert statistics.subjects is not None
         inner, with_basis = Products.of(statistics, parameters)
         clusters, start = (near.found.clusters, near.found.weights) if near else (Clusters(statistics.subjects), None)
-        found = Nested.of(
-            inner, statistics.sizes, clusters, statistics.included, parameters.nu, roots, start, tolerance
-        )
+        found = Nested.of(inner, statistics.sizes, clusters, statistics.included, parameters.nu, roots, start, tol)
         return cls(statistics, parameters, with_basis, found)
 
     @cached_property
@@ -106,10 +104,8 @@ class Regression:
 
     def axes(self, objective: Objective) -> Array:
         """Columns are steps of one standard error in the functions, were the weights known."""
-        size = len(self.information)
-        values, vectors = np.linalg.eigh(
-            regression_covariance(objective, self.parameters, self.information).reshape(size, -1)
-        )
+        covariance = regression_covariance(objective, self.parameters, self.information)
+        values, vectors = np.linalg.eigh(covariance.reshape(self.information.shape))
         rank = free_coordinates(objective.penalty.edges, np.append(False, objective.penalty.constant)).shape[1]
         return vectors[:, -rank:] * np.sqrt(values[-rank:].clip(0))
 
@@ -141,7 +137,7 @@ def nested_sandwich(objective: Objective, parameters: Parameters, share: Array) 
 def fit_levels(objective: Objective, start: Parameters) -> Levels:
     """The loadings keep their rotation as nearly as they can."""
     d, statistics = start.n_components, objective.statistics
-    current = Regression.of(statistics, start, roots_of(np.eye(d) / 2), tolerance=_ROUGH_WEIGHTS)
+    current = Regression.of(statistics, start, roots_of(np.eye(d) / 2), tol=_ROUGH_WEIGHTS)
     tolerance, converged = max(objective.tol, 1e-7) * statistics.n_included, False
     stiffness = regression_stiffness(objective, start)
     for _ in range(-(-objective.max_iter // _STEPS_A_ROUND)):
@@ -149,8 +145,8 @@ def fit_levels(objective: Objective, start: Parameters) -> Levels:
         if converged := converged or gain < tolerance:
             break
     between, within = (root @ root.T for root in (current.found.between, current.found.within))
-    values, vectors = np.linalg.eigh(between + within)
-    root, inverse = ((vectors * values.clip(1e-12) ** power) @ vectors.T for power in (0.5, -0.5))
+    root = matrix_function(between + within, lambda values: values.clip(1e-12) ** 0.5)
+    inverse = matrix_function(between + within, lambda values: values.clip(1e-12) ** -0.5)
     coefficients = current.parameters.coefficients.copy()
     coefficients[:, 1:] = coefficients[:, 1:] @ root
     return Levels(current.parameters._replace(coefficients=coefficients), inverse @ between @ inverse, converged)
@@ -166,11 +162,9 @@ def _climbed(
     statistics, found, d = start.statistics, start.found, start.parameters.n_components
     counts, nu, sizes = statistics.counts[: statistics.n_curves], start.parameters.nu, statistics.sizes
     axes, pilot = start.axes(objective), np.outer(objective.penalty.pilot, np.eye(1, regressors(statistics).shape[1]))
-    informations = (
-        np.tensordot(start.counts, found.subjects.rest[:, 1:, 1:], 1),
-        np.tensordot(counts * found.weights.curves, found.own.rest[:, 1:, 1:], 1),
-    )
-    scalings = [_inverse_root(2 * own) for own in informations]
+    between = np.tensordot(start.counts, found.subjects.rest[:, 1:, 1:], 1)
+    within = np.tensordot(counts * found.weights.curves, found.own.rest[:, 1:, 1:], 1)
+    scalings = matrix_function(2 * np.stack([between, within]), lambda values: values.clip(1.0) ** -0.5)
     variance_step = (not objective.noise_fixed) * (counts @ (sizes / (1 + sizes / nu)) / 2) ** -0.5
     latest, values = start, []
 
@@ -201,8 +195,3 @@ def _climbed(
     if values[-1] != -result.fun:
         loss(result.x)
     return latest, values[-1] - values[0], bool(np.abs(result.jac).max() <= least / 3)
-
-
-def _inverse_root(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(values.clip(1.0))) @ transposed(vectors)

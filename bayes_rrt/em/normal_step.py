@@ -43,13 +43,11 @@ class NormalStep(NamedTuple):
         pull, weights = regression_stiffness(objective, parameters) @ whole.ravel(), found.weights
         shares = 1 - nu * weights / (nu + statistics.sizes)  # s/(ν + s), for the curvature in Theorem 2
         covariances, influences = [], []
-        for gradients, factors in (
+        for gradients, factor in (
             (found.mean_gradients * (kept / weights)[:, None], kept / weights),
             (own.mean_gradients, 1 - 2 * shares / statistics.sizes.clip(2)),
         ):
-            covariance = regression_covariance(
-                objective, parameters, regression_information(statistics, found, factors)
-            )
+            covariance = regression_covariance(objective, parameters, regression_information(statistics, found, factor))
             terms = (gradients[:, :, None] * design[:, None]).reshape(len(design), -1)[statistics.included]
             covariances.append(covariance.reshape(len(pull), -1))
             influences.append(terms @ covariances[-1])
@@ -65,10 +63,8 @@ class NormalStep(NamedTuple):
         """With a row for each subject, in the place of each curve."""
         statistics, roots = objective.statistics, roots_of(share)
         normal = Regression.of(statistics.including(kept), parameters._replace(nu=math.inf), roots)
-        robust, inflation = (
-            Regression.of(statistics, parameters, roots),
-            ClusteredDesign.of(statistics, share).inflation,
-        )
+        robust = Regression.of(statistics, parameters, roots)
+        inflation = ClusteredDesign.of(statistics, share).inflation
         covariances = [axes @ axes.T for axes in (normal.axes(objective), robust.axes(objective))]
         whole = functions_of(parameters) + np.kron(objective.penalty.pilot, np.eye(1, inflation.shape[1])[0])
         slope = normal.gradients.sum(axis=0).ravel() - regression_stiffness(objective, parameters) @ whole

@@ -44,10 +44,9 @@ class Errors(NamedTuple):
         leverage = df / fitted.n_observations * shares / np.average(shares, weights=sample.statistics.sizes[included])
         leverage, log_scores = leverage.clip(0, _MOST_LEVERAGE), sample.rows.log_scores
         direct, errors = np.isnan(log_scores), np.abs(held_out_errors(sample, parameters, moments))
-        scored = (np.where(direct, 0.0, log_scores.clip(_LEAST_SCORE)), ~direct * sample.rows.counts, ~direct)
-        totals, sizes, scores, told, rest = (
-            sample.by_curve(own)[included] for own in (errors * direct, direct, *scored)
-        )
+        columns = (errors * direct, direct, np.where(direct, 0.0, log_scores.clip(_LEAST_SCORE)))
+        totals, sizes, scores = (sample.by_curve(own)[included] for own in columns)
+        told, rest = (sample.by_curve(own)[included] for own in (~direct * sample.rows.counts, ~direct))
         return cls(totals / sizes.clip(1) / (1 - leverage), sizes, scores.sum() - leverage @ told, rest.sum())
 
     @property

@@ -19,7 +19,6 @@ from ..data.by_outcome import one_outcome, without_unused_outcomes
 from ..data.curves import Curves, check_curves
 from ..data.faults import STRAY_TIME, faults
 from ..errors import DataError, DataWarning, concerning, warn
-from ..kernels.features import LANES
 from ..observation.discrete import FAMILIES
 from ..observation.family import discrete_looking
 from ..observation.margins import joined
@@ -27,6 +26,7 @@ from ..observation.outcomes import Outcome, Outcomes
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise, space_for
 from ..observation.transform import Transform, candidates
+from .leverage import regression_information
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
@@ -244,12 +244,7 @@ def _check_design(problem: Problem) -> None:
 def _check_effects(problem: Problem, terms: Terms) -> None:
     """With no penalty, every group needs data at every time."""
     statistics, basis = problem.statistics, problem.space.basis
-    known = np.vstack([statistics.counts, statistics.packed.covariates])
-    products = (known[:, None] * known).reshape(len(known) ** 2, -1, LANES)
-    grams = statistics.grams(np.einsum("kbl,bfl->kf", products, statistics.packed.features, optimize=True))
-    matrix = (
-        grams.reshape(len(known), len(known), basis.size, -1).transpose(2, 0, 3, 1).reshape(-1, len(known) * basis.size)
-    )
+    matrix = regression_information(statistics)
     free = free_coordinates(basis.edges, np.append(False, terms.constant))
     values, vectors = np.linalg.eigh(free.T @ matrix @ free)
     if values[0] < 1e-12 * values[-1]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array, linalg
+from .._support import Array, linalg, matrix_function
 from ..core.clusters import Clusters
 from ..core.curvature import missing_information
 from ..core.latents import latents
@@ -71,12 +71,9 @@ def _curvature_axes(problem: Problem, objective: Objective, parameters: Paramete
         turn[:, a], turn[:, b] = parameters.coefficients[:, b], -parameters.coefficients[:, a]
         turns.append(np.append(turn, 0.0))
     if turns:
-        square = steps.shape[0] == steps.shape[1]  # unless σ² is fixed, or some effects are constant
-        along = (
-            linalg.solve_triangular(steps, np.transpose(turns))
-            if square
-            else np.linalg.lstsq(steps, np.transpose(turns))[0]
-        )
+        # The steps are triangular, unless σ² is fixed or some effects are constant.
+        along = linalg.solve_triangular(steps, np.transpose(turns)) if len(steps) == steps.shape[1] else None
+        along = np.linalg.lstsq(steps, np.transpose(turns))[0] if along is None else along
         steps = steps @ np.linalg.qr(along, mode="complete")[0][:, len(turns) :]
 
     curvature = _curvature(problem, objective, parameters, steps)
@@ -128,9 +125,7 @@ def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
     bread, meat = stiffness.copy(), stiffness.copy()
     for part in objective.statistics.parts():
         found, s = Moments.of(part, parameters), latents(part, parameters, JOINT).distance
-        bread += found.mean_information(
-            1 - 2 * s / (part.sizes * (parameters.nu + s))
-        )  # the paper's −g over the weight
+        bread += found.mean_information(1 - 2 * s / (part.sizes * (parameters.nu + s)))  # the paper's −g/weight
         terms = found.mean_gradients
         meat += terms.T @ (part.counts[: part.n_curves, None] * terms)
     inverse = np.linalg.pinv(bread, hermitian=True)
@@ -140,8 +135,7 @@ def theorem_2_covariance(objective: Objective, parameters: Parameters) -> Array:
 
 
 def symmetric_root(covariance: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return matrix_function(covariance, lambda values: np.sqrt(values.clip(0)))
 
 
 def normal_draws(parameters: Parameters, covariance: Array) -> Draws:

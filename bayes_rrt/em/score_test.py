@@ -71,9 +71,8 @@ class NullScores:
         departures = (found.mean_gradients / np.sqrt(found.weights)[:, None])[included]
         departures = departures @ (_pseudo_inverse(found.mean_information()) @ at_times.T)
         own = np.append(False, hypothesis.columns)
-        return cls(
-            gradients[included], regressors(statistics)[included], own, directions, weights, departures, clustered
-        )
+        design = regressors(statistics)[included]
+        return cls(gradients[included], design, own, directions, weights, departures, clustered)
 
     def tests(self) -> list[tuple[float, float]]:
         """The p-value and its degrees of freedom: for the smoothest modes, and for all."""
@@ -126,9 +125,8 @@ def _refitted(
 ) -> tuple[Parameters, Array | None]:
     """With the term held at the null; and the subjects' share. σ² is held too: on rounded values it could collapse."""
     own, statistics, penalty = hypothesis.columns, objective.statistics, objective.penalty
-    effects = np.where(
-        hypothesis.cells(basis), hypothesis.nearest_null(basis, statistics) @ fitted.effects, fitted.effects
-    )
+    nearest = hypothesis.nearest_null(basis, statistics) @ fitted.effects
+    effects = np.where(hypothesis.cells(basis), nearest, fitted.effects)
     relative = np.ascontiguousarray(penalty.relative[:, np.append([True, True], ~own)])
     penalty = penalty._replace(effects=penalty.effects[~own], constant=penalty.constant[~own], relative=relative)
     rest = statistics.less_effects(own, effects[:, own])

@@ -138,9 +138,8 @@ def _cross_validated(problem: Problem, sequence: Iterator[Stage], options: Optio
         tuned = objective.smoothed_like(stage.solution).roughly(1e-5 if is_automatic(problem.settings) else 1e-8)
         first = first_start(problem)._replace(nu=stage.parameters.nu)
         refits = [partial(_next_fit, stage.problem, first, *own) for own in zip(fitted, folds, strict=True)]
-        fitted, scores = zip(
-            *over_folds(refits, tuned.on(stage.problem.statistics), folds, options.n_jobs), strict=True
-        )
+        tuned = tuned.on(stage.problem.statistics)
+        fitted, scores = zip(*over_folds(refits, tuned, folds, options.n_jobs), strict=True)
         yield replace(stage, cv=math.fsum(scores))
 
 

@@ -106,9 +106,8 @@ def _modes(basis: Basis, information: Array, functions: Array) -> Modes:
     shapes = information[1:] / sizes[1:, None, None]
     if len(shapes) > 1 and np.abs(shapes - shapes[0]).max() < _ALIKE * shapes[0].max():
         # Where all curves have the same times, the loadings' matrices are multiples of one, and share its modes.
-        spectrum, weights, axes = (
-            field[np.minimum(np.arange(len(sizes)), 1)] for field in _pencils(basis, information[:2])
-        )
+        which = np.minimum(np.arange(len(sizes)), 1)
+        spectrum, weights, axes = (field[which] for field in _pencils(basis, information[:2]))
         spectrum[1:] *= sizes[1] / sizes[1:, None]
     else:
         spectrum, weights, axes = _pencils(basis, information)

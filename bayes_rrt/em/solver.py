@@ -90,9 +90,8 @@ class Objective:
 
     def smoothed_like(self, solution: Solution) -> Objective:
         """And with its prior."""
-        return replace(
-            self.with_smoothing(solution.smoothing, solution.parameters.noise_variance), prior=solution.prior
-        )
+        smoothed = self.with_smoothing(solution.smoothing, solution.parameters.noise_variance)
+        return replace(smoothed, prior=solution.prior)
 
     def including(self, counts: Array) -> Objective:
         return replace(self, statistics=self.statistics.including(counts))
@@ -240,10 +239,8 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
             slowest = max(slowest, rate) if len(trace) > objective.plain_iterations else rate
             converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
     last = steps.parameters(states[-1])
-    smoothing = objective.penalty_at(last).smoothing
-    return Solution(
-        last, smoothing, states[-1].sums.log_likelihood, trace, converged, len(trace) - 1, prior=objective.prior
-    )
+    smoothing, log_likelihood = objective.penalty_at(last).smoothing, states[-1].sums.log_likelihood
+    return Solution(last, smoothing, log_likelihood, trace, converged, len(trace) - 1, prior=objective.prior)
 
 
 def _solve_unequal(objective: Objective, start: Parameters) -> Solution:

@@ -38,10 +38,8 @@ class Options:
 def make_objective(problem: Problem, options: Options) -> Objective:
     penalty, tails = make_penalty(problem.space, np.zeros(1)), tails_of(problem.settings)
     follow = problem.space.terms is not None and problem.space.terms.smoothing is None
-    limits, fixed = (options.tol, options.max_iter), not problem.outcomes.noisy.any()
-    return Objective(
-        problem.statistics, tails, penalty, *limits, penalty_scaling(problem), noise_fixed=fixed, effects_follow=follow
-    )
+    objective = Objective(problem.statistics, tails, penalty, options.tol, options.max_iter, penalty_scaling(problem))
+    return replace(objective, noise_fixed=not problem.outcomes.noisy.any(), effects_follow=follow)
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,9 +73,8 @@ def _merit(adapted: Search, chosen: Array) -> _Merit:
     loss = sample.by_curve(np.maximum(_LEVELS * misses, (_LEVELS - 1) * misses).mean(axis=0))
     weights = found.curves.sizes / found.curves.distance.clip(1e-100)
     log_density = problem.log_densities(parameters)[chosen] - 0.5 * stage.df * math.log(n) / n
-    return _Merit(
-        log_density, loss, problem.curves.n_obs[chosen], np.minimum(1, _TYPICAL * weights / np.median(weights))
-    )
+    weights = np.minimum(1, _TYPICAL * weights / np.median(weights))
+    return _Merit(log_density, loss, problem.curves.n_obs[chosen], weights)
 
 
 def _held_out_quantiles(problem: Problem, sample: RowSample, found: Residuals) -> Array:

@@ -60,9 +60,8 @@ def followed(problem: Problem, objective: Objective, solution: Solution) -> tupl
 
 def roughened(objective: Objective) -> Objective:
     points = objective.statistics.n_observations / objective.statistics.n_included
-    return replace(
-        objective.roughly(_ROUGH_TOL * max(points / 10, 1.0)), max_iter=min(objective.max_iter, _ROUGH_ITERATIONS)
-    )
+    rough = objective.roughly(_ROUGH_TOL * max(points / 10, 1.0))
+    return replace(rough, max_iter=min(objective.max_iter, _ROUGH_ITERATIONS))
 
 
 def with_smoothing_by_outcome(problem: Problem, objective: Objective, d: int) -> Objective:

@@ -59,11 +59,8 @@ def tilted(
                 break
             weight = math.exp(min(height, 300.0))
             mass, first, second = mass + weight, first + weight * shift, second + weight * shift**2
-            score, crossed, by_theta = (
-                score + weight * slope,
-                crossed + weight * slope * shift,
-                by_theta + weight * theta_slope,
-            )
+            score, crossed = score + weight * slope, crossed + weight * slope * shift
+            by_theta += weight * theta_slope
     first, score = first / mass, score / mass
     precision = (first * score - crossed / mass) / max(second / mass - first**2, 1e-300)
     precision = max(precision, abs(score) / _FURTHEST, 1e-9)

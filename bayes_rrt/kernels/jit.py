@@ -80,11 +80,8 @@ class _CompileNotice(event.Listener):
         if self.shown or event.data["dispatcher"].py_func not in _KERNELS:
             return
         self.shown = True
-        later = (
-            "Later runs reuse it."
-            if self.cached
-            else "Set NUMBA_CACHE_DIR to a writable folder to skip this next time."
-        )
+        later = "Set NUMBA_CACHE_DIR to a writable folder to skip this next time."
+        later = "Later runs reuse it." if self.cached else later
         notice(f"compiling numerical code, up to half a minute. {later}")
 
     def on_end(self, event: Any) -> None:

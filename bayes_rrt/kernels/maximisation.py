@@ -149,9 +149,8 @@ def _mean_weights(
     score_weight = (score_total + 2 * loading_cost / rules.nu) / rules.n
     if rules.joint and not rules.loadings_scale:
         return score_weight, score_weight
-    cost = (
-        mean_cost if rules.mean_scales else 0.0
-    )  # what grows as σ² falls; under joint tails the loadings fall with it
+    # What grows as σ² falls; under joint tails the loadings fall with it.
+    cost = mean_cost if rules.mean_scales else 0.0
     if not rules.joint and rules.loadings_scale:
         cost += loading_cost / score_weight
     noise_weight = noise_total / rules.n

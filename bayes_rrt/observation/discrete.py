@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._support import Array, special
+from .._support import Array, pm, special
 from ..core.settings import Settings
 from ..core.space import Space
 from ..data.curves import Curves
@@ -161,8 +161,6 @@ class Binomial(Discrete):
         return rng.binomial(sizes.astype(int), special.expit(eta))
 
     def term(self, eta: Any, sizes: Array, suffix: str) -> tuple[Any, dict[str, Any]]:
-        import pymc as pm
-
         return pm.Binomial, {"n": sizes.astype(int), "logit_p": eta}
 
 
@@ -204,8 +202,6 @@ class Poisson(Discrete):
         return rng.poisson(np.exp(np.minimum(eta + np.log(sizes), _LARGEST)))
 
     def term(self, eta: Any, sizes: Array, suffix: str) -> tuple[Any, dict[str, Any]]:
-        import pymc as pm
-
         return pm.Poisson, {"mu": np.exp((eta + np.log(sizes)).clip(-100, _LARGEST))}
 
 
@@ -219,9 +215,8 @@ class NegativeBinomial(Poisson):
         return f"negative binomial, with a log link and the dispersion {self.dispersion:.3g}"
 
     def slopes(self, values: Array, partial: Array) -> Array:
-        return partial + self.dispersion * (
-            special.digamma(values + self.dispersion) - special.digamma(self.dispersion)
-        )
+        theta = self.dispersion
+        return partial + theta * (special.digamma(values + theta) - special.digamma(theta))
 
     def updated(self, values: Array, slopes: Array) -> tuple[Family, float]:
         """A scoring step in log θ, with the sum of the squared slopes for the information."""
@@ -245,8 +240,6 @@ class NegativeBinomial(Poisson):
         return super().simulate(rng, eta + np.log(factors), sizes)
 
     def term(self, eta: Any, sizes: Array, suffix: str) -> tuple[Any, dict[str, Any]]:
-        import pymc as pm
-
         # The prior is on the values' coefficient of variation beyond Poisson's, where 0 is Poisson.
         theta = pm.Deterministic(f"dispersion{suffix}", pm.HalfNormal(f"extra_variation{suffix}", 1.0) ** -2)
         return pm.NegativeBinomial, super().term(eta, sizes, suffix)[1] | {"alpha": theta}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, pt
 from .inliers import InlierModel, log_gross_density
 from .noise import Noise
 from .rows import Rows
@@ -48,8 +48,6 @@ class Divisions(NamedTuple):
 
     def summed(self, log_density: Any) -> Any:
         """From the inliers' density in each division to each curve's."""
-        import pytensor.tensor as pt
-
         counts, log_density = np.bincount(self.curve), log_density + self.log_gross
         if counts.max() == 1:
             return log_density

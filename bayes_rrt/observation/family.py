@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, pm
 from ..core.settings import Settings
 from ..core.space import Space
 from ..data.censored import LEFT, RIGHT, counts_text
@@ -105,8 +105,6 @@ class Family:
 
     def observe(self, term: Term, curves: Curves, rows: Array, **options: Any) -> None:
         """In PyMC, given the scores and the weights."""
-        import pymc as pm
-
         distribution, parameters = term
         if _sides(curves).any():
             lower, upper = _limits(curves)

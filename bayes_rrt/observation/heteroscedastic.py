@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._support import Array, linalg, optimize
+from .._support import Array, linalg, optimize, pt
 from ..core.basis import Basis, shared_basis
 from ..core.knots import Schedule, at_quantiles
 from ..core.latents import latents
@@ -135,8 +135,6 @@ class HeteroscedasticNoise(Noise):
                 break
 
     def term(self, noise_sd: Any, space: Space, curves: Curves, add_normal: AddNormal) -> tuple[Any, Any]:
-        import pytensor.tensor as pt
-
         variance = noise_sd**2 * pt.ones(len(curves.times))
         if len(self.shape):
             modes = self.basis.sparse_design(space.positions(curves.times)) @ self.modes

@@ -58,13 +58,10 @@ def _as_normal(problem: Problem, parameters: Parameters) -> Parameters:
     for number in range(_ROUNDS):
         problem = problem.at(parameters, afresh=not number)
         found = latents(problem.statistics, parameters, JOINT)
-        weights = problem.statistics.included * np.minimum(
-            1, special.chdtri(found.rank.clip(1), 0.01) / found.score_distance.clip(1e-9)
-        )
-        observed, expected = (
-            np.sum(found.scores**2, axis=1),
-            parameters.n_components - np.einsum("iaa->i", found.score_scatter),
-        )
+        extreme = special.chdtri(found.rank.clip(1), 0.01)
+        weights = problem.statistics.included * np.minimum(1, extreme / found.score_distance.clip(1e-9))
+        observed = np.sum(found.scores**2, axis=1)
+        expected = parameters.n_components - np.einsum("iaa->i", found.score_scatter)
         ratio = (1 + weights @ observed) / (1 + weights @ expected)
         parameters = parameters.rescaled(ratio, ratio)
         if abs(math.log(ratio)) < 5 * _SETTLED:
@@ -112,18 +109,13 @@ def _with_squares(problem: Problem, parameters: Parameters, squares: Array | Non
     others = working._replace(precisions=working.precisions * ~discrete, counts=working.counts * ~discrete)
     whole, rest = (latents(problem.refreshed(working=own).statistics, parameters, JOINT) for own in (working, others))
     curve, degrees = curve_of_rows(problem.curves)[discrete], whole.residual_df - rest.residual_df
-    totals, counts = (
-        np.bincount(curve, own, len(degrees)) for own in (None if squares is None else squares[discrete], None)
-    )
-    distances = (
-        rest.residual_distance
-        - whole.residual_distance
-        + (0.0 if squares is None else degrees * totals / counts.clip(1))
-    )
+    distances = rest.residual_distance - whole.residual_distance
+    if squares is not None:
+        totals, counts = (np.bincount(curve, own, len(degrees)) for own in (squares[discrete], None))
+        distances += degrees * totals / counts.clip(1)
     unit = parameters.noise_variance * problem.space.scale**2
-    return problem.refreshed(
-        working=working._replace(anchors=np.stack([-degrees * (squares is None), unit * distances]))
-    )
+    anchors = np.stack([-degrees * (squares is None), unit * distances])
+    return problem.refreshed(working=working._replace(anchors=anchors))
 
 
 def for_weights(problem: Problem, parameters: Parameters) -> Statistics:

@@ -59,9 +59,8 @@ def margins_of(joint: Problem) -> list[Margin]:
         mask = inliers[rows]
         mask |= np.repeat(~np.logical_or.reduceat(mask, own.offsets[:-1]), own.n_obs)  # no curve may be left empty
         points = joint.points.searched(mask.copy)
-        problem = Problem.of(
-            settings, own, Outcomes.of([outcome]), outcome.space, noise, points, joint.statistics.threads
-        )
+        alone = (Outcomes.of([outcome]), outcome.space, noise, points)
+        problem = Problem.of(settings, own, *alone, joint.statistics.threads)
         found.append(Margin(outcome, problem.including(joint.statistics.included[members]), members, rows, factor))
     return found
 
@@ -71,9 +70,8 @@ def joined(settings: Settings, curves: Curves, parts: Sequence[Problem], varianc
     outcomes = Outcomes.of([p.outcome._replace(name=name) for p, name in zip(parts, curves.outcomes, strict=True)])
     schedule, scales = Schedule(outcomes.modelled(curves), (0.0, 1.0), False), np.array([p.space.scale for p in parts])
     noises = [part.noise for part in parts]
-    noise = OutcomeNoise.joining(
-        noises, variances * [own.share for own in noises], scales, outcomes.noisy, schedule.curves
-    )
+    reported = variances * [own.share for own in noises]
+    noise = OutcomeNoise.joining(noises, reported, scales, outcomes.noisy, schedule.curves)
     inliers = np.ones(len(curves.times), bool)
     for code, part in enumerate(parts):
         inliers[outcome_codes(curves) == code] = part.points.mask(part.curves)

@@ -109,9 +109,8 @@ class Noise:
         if not self.is_constant:
             return None
         rows, none = len(curves.times), np.empty(0)
-        return Variances(
-            np.empty((rows, 0), int), np.empty((rows, 0)), np.empty((0, 0)), np.zeros(rows), none, False
-        ), none
+        no_splines = (np.empty((rows, 0), int), np.empty((rows, 0)), np.empty((0, 0)))
+        return Variances(*no_splines, np.zeros(rows), none, False), none
 
     def reported(self, noise_sd: Any, variables: Any) -> Any:
         """In PyMC: each outcome's σ². ``variables`` holds by name those that :meth:`term` added."""

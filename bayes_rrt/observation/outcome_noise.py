@@ -38,9 +38,8 @@ class OutcomeNoise(HeteroscedasticNoise):
 
         An outcome that is not ``noisy`` has no level of its own.
         """
-        constant = HeteroscedasticNoise(
-            shared_basis((), DEGREE, False), np.empty((DEGREE + 1, 0)), np.empty(0), 1, False
-        )
+        basis = shared_basis((), DEGREE, False)
+        constant = HeteroscedasticNoise(basis, np.empty((basis.size, 0)), np.empty(0), 1, False)
         parts = [noise if isinstance(noise, HeteroscedasticNoise) else constant for noise in noises]
         basis, counts = Blocks.of([part.basis for part in parts]), np.bincount(outcome_codes(curves)) * noisy
         logs, shares = np.log(variances), counts / max(int(counts.sum()), 1)
@@ -54,9 +53,7 @@ class OutcomeNoise(HeteroscedasticNoise):
             shape=np.concatenate([logs @ contrasts, *(part.shape for part in parts)]),
             variance=math.exp(shares @ logs),
             has_errors=curves.errors is not None,
-            floor=min(
-                (part.floor / scale**2 for part, scale in zip(parts, scales, strict=True) if part.floor), default=0
-            ),
+            floor=min((part.floor / scales[k] ** 2 for k, part in enumerate(parts) if part.floor), default=0),
             shape_sd=max((part.shape_sd for part in varying), default=1.0),
             df=sum(part.df for part in parts),
             n_modes=tuple(len(part.shape) for part in parts),
@@ -68,9 +65,7 @@ class OutcomeNoise(HeteroscedasticNoise):
     def restored(cls, saved: dict[str, Any], settings: Settings) -> Noise:
         fields: dict[str, Any] = {name: np.array(saved[name]) for name in ("modes", "shape")}
         fields |= {name: tuple(saved[name]) for name in ("n_modes", "known_errors")}
-        fields["basis"] = Blocks.of(
-            [shared_basis(tuple(knots), DEGREE, periodic) for knots, periodic in saved["basis"]]
-        )
+        fields["basis"] = Blocks.of([shared_basis(tuple(knots), DEGREE, cyclic) for knots, cyclic in saved["basis"]])
         return cls(**saved | fields)
 
     def saved(self) -> dict[str, Any]:
@@ -99,32 +94,21 @@ class OutcomeNoise(HeteroscedasticNoise):
         for _ in range(_MOST_STEPS):
             step = np.linalg.solve(curvature, slope)
             gain, step = slope @ step / 2, step / max(np.linalg.norm(step), 1.0)
-            profile.noise = replace(profile.noise, shape=profile.noise.shape + step).centred(
-                profile.rows.positions, None
-            )
+            moved = replace(profile.noise, shape=profile.noise.shape + step)
+            profile.noise = moved.centred(profile.rows.positions, None)
             if gain < (10 * precision) ** 2:  # a step leaves about a tenth of the way
                 break
             climb.refit(slack=gain / 100, noise=profile.noise)
             before, slope = slope, profile.gradient()[1:] - stiffness * profile.noise.shape
             if (change := before - slope) @ step > 0:
-                expected = curvature @ step
-                curvature += np.outer(change, change) / (change @ step) - np.outer(expected, expected) / (
-                    expected @ step
-                )
+                image = curvature @ step
+                curvature += np.outer(change, change) / (change @ step) - np.outer(image, image) / (image @ step)
         climb.refit(noise=profile.noise)
-        factor = climb.parameters.noise_variance / profile.noise.typical
-        climb.refit(
-            noise=replace(
-                profile.noise, variance=factor * profile.noise.variance, typical=factor * profile.noise.typical
-            )
-        )
+        noise, factor = profile.noise, climb.parameters.noise_variance / profile.noise.typical
+        climb.refit(noise=replace(noise, variance=factor * noise.variance, typical=factor * noise.typical))
 
     def reported(self, noise_sd: Any, variables: Any) -> Any:
-        logs = (
-            variables["noise_shape"][: self.n_levels] @ self._contrasts.T
-            if self.n_levels
-            else np.zeros(len(self.n_modes))
-        )
+        logs = variables["noise_shape"][: self.n_levels] @ self._contrasts.T if self.n_levels else 0 * self.levels
         return noise_sd**2 * np.exp(logs)
 
     def at(self, positions: Array) -> Array:
@@ -135,11 +119,8 @@ class OutcomeNoise(HeteroscedasticNoise):
         expected = np.array(self.known_errors)[codes]
         if (wrong := expected != (False if curves.errors is None else curves.errors > 0)).any():
             name, had = curves.outcomes[codes[wrong.argmax()]], expected[wrong.argmax()]
-            cure = (
-                "had known errors for it, and these curves have none. Give them"
-                if had
-                else "had none. Leave them out of"
-            )
+            cure = "had known errors for it, and these curves have none. Give them"
+            cure = cure if had else "had none. Leave them out of"
             raise DataError(f"The known errors of outcome {name!r} do not match: the fit {cure} error=.")
 
     def of_outcome(self, outcome: Outcome) -> tuple[Noise, float]:
@@ -148,11 +129,6 @@ class OutcomeNoise(HeteroscedasticNoise):
             return Noise(), float((self.levels[code] + self.floor) / self.typical)
         first = self.n_levels + sum(self.n_modes[:code])
         own = slice(first, first + self.n_modes[code])
-        noise = HeteroscedasticNoise(
-            self.basis.blocks[code],
-            self.modes[self.basis.slices[code], own],
-            self.shape[own],
-            float(self.levels[code] * unit),
-            self.known_errors[code],
-        )
+        spline = (self.basis.blocks[code], self.modes[self.basis.slices[code], own], self.shape[own])
+        noise = HeteroscedasticNoise(*spline, float(self.levels[code] * unit), self.known_errors[code])
         return replace(noise, floor=self.floor * unit, shape_sd=self.shape_sd, typical=self.typical * unit), 1.0

@@ -216,27 +216,16 @@ class SeveralOutcomes(Outcomes):
         basis, pilot = Blocks.of([own.basis for own in spaces]), np.concatenate([own.pilot for own in spaces])
         if terms is not None:
             terms = replace(terms, smoothing=np.ones(len(terms.labels)))
-        return Space(
-            basis,
-            TimeAxis(),
-            0.0,
-            1.0,
-            0.0,
-            1.0,
-            pilot,
-            terms,
-            smoothing_by_outcome.reshape(len(self), 2 + len(spaces[0].constant_effects)),
-        )
+        smoothing = smoothing_by_outcome.reshape(len(self), 2 + len(spaces[0].constant_effects))
+        return Space(basis, TimeAxis(), 0.0, 1.0, 0.0, 1.0, pilot, terms, smoothing)
 
     def modelled(self, curves: Curves) -> Curves:
         times, values, errors = np.zeros((3, len(curves.times)))
         for outcome, rows in self.rows(curves):
             own, space = one_outcome(curves, outcome.code).curves, outcome.space
             with concerning(outcome.name):
-                times[rows], own = (
-                    outcome.positions(space.observed_times(own)),
-                    outcome.family.modelled(own, outcome.transform),
-                )
+                times[rows] = outcome.positions(space.observed_times(own))
+                own = outcome.family.modelled(own, outcome.transform)
             values[rows] = (own.values - space.level) / space.scale
             errors[rows] = 0.0 if own.errors is None else own.errors / space.scale
         return replace(curves, times=times, values=values, errors=errors if errors.any() else None, axis=TimeAxis())

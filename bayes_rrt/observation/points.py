@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._display import plural
-from .._support import Array
+from .._support import Array, pm
 from ..core.working import Working
 from ..data.curves import Curves
 from ..data.ragged import keep_rows
@@ -52,8 +52,6 @@ class Points:
 
     def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Term:
         """The PyMC distribution of the values and its parameters, given the scores and the weights."""
-        import pymc as pm
-
         return pm.Normal, (expected, sds)
 
     def divisions(self, rows: Rows, noise: Noise, model: InlierModel) -> Divisions:
@@ -96,8 +94,6 @@ class GrossErrors(Points):
         return True
 
     def term(self, expected: Any, sds: Any, pilot: Array, scale: float) -> Term:
-        import pymc as pm
-
         kinds = [pm.Normal.dist(expected, sds), pm.Cauchy.dist(pilot, GROSS_SPREAD * scale)]
         rate = self.rate(len(self.inliers))
         return pm.Mixture, ([1 - rate, rate], kinds)

@@ -96,9 +96,8 @@ class Problem:
         if self.working.counts is None:
             return self
         last = self.readings.start() if afresh else self.working
-        return self.refreshed(
-            working=self.readings.renewed(last, parameters, tails_of(self.settings), self, exact, anchored)
-        )
+        working = self.readings.renewed(last, parameters, tails_of(self.settings), self, exact, anchored)
+        return self.refreshed(working=working)
 
     def within_reach(self, parameters: Parameters) -> Parameters:
         """Working observations hold only near the parameters at which they were made, so a far move is cut short."""
@@ -130,9 +129,8 @@ class Problem:
         return self.refreshed(space=space, outcomes=Outcomes([self.outcome._replace(space=space)]), working=working)
 
     def with_basis(self, basis: Basis) -> Problem:
-        return self.with_space(
-            space_for(self.settings, self.family, self.fitted, self.schedule, basis, self.space.terms)
-        )
+        space = space_for(self.settings, self.family, self.fitted, self.schedule, basis, self.space.terms)
+        return self.with_space(space)
 
     def with_settings(self, **changes: Any) -> Problem:
         return replace(self, settings=replace(self.settings, **changes))

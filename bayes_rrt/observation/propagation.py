@@ -86,9 +86,8 @@ class Readings:
         constants += np.bincount(rows.curve, moved * sites[COUNT] * np.log(units), len(curves))
         n_exact = np.bincount(rows.curve, kept & ~moved)  # each of these is an anchor already
         counts = np.bincount(rows.curve, moved * sites[COUNT] * (self.kinds < 2)) / (1 + n_exact)
-        anchors = (
-            np.stack([counts, counts * parameters.noise_variance * space.scale**2 / weights]) if anchored else None
-        )
+        squares = counts * parameters.noise_variance * space.scale**2 / weights
+        anchors = np.stack([counts, squares]) if anchored else None
         values, precisions, counts, log_scores, slopes = sites
         by_row = (replace(curves, values=values), precisions, counts, log_scores)
         return Working(*by_row, constants, anchors, parameters, weights, slopes)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array
 from ..core.settings import Settings
 from ..data.curves import Curves
@@ -14,31 +15,19 @@ from ..data.ragged import refuse_rows
 from ..errors import DataError
 
 
+@documented("values : array_like\n    Those to convert.")
 @dataclass(frozen=True, repr=False)
 class Transform:
     """From the data's units to the model's scale and back, as ``result.transform``. It prints as a formula.
 
-    Examples
-    --------
     >>> curves = brt.Curves.from_frame(brt.datasets.pbc_frame(), "id", "years", "bili")
     >>> brt.ReducedRankT(2, transform="log").fit(curves).transform
     log(x)
     """
 
     def forward(self, values: Any) -> Array:
-        """To the model's scale.
+        """From the data's units to the model's scale.
 
-        Parameters
-        ----------
-        values : array_like
-            In the data's units.
-
-        Returns
-        -------
-        ndarray
-
-        Examples
-        --------
         >>> brt.ReducedRankT(2, transform="sqrt").fit(brt.datasets.elnino()).transform.forward([25, 36])
         array([5., 6.])
         """
@@ -47,17 +36,6 @@ class Transform:
     def inverse(self, values: Any) -> Array:
         """Back to the data's units. A number that no value maps to gives the nearest end of their range.
 
-        Parameters
-        ----------
-        values : array_like
-            On the model's scale.
-
-        Returns
-        -------
-        ndarray
-
-        Examples
-        --------
         >>> brt.ReducedRankT(2, transform="sqrt").fit(brt.datasets.elnino()).transform.inverse([-1, 5])
         array([ 0., 25.])
         """

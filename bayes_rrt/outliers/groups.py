@@ -46,12 +46,8 @@ def find_minority(statistics: Statistics, parameters: Parameters, gram: Array) -
         excess = 0.0 if null is None else max(null.excess, 0.0)
         # A curve that had no part in the scatter lies further from it, and would otherwise stay out for that alone.
         scores = found.score_distance * np.where(majority, 1.0, max(size - d - 1, 1) / (size + d + 1))
-        log_p = np.array(
-            [
-                _log_p(scores, found.rank, majority, levels[0], excess if excess > _HEAVY_TAILS else 0.0),
-                _log_p(found.residual_distance, found.residual_df, majority, levels[1], excess),
-            ]
-        )
+        of_scores = _log_p(scores, found.rank, majority, levels[0], excess if excess > _HEAVY_TAILS else 0.0)
+        log_p = np.array([of_scores, _log_p(found.residual_distance, found.residual_df, majority, levels[1], excess)])
         levels = np.array([discovery_level(test[included], DISCOVERY_RATE) for test in log_p])
         margin = np.min(log_p - np.log(levels)[:, None], axis=0)
         before, majority = majority, included & (margin >= min(0, np.median(margin[included])))

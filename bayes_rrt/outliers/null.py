@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, median, optimize, special
+from ..core.space import MAD_TO_SD
 from ..core.statistics import PART
 from ..core.subsample import stratified
 
@@ -79,7 +80,7 @@ def fit_null(
         return None
     chosen = taken[stratified(PART, values[taken] / degrees[taken])]
     logs, variance = log_ratio(values[chosen], degrees[chosen]), _log_variance(degrees[chosen])
-    rough = _matched(logs, variance, _mad, most_excess, partial)
+    rough = _matched(logs, variance, lambda z: MAD_TO_SD * median(np.abs(z)), most_excess, partial)
     z = _normal_scores(logs - rough.centre, variance, rough.excess)
     ordinary = z <= max(_SCREEN, np.quantile(z, 1 - RARE))
     null = _matched(logs[ordinary], variance[ordinary], _upper_slope, most_excess, partial)
@@ -104,10 +105,6 @@ def _matched(
         return Null(centre, math.exp(low) - least)
     log_total = high if log_spread(high) >= 0 else optimize.brentq(log_spread, low, high, xtol=1e-8)
     return Null(centre, math.exp(log_total) - least)
-
-
-def _mad(z: Array) -> float:
-    return 1.4826 * median(np.abs(z))
 
 
 def _upper_slope(z: Array) -> float:

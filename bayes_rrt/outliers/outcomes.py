@@ -22,9 +22,8 @@ def departing_outcome(sample: RowSample, parameters: Parameters) -> Array:
     cell, shape = rows.curve * n_outcomes + outcome_codes(rows.curves), (len(sample.chosen), n_outcomes)
     inner = np.empty((*shape, size, size))
     for a, b in zip(*np.triu_indices(size), strict=True):
-        inner[..., a, b] = inner[..., b, a] = np.bincount(cell, columns[:, a] * columns[:, b], np.prod(shape)).reshape(
-            shape
-        )
+        products = np.bincount(cell, columns[:, a] * columns[:, b], np.prod(shape))
+        inner[..., a, b] = inner[..., b, a] = products.reshape(shape)
     # Not the whole less each, which one wild value would reduce to rounding error.
     others = np.einsum("kl,ilab->ikab", 1 - np.eye(n_outcomes), inner, optimize=True)
     added = _distance(inner.sum(axis=1, keepdims=True)) - _distance(others)

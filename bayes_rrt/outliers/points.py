@@ -95,11 +95,6 @@ def point_columns(tested: Tested, tails: list[PointTails]) -> dict[str, Array]:
     found, z, _, degrees, outcome = tested
     excess, scale = np.array(tails)[outcome].T
     p_values = 2 * special.stdtr(1 / (1 / degrees + excess), -np.abs(z) / scale)
-    return {
-        "error": found.error,
-        "z": z,
-        "p_value": p_values,
-        "q_value": q_values(p_values),
-        "ambiguous": found.ambiguous | (found.size == 0),  # alone, a point cannot be told from its curve
-        "weight": special.expit(math.log(_LENIENCE) - found.log_odds),
-    }
+    columns = {"error": found.error, "z": z, "p_value": p_values, "q_value": q_values(p_values)}
+    columns["ambiguous"] = found.ambiguous | (found.size == 0)  # alone, a point cannot be told from its curve
+    return columns | {"weight": special.expit(math.log(_LENIENCE) - found.log_odds)}

@@ -67,14 +67,8 @@ def references_by_draw(
     """
     part = training.subsample
     central = NormalReference.of(latents(part, center, JOINT), reference.by_parts)
-    drawn = (NormalReference.of(latents(part, draws.one(i), JOINT), reference.by_parts) for i in range(draws.size))
-    return [
-        reference._replace(
-            score_factor=own.score_factor * reference.score_factor / central.score_factor,
-            noise_factor=own.noise_factor * reference.noise_factor / central.noise_factor,
-        )
-        for own in drawn
-    ]
+    drawn = [NormalReference.of(latents(part, draws.one(i), JOINT), reference.by_parts)[1:] for i in range(draws.size)]
+    return [NormalReference(reference.by_parts, *own) for own in np.array(drawn) * reference[1:] / central[1:]]
 
 
 def probability_if_normal(statistics: Statistics, draws: Draws, by_draw: list[NormalReference]) -> Array:

@@ -72,14 +72,10 @@ class NormalReference(NamedTuple):
         degrees = np.stack([found.rank, found.residual_df])
         distances = np.stack([found.score_distance / self.score_factor, found.residual_distance / self.noise_factor])
         verdict = Verdict.of(log_tail(distances, degrees), degrees)
-        if self.by_parts:
-            return verdict
-        return verdict._replace(log_p=self.log_p(found))
+        return verdict if self.by_parts else verdict._replace(log_p=self.log_p(found))
 
     def log_p(self, found: Latents) -> Array:
-        if self.by_parts:
-            return self.judge(found).log_p
-        return log_tail(found.distance / self.score_factor, found.sizes)
+        return self.judge(found).log_p if self.by_parts else log_tail(found.distance / self.score_factor, found.sizes)
 
 
 class Nulls(NamedTuple):

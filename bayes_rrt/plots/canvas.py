@@ -19,6 +19,9 @@ from ..data.timeaxis import MICROSECONDS_A_DAY, TimeAxis
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MAIN, ALERT, MUTED = COLOURS[0], COLOURS[1], "#7A7A7A"
+# Places for a legend that would hide something within the axes.
+BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "ncols": 2, "columnspacing": 1}
 
 
 def literal(text: Any, most: int = 60) -> str:
@@ -73,13 +76,10 @@ def opacity(count: int) -> float:
 def draw_lines(ax: Axes, lines: Sequence[Array], colour: str, alpha: float, label: str | None = None) -> None:
     """Each line is (points, 2). A line of one point is drawn as a dot."""
     crowd = len(lines) > 500
-    ax.add_collection(
-        LineCollection(lines, colors=colour, linewidths=0.5 if crowd else 0.7, alpha=alpha, rasterized=crowd)
-    )
+    style: dict[str, Any] = {"color": colour, "alpha": alpha, "rasterized": crowd}
+    ax.add_collection(LineCollection(lines, linewidths=0.5 if crowd else 0.7, **style))
     if dots := [line[0] for line in lines if len(line) == 1]:
-        ax.scatter(
-            np.array(dots)[:, 0], np.array(dots)[:, 1], s=5, color=colour, alpha=alpha, linewidths=0, rasterized=crowd
-        )
+        ax.scatter(np.array(dots)[:, 0], np.array(dots)[:, 1], s=5, linewidths=0, **style)
     if label:
         ax.plot([], [], color=colour, linewidth=1, label=label)
     ax.autoscale_view()
@@ -117,16 +117,9 @@ def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
                 break
         taken.append((x, level))
         leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.4, "shrinkA": 0} if rise != 3 else None
-        ax.annotate(
-            literal(name, 20),
-            point,
-            (6 * side, rise),
-            textcoords="offset points",
-            ha="left" if side > 0 else "right",
-            fontsize="small",
-            arrowprops=leader,
-            path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
-        )
+        style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "arrowprops": leader}
+        style["path_effects"] = [patheffects.withStroke(linewidth=2, foreground="white")]
+        ax.annotate(literal(name, 20), point, (6 * side, rise), ha="left" if side > 0 else "right", **style)
 
 
 def legend(ax: Axes, **options: Any) -> None:

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._display import plural
 from .._support import Array, pd, special
-from .canvas import ALERT, COLOURS, MAIN, MUTED, annotate, draw_lines, legend, literal, opacity
+from .canvas import ALERT, BESIDE, COLOURS, MAIN, MUTED, annotate, draw_lines, legend, literal, opacity
 
 _NAMED_COLOURS = (ALERT, *COLOURS[2:6], "#882255", "#999933", "#332288")
 
@@ -37,25 +37,18 @@ def spaghetti(ax: Axes, lines: Sequence[Array], flagged: Array, named: dict[int,
     others = [lines[i] for i in np.flatnonzero(flagged).tolist() if i not in named]
     draw_lines(ax, plain, MUTED, opacity(len(plain)))
     if others:
-        draw_lines(
-            ax, others, ALERT, 0.6 * opacity(len(others)), plural(len(others), "more outlier") if named else "outliers"
-        )
+        label = plural(len(others), "more outlier") if named else "outliers"
+        draw_lines(ax, others, ALERT, 0.6 * opacity(len(others)), label)
     if center is not None:
         ax.plot(*center.T, color=MAIN, linewidth=2.4, label="mean", zorder=3)
     for rank, (position, name) in enumerate(named.items()):
         colour = _NAMED_COLOURS[(rank + bool(others)) % len(_NAMED_COLOURS)]
         marker = "o" if len(lines[position]) <= 24 else None
         # The space keeps matplotlib from hiding an id that begins with an underscore.
-        ax.plot(
-            *lines[position].T,
-            color=colour,
-            linewidth=1.4,
-            marker=marker,
-            markersize=2.5,
-            label=" " + literal(name, 20),
-        )
+        label = " " + literal(name, 20)
+        ax.plot(*lines[position].T, color=colour, linewidth=1.4, marker=marker, markersize=2.5, label=label)
     _keep_bulk_visible(ax, np.concatenate(plain or lines)[:, 1])
-    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
+    legend(ax, **BESIDE)
 
 
 def _keep_bulk_visible(ax: Axes, values: Array) -> None:
@@ -105,10 +98,8 @@ def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], **
     crowd = len(x) > 1000
     for chosen, colour, label in ((~flagged, MAIN, "typical"), (flagged, ALERT, "flagged")):
         if chosen.any():
-            alpha = min(0.9, 3 * opacity(chosen.sum()))
-            ax.scatter(
-                x[chosen], y[chosen], s=6 if crowd else 18, color=colour, alpha=alpha, linewidths=0, rasterized=crowd
-            )
+            size, alpha = 6 if crowd else 18, min(0.9, 3 * opacity(chosen.sum()))
+            ax.scatter(x[chosen], y[chosen], size, color=colour, alpha=alpha, linewidths=0, rasterized=crowd)
             ax.scatter([], [], s=18, color=colour, label=label)
     annotate(ax, np.column_stack([x, y])[list(named)], list(named.values()))
     legend(ax, **legend_options)
@@ -131,11 +122,8 @@ def stacked_shares(ax: Axes, shares: pd.DataFrame) -> None:
     """A bar for each column, with a part for each row."""
     tops = shares.cumsum()
     for k, (name, row) in enumerate(shares.iterrows()):
-        style: dict[str, Any] = {
-            "color": COLOURS[k % 6],
-            "hatch": ("", "///", "...", "xxx", "---")[k // 6 % 5],
-            "edgecolor": "white",
-        }
+        hatch = ("", "///", "...", "xxx", "---")[k // 6 % 5]
+        style: dict[str, Any] = {"color": COLOURS[k % 6], "hatch": hatch, "edgecolor": "white"}
         ax.bar(shares.columns, row, bottom=tops.iloc[k] - row, linewidth=0.3, label=" " + literal(name, 20), **style)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
@@ -145,19 +133,11 @@ def stacked_shares(ax: Axes, shares: pd.DataFrame) -> None:
 def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> None:
     """A row for each curve, in order of its last time."""
     ranks = np.argsort(np.argsort(np.maximum.reduceat(times, offsets[:-1]), kind="stable"), kind="stable")
-    size = float(np.clip(1e4 / len(times), 0.5, 12))
-    ax.scatter(
-        times,
-        np.repeat(ranks, np.diff(offsets)),
-        s=size,
-        color=MAIN,
-        linewidths=0,
-        alpha=min(1, 3e4 / len(times)),
-        rasterized=True,
-    )
+    size, alpha = float(np.clip(1e4 / len(times), 0.5, 12)), min(1, 3e4 / len(times))
+    ax.scatter(times, np.repeat(ranks, np.diff(offsets)), size, color=MAIN, linewidths=0, alpha=alpha, rasterized=True)
     for index, knot in enumerate(knots):
         ax.axvline(knot, color=MUTED, linestyle=":", linewidth=0.8, label=None if index else "knots")
-    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
+    legend(ax, **BESIDE)
 
 
 def long_gaps(times: Array, tinted: Array) -> Array:

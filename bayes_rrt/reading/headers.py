@@ -48,9 +48,8 @@ def no_such_column(header: list[str], names: Names) -> DataError:
     for role, name in names:
         if key(name) not in map(key, named):
             hint = " The first column has no name: id='' chooses it." if header[0] == "" and role == "id" else ""
-            hint += " If the file has no header, set header_rows=0." * (
-                name.isdigit() or all(map(looks_numeric, named[1:]))
-            )
+            if name.isdigit() or all(map(looks_numeric, named[1:])):
+                hint += " If the file has no header, set header_rows=0."
             return DataError(f"{missing_column(name, role, named)}{hint}")
     return DataError(f"The table has the one column {header[0]!r}. Check the file, or set delimiter=.")
 
@@ -152,10 +151,7 @@ def _stacked(sheet: Sheet, position: int, labels: list[str], columns: dict[str, 
         parts = [cell(cells, j) for cells in rows]
         if parts[-1] and j not in named:  # an upper label spans the columns to its right
             carried = parts = [part or earlier for part, earlier in zip(parts, carried, strict=True)]
-        parts = [
-            own
-            for own, n, again in zip(parts, numbers, repeats, strict=True)
-            if not again and (n, j) not in sheet.merged_down
-        ]
+        by_row = zip(parts, numbers, repeats, strict=True)
+        parts = [own for own, n, again in by_row if not again and (n, j) not in sheet.merged_down]
         joined.append(labels[j] if j in named else " ".join(filter(None, parts)))
     return header._replace(labels=joined or labels)

@@ -134,8 +134,6 @@ def read_curves(
     outcome : str, optional
         In a long table, the column that says which outcome each row measures.
 
-    Examples
-    --------
     >>> brt.datasets.pbc_frame().to_csv("visits.csv", index=False)
     >>> len(brt.read_curves("visits.csv", id="id", time="years", value="albumin"))
     312
@@ -209,9 +207,7 @@ def read_curves(
     _warn_of_mixed_rows(rows, times, curves)
     _check_limits_known(curves)
     names_of_rows = Names(**{role: labels[role] for role in Names._fields[: 2 if wide else 3] if role in labels})
-    named = {
-        role: named_by_outcome(own, value_names, role) if wide else labels.get(role) for role, own in given.items()
-    }
+    named = {key: named_by_outcome(own, value_names, key) if wide else labels.get(key) for key, own in given.items()}
     return replace(
         curves,
         names=names_of_rows,

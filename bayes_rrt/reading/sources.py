@@ -138,9 +138,8 @@ def _in_frame(content: bytes, name: str, kind: str, request: Request) -> Located
     labels = [str(label if request.header_rows else j).removesuffix(" 00:00:00") for j, label in enumerate(frame)]
     for names in _readings(request.names):
         if columns := headers.locate(labels, names):
-            table = Table(
-                Header(0, labels, columns, []), frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), None, declared
-            )
+            numbered = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+            table = Table(Header(0, labels, columns, []), numbered, None, declared)
             return table.header, partial(Found, table, request.spelling, EPOCHS.get(kind, Sheet.epoch))
     raise _unfound(labels, request.names)
 

@@ -145,9 +145,8 @@ def _as_labels(column: pd.Series) -> pd.Series:
     if column.dtype.kind == "f":
         return column.astype("Int64") if are_whole(column.dropna()) else column
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    return pd.Series(
-        pd.Series([_label(cell) for cell in distinct.tolist()], dtype=object).to_numpy()[codes], dtype=object
-    )
+    labels = pd.Series([_label(cell) for cell in distinct.tolist()], dtype=object)
+    return pd.Series(labels.to_numpy()[codes], dtype=object)
 
 
 def _label(cell: Any) -> Any:

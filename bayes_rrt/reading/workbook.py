@@ -77,9 +77,8 @@ def _sheet(sheet: Any, formulas: Any, may_hide: bool, epoch: Any) -> Sheet:
     texts = np.array([*(text for row, size in zip(rows, sizes, strict=True) for text in row[:size]), ""], dtype=object)
     codes = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
     down = frozenset((row, column - 1) for (row, column), (top, _) in copies.items() if row > top)
-    return Sheet(
-        sheet.title, codes, texts, None, (), may_hide and sheet.sheet_state != "visible", epoch.date().isoformat(), down
-    )
+    hidden = may_hide and sheet.sheet_state != "visible"
+    return Sheet(sheet.title, codes, texts, None, (), hidden, epoch.date().isoformat(), down)
 
 
 def _cell_text(cell: Any, source: Any, epoch: Any) -> str:

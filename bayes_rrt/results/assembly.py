@@ -46,9 +46,8 @@ def _corrected(drawn: Sample, trimming: Trimming | NoTrimming) -> Sample:
         if functions.size:
             functions += (trimming.inflation - 1) * (functions - functions.mean(axis=0))
     draws = draws._replace(coefficients=coefficients, noise_variance=of_noise * draws.noise_variance, effects=effects)
-    return drawn._replace(
-        parameters=draws, scores=None if drawn.scores is None else drawn.scores / math.sqrt(of_scores)
-    )
+    scores = None if drawn.scores is None else drawn.scores / math.sqrt(of_scores)
+    return drawn._replace(parameters=draws, scores=scores)
 
 
 def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, seed: int, began: float) -> Posterior:

@@ -12,10 +12,9 @@ import numpy as np
 from .._support import Array, pd
 from ..core.parameters import Draws, Parameters
 from ..errors import DataError
-from ..limits import check_probability
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
-from .bands import Shape, Uncertainty, critical_value
+from .bands import Request, Shape, critical_value
 
 _MOST_GROUPS = 16  # of curves that stand for all the training curves' covariates
 Center = tuple[Parameters, Array]  # the estimate, with its factors
@@ -37,17 +36,13 @@ class Average(NamedTuple):
             mean = own.space.level + Shape(effects=row, has_level=True).coefficients(space, own, source) @ design.T
             total += share * own.averaged(mean, sd)
         if not np.isfinite(total).all():
-            raise DataError(
-                f"Under the transform {own.transform}, the values have no finite average. Leave out scale=."
-            )
+            raise DataError(f"The values have no finite average under {own.transform}. Leave out scale=.")
         with np.errstate(divide="ignore"):
             return own.transform.forward(total).clip(-1e100, 1e100)
 
-    def band(
-        self, times: Array, center: Center, uncertainty: Uncertainty, factors: Array, level: float, simultaneous: bool
-    ) -> pd.DataFrame:
+    def band(self, times: Array, center: Center, factors: Array, asked: Request) -> pd.DataFrame:
         """``factors`` are those of the draws."""
-        check_probability(level, "level")
+        uncertainty, level, simultaneous, *_ = asked
         space, df, shown = self.outcome.space, uncertainty.df, slice(len(times))
         everywhere = np.append(times, space.grid(101) if simultaneous else [])
         estimate = self.at(everywhere, *center)

@@ -12,7 +12,6 @@ from .._support import Array, pd, special
 from ..core.latents import stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
-from ..limits import check_probability
 from ..observation.outcomes import Outcome
 from .forms import Form
 
@@ -34,6 +33,16 @@ class Uncertainty(NamedTuple):
             return np.ones(self.draws.size)
         squares = special.chdtri(self.df, stratified_uniforms(1, self.draws.size // 2)[0])
         return np.tile(np.sqrt(self.df / squares), 2)
+
+
+class Request(NamedTuple):
+    """The band that was asked for."""
+
+    uncertainty: Uncertainty
+    level: float
+    simultaneous: bool
+    derivative: int
+    scale: str = "model"
 
 
 class Shape(NamedTuple):
@@ -74,21 +83,13 @@ def _spread(departures: Array) -> Callable[[Array], Array]:
 
 
 def band(
-    form: Form,
-    times: Array,
-    center: Array,
-    coefficients_of: Callable[[Draws], Array],
-    uncertainty: Uncertainty,
-    counts: Array,
-    *,
-    level: float,
-    simultaneous: bool,
+    form: Form, times: Array, center: Array, coefficients_of: Callable[[Draws], Array], counts: Array, asked: Request
 ) -> pd.DataFrame:
     """A simultaneous band holds over the whole domain, whichever times are asked for.
 
     ``counts`` (p,) says how many observations each basis function has.
     """
-    check_probability(level, "level")
+    uncertainty, level, simultaneous, *_ = asked
     draws, df = coefficients_of(uncertainty.draws), uncertainty.df
     space, grid = form.space, form.space.grid(max(101, 5 * form.space.basis.size))
     _, everywhere = form.linear(grid, lambda design: design @ center)

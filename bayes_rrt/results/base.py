@@ -20,8 +20,7 @@ from ..checks.finding import merged
 from ..checks.inspection import Inspection
 from ..checks.values import warn_of_negative_limits
 from ..core.latents import latents
-from ..core.nested import Nested
-from ..core.parameters import Parameters
+from ..core.parameters import Draws, Parameters
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
 from ..core.tails import likeliest_tails
@@ -84,9 +83,6 @@ class Result(Estimates, Shown):
         Curves
             Without any curve that has no point left.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> new = brt.Curves.from_lists([[11, 12, 13]], [[21.5, 22.4, 24.0]])
         >>> fit.within_domain(new).times
         array([11., 12.])
@@ -115,22 +111,11 @@ class Result(Estimates, Shown):
 
         It warns if flagged curves have moved it. ``reweight=True`` prevents that.
 
-        Parameters
-        ----------
-        t : array_like
-            Those for the columns.
-        outcomes : pair, optional
-            The outcome at ``s``, and the one at ``t``.
-        outcome : optional
-            In their place: one outcome for both.
-
         Returns
         -------
         ndarray, shape (len(s), len(t))
             NaN where a trajectory does not vary.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
         >>> fit.correlation([0, 5], [5], outcomes=("bili", "albumin")).round(1)
         array([[-0.6],
@@ -160,9 +145,6 @@ class Result(Estimates, Shown):
         DataFrame, shape (n_curves, n_components)
             Indexed by id.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.scores()[0].nlargest(2).round()
         year
         1997    10.0
@@ -191,8 +173,6 @@ class Result(Estimates, Shown):
             Posteriors and some options add columns. With several outcomes, ``outcome`` names the one that is least
             likely given the curve's others.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT().fit(brt.datasets.elnino())
         >>> fit.outliers().query("outlier")["reason"].sort_index().to_dict()
         {1982: 'magnitude', 1983: 'magnitude', 1997: 'magnitude', 1998: 'magnitude'}
@@ -223,9 +203,6 @@ class Result(Estimates, Shown):
             predict, and ``z`` the departure from it in standard errors. ``ambiguous`` marks points among which a curve
             is too short to say which is wrong.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> new = brt.Curves.from_matrix([[24.5, 25.8, 62.1, 25.3, 24.0]], times=[1, 2, 3, 4, 5])
         >>> fit.point_outliers(new).query("outlier")[["time", "value", "expected"]].round()
            time  value  expected
@@ -270,9 +247,6 @@ class Result(Estimates, Shown):
             A row for each curve and time: ``id``, ``time``, any ``outcome``, ``estimate``, ``lower`` and ``upper``.
             The rows of a table keep their order and their index.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> new = brt.Curves.from_matrix([[25.5, 26.8, 27.4]], times=[1, 2, 3])
         >>> fit.predict(new, times=[6, 9], noise=True).round()
            id  time  estimate  lower  upper
@@ -299,7 +273,7 @@ class Result(Estimates, Shown):
             with concerning(own.label):
                 lower = table["lower"].to_numpy()[wanted.codes == own.code]
                 warn_of_negative_limits(self._margins[own.code].problem.curves, lower)
-        return wanted.as_given(table)
+        return table if wanted.order is None else table.iloc[wanted.order].set_axis(wanted.labels)
 
     def residuals(self, curves: Curves | None = None, *, scale: str = "data") -> pd.DataFrame:
         """What each curve's trajectory leaves over.
@@ -311,9 +285,6 @@ class Result(Estimates, Shown):
             value's residual is that of its expected place beyond the limit. For binary values and counts, the residual
             on the model's scale is a randomised quantile residual.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.residuals().head(2).round(1)
              id  time  value  estimate  residual
         0  1950   1.0   23.1      23.9      -0.8
@@ -359,10 +330,7 @@ class Result(Estimates, Shown):
         float, or ndarray of shape (n_times,)
             NaN where the trajectories do not vary.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> print(round(fit.icc(), 1))
+        >>> print(round(nested.icc(), 1))
         0.7
         """
         share, loadings = self._check_nested("icc"), self._parameters.coefficients[:, 1:]
@@ -389,9 +357,6 @@ class Result(Estimates, Shown):
         path : str or path
             A file that is there already is replaced once the new one is whole.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.save("fit.nc")
         """
         netcdf.write(self._record(), path)
@@ -404,13 +369,6 @@ class Result(Estimates, Shown):
         reference : {"auto", "normal", "fitted"}
             As for :meth:`outliers`.
 
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> print(fit.summary().splitlines()[0])
         Fit of temperature against month
         """
@@ -420,11 +378,8 @@ class Result(Estimates, Shown):
         shown += ["outlier", "reason", "outcome"]
         findings = [("finding", finding.advice) for finding in merged(self._inspection.findings)]
         top = ("Most outlying curves", table[[name for name in shown if name in table]].head(10))
-        return Overview.of(
-            self._title(),
-            [*self._facts(), *flags, *findings],
-            [*self._component_table(), *self._term_table(), top, *self._level_tables(fdr)],
-        )
+        tables = [*self._component_table(), *self._term_table(), top, *self._level_tables(fdr)]
+        return Overview.of(self._title(), [*self._facts(), *flags, *findings], tables)
 
     @property
     @abstractmethod
@@ -453,6 +408,10 @@ class Result(Estimates, Shown):
 
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
         return {}
+
+    @property
+    def _posterior_draws(self) -> Draws | None:
+        return None
 
     def _record(self) -> Record:
         earlier = {"auto_is_normal": self._auto_is_normal, "assumes_independence": self._assumes_independence}
@@ -514,9 +473,6 @@ class Result(Estimates, Shown):
         found = self._siblings.with_curves(curves, statistics).borrowing()
         return Latents._make(column[: len(curves)] for column in found)
 
-    def _with_siblings(self, problem: Problem) -> Nested:
-        return self._siblings.with_curves(problem.curves, self._for_predictions(problem))
-
     @cached_property
     def _siblings(self) -> Siblings:
         """A curve that was set aside tells nothing of its subject, unless the whole subject was."""
@@ -535,11 +491,9 @@ class Result(Estimates, Shown):
         return self._estimate.share
 
     def _warn_of_rare_outcomes(self, curves: Curves, flagged: Array) -> None:
-        measured = {
-            curves.outcomes[code] for code in np.unique(outcome_codes(curves)[np.repeat(flagged, curves.n_obs)])
-        }
+        measured = np.unique(outcome_codes(curves)[np.repeat(flagged, curves.n_obs)])
         for finding in rare_outcomes(self._margins, len(self.curves)):
-            if finding.outcome in measured:
+            if curves.outcomes.index(finding.outcome) in measured:
                 warn(finding.advice, FitWarning)
 
     def _on(self, curves: Curves | None) -> Problem:
@@ -558,17 +512,16 @@ class Result(Estimates, Shown):
 
     @cached_property
     def _judge(self) -> Judge:
-        return Judge(self._problem, self._estimate, self._reference, self._auto_is_normal)
+        return Judge(self._problem, self._estimate, self._reference, self._auto_is_normal, self._posterior_draws)
 
     def _flag_facts(self, table: pd.DataFrame, fdr: float, reference: str) -> list[tuple[str, str]]:
-        return [
-            ("outliers", f"{table['outlier'].sum():,} flagged at a false-discovery rate of {100 * fdr:g}%"),
-            ("reference", self._judge.describe(reference)),
-        ]
-
-    def _flagged_points(self) -> Array:
-        return self._points.columns(self._problem)["q_value"] <= 0.05
+        flagged = f"{table['outlier'].sum():,} flagged at a false-discovery rate of {100 * fdr:g}%"
+        return [("outliers", flagged), ("reference", self._judge.describe(reference))]
 
     @cached_property
     def _inspection(self) -> Inspection:
-        return Inspection(self._problem, self._margins, self._estimate, self._typical, self._flagged_points)
+        def flagged() -> Array:
+            return self._points.columns(self._problem)["q_value"] <= 0.05
+
+        trusts_nu = self._posterior_draws is not None
+        return Inspection(self._problem, self._margins, self._estimate, self._typical, flagged, trusts_nu)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import Overview, Shown
+from .._docstrings import documented
 from .._support import pd
 from ..errors import DataError, TiedEigenvaluesWarning, silenced
 from ..observation.outcomes import Outcome
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented()
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
     """``table`` sets quantities side by side; ``agreement`` holds distances and measures of overlap."""
@@ -30,13 +32,6 @@ class Comparison(Shown):
     def plot(self) -> Figure:
         """Means and components with both kinds of band, and the two sets of weights.
 
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> fit = brt.ReducedRankT(2).fit(posterior.curves)
         >>> figure = brt.compare(fit, posterior).plot()
         """
@@ -50,6 +45,7 @@ class Comparison(Shown):
         return Overview.of(title, facts, [("Side by side", self.table)])
 
 
+@documented()
 def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
     """Compare a fit, or a posterior, with a posterior of the same curves.
 
@@ -66,9 +62,6 @@ def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
         Its ``table`` has the columns ``em`` and ``bayes``, or ``first`` and ``second``, and their ``ratio``. Band
         widths are means over the domain, at 95%.
 
-    Examples
-    --------
-    >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
     >>> fit = brt.ReducedRankT(2).fit(posterior.curves)
     >>> brt.compare(fit, posterior).table.columns.tolist()
     ['em', 'bayes', 'ratio']

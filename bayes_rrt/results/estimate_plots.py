@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..observation.outcomes import Outcome
 from ..plots import charts
 from ..plots.canvas import (
     ALERT,
+    BESIDE,
     COLOURS,
     MAIN,
     MUTED,
@@ -46,9 +48,8 @@ class EstimatePlots:
         self._modelled = self._outcome.transform._of(self._names.value)
         self._value = self._names.value  # what a trajectory gives in the data's units
         if noun := self._outcome.family.noun:
-            self._value, self._modelled = (
-                f"{own} of {self._outcome.name}" for own in (noun, self._outcome.family.linked)
-            )
+            self._value = f"{noun} of {self._outcome.name}"
+            self._modelled = f"{self._outcome.family.linked} of {self._outcome.name}"
         self._grid = result.grid(GRID, outcome=self._outcome.name)
         self._tables: dict[float, Any] = {}  # of outliers, by false-discovery rate
 
@@ -69,9 +70,6 @@ class EstimatePlots:
     ) -> Axes:
         """The mean, or a derivative of it, with its band. Binary values and counts are shown beside it, in bins.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.mean(simultaneous=True)
         """
         band = self._result.mean_band(self._grid, level, simultaneous, derivative=derivative, outcome=outcome)
@@ -99,22 +97,13 @@ class EstimatePlots:
         covariate : str, optional
             The formula's first by default.
 
-        Examples
-        --------
-        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
-        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
-        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
-        >>> ax = fit.plot.groups("sex")
+        >>> ax = by_sex.plot.groups("sex")
         """
         terms = self._result._terms
         name = next(iter(terms.training)) if covariate is None else covariate
         y = self._value + (f", derivative {derivative}" if derivative else "")
-        bands = {
-            value: self._result.mean_band(
-                self._grid, level, derivative=derivative, covariates={name: value}, outcome=outcome
-            )
-            for value in terms.typical_values(name)
-        }
+        band_at = partial(self._result.mean_band, self._grid, level, derivative=derivative, outcome=outcome)
+        bands = {value: band_at(covariates={name: value}) for value in terms.typical_values(name)}
         ax, x, _ = self._over_time(ax, f"Means by {literal(name)}, with {band_name(level, False)}s", y)
         for k, (value, band) in enumerate(bands.items()):
             text = f"{value:.4g}" if isinstance(value, float) else literal(value)
@@ -141,12 +130,7 @@ class EstimatePlots:
         term : str, optional
             As in the formula. The first by default.
 
-        Examples
-        --------
-        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
-        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
-        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
-        >>> ax = fit.plot.effect("sex")
+        >>> ax = by_sex.plot.effect("sex")
         """
         terms = self._result._terms
         term = terms.terms[0].name if term is None else term
@@ -156,16 +140,14 @@ class EstimatePlots:
         ax.axhline(0, color=MUTED, linewidth=0.6)
         positions = self._space.positions(self._margin.problem.curves.times)
         counts = np.bincount(np.rint(positions * (GRID - 1)).astype(int), minlength=GRID)
-        seen = np.convolve(counts, np.ones(7), "same") > 0
+        seen, options = np.convolve(counts, np.ones(7), "same") > 0, {"derivative": derivative, "contrast": contrast}
         for k, name in enumerate(names):
-            band = self._result.effect_band(
-                name, self._grid, level, simultaneous, derivative=derivative, contrast=contrast, outcome=outcome
-            )
+            band = self._result.effect_band(name, self._grid, level, simultaneous, outcome=outcome, **options)
             colour, text = COLOURS[k % len(COLOURS)], name if contrast is None else "{} − {}".format(*contrast)
             draw_band(ax, x, band, colour, " " + literal(text))
             clear = np.where(((band["lower"] > 0) | (band["upper"] < 0)) & seen, 0.0, np.nan)
             ax.plot(x, clear, color=colour, linewidth=max(5 - 1.5 * k, 1), solid_capstyle="butt")
-        legend(ax, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(names) > 1 else {}))  # they fill the axes
+        legend(ax, **(BESIDE if len(names) > 1 else {}))
         return ax
 
     @for_each_outcome
@@ -185,17 +167,13 @@ class EstimatePlots:
         k : int or sequence of int, optional
             Which, counting from 0. The first three by default.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.components([0, 1])
         """
         self._result._check_component(0)
         chosen = range(min(3, self._result.n_components)) if k is None else np.atleast_1d(k).tolist()
         bands = {j: self._result.component_band(j, self._grid, level, simultaneous, outcome=outcome) for j in chosen}
-        ax, x, _ = self._over_time(
-            ax, f"Components, with {band_name(level, simultaneous)}s", f"component of {self._modelled}"
-        )
+        title = f"Components, with {band_name(level, simultaneous)}s"
+        ax, x, _ = self._over_time(ax, title, f"component of {self._modelled}")
         ax.axhline(0, color=MUTED, linewidth=0.6)
         for j, band in bands.items():
             draw_band(ax, x, band, COLOURS[j % len(COLOURS)], self._component_name(j))
@@ -211,9 +189,6 @@ class EstimatePlots:
         sd : float
             The multiple, in standard deviations of the scores.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.modes(1)
         """
         result, k = self._result, self._result._check_component(k)
@@ -231,8 +206,6 @@ class EstimatePlots:
     def shares(self, *, ax: Axes | None = None) -> Axes:
         """Each component's share of the variance, divided among the outcomes.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
         >>> ax = fit.plot.shares()
         """
@@ -244,8 +217,6 @@ class EstimatePlots:
     def selection(self, *, ax: Axes | None = None) -> Axes:
         """The criteria for each number of components tried.
 
-        Examples
-        --------
         >>> ax = brt.ReducedRankT().fit(brt.datasets.elnino()).plot.selection()
         """
         ax = canvas(ax, "Choice of the number of components", "components", "criterion, above its best")
@@ -256,8 +227,6 @@ class EstimatePlots:
     def design(self, *, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """When each curve was observed, and where the knots are.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.pbc())
         >>> ax = fit.plot.design()
         """
@@ -289,9 +258,6 @@ class EstimatePlots:
         labels : pair of str, optional
             For the legend.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> normal = brt.ReducedRankT(2, nu=np.inf).fit(fit.curves)
         >>> ax = fit.plot.overlay(normal, labels=["Cauchy", "Normal"])
         """
@@ -300,12 +266,8 @@ class EstimatePlots:
         results = (self._result, other)
         names = [outcome if outcome in result.curves.outcomes else None for result in results]
         grids = [result.grid(GRID, outcome=name) for result, name in zip(results, names, strict=True)]
-        bands = [
-            result.mean_band(grid, level, outcome=name)
-            if k is None
-            else result.component_band(k, grid, level, outcome=name)
-            for result, grid, name in zip(results, grids, names, strict=True)
-        ]
+        calls = [result.mean_band if k is None else partial(result.component_band, k) for result in results]
+        bands = [call(grid, level, outcome=name) for call, grid, name in zip(calls, grids, names, strict=True)]
         if k is not None and bands[0]["estimate"].to_numpy() @ bands[1]["estimate"].to_numpy() < 0:
             bands[1] = -bands[1]
         title = f"{'Mean' if k is None else f'Component {k}'}, with {band_name(level, False)}s"
@@ -325,10 +287,8 @@ class EstimatePlots:
 
     def _against_the_data(self, ax: Axes, x: Array, level: float) -> None:
         """Binned shares or rates estimate the average over curves, which is not the typical curve."""
-        curves, average = (
-            self._margin.problem.curves,
-            self._result.mean(self._grid, scale="average", outcome=self._outcome.name),
-        )
+        curves = self._margin.problem.curves
+        average = self._result.mean(self._grid, scale="average", outcome=self._outcome.name)
         ax.plot(x, average, "--", color=COLOURS[2], linewidth=1.8, label="average over curves")
         times = curves.times + x[0] - self._space.start
         charts.binned_rates(ax, times, curves.values, sizes_of(curves), curve_of_rows(curves), level)

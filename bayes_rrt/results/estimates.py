@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._docstrings import documented
-from .._support import Array, frozen, pd
+from .._support import Array, frozen, pd, xr
 from ..core.clusters import ClusteredDesign
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, principal_axes
@@ -33,7 +33,7 @@ from ..outliers.calibration import q_values
 from ..outliers.reference import NormalReference
 from ..robust.estimate import Estimate
 from .averages import Average
-from .bands import Shape, Uncertainty, band
+from .bands import Request, Shape, Uncertainty, band
 from .forms import Form
 from .summaries import quadrature, summarised
 from .variances import corrections, interval, scatter, share_errors
@@ -101,9 +101,6 @@ class Estimates:
         -------
         ndarray or Index, shape (size,)
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.grid(3)
         array([ 1. ,  6.5, 12. ])
         """
@@ -150,8 +147,6 @@ class Estimates:
         ndarray, shape (n_times,)
             In the unit of the values, or on the transformed scale.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT(2, noise="varying").fit(brt.datasets.elnino())
         >>> fit.noise_sd([1, 7]).round(1)
         array([0.7, 0.3])
@@ -203,9 +198,6 @@ class Estimates:
         -------
         ndarray, shape (n_times,)
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.mean([3, 9]).round(1)
         array([26.2, 20.4])
         """
@@ -227,15 +219,10 @@ class Estimates:
         xarray.DataArray
             With the dimensions ``chain``, ``draw`` and ``time``.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> warmest = fit.mean_draws(fit.grid(221)).idxmax("time")
         >>> warmest.quantile([0.025, 0.975]).values.round()
         array([3., 3.])
         """
-        import xarray as xr
-
         own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
         times, coefficients_of = own.read_times(t), partial(shape.coefficients, self._problem.space, own)
         (draws, *_, chains), stretch = self._uncertainty, self._uncertainty.t_factors[:, None]
@@ -273,18 +260,12 @@ class Estimates:
         -------
         ndarray, shape (n_times,)
 
-        Examples
-        --------
-        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
-        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
-        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
-        >>> fit.effect("sex", [0.5, 2]).round(1)
+        >>> by_sex.effect("sex", [0.5, 2]).round(1)
         array([1.8, 1.5])
         """
         own, shape = (self._outcome(outcome), Shape(effects=self._terms.contrast(term, contrast, covariates)))
-        return own.space.design(own.read_times(t), derivative) @ shape.coefficients(
-            self._problem.space, own, self._parameters
-        )
+        design = own.space.design(own.read_times(t), derivative)
+        return design @ shape.coefficients(self._problem.space, own, self._parameters)
 
     def effect_summary(
         self,
@@ -317,12 +298,7 @@ class Estimates:
             ``estimate``, ``lower``, ``upper`` and ``p_value``. Of a posterior, the last is twice the probability that
             the summary has the other sign.
 
-        Examples
-        --------
-        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
-        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
-        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
-        >>> fit.effect_summary("sex", over=(1, 2)).round(1)
+        >>> by_sex.effect_summary("sex", over=(1, 2)).round(1)
               estimate  lower  upper  p_value
         term
         sex        1.5    0.8    2.3      0.0
@@ -353,9 +329,6 @@ class Estimates:
         ndarray, shape (n_times, n_components)
             In falling order of eigenvalue.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.components([3, 6, 9]).round(1)
         array([[ 0.2, -0.4],
                [ 0.4, -0.2],
@@ -368,20 +341,10 @@ class Estimates:
     def covariance(self, s: Any, t: Any, *, outcome: Any = None, outcomes: Any = None) -> Array:
         """Σ λ_k φ_k(s) φ_k(t), on the scale of :attr:`eigenvalues`, without the noise.
 
-        Parameters
-        ----------
-        t : array_like
-            Those for the columns.
-        outcomes : pair, optional
-            In its place: the outcome at ``s``, and the one at ``t``.
-
         Returns
         -------
         ndarray, shape (len(s), len(t))
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.covariance([3, 9], [3, 9]).round(1)
         array([[0.4, 0.3],
                [0.3, 0.6]])
@@ -473,42 +436,24 @@ class Estimates:
             return np.ones(self.n_components + 1), np.ones((draws.size, self.n_components + 1))
         return corrections(self._problem.statistics.including(self._typical()), self._parameters, draws)
 
-    def _mean_band(
-        self,
-        t: Any,
-        uncertainty: Uncertainty,
-        derivative: int,
-        covariates: Any,
-        scale: str,
-        outcome: Any,
-        **options: Any,
-    ) -> pd.DataFrame:
+    def _mean_band(self, t: Any, asked: Request, covariates: Any, outcome: Any) -> pd.DataFrame:
         own, shape = self._outcome(outcome), Shape(effects=self._at(covariates), has_level=True)
-        if not (average := self._average(own, shape, covariates, scale, derivative)):
-            return self._band(shape, t, uncertainty, derivative, scale, outcome=outcome, **options)
-        factors, by_draw = self._factors if uncertainty is self._uncertainty else self._factors_of(uncertainty.draws)
-        times, uncertainty = own.read_times(t), uncertainty._replace(df=self._df_of(shape, own, uncertainty))
-        check_size(uncertainty.draws.size * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
-        return average.band(times, (self._parameters, factors), uncertainty, by_draw, **options)
+        average = self._average(own, shape, covariates, asked.scale, asked.derivative)
+        return self._band(shape, t, asked, outcome, average)
 
-    def _band(
-        self,
-        shape: Shape,
-        t: Any,
-        uncertainty: Uncertainty,
-        derivative: int,
-        scale: str = "model",
-        *,
-        outcome: Any,
-        **options: Any,
-    ) -> pd.DataFrame:
-        own = self._outcome(outcome)
+    def _band(self, shape: Shape, t: Any, asked: Request, outcome: Any, average: Average | None = None) -> pd.DataFrame:
+        check_probability(asked.level, "level")
+        own, drawn = self._outcome(outcome), asked.uncertainty
+        times, asked = own.read_times(t), asked._replace(uncertainty=drawn._replace(df=self._df_of(shape, own, drawn)))
+        if average:
+            check_size(drawn.draws.size * len(times), MAX_CELLS, "Draws x times", "Use fewer times.")
+            factors, by_draw = self._factors if drawn is self._uncertainty else self._factors_of(drawn.draws)
+            return average.band(times, (self._parameters, factors), by_draw, asked)
         coefficients_of = partial(shape.coefficients, self._problem.space, own)
-        form, center = self._form(own, scale, derivative, shape.has_level), coefficients_of(self._parameters)
-        uncertainty = uncertainty._replace(df=self._df_of(shape, own, uncertainty))
+        form = self._form(own, asked.scale, asked.derivative, shape.has_level)
+        asked = asked._replace(simultaneous=asked.simultaneous and not self._is_constant(shape))
         counts = self._problem.statistics.gram.sum(axis=0)[own.block]
-        options["simultaneous"] = options["simultaneous"] and not self._is_constant(shape)
-        return band(form, own.read_times(t), center, coefficients_of, uncertainty, counts, **options)
+        return band(form, times, coefficients_of(self._parameters), coefficients_of, counts, asked)
 
     @property
     @abstractmethod

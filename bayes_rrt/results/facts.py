@@ -16,13 +16,9 @@ from ..observation.problem import Problem
 def model_facts(
     problem: Problem, margins: list[Margin], parameters: Parameters, noise_sd: Callable[..., Array]
 ) -> list[tuple[str, str]]:
-    family = (
-        "Normal" if parameters.nu == math.inf else f"t with nu = {parameters.nu:.3g}, {problem.settings.tails} tails"
-    )
-    facts = [
-        ("data", _counts(problem)),
-        ("model", f"{family}; {plural(parameters.n_components, 'component')}{_choice(problem)}"),
-    ]
+    tails = f"t with nu = {parameters.nu:.3g}, {problem.settings.tails} tails" if parameters.nu < math.inf else "Normal"
+    components = plural(parameters.n_components, "component") + _choice(problem)
+    facts = [("data", _counts(problem)), ("model", f"{tails}; {components}")]
     if problem.space.terms is not None:
         facts.append(("mean", " + ".join(term.name for term in problem.space.terms.terms)))
         if levels := sorted(f"{own.covariate} = {first!r}" for own, (first, *_) in problem.space.terms.levels.items()):
@@ -77,9 +73,7 @@ def _transform_facts(problem: Problem) -> list[tuple[str, str]]:
 def _scale_facts(problem: Problem) -> list[tuple[str, str]]:
     if problem.transform._is_identity:
         return []
-    return [
-        ("in the data's units", "the mean, its bands, predictions and the log-likelihood"),
-        ("on that scale", "components, eigenvalues, scores, effects and the noise")
-        if problem.family.has_noise
-        else ("on the link's scale", "components, eigenvalues, scores and effects"),
-    ]
+    facts = [("in the data's units", "the mean, its bands, predictions and the log-likelihood")]
+    if problem.family.has_noise:
+        return [*facts, ("on that scale", "components, eigenvalues, scores, effects and the noise")]
+    return [*facts, ("on the link's scale", "components, eigenvalues, scores and effects")]

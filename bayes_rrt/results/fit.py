@@ -28,7 +28,7 @@ from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
 from ..outliers.reference import Verdict
 from ..robust.trimming import NoTrimming, Trimming
-from .bands import Shape, Uncertainty
+from .bands import Request, Shape, Uncertainty
 from .base import Result
 
 
@@ -42,9 +42,6 @@ class Fit(Result):
     run_time : float
         Seconds that the fit took.
 
-    Examples
-    --------
-    >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
     >>> fit.explained_variance_ratio.round(1)
     array([0.8, 0.2])
     """
@@ -102,8 +99,6 @@ class Fit(Result):
         Findings
             It prints itself, and has ``ok``, ``advice`` and a ``table``.
 
-        Examples
-        --------
         >>> curves = brt.Curves.from_frame(brt.datasets.pbc_frame(), "id", "years", "bili")
         >>> "skew" in brt.ReducedRankT().fit(curves).diagnostics().table.index
         True
@@ -133,14 +128,6 @@ class Fit(Result):
             The bootstrap refits to resamples of whole curves. ``"paper"`` uses the formulas after Theorem 2 as they
             stand.
 
-        Returns
-        -------
-        DataFrame, shape (n_times, 3)
-            ``estimate``, ``lower`` and ``upper``, indexed by time.
-
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.mean_band([3, 9]).round(1)
               estimate  lower  upper
         time
@@ -148,12 +135,8 @@ class Fit(Result):
         9.0       20.4   20.1   20.7
         """
         check_choice(method, "method", ("sandwich", "bootstrap", "paper"))
-        uncertainty = (
-            self._by_theorem_2 if method == "paper" else self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
-        )
-        return self._mean_band(
-            t, uncertainty, derivative, covariates, scale, outcome, level=level, simultaneous=simultaneous
-        )
+        how = self._by_theorem_2 if method == "paper" else self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
+        return self._mean_band(t, Request(how, level, simultaneous, derivative, scale), covariates, outcome)
 
     def effect_band(
         self,
@@ -173,17 +156,7 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """A confidence band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
 
-        Returns
-        -------
-        DataFrame, shape (n_times, 3)
-            ``estimate``, ``lower`` and ``upper``, indexed by time.
-
-        Examples
-        --------
-        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
-        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
-        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
-        >>> fit.effect_band("sex", [0.5, 2], simultaneous=True).round(1)
+        >>> by_sex.effect_band("sex", [0.5, 2], simultaneous=True).round(1)
               estimate  lower  upper
         time
         0.5        1.8    0.9    2.7
@@ -191,9 +164,7 @@ class Fit(Result):
         """
         shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
         uncertainty = self._uncertainty_by(method, n_bootstrap, seed, n_jobs)
-        return self._band(
-            shape, t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
-        )
+        return self._band(shape, t, Request(uncertainty, level, simultaneous, derivative), outcome)
 
     def test(
         self,
@@ -225,12 +196,7 @@ class Fit(Result):
         DataFrame
             A row for each term: ``p_value``, and the χ² ``statistic`` with ``df`` that corresponds to it.
 
-        Examples
-        --------
-        >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
-        >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
-        >>> fit = brt.ReducedRankT(2, mean="sex").fit(curves)
-        >>> print(fit.test().loc["sex", "p_value"] < 0.01)
+        >>> print(by_sex.test().loc["sex", "p_value"] < 0.01)
         True
         """
         check_choice(method, "method", ("sandwich", "permutation"))
@@ -264,14 +230,6 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """A confidence band for a component. It warns if the eigenvalue is nearly tied with a neighbour's.
 
-        Returns
-        -------
-        DataFrame, shape (n_times, 3)
-            ``estimate``, ``lower`` and ``upper``, indexed by time.
-
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.component_band(0, [3, 9]).round(1)
               estimate  lower  upper
         time
@@ -285,9 +243,7 @@ class Fit(Result):
                 "each other and this band is rough. Read them as a pair, or use covariance().",
                 TiedEigenvaluesWarning,
             )
-        return self._band(
-            Shape(k), t, uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
-        )
+        return self._band(Shape(k), t, Request(uncertainty, level, simultaneous, derivative), outcome)
 
     def variances(
         self,
@@ -300,16 +256,6 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """Eigenvalues and σ² with confidence intervals, on two scales.
 
-        Returns
-        -------
-        DataFrame
-            A row for each eigenvalue, and one for σ². ``scatter`` is the paper's estimate. ``variance`` is corrected
-            for Theorem 1's factor, and estimates the variance among typical curves if those are Normal. Each has a
-            ``…_lower`` and an ``…_upper``.
-
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.variances()[["scatter", "variance"]].round(1)
                      scatter  variance
         component 0      5.2       7.8
@@ -328,9 +274,6 @@ class Fit(Result):
         DataFrame, shape (n_curves, n_times)
             Indexed by id.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> fit.influence([3, 9]).shape
         (61, 2)
         """
@@ -366,9 +309,8 @@ class Fit(Result):
 
     def _weight_columns(self, problem: Problem, judge: Callable[[], Verdict]) -> dict[str, Array]:
         found = self._latents_of(for_weights(problem, self._parameters))
-        return {"weight": found.noise_weight} | self._trimming.columns(
-            found, judge, problem is self._problem, self._separate
-        )
+        columns = self._trimming.columns(found, judge, problem is self._problem, self._separate)
+        return {"weight": found.noise_weight} | columns
 
     @property
     def _df(self) -> float:
@@ -384,9 +326,8 @@ class Fit(Result):
     def _term_tests(self) -> TermTests:
         objective, point = self._estimate.maximum(self._problem)
         inflated = self._sandwich._replace(covariance=self._covariance)
-        return TermTests(
-            self._problem.space.basis, objective, point._replace(effects=self._parameters.effects), inflated
-        )
+        point = point._replace(effects=self._parameters.effects)
+        return TermTests(self._problem.space.basis, objective, point, inflated)
 
     @cached_property
     def _by_theorem_2(self) -> Uncertainty:
@@ -409,9 +350,8 @@ class Fit(Result):
         coefficients = self._estimate.shrunk.coefficients + inflation * (refits.coefficients - start.coefficients)
         variances = self._parameters.noise_variance * (refits.noise_variance / start.noise_variance) ** inflation
         effects = self._parameters.effects + inflation * (refits.effects - start.effects)
-        return self._estimate.aligned_draws(
-            self._problem.space.basis, Draws(coefficients, variances, refits.nu, effects)
-        )
+        draws = Draws(coefficients, variances, refits.nu, effects)
+        return self._estimate.aligned_draws(self._problem.space.basis, draws)
 
     def _uncertainty_by(self, method: str, n_bootstrap: int, seed: int, n_jobs: int | None) -> Uncertainty:
         check_choice(method, "method", ("sandwich", "bootstrap"))

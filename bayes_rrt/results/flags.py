@@ -170,12 +170,10 @@ class Judge:
         rows, shown = sample.places[departing_points(sample, parameters, reason)], one.curves
         rows, own = rows[outcome_codes(shown)[rows] == outcome.code], outcome_codes(one.fitted) == outcome.code
         design, parameters = space.design(grid), outcome.part_of(parameters)
-        errors = (
-            None if one.fitted.errors is None or not own.any() else np.median(one.fitted.errors[own], keepdims=True)
-        )
+        errors = one.fitted.errors
+        errors = None if errors is None or not own.any() else np.median(errors[own], keepdims=True)
         noise = parameters.noise_variance * one.noise.at_times(outcome, grid, errors)
         spread = space.scale * np.sqrt(np.sum((design @ parameters.coefficients[:, 1:]) ** 2, axis=1) + noise)
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
-        return Departure(
-            center, spread, space.axis.convert(shown.times[rows], shown.axis), (shown.values / sizes_of(shown))[rows]
-        )
+        times = space.axis.convert(shown.times[rows], shown.axis)
+        return Departure(center, spread, times, (shown.values / sizes_of(shown))[rows])

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._docstrings import documented
-from .._support import Array, pd
+from .._support import Array
 from ..data.curves import Curves
 from ..data.ids import as_index, positions_of
 from ..data.ragged import curve_of_rows, outcome_codes, sizes_of
 from ..errors import DataError
 from ..observation.outcomes import Outcome
 from ..plots import charts
-from ..plots.canvas import ALERT, COLOURS, MAIN, MUTED, canvas, draw_band, draw_lines, legend, literal, opacity
+from ..plots.canvas import ALERT, BELOW, COLOURS, MAIN, MUTED, canvas, draw_band, draw_lines, legend, literal, opacity
 from .bands import t_quantile
 from .panels import PANELS, for_each_outcome, new_panels
 from .plotting import Plots, picked_out
@@ -26,10 +26,7 @@ from .plotting import Plots, picked_out
 class LevelPlots:
     """The figures of one level. Calling it gives :meth:`overview`.
 
-    Examples
-    --------
-    >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-    >>> figure = fit.within.plot()
+    >>> figure = nested.within.plot()
     """
 
     def __init__(self, level: Any, outcome: Outcome | None = None) -> None:
@@ -57,10 +54,7 @@ class LevelPlots:
         curves : Curves, optional
             Where to find it. The training curves by default.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> ax = fit.within.plot.curve(fit.within.outliers().index[0])
+        >>> ax = nested.within.plot.curve(nested.within.outliers().index[0])
         """
         plots, judging, problem = self._plots, self._level._judging, self._level._problem_of(curves)
         labels, subjects, space = self._level._index(problem.curves), problem.curves._subjects, plots._space
@@ -77,16 +71,11 @@ class LevelPlots:
             others += [training[i] for i in np.setdiff1d(earlier, judging.known_curves(problem.curves))]
         draw_lines(ax, others, MUTED, opacity(len(others)), f"{'the' if self._level._between else 'other'} curves")
 
-        found, parameters = (
-            judging.with_curves(problem.curves, problem.statistics),
-            plots._outcome.part_of(judging.parameters),
-        )
+        found = judging.with_curves(problem.curves, problem.statistics)
+        parameters, shown = plots._outcome.part_of(judging.parameters), own if self._level._between else [position]
         design, back = space.design(grid := space.grid(len(x))), plots._outcome.transform.inverse
         loadings = space.scale * design @ parameters.coefficients[:, 1:]
-        mean = space.values(
-            design,
-            parameters.means(problem.statistics.covariates[own if self._level._between else [position]].mean(axis=0)),
-        )
+        mean = space.values(design, parameters.means(problem.statistics.covariates[shown].mean(axis=0)))
         ax.plot(x, back(mean), "--", color="black", linewidth=1, label="mean of all subjects")
         if self._level._between:
             center, covariance, noise = found.subject_scores[subject], found.subject_covariances[subject], 0.0
@@ -94,28 +83,21 @@ class LevelPlots:
             scale = self._level._scales.of_curves(found)[position] / self._level._scales.weight
             center, covariance = (part[position] for part in found.from_siblings)
             covariance = covariance + scale * found.within @ found.within.T
-            noise = (
-                scale * space.scale**2 * parameters.noise_variance * problem.noise.at_times(plots._outcome, grid, None)
-            )
+            relative = problem.noise.at_times(plots._outcome, grid, None)
+            noise = scale * space.scale**2 * parameters.noise_variance * relative
             ax.plot(*lines[position].T, "o-", color=ALERT, linewidth=1.4, markersize=3, zorder=3, label="this curve")
         reach = t_quantile(level, np.inf) * np.sqrt(np.sum(loadings @ covariance * loadings, axis=1) + noise)
-        band = pd.DataFrame(
-            back(mean + loadings @ center + np.outer([0, -1, 1], reach)).T, columns=["estimate", "lower", "upper"]
-        )
-        draw_band(
-            ax, x, band, MAIN, f"usual for the subject, {100 * level:g}% {'band' if self._level._between else 'range'}"
-        )
-        ax.legend(fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+        heights = back(mean + loadings @ center + np.outer([0, -1, 1], reach))
+        label = f"usual for the subject, {100 * level:g}% {'band' if self._level._between else 'range'}"
+        draw_band(ax, x, dict(zip(("estimate", "lower", "upper"), heights, strict=True)), MAIN, label)
+        legend(ax, **BELOW)
         return ax
 
     @for_each_outcome
     def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """Each subject's departure from the mean, or each curve's from its subject, with the outliers picked out.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> ax = fit.between.plot.curves()
+        >>> ax = nested.between.plot.curves()
         """
         title = "Subjects, less the mean" if self._level._between else "Trajectories, less their subject's"
         ax, x, _ = self._plots._over_time(ax, title, f"departure in {self._plots._modelled}")
@@ -128,15 +110,11 @@ class LevelPlots:
     def components(self, *, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """The first three components of this level.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> ax = fit.within.plot.components()
+        >>> ax = nested.within.plot.components()
         """
         self._result._check_component(0)
-        ax, x, _ = self._plots._over_time(
-            ax, f"Components {self._level._name} subjects", f"component of {self._plots._modelled}"
-        )
+        title = f"Components {self._level._name} subjects"
+        ax, x, _ = self._plots._over_time(ax, title, f"component of {self._plots._modelled}")
         ax.axhline(0, color=MUTED, linewidth=0.6)
         for k, heights in enumerate(self._level.components(self._plots._grid, outcome=outcome).T[:3]):
             ax.plot(x, heights, color=COLOURS[k], linewidth=1.8, label=self._component_name(k))
@@ -146,16 +124,12 @@ class LevelPlots:
     def scores(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
         """Scores on the first two components; with a single component, against the order of the rows.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> ax = fit.between.plot.scores()
+        >>> ax = nested.between.plot.scores()
         """
         self._result._check_component(0)
         scores = self._level.scores().to_numpy()
-        y, name = (
-            (scores[:, 1], self._component_name(1)) if scores.shape[1] > 1 else (np.arange(len(scores)), "position")
-        )
+        y, name = scores[:, 1] if scores.shape[1] > 1 else np.arange(len(scores)), "position"
+        name = self._component_name(1) if scores.shape[1] > 1 else name
         ax = canvas(ax, f"Scores {self._level._name} subjects", self._component_name(0), name)
         charts.dots(ax, scores[:, 0], y, *self._flags(label, fdr))
         return ax
@@ -163,10 +137,7 @@ class LevelPlots:
     def overview(self) -> Figure:
         """The departures, the components and the most outlying one, for each outcome; and the scores.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> figure = fit.between.plot.overview()
+        >>> figure = nested.between.plot.overview()
         """
         self._result._check_component(0)
         count, first = len(self._result.curves.outcomes), next(iter(self._flags(1, 1 - 1e-12)[1]), 0)

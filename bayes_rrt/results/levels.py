@@ -29,10 +29,7 @@ class Level(Shown):
 
     The two covariances add up to the result's own.
 
-    Examples
-    --------
-    >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-    >>> len(fit.between.scores()), len(fit.within.scores())
+    >>> len(nested.between.scores()), len(nested.within.scores())
     (47, 329)
     """
 
@@ -70,10 +67,7 @@ class Level(Shown):
         -------
         ndarray, shape (n_times, n_components)
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> fit.between.components([6, 18]).shape
+        >>> nested.between.components([6, 18]).shape
         (2, 3)
         """
         return self._result.components(t, derivative, outcome=outcome) @ self._axes[1]
@@ -81,19 +75,12 @@ class Level(Shown):
     def covariance(self, s: Any, t: Any, *, outcome: Any = None, outcomes: Any = None) -> Array:
         """This level's part of the result's covariance.
 
-        Parameters
-        ----------
-        outcomes : pair, optional
-            The outcome at ``s``, and the one at ``t``.
-
         Returns
         -------
         ndarray, shape (len(s), len(t))
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> np.allclose(fit.between.covariance([6], [9]) + fit.within.covariance([6], [9]), fit.covariance([6], [9]))
+        >>> parts = [level.covariance([6], [9]) for level in (nested.between, nested.within)]
+        >>> np.allclose(sum(parts), nested.covariance([6], [9]))
         True
         """
         left, right = self._result._loadings_at(s, t, outcome, outcomes)
@@ -107,14 +94,12 @@ class Level(Shown):
         DataFrame
             Indexed by subject or by id, with a column for each component.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> fit.between.scores().shape
+        >>> nested.between.scores().shape
         (47, 3)
         """
         result, problem = self._result, self._problem_of(curves)
-        found, index = result._with_siblings(problem), self._index(problem.curves)
+        found = result._siblings.with_curves(problem.curves, result._for_predictions(problem))
+        index = self._index(problem.curves)
         scores = found.subject_scores
         if not self._between:
             scores = found.borrowing().scores[: len(index)] - scores[problem.curves._subjects.codes]
@@ -131,20 +116,14 @@ class Level(Shown):
             a leading pattern, and otherwise "shape", which includes scatter. Subjects also have ``n_curves``. Curves
             have their ``subject``, and ``n_siblings``: the other curves that they were judged against.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(3).fit(brt.datasets.activity())
-        >>> fit.within.outliers().columns[:4].tolist()
+        >>> nested.within.outliers().columns[:4].tolist()
         ['subject', 'n_siblings', 'n_obs', 'weight']
         """
         check_probability(fdr, "fdr")
         self._result._problem.outcomes.check_noisy(f"{self._name}.outliers()")
         problem, n_known = self._problem_of(curves), self._training.statistics.n_included
         if n_known < MIN_CURVES:
-            warn(
-                f"Under {MIN_CURVES} {self._noun}s cannot show what is typical, so these flags are unreliable.",
-                FitWarning,
-            )
+            warn(f"Under {MIN_CURVES} {self._noun}s cannot show what is typical, so flags are unreliable.", FitWarning)
         curves, index = problem.curves, self._index(problem.curves)
         found = self._judging.with_curves(curves, problem.statistics)
         units, codes, own = self._units(found), found.clusters.codes[: len(curves)], slice(len(index))
@@ -210,6 +189,5 @@ class Level(Shown):
 
     def _overview(self) -> Overview:
         table = pd.DataFrame({"eigenvalue": self.eigenvalues, "share": self.explained_variance_ratio})
-        return Overview.of(
-            f"Variation {self._name} subjects", [], [("Components", table.rename_axis(columns="component"))]
-        )
+        tables = [("Components", table.rename_axis(columns="component"))]
+        return Overview.of(f"Variation {self._name} subjects", [], tables)

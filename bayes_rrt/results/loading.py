@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 
+from .._docstrings import documented
 from ..observation.imputation import for_result
 from ..storage import netcdf, records
 from .fit import Fit
 from .posterior import Posterior
 
 
+@documented()
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """Read a result that ``save`` wrote. Nothing in the file is executed.
 
@@ -18,12 +20,6 @@ def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     path : str or path
         A file of this release or of any earlier one.
 
-    Returns
-    -------
-    Fit or Posterior
-
-    Examples
-    --------
     >>> brt.ReducedRankT(2).fit(brt.datasets.elnino()).save("fit.nc")
     >>> brt.load("fit.nc").n_components
     2

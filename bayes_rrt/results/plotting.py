@@ -18,7 +18,7 @@ from ..data.ragged import keep_rows, outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, concerning, silenced
 from ..observation.residuals import residuals
 from ..plots import charts, residual_charts
-from ..plots.canvas import ALERT, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
+from ..plots.canvas import ALERT, BELOW, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
 from .estimate_plots import GRID, EstimatePlots, band_name
 from .panels import PANELS, for_each_outcome, keep_one_legend, new_panels
 
@@ -27,9 +27,6 @@ from .panels import PANELS, for_each_outcome, keep_one_legend, new_panels
 class Plots(EstimatePlots):
     """The figures of a result, from ``result.plot``. Stretches of time that few curves reach are tinted.
 
-    Examples
-    --------
-    >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
     >>> figure = fit.plot.overview()
     """
 
@@ -40,9 +37,6 @@ class Plots(EstimatePlots):
     def curves(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """All curves and the mean, with outlying curves picked out and outlying points crossed.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.curves(label=4)
         """
         ax, x, offset = self._over_time(ax, "Curves and outliers", self._value)
@@ -78,8 +72,6 @@ class Plots(EstimatePlots):
         curves : Curves, optional
             Where to find it. The training curves by default.
 
-        Examples
-        --------
         >>> fit = brt.ReducedRankT(2).fit(brt.datasets.pbc())
         >>> ax = fit.plot.curve(2)
         """
@@ -100,11 +92,8 @@ class Plots(EstimatePlots):
         ax, x, offset = self._over_time(ax, f"{literal(one.names.id)} {literal(one.ids[0])}", self._value)
         self._scale_values(ax)
         charts.centiles(ax, x, departure.center, departure.spread, self._outcome.transform.inverse)
-        cut = (
-            GRID
-            if self._space.basis.periodic or not len(times)
-            else int(np.searchsorted(grid, times.max(), side="right"))
-        )
+        has_forecast = len(times) and not self._space.basis.periodic
+        cut = int(np.searchsorted(grid, times.max(), side="right")) if has_forecast else GRID
         draw_band(ax, x[:cut], band[:cut], MAIN, f"trajectory, {band_name(level, False)}")
         if cut < GRID:
             later = self._grid[cut - 1 :]
@@ -118,16 +107,13 @@ class Plots(EstimatePlots):
         ax.errorbar(times[exact] + offset, heights[exact], errors, fmt="o", c="black", ms=4, label="observed")
         charts.beyond_limits(ax, times + offset, one.values, one.censored)
         charts.crosses(ax, times[flagged] + offset, heights[flagged])
-        legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, columnspacing=1)  # where it hides no point
+        legend(ax, **BELOW)
         return ax
 
     @for_each_outcome
     def residuals(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """Each curve less its predicted trajectory.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.residuals(label=4)
         """
         ax, _, offset = self._over_time(ax, "Residuals", self._residual_name)
@@ -142,9 +128,6 @@ class Plots(EstimatePlots):
     def weights(self, *, label: int = 5, fdr: float = 0.05, ax: Axes | None = None) -> Axes:
         """The curves' weights in rising order, with 95% intervals for a posterior.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.weights(label=4)
         """
         table, flagged, named = self._outliers(label, fdr)
@@ -153,15 +136,8 @@ class Plots(EstimatePlots):
         ranks = 1 + np.argsort(np.argsort(weights, kind="stable"))
         log_scale(ax, "y", weights)
         if "weight_lower" in table:
-            ax.vlines(
-                ranks,
-                table["weight_lower"],
-                table["weight_upper"],
-                color=MUTED,
-                alpha=min(0.35, 100 / len(ranks)),
-                linewidth=0.7,
-                rasterized=True,
-            )
+            style: dict[str, Any] = {"color": MUTED, "alpha": min(0.35, 100 / len(ranks)), "linewidth": 0.7}
+            ax.vlines(ranks, table["weight_lower"], table["weight_upper"], rasterized=True, **style)
         charts.dots(ax, ranks, weights, flagged, named, loc="lower right")
         return ax
 
@@ -170,17 +146,13 @@ class Plots(EstimatePlots):
 
         Both are Normal scores. A curve too short to have residuals stands at −3.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.distances(label=4)
         """
         result = self._result
         verdict = result._judge.verdict("auto", result._problem.statistics, result._latents)
         within, outside, boundary = verdict.outlier_map(fdr)
-        ax = canvas(
-            ax, "Kinds of outlyingness", "z within the components (extreme scores)", "z of the residuals (an odd shape)"
-        )
+        names = ("z within the components (extreme scores)", "z of the residuals (an odd shape)")
+        ax = canvas(ax, "Kinds of outlyingness", *names)
         for values, set_scale in ((within, ax.set_xscale), (outside, ax.set_yscale)):
             if values.max() > 30:
                 set_scale("symlog", linthresh=5, linscale=2)
@@ -203,9 +175,6 @@ class Plots(EstimatePlots):
         y : int, optional
             That along the y axis. The next by default.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> ax = fit.plot.scores(0, 1)
         """
         result, scores = self._result, self._result.scores().to_numpy()
@@ -232,9 +201,6 @@ class Plots(EstimatePlots):
         weights : {"fitted", "new"}
             As for :meth:`bayes_rrt.Posterior.predictive`.
 
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> ax = posterior.plot.predictive()
         """
         if not hasattr(self._result, "predictive"):
@@ -252,9 +218,6 @@ class Plots(EstimatePlots):
     def overview(self) -> Figure:
         """Curves, mean, components and distances in one figure. Several outcomes have a row each.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> figure = fit.plot.overview()
         """
         count, has_components = len(self._result.curves.outcomes), self._result.n_components > 0
@@ -271,9 +234,6 @@ class Plots(EstimatePlots):
     def diagnostics(self) -> Figure:
         """The residuals of typical curves: by time, by level, against their neighbours, and as a Q–Q plot.
 
-        Examples
-        --------
-        >>> fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())
         >>> figure = fit.plot.diagnostics()
         """
         result, points = self._result, []
@@ -305,11 +265,8 @@ class Plots(EstimatePlots):
 
     @property
     def _residual_name(self) -> str:
-        return (
-            f"residual of {self._modelled}"
-            if self._outcome.family.has_noise
-            else f"quantile residual of {self._names.value}"
-        )
+        has_noise = self._outcome.family.has_noise
+        return f"residual of {self._modelled}" if has_noise else f"quantile residual of {self._names.value}"
 
     def _flagged_points(self, curves: Curves, fdr: float) -> Array:
         return self._result._points.columns(self._result._on(curves))["q_value"] <= fdr

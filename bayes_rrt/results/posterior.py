@@ -18,7 +18,6 @@ from ..bayes.groups import dataset, observed_data, shared_variables
 from ..bayes.predictive import replicate
 from ..bayes.prior import prior_draws, scaled_prior
 from ..bayes.stacks import as_idata, with_own_ids
-from ..checks.inspection import Inspection
 from ..core.parameters import Draws
 from ..core.statistics import Statistics
 from ..data.curves import Curves
@@ -30,9 +29,8 @@ from ..outliers.calibration import discovery_level
 from ..outliers.posterior import probability_if_normal, references_by_draw, weight_columns
 from ..outliers.reference import NormalReference, Verdict
 from ..storage.records import Record, with_draws
-from .bands import Shape, Uncertainty
+from .bands import Request, Shape, Uncertainty
 from .base import Result
-from .flags import Judge
 from .prediction import Interval, posterior_interval
 
 _CURVE_DRAWS = 1000  # behind each curve's intervals
@@ -53,9 +51,6 @@ class Posterior(Result):
     run_time : float
         Seconds that sampling took.
 
-    Examples
-    --------
-    >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
     >>> posterior.mean([3, 9]).round()
     array([26., 20.])
     """
@@ -68,7 +63,7 @@ class Posterior(Result):
     def idata(self) -> Any:
         """The draws for ArviZ: ``InferenceData`` under ArviZ 0.23 and a ``DataTree`` under ArviZ 1."""
         groups = {name: with_own_ids(group, self.curves) for name, group in self._groups().items()}
-        groups = self._of_kept_curves(groups, "log_likelihood", "observed_data")
+        groups = self._of_kept_curves(groups)
         if "curve_posterior" in groups:  # labelled, its draws would be lined up with the others' by padding with NaN
             groups["log_likelihood"] = groups["log_likelihood"].drop_vars("draw")
         return as_idata(groups)
@@ -105,9 +100,6 @@ class Posterior(Result):
         InferenceData or DataTree
             Whichever the installed ArviZ takes.
 
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> posterior.to_arviz()["posterior_predictive"]["observed"].shape
         (4, 1000, 61)
         """
@@ -129,9 +121,7 @@ class Posterior(Result):
             sample = sample._replace(parameters=sample.parameters.aligned(problem.space.basis, self._axes[1]))
             groups["prior"] = dataset(problem, shared_variables(problem, sample), 1)
             groups["prior_predictive"] = predictive_group(problem, sample, rng, False, by_curve)
-        groups = self._of_kept_curves(
-            groups, "log_likelihood", "observed_data", "posterior_predictive", "prior_predictive"
-        )
+        groups = self._of_kept_curves(groups)
         # ArviZ's sensitivity tables and plots have a dimension of their own called component.
         return as_idata({name: g.rename(component="pc") if "component" in g.dims else g for name, g in groups.items()})
 
@@ -145,9 +135,6 @@ class Posterior(Result):
         Diagnostics
             It prints itself, and has ``ok``, ``advice``, ``table``, ``divergences``, ``bfmi`` and ``findings``.
 
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> posterior.diagnostics().table.columns.tolist()
         ['r_hat', 'ess_bulk', 'ess_tail']
         """
@@ -166,20 +153,11 @@ class Posterior(Result):
     ) -> pd.DataFrame:
         """A credible band for :meth:`mean`.
 
-        Returns
-        -------
-        DataFrame, shape (n_times, 3)
-            ``estimate``, ``lower`` and ``upper``, indexed by time.
-
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> posterior.mean_band([3, 9], simultaneous=True).columns.tolist()
         ['estimate', 'lower', 'upper']
         """
-        return self._mean_band(
-            t, self._uncertainty, derivative, covariates, scale, outcome, level=level, simultaneous=simultaneous
-        )
+        asked = Request(self._uncertainty, level, simultaneous, derivative, scale)
+        return self._mean_band(t, asked, covariates, outcome)
 
     def effect_band(
         self,
@@ -195,13 +173,6 @@ class Posterior(Result):
     ) -> pd.DataFrame:
         """A credible band for :meth:`effect`. Where a simultaneous one leaves 0, the groups differ.
 
-        Returns
-        -------
-        DataFrame, shape (n_times, 3)
-            ``estimate``, ``lower`` and ``upper``, indexed by time.
-
-        Examples
-        --------
         >>> visits = brt.datasets.growth_frame().dropna(subset="hgt")
         >>> curves = brt.Curves.from_frame(visits, "id", "age", "hgt", covariates="sex")
         >>> posterior = brt.ReducedRankT(2, mean="sex").sample(curves, seed=1)
@@ -209,9 +180,7 @@ class Posterior(Result):
         True
         """
         shape = Shape(effects=self._terms.contrast(term, contrast, covariates))
-        return self._band(
-            shape, t, self._uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
-        )
+        return self._band(shape, t, Request(self._uncertainty, level, simultaneous, derivative), outcome)
 
     def component_band(
         self,
@@ -225,35 +194,15 @@ class Posterior(Result):
     ) -> pd.DataFrame:
         """A credible band for a component.
 
-        Returns
-        -------
-        DataFrame, shape (n_times, 3)
-            ``estimate``, ``lower`` and ``upper``, indexed by time.
-
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> posterior.component_band(0, posterior.grid()).shape
         (101, 3)
         """
         shape = Shape(self._check_component(k))
-        return self._band(
-            shape, t, self._uncertainty, level=level, simultaneous=simultaneous, derivative=derivative, outcome=outcome
-        )
+        return self._band(shape, t, Request(self._uncertainty, level, simultaneous, derivative), outcome)
 
     def variances(self, level: float = 0.95) -> pd.DataFrame:
         """Eigenvalues and σ² with credible intervals, on two scales.
 
-        Returns
-        -------
-        DataFrame
-            A row for each eigenvalue, and one for σ². ``scatter`` is the paper's estimate. ``variance`` is corrected
-            for Theorem 1's factor, and estimates the variance among typical curves if those are Normal. Each has a
-            ``…_lower`` and an ``…_upper``.
-
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> posterior.variances().shape
         (3, 6)
         """
@@ -267,9 +216,6 @@ class Posterior(Result):
         DataFrame, shape (n_curves, 2)
             ``elpd`` and ``pareto_k`` by id, least reliable first. Curves that reweighting set aside have no row.
 
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> print(posterior.loo()["elpd"].idxmin())
         1998
         """
@@ -297,13 +243,6 @@ class Posterior(Result):
         seed : int, optional
             Of the simulations.
 
-        Returns
-        -------
-        list of Curves
-
-        Examples
-        --------
-        >>> posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)
         >>> [len(curves) for curves in posterior.predictive(3)]
         [61, 61, 61]
         """
@@ -322,21 +261,16 @@ class Posterior(Result):
         marks = {"curve": kept, "observation": np.repeat(kept, self.curves.n_obs)}
         return marks if subjects is None else marks | {"subject": np.bincount(subjects, kept) > 0}
 
-    def _of_kept_curves(self, groups: dict[str, Any], *names: str) -> dict[str, Any]:
+    def _of_kept_curves(self, groups: dict[str, Any]) -> dict[str, Any]:
         """Curves that were set aside had no part in the likelihood, so ArviZ must not check the model by them."""
         if (kept := self._kept)["curve"].all():
             return groups
-        return groups | {name: groups[name].isel(kept, missing_dims="ignore") for name in names if name in groups}
+        names = groups.keys() & {"log_likelihood", "observed_data", "posterior_predictive", "prior_predictive"}
+        return groups | {name: groups[name].isel(kept, missing_dims="ignore") for name in names}
 
     def _groups(self) -> dict[str, Any]:
         groups = {name: node.to_dataset().copy(deep=True) for name, node in self._tree.children.items()}
         return groups | {"observed_data": observed_data(self._problem)}  # which files of version 1 lack
-
-    @cached_property
-    def _inspection(self) -> Inspection:
-        return Inspection(
-            self._problem, self._margins, self._estimate, self._typical, self._flagged_points, trusts_nu=True
-        )
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
@@ -379,9 +313,9 @@ class Posterior(Result):
         draws = self._draws.thinned(_CURVE_DRAWS)
         return references_by_draw(self._problem.statistics, draws, self._parameters, self._reference)
 
-    @cached_property
-    def _judge(self) -> Judge:
-        return Judge(self._problem, self._estimate, self._reference, self._auto_is_normal, self._draws)
+    @property
+    def _posterior_draws(self) -> Draws:
+        return self._draws
 
     @cached_property
     def _training_weights(self) -> dict[str, Array]:
@@ -400,19 +334,10 @@ class Posterior(Result):
     def _probability_column(self, statistics: Statistics, verdict: Verdict, fdr: float) -> dict[str, Array]:
         if verdict.log_p_by_draw is not None:
             share = np.mean(verdict.log_p_by_draw <= np.log(discovery_level(verdict.log_p, fdr)), axis=0)
-        elif statistics is self._problem.statistics:
-            share = self._training_probability_if_normal
         else:
-            share = self._probability_if_normal(statistics)
+            draws, by_draw = self._draws.thinned(_CURVE_DRAWS), self._references_by_draw
+            share = np.concatenate([probability_if_normal(part, draws, by_draw) for part in statistics.parts()])
         return {"outlier_probability": share}
-
-    @cached_property
-    def _training_probability_if_normal(self) -> Array:
-        return self._probability_if_normal(self._problem.statistics)
-
-    def _probability_if_normal(self, statistics: Statistics) -> Array:
-        draws, by_draw = self._draws.thinned(_CURVE_DRAWS), self._references_by_draw
-        return np.concatenate([probability_if_normal(part, draws, by_draw) for part in statistics.parts()])
 
     def _record(self) -> Record:
         groups = {name: node.to_dataset() for name, node in self._tree.children.items()}

@@ -42,9 +42,8 @@ class Batch(NamedTuple):
         """From (curves, p) to (rows,), or from (curves, draws, p) to (rows, draws)."""
         p = coefficients.shape[-1]
         if coefficients.ndim == 2:
-            return evaluate_live(self.functions + p * self.curve[:, None], self.heights, coefficients.reshape(-1, 1))[
-                :, 0
-            ]
+            functions = self.functions + p * self.curve[:, None]
+            return evaluate_live(functions, self.heights, coefficients.reshape(-1, 1))[:, 0]
         starts = np.flatnonzero(np.diff(self.curve, prepend=-1))
         design = evaluate_live(self.functions, self.heights, np.eye(p))
         pieces = zip(np.split(design, starts[1:]), self.curve[starts], strict=True)
@@ -75,9 +74,8 @@ def _labels(problem: Problem, curve: Array, codes: Array, times: Any) -> dict[st
 def fitted_values(problem: Problem, parameters: Parameters, scores: Array) -> Array:
     """Each curve's trajectory at its own observations, in the unit of the modelled curves."""
     rows = problem.recorded_rows()
-    departures, loadings = rows._replace(values=-rows.design @ problem.space.pilot).whitened(
-        parameters.columns, np.ones(1)
-    )
+    rows = rows._replace(values=-rows.design @ problem.space.pilot)
+    departures, loadings = rows.whitened(parameters.columns, np.ones(1))
     return problem.space.level + problem.space.scale * (np.sum(loadings * scores[rows.curve], axis=1) - departures)
 
 
@@ -112,10 +110,8 @@ def trajectories(
                 noises = share * problem.noise.at_times(outcome, times, errors) if share else np.zeros(len(rows))
                 estimate, batch = _estimated(form, outcome, curve, times, noises, whole)
                 lower, upper, variance = bounds(batch)
-                limits, sizes = (
-                    estimate + scale * np.array([lower, upper]),
-                    None if wanted.sizes is None else wanted.sizes[rows],
-                )
+                limits = estimate + scale * np.array([lower, upper])
+                sizes = None if wanted.sizes is None else wanted.sizes[rows]
                 place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows  # a slice is quicker
                 values[0, place], values[1:, place] = form.finished(estimate), form.finished(limits)
                 if form.transform == outcome.family.link and not form.derivative:

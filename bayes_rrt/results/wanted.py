@@ -31,9 +31,6 @@ class Wanted(NamedTuple):
     order: Array | None = None  # of a table's rows: the place that each has among these
     labels: Any = None  # and their index
 
-    def as_given(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table if self.order is None else table.iloc[self.order].set_axis(self.labels)
-
 
 def wanted_rows(problem: Problem, outcomes: Sequence[Outcome], times: Any) -> Wanted:
     codes = [outcome.code for outcome in outcomes]
@@ -72,9 +69,8 @@ def _from_table(problem: Problem, outcomes: Sequence[Outcome], table: Any) -> Wa
     curve, code = curve[rows][order], code[order]
     errors, sizes = _usual(problem, curve, code)
     for name in {*curves._size_names, "trials", "exposure"} & set(table.columns):
-        sizes = np.nan_to_num(as_floats(frame_column(table, name, "times"), f"The values in column {name!r}"), nan=1.0)[
-            rows
-        ][order]
+        sizes = as_floats(frame_column(table, name, "times"), f"The values in column {name!r}")
+        sizes = np.nan_to_num(sizes, nan=1.0)[rows][order]
     return Wanted(curve, code, times[order], errors, sizes, np.argsort(order), given.index[rows])
 
 
@@ -104,17 +100,10 @@ def _usual(problem: Problem, curve: Array, code: Array) -> tuple[Array | None, A
     curves = problem.curves
 
     def medians(column: Array, how: Any = "linear") -> Array:
-        table = (
-            pd.Series(column)
-            .groupby([curve_of_rows(curves), outcome_codes(curves)])
-            .quantile(0.5, interpolation=how)
-            .unstack()
-        )
-        return (
-            table.fillna(table.quantile(0.5, interpolation=how))
-            .reindex(columns=range(len(curves.outcomes)), fill_value=0.0)
-            .to_numpy()
-        )
+        groups = pd.Series(column).groupby([curve_of_rows(curves), outcome_codes(curves)])
+        table = groups.quantile(0.5, interpolation=how).unstack()
+        table = table.fillna(table.quantile(0.5, interpolation=how))
+        return table.reindex(columns=range(len(curves.outcomes)), fill_value=0.0).to_numpy()
 
     errors = None if problem.modelled.errors is None else medians(problem.modelled.errors)[curve, code]
     sizes = None if curves.trials is curves.exposure is None else medians(sizes_of(curves), "lower")[curve, code]

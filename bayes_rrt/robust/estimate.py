@@ -83,9 +83,7 @@ class Estimate:
         """The fit from which the flags come."""
         if (first := self.trimming.first) is None:
             return self
-        return Estimate(
-            first.parameters, first.smoothing, {}, np.empty(0), NoTrimming(), self.scaling, share=first.share
-        )
+        return Estimate(*first[:2], {}, np.empty(0), NoTrimming(), self.scaling, share=first.share)
 
     def aligned_draws(self, basis: Basis, around_shrunk: Draws) -> Draws:
         """Each draw on its own axes, then corrected for shrinkage as the estimate was."""
@@ -140,10 +138,8 @@ def _estimate(problem: Problem, options: Options, reweight: bool) -> tuple[Probl
     if reweight:
         found, trimming = _reweighted(found.best, settings, options)
     elif _depends_on_its_path(settings):
-        stages = {
-            d: choose(problem.with_settings(n_components=d), options).best for d in found.stages if d != found.chosen
-        }
-        found = found._replace(stages=found.stages | stages)
+        for d in found.stages.keys() - {found.chosen}:
+            found = found.replacing(choose(problem.with_settings(n_components=d), options).best)
     found = finish(found, options, held=reweight)
     best, correction = _unshrunk(found.best, options)
     found, solution = found.replacing(best), best.solution
@@ -169,10 +165,9 @@ def _with_subjects(stage: Stage, options: Options) -> tuple[Parameters, Array, f
     objective = make_objective(problem, options).smoothed_like(stage.solution)
     held = problem.curves.errors is not None or problem.working.counts is not None
     parameters, share, converged = fit_levels(replace(objective, noise_fixed=held), stage.parameters)
-    densities = Nested.at(statistics, parameters, share).log_densities(
-        parameters.noise_variance, statistics.log_jacobians
-    )
-    gain = densities.sum() - expectation(statistics, stage.parameters, JOINT).log_likelihood
+    nested = Nested.at(statistics, parameters, share)
+    gain = nested.log_densities(parameters.noise_variance, statistics.log_jacobians).sum()
+    gain -= expectation(statistics, stage.parameters, JOINT).log_likelihood
     rotation = principal_axes(basis, parameters.coefficients[:, 1:]).rotation
     return aligned(basis, parameters), rotation.T @ share @ rotation, float(gain), converged
 
@@ -194,9 +189,8 @@ def _robust_search(problem: Problem, options: Options) -> Search:
         return choose(heavy, options)
 
     def plausible(weighed: Problem, options: Options) -> Search:  # cross-validation is kept for the last choice
-        wanted = (
-            settings.n_components if settings.n_components == "aic" or isinstance(settings.n_components, int) else "bic"
-        )
+        wanted = settings.n_components
+        wanted = wanted if wanted == "aic" or isinstance(wanted, int) else "bic"
         return search(weighed.with_settings(nu=working_nu(heavy.settings), n_components=wanted), options.roughly(1e-5))
 
     return after_pilots(problem, options, plausible)
@@ -213,10 +207,8 @@ def _reweighted(robust: Stage, settings: Settings, options: Options) -> tuple[Se
         robust.problem.outcomes.check_noisy("reweight=True")
         parameters, share, *_ = _with_subjects(robust, options.roughly(1e-4))
         trimming = trim_nested(imputation.of(robust.problem), parameters, robust.solution.smoothing, share)
-    normal = replace(
-        imputation.of(robust.problem, anchored=True), settings=replace(settings, nu=math.inf, tails="joint")
-    )
-    return joint_search(normal.including(trimming.kept), options), trimming
+    normal = imputation.of(robust.problem, anchored=True).including(trimming.kept)
+    return joint_search(replace(normal, settings=replace(settings, nu=math.inf, tails="joint")), options), trimming
 
 
 def _unshrunk(stage: Stage, options: Options) -> tuple[Stage, Array | float]:

@@ -38,14 +38,9 @@ def encode(value: Any) -> Any:
         return {"interval": [encode(value.left), encode(value.right), value.closed]}
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
-    for tag, kind in (
-        ("date", datetime.date),
-        ("time", datetime.time),
-        ("uuid", uuid.UUID),
-        ("decimal", decimal.Decimal),
-    ):
+    for kind in (datetime.date, datetime.time, uuid.UUID, decimal.Decimal):
         if isinstance(value, kind):
-            return {tag: str(value)}
+            return {kind.__name__.lower(): str(value)}
     raise DataError(f"An id of type {type(value).__name__} cannot be saved. Use text, numbers or dates as ids.")
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import limits
 from .._files import replacing
+from .._support import xr
 from ..errors import DataError
 from ..reading.packing import check_file
 from ..version import __version__
@@ -27,7 +28,6 @@ _VERSION_ATTRIBUTE = "bayes_rrt_format"
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
     import h5netcdf
-    import xarray as xr
 
     arrays = record.arrays | {"header": np.frombuffer(json.dumps(record.header).encode(), np.uint8)}
     own = xr.Dataset({name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()})
@@ -61,7 +61,6 @@ def read(path: str | os.PathLike[str], rebuild: Callable[[Record], T]) -> T:
 
 def _read_groups(path: Path) -> dict[str, Any]:
     import h5py
-    import xarray as xr
 
     foreign = DataError(f"{path.name} was not saved by bayes-rrt. For a table of data, use read_curves.")
     with path.open("rb") as stream:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array, pd
+from .._support import Array, pd, xr
 from ..bayes.stacks import coordinates
 from ..core.basis import Basis
 from ..core.formula import AS_IN_R, Rules
@@ -73,20 +73,16 @@ def make_record(kind: str, problem: Problem, estimate: Estimate, run_time: float
     if curves.errors is not None:
         arrays["errors"], header["error_name"] = curves.errors, curves.error_name
     if curves.censored is not None:
-        arrays["censored"], header["censoring"] = (
-            curves.censored,
-            labels.encode([curves._censored_name, curves._limits]),
-        )
+        arrays["censored"] = curves.censored
+        header["censoring"] = labels.encode([curves._censored_name, curves._limits])
     if curves._outcome_codes is not None:
         arrays["outcome"] = curves._outcome_codes
         header["outcome_labels"] = labels.encode([curves._outcome_names, curves._outcome_column, curves._limits])
     if sizes := {name: own for name in ("trials", "exposure") if (own := getattr(curves, name)) is not None}:
         arrays, header["size_names"] = arrays | sizes, labels.encode(curves._size_names)
     if (subjects := curves._subjects) is not None:
-        arrays["subject"], header["subjects"] = (
-            subjects.codes,
-            [subjects.labels.name, labels.encode_index(subjects.labels)],
-        )
+        arrays["subject"] = subjects.codes
+        header["subjects"] = [subjects.labels.name, labels.encode_index(subjects.labels)]
     if estimate.share is not None:
         arrays["share"], header["gain"] = estimate.share, estimate.gain
     if curves._reading:
@@ -125,9 +121,7 @@ def with_draws(record: Record, draws: Draws, groups: dict[str, Any], em_noise_va
 def problem_of(record: Record) -> Problem:
     header, arrays = record.header, record.arrays
     options = {name: labels.decode(value) for name, value in header["settings"].items()}
-    priors: dict[str, Any] = {
-        name: SavedDistribution(value) if isinstance(value, str) else value for name, value in header["priors"].items()
-    }
+    priors: Any = {key: SavedDistribution(x) if isinstance(x, str) else x for key, x in header["priors"].items()}
     settings, axis = Settings(**options, priors=Priors(**priors)), TimeAxis(**header["axis"])
     ids = None if header["ids"] is None else labels.decode_index(header["ids"])
     names = Names(*header["names"])
@@ -143,10 +137,9 @@ def problem_of(record: Record) -> Problem:
         name, limits = labels.decode(header["censoring"])
         curves = replace(curves, censored=arrays["censored"], _censored_name=name, _limits=limits)
     if "outcome" in arrays:
-        named = dict(
-            zip(("_outcome_names", "_outcome_column", "_limits"), labels.decode(header["outcome_labels"]), strict=True)
-        )
-        curves = replace(curves, _outcome_codes=arrays["outcome"], **named)
+        named, column, limits = labels.decode(header["outcome_labels"])
+        curves = replace(curves, _outcome_codes=arrays["outcome"], _outcome_names=named)
+        curves = replace(curves, _outcome_column=column, _limits=limits)
     if "size_names" in header:
         sizes = {name: arrays.get(name) for name in ("trials", "exposure")}
         curves = replace(curves, **sizes, _size_names=labels.decode(header["size_names"]))  # type: ignore[arg-type]
@@ -164,14 +157,8 @@ def problem_of(record: Record) -> Problem:
     families = for_each_outcome(settings.family, curves.outcomes, "family")
     for name, basis, pilot, own, kind in zip(curves.outcomes, bases, pilots, outcomes, families, strict=False):
         space = Space(basis, axis, pilot=pilot, terms=terms, **own["space"])
-        parts.append(
-            Outcome(
-                name,
-                space,
-                transform.restored(**own.get("transform", {})),
-                replace(FAMILIES[kind], **own.get("family", {})),
-            )
-        )
+        scale, family = transform.restored(**own.get("transform", {})), replace(FAMILIES[kind], **own.get("family", {}))
+        parts.append(Outcome(name, space, scale, family))
     whole, noise = Outcomes.of(parts), kind_of_noise(settings, curves).restored(header.get("noise", {}), settings)
     points = GrossErrors(arrays["sound"]) if "sound" in arrays else Points()
     problem = Problem.of(settings, curves, whole, whole.space(np.array(header.get("smoothing"))), noise, points)
@@ -192,9 +179,8 @@ def _terms_of(record: Record, settings: Settings, curves: Curves) -> Terms | Non
 
 def estimate_of(record: Record, problem: Problem) -> Estimate:
     header, arrays = record.header, record.arrays
-    parameters = Parameters(
-        arrays["coefficients"], header["noise_variance"], header["nu"], arrays.get("effects", _NO_EFFECTS)
-    )
+    effects = arrays.get("effects", _NO_EFFECTS)
+    parameters = Parameters(arrays["coefficients"], header["noise_variance"], header["nu"], effects)
     selection = {name: np.array(column) for name, column in header["selection"].items()}
     selection.setdefault("n_components", np.arange(len(selection["df"])))  # before version 4, no row is absent
     d, scaling = parameters.n_components, Scaling(*header.get("ties", ()))
@@ -225,9 +211,8 @@ def _trimming_of(record: Record, own: Parameters, smoothing: Array) -> Trimming 
         coefficients, effects = np.split(arrays["first_columns"], [len(arrays["first_strengths"])], axis=1)
         if len(coefficients) != len(own.coefficients) or effects.shape[1] != q or not coefficients.size:
             raise ValueError("its first fit does not fit its splines")
-        parameters = Parameters(coefficients.copy(), *record.header["first"])._replace(
-            effects=effects.copy() if q else _NO_EFFECTS
-        )
+        variance, nu = record.header["first"]
+        parameters = Parameters(coefficients.copy(), variance, nu, effects.copy() if q else _NO_EFFECTS)
         first = FirstFit(parameters, arrays["first_strengths"], arrays["majority"], arrays.get("first_share"))
     return Trimming(kept, level, tuple(stored["factors"]), first)
 
@@ -238,13 +223,9 @@ def draws_of(record: Record) -> Draws:
 
 def tree_of(record: Record, problem: Problem) -> Any:
     """The groups, with the user's own ids and times back in place."""
-    import xarray as xr
-
-    real = coordinates(problem)
-    groups = {
-        name: group.assign_coords({dim: values for dim, values in real.items() if dim in group.coords})
-        for name, group in record.groups.items()
-    }
+    real, groups = coordinates(problem), {}
+    for name, group in record.groups.items():
+        groups[name] = group.assign_coords({dim: values for dim, values in real.items() if dim in group.coords})
     return xr.DataTree.from_dict(groups)
 
 

@@ -35,14 +35,6 @@ def detection(study: Study | None = None) -> pd.DataFrame:
     The standard design has 200 curves of 100 points, a tenth of them outliers. The others change one thing, and
     all but the thinned one stop at 5 replicates. The model "all" is the average over the nine.
 
-    Returns
-    -------
-    DataFrame
-        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``.
-
-    Examples
-    --------
-    >>> from bayes_rrt import studies
     >>> list(studies.detection(studies.Study(replicates=2)).index.names)
     ['design', 'measure', 'model', 'estimator']
     """
@@ -94,11 +86,8 @@ def contaminated(
     """One sample, and which of its curves were planted. With fewer ``points``, each curve keeps a random few."""
     rng, t = np.random.default_rng([*seed, MODELS.index(model)]), TIMES
     planted = rng.permutation(n) < round(fraction * n)
-    sign, early, central = (
-        rng.choice([-1.0, 1.0], (n, 1)),
-        rng.uniform(0.1, 0.9, (n, 1)),
-        rng.uniform(0.25, 0.75, (n, 1)),
-    )
+    sign = rng.choice([-1.0, 1.0], (n, 1))
+    early, central = rng.uniform(0.1, 0.9, (n, 1)), rng.uniform(0.25, 0.75, (n, 1))
 
     def process(variance: float = 1.0, decay: float = 1.0, power: float = 1.0) -> Array:
         return rng.standard_normal((n, len(t))) @ _root(variance, decay, power).T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,6 @@ def map_vs_bayes(study: Study | None = None) -> pd.DataFrame:
 
     Cells cross 25 or 100 curves, 4 or 20 points a curve, and no or 10% symmetric exogenous outliers.
 
-    Returns
-    -------
-    DataFrame
-        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``.
-
-    Examples
-    --------
-    >>> from bayes_rrt import studies
     >>> list(studies.map_vs_bayes(studies.Study(replicates=2)).index.names)
     ['measure', 'n', 'points', 'data', 'method']
     """
@@ -43,9 +36,8 @@ def _map_vs_bayes(seed: list[int]) -> list[Row]:
             fit = PAPER_MODEL.fit(sample.curves)
         except DataError:  # a rare sample of 100 points leaves a knot span empty; `replicates` shows the loss
             continue
-        posterior = PAPER_MODEL.sample(
-            sample.curves, 500, 2, nuts_seed, tune=200, start=fit, curve_draws=0, progressbar=False
-        )
+        options: dict[str, Any] = {"tune": 200, "start": fit, "curve_draws": 0, "progressbar": False}
+        posterior = PAPER_MODEL.sample(sample.curves, 500, 2, nuts_seed, **options)
         for method, result in (("EM", fit), ("NUTS", posterior)):
             mean, component = result.mean_band(GRID), result.component_band(0, GRID)
             measures = {

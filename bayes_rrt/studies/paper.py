@@ -45,22 +45,13 @@ _PRINTED_2 = {
 def table1(study: Study | None = None) -> pd.DataFrame:
     """Root mean squared errors of μ from mean-only fits and of φ₁ from one-component fits; 500 replicates.
 
-    Returns
-    -------
-    DataFrame
-        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``, with the paper's ``printed`` value.
-
-    Examples
-    --------
-    >>> from bayes_rrt import studies
     >>> list(studies.table1(studies.Study(replicates=2)).index.names)
     ['measure', 'model', 'data']
     """
     table = run(study, _table1, 500, ("measure", "model", "data"))
     columns = list(CONTAMINATED)
-    return table.assign(
-        printed=[_PRINTED_1[measure, model][columns.index(data)] for measure, model, data in table.index]
-    )
+    printed = [_PRINTED_1[measure, model][columns.index(data)] for measure, model, data in table.index]
+    return table.assign(printed=printed)
 
 
 def _table1(seed: list[int]) -> list[Row]:
@@ -79,14 +70,6 @@ def table2(study: Study | None = None) -> pd.DataFrame:
 
     The row "BIC reweighted" is not in the paper.
 
-    Returns
-    -------
-    DataFrame
-        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``, with the paper's ``printed`` value.
-
-    Examples
-    --------
-    >>> from bayes_rrt import studies
     >>> list(studies.table2(studies.Study(replicates=2)).index.names)
     ['n', 'method', 'measure', 'data']
     """

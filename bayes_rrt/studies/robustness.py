@@ -41,14 +41,6 @@ def robustness(study: Study | None = None) -> pd.DataFrame:
     P-values are each fit's own, ``reference="normal"``, since the default would judge every fit by a reweighted one.
     The reweighted fit has the default.
 
-    Returns
-    -------
-    DataFrame
-        Each cell's ``estimate``, its Monte Carlo ``se`` and its ``replicates``.
-
-    Examples
-    --------
-    >>> from bayes_rrt import studies
     >>> list(studies.robustness(studies.Study(replicates=2)).index.names)
     ['design', 'measure', 'estimator', 'data']
     """
@@ -66,13 +58,11 @@ def _fits(sample: Simulation) -> dict[str, Fit]:
 
 def _robustness(seed: list[int]) -> list[Row]:
     rows: list[Row] = []
+    errors = ((False, "mean error", mean_error), (True, "component error", component_error))
     for (design, data), how in _CELLS.items():
         if design != "Table 1" and seed[1] >= _VARIATION_REPLICATES:
             continue
-        for symmetric, measure, error in (
-            (False, "mean error", mean_error),
-            (True, "component error", component_error),
-        ):
+        for symmetric, measure, error in errors:
             sample = simulate(seed=seed, symmetric=symmetric, **how)
             side = "symmetric" if symmetric else "one-sided"
             for name, fit in _fits(sample).items():

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._parallel import run_jobs
 from .._progress import is_watched
 from .._support import Array, pd
@@ -23,6 +24,7 @@ Row = tuple[Any, ...]  # the labels of a cell, then one replicate's value there
 _CHECKPOINT_FORMAT = 1
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class Study:
     """How a study is run. Only ``replicates`` and ``seed`` affect its result.
@@ -40,9 +42,6 @@ class Study:
     progress : bool
         Whether to show a progress bar.
 
-    Examples
-    --------
-    >>> from bayes_rrt import studies
     >>> plan = studies.Study(replicates=2, checkpoint="table1.jsonl")
     >>> studies.table1(plan).columns.tolist()
     ['estimate', 'se', 'replicates', 'printed']
@@ -67,9 +66,8 @@ def run(
     path = None if study.checkpoint is None else Path(study.checkpoint)
     done = {} if path is None else _resume(path, heading)
     jobs = [(replicate, study.seed, index) for index in range(size) if index not in done]
-    with tqdm(
-        total=size, initial=size - len(jobs), desc=heading["study"], disable=not (study.progress and is_watched())
-    ) as bar:
+    hidden = not (study.progress and is_watched())
+    with tqdm(total=size, initial=size - len(jobs), desc=heading["study"], disable=hidden) as bar:
         for index, rows in run_jobs(_quietly, jobs, study.n_jobs, ordered=False) if jobs else ():
             done[index] = rows
             if path is not None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import documented
 from .._support import Array
 from ..data.curves import Curves
 from ..errors import DataError
@@ -23,6 +24,7 @@ _BURST_WIDTH = 0.03
 _TIME_SHIFT = 0.25
 
 
+@documented("t : array_like, shape (n_times,)\n    Times in [0, 1].")
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """Simulated curves with the truth behind them, from :func:`bayes_rrt.simulate`.
@@ -38,8 +40,6 @@ class Simulation:
     eigenvalues, noise_variance
         The true (1, 0.5) and 0.25.
 
-    Examples
-    --------
     >>> brt.simulate(50, seed=1).scores.shape
     (50, 2)
     """
@@ -55,17 +55,10 @@ class Simulation:
     def mean(t: Any) -> Array:
         """The true mean, which is 0.
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times in [0, 1].
-
         Returns
         -------
         ndarray, shape (n_times,)
 
-        Examples
-        --------
         >>> brt.simulate(seed=1).mean([0.25, 0.5])
         array([0., 0.])
         """
@@ -75,17 +68,10 @@ class Simulation:
     def components(t: Any) -> Array:
         """The true components, φ_k(t) = √2 sin(kπt).
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times in [0, 1].
-
         Returns
         -------
         ndarray, shape (n_times, 2)
 
-        Examples
-        --------
         >>> brt.simulate(seed=1).components([0.25]).round(2)
         array([[1.  , 1.41]])
         """
@@ -94,17 +80,10 @@ class Simulation:
     def trajectories(self, t: Any) -> Array:
         """The noise-free curves, without any outside contamination.
 
-        Parameters
-        ----------
-        t : array_like, shape (n_times,)
-            Times in [0, 1].
-
         Returns
         -------
         ndarray, shape (n_curves, n_times)
 
-        Examples
-        --------
         >>> brt.simulate(50, seed=1).trajectories([0.25, 0.5]).shape
         (50, 2)
         """
@@ -126,6 +105,7 @@ def doppler(t: Array) -> Array:
     return _chirp(t) / _chirp_norm()
 
 
+@documented()
 def simulate(
     n: int = 100,
     *,
@@ -171,8 +151,6 @@ def simulate(
     Simulation
         The ``curves``, with the truth behind them.
 
-    Examples
-    --------
     >>> sample = brt.simulate(50, contamination="exogenous", seed=1)
     >>> len(sample.curves), int(sample.outlier.sum())
     (50, 5)
