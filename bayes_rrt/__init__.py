@@ -14,9 +14,9 @@ from .errors import (
 )
 from .model import ReducedRankT
 from .reading.reader import read_curves
+from .results.assembly import load
 from .results.comparison import compare
 from .results.fit import Fit
-from .results.loading import load
 from .results.posterior import Posterior
 from .studies.simulation import simulate
 from .version import __version__

@@ -1,14 +1,17 @@
-"""One overview, rendered as text for a terminal and as HTML for a notebook."""
+"""What the user is shown: overviews for a terminal or a notebook, notices, and a status line."""
 
 from __future__ import annotations
 
 import html
 import sys
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 from ._support import pd
+
+_DELAY = 2.0  # seconds
 
 
 def printable(text: Any) -> str:
@@ -85,3 +88,47 @@ def plural(count: int, noun: str) -> str:
 def listing(items: Sequence[Any], most: int = 5) -> str:
     shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in items[:most])
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, and not a file, a pipe or nothing."""
+    stream = sys.stderr
+    if stream is None or getattr(stream, "closed", False):
+        return False
+    return type(stream).__module__.startswith("ipykernel") or (hasattr(stream, "isatty") and stream.isatty())
+
+
+def notice(text: str) -> None:
+    if is_watched():
+        print(f"bayes-rrt: {text}", file=sys.stderr)
+
+
+class Progress:
+    """The line appears only once the work has taken a while."""
+
+    def __init__(self, shown: bool = False) -> None:
+        self._shown = shown and is_watched()
+        self._began: float | None = None
+        self._line: Any = None
+
+    def step(self, text: str) -> None:
+        """Announce the next piece of work. The first is not timed, as it may include compiling."""
+        if not self._shown:
+            return
+        if self._began is None:
+            self._began = float("inf")
+            return
+        self._began = min(self._began, time.perf_counter())
+        if self._line is None and time.perf_counter() - self._began >= _DELAY:
+            from tqdm import tqdm
+
+            self._line = tqdm(bar_format="bayes-rrt: {desc} [{elapsed}]", desc=f"fitting {text}", leave=False)
+        if self._line is not None:
+            self._line.set_description_str(f"fitting {text}")
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._line is not None:
+            self._line.close()

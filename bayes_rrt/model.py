@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ._display import Overview
+from ._display import Overview, Progress, is_watched
 from ._docstrings import documented
-from ._progress import Progress, is_watched
 from ._support import pm
 from .bayes.design import Design
-from .bayes.draws import MIN_DRAWS, check_origin, groups_of, read_sample
-from .bayes.fingerprint import fingerprint
+from .bayes.draws import MIN_DRAWS, check_origin, fingerprint, groups_of, read_sample
 from .bayes.predictive import replicate
 from .bayes.prior import prior_draws, scaled_prior
 from .bayes.sampling import Run, sample

@@ -206,8 +206,8 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _checked(self, X: Any, reset: bool, **sizes: int) -> Array:
         matrix = validate_data(self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan", **sizes)
         # scikit-learn compares only labels that are text.
-        is_labelled = isinstance(X, pd.DataFrame) and self._labels is not None
-        if not reset and is_labelled and not X.columns.equals(self._labels):
+        has_labels = not reset and isinstance(X, pd.DataFrame) and self._labels is not None
+        if has_labels and not X.columns.equals(self._labels):
             raise DataError("The columns are not those of the fit. Reindex them, so that each keeps its time.")
         if empty := int(np.isnan(matrix).all(axis=1).sum()):
             warn(f"{plural(empty, 'row')} with no observation can only be taken as typical.", DataWarning)

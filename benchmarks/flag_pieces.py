@@ -17,14 +17,16 @@ from components import SAMPLES, sample
 from sklearn.metrics import roc_auc_score
 
 import bayes_rrt as brt
-from bayes_rrt.outliers import distances, null, reference
+from bayes_rrt.outliers import null, reference
 from bayes_rrt.outliers.scatter import Scatter
 from bayes_rrt.studies.detection import MODELS, contaminated, measures
 
 
 def without_test(test: int) -> AbstractContextManager[Any]:
-    def measure(*arguments: Any, **options: Any) -> distances.Distances:
-        found = distances.measure(*arguments, **options)
+    whole = reference.measure
+
+    def measure(*arguments: Any, **options: Any) -> reference.Distances:
+        found = whole(*arguments, **options)
         found.degrees[test] = 0
         return found
 
@@ -38,10 +40,10 @@ def own_scatter(statistics: Any, parameters: Any, gram: Any) -> Scatter:
 PIECES: dict[str, AbstractContextManager[Any]] = {
     "nothing": nullcontext(),
     "the robust scatter": patch.object(reference, "typical_scatter", own_scatter),
-    "the distance from the mean": without_test(distances.FROM_MEAN),
-    "that from the first component": without_test(distances.FROM_FIRST_COMPONENT),
-    "the score distance": without_test(distances.SCORES),
-    "the residual distance": without_test(distances.RESIDUALS),
+    "the distance from the mean": without_test(reference.FROM_MEAN),
+    "that from the first component": without_test(reference.FROM_FIRST_COMPONENT),
+    "the score distance": without_test(reference.SCORES),
+    "the residual distance": without_test(reference.RESIDUALS),
     "the screening": patch.object(null, "_SCREEN", np.inf),
     "nulls narrower than χ²": patch.object(null, "_NARROWEST", 1.0),
 }

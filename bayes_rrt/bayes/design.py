@@ -14,7 +14,7 @@ from .._support import Array, pt
 from ..core.parameters import Parameters, principal_axes
 from ..errors import DataError
 from ..limits import MAX_CELLS, check_size
-from ..observation.divisions import Divisions
+from ..observation.points import Divisions
 from ..observation.problem import Problem
 from ..observation.rows import Rows
 
@@ -161,10 +161,8 @@ class Design:
         [y]
         """
         if not self._problem.direct.all():
-            raise DataError(
-                "Design.observe cannot take censored values, binary values or counts. Write out the scores, and use "
-                "pm.Censored or the family's distribution."
-            )
+            cure = "Write out the scores, and use pm.Censored or the family's distribution."
+            raise DataError(f"Design.observe cannot take censored values, binary values or counts. {cure}")
         from . import plain
         from .observed import observe_densities
 

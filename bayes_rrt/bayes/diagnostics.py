@@ -116,13 +116,9 @@ def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool, sep
     if len(scarce := table.index[~(table[["ess_bulk", "ess_tail"]] > MIN_ESS).all(axis=1)]):
         advice.append(f"The effective sample size is under {MIN_ESS} for {listing(scarce.tolist())}. Raise draws.")
     if divergences:
-        advice.append(
-            f"{plural(divergences, 'draw')} diverged, so part of the posterior may be missed. "
-            "Raise target_accept toward 1; if that does not help, use fewer components or knots."
-        )
+        cure = "Raise target_accept toward 1; if that does not help, use fewer components or knots."
+        advice.append(f"{plural(divergences, 'draw')} diverged, so part of the posterior may be missed. {cure}")
     if not (bfmi > MIN_BFMI).all():
-        advice.append(
-            f"BFMI is {bfmi.min():.2f}, under {MIN_BFMI}: the chains explore the tails slowly. "
-            "Tighten the priors, and integrate out any latent variables that were sampled, with latent=."
-        )
+        cure = "Tighten the priors, and integrate out any latent variables that were sampled, with latent=."
+        advice.append(f"BFMI is {bfmi.min():.2f}, under {MIN_BFMI}: the chains explore the tails slowly. {cure}")
     return advice

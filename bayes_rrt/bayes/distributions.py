@@ -1,7 +1,5 @@
 """Priors that the user gave as PyMC distributions, in the unit of the values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -18,17 +16,14 @@ INTERPRETED = "FAST_COMPILE"  # a few evaluations do not repay compiling
 def repeats(name: str, distribution: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The leading dimensions over which ``distribution`` must be repeated to have ``shape``."""
     if isinstance(distribution, SavedDistribution):
-        raise DataError(
-            f"A saved file holds only a description of the prior of {name}, {distribution}. Use the model that made it."
-        )
+        cure = "Use the model that made it."
+        raise DataError(f"A saved file holds only a description of the prior of {name}, {distribution}. {cure}")
     if not distribution.dtype.startswith("float"):
         raise DataError(f"Priors.{name} is a discrete distribution. Give a continuous one.")
     own = tuple(distribution.shape.eval(mode=INTERPRETED).tolist())
     if own != shape[len(shape) - len(own) :] or len(own) > len(shape):
-        raise DataError(
-            f"Priors.{name} has shape {own}, which does not repeat to the {shape} of this model. "
-            "Give a distribution of one number, or fix knots= and n_components to match."
-        )
+        cure = "Give a distribution of one number, or fix knots= and n_components to match."
+        raise DataError(f"Priors.{name} has shape {own}, which does not repeat to the {shape} of this model. {cure}")
     return shape[: len(shape) - len(own)]
 
 

@@ -1,21 +1,21 @@
-"""Draws as arrays, from our own sampler or from whatever the user ran on the graph."""
-
-from __future__ import annotations
+"""Draws as arrays, from any sampler: checked against their model, read, and rotated so that they are identified."""
 
 import os
+import zlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support import Array, xr
-from ..core.parameters import Draws, Parameters
-from ..core.settings import working_nu
+from ..core.parameters import Draws, Parameters, principal_axes
+from ..core.priors import given_distributions
+from ..core.settings import BY_OUTCOME, Settings, working_nu
 from ..errors import DataError, DataWarning, warn
 from ..observation.noise import Noise
 from ..observation.problem import Problem
-from .fingerprint import PARTS, fingerprint
 from .stacks import means_on_grid
 
 MIN_DRAWS = 8
@@ -27,6 +27,7 @@ _STATISTICS = {  # nutpie's names, where ArviZ has others
 }
 _KEPT_STATISTICS = ("diverging", "energy", "n_steps", "step_size", *_STATISTICS.values())
 _CURE = "Pass the curves and the model from which the graph was built."
+PARTS = ("curves", "settings", "priors")
 
 
 class Sample(NamedTuple):
@@ -65,10 +66,8 @@ def groups_of(idata: Any) -> dict[str, Any]:
         return {"posterior": idata}
     if isinstance(idata, Mapping) and all(isinstance(group, xr.Dataset) for group in idata.values()):
         return dict(idata)
-    raise DataError(
-        f"Expected draws as InferenceData, a DataTree or a netCDF file, not {type(idata).__name__}. "
-        "After pm.fit, pass approximation.sample(1000)."
-    )
+    cure = "After pm.fit, pass approximation.sample(1000)."
+    raise DataError(f"Expected draws as InferenceData, a DataTree or a netCDF file, not {type(idata).__name__}. {cure}")
 
 
 def sampler_statistics(group: Mapping[str, Any]) -> dict[str, Array]:
@@ -167,3 +166,44 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
 def own_variances(problem: Problem, sample: Sample) -> Array:
     """Each draw's σ², standardised, and beyond any known errors."""
     return sample.parameters.noise_variance * [noise.share for noise in sample.noises or [problem.noise]]
+
+
+def fingerprint(problem: Problem) -> Array:
+    """Only what the user gave goes in, since what EM chose can differ in its last digits between machines."""
+    curves, settings = problem.curves, problem.settings
+    arrays: list[Any] = [curves.times, curves.values, curves.offsets, curves.errors, curves.censored]
+    arrays += [curves._outcome_codes, curves.trials, curves.exposure, problem.statistics.subjects]
+    data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays if array is not None)
+    if problem.space.terms is not None:
+        data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()
+    # Settings that an earlier release lacked count only if they are used.
+    unused = [name for name in ("transform", "bounds", "family") if getattr(settings, name) == BY_OUTCOME[name]]
+    options = [str(getattr(settings, f.name)) for f in fields(Settings) if f.name not in ("priors", *unused)]
+    priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
+    priors |= dict.fromkeys(given_distributions(settings.priors), "given")
+    return np.array([zlib.crc32(part) for part in (data, repr(options).encode(), repr(priors).encode())], dtype=float)
+
+
+def central_parameters(problem: Problem, draws: Draws) -> Parameters:
+    """The mean of the means; the orthonormal set nearest the mean components; medians of the rest."""
+    basis, loadings = problem.space.basis, draws.coefficients[..., 1:]
+    norms = np.linalg.norm(basis.gram_root @ loadings, axis=1, keepdims=True)
+    left, _, right = np.linalg.svd(basis.gram_root @ (loadings / norms).mean(axis=0), full_matrices=False)
+    loadings = np.linalg.solve(basis.gram_root, left @ right) * np.sqrt(np.median(norms**2, axis=0))
+    coefficients = np.column_stack([draws.coefficients[..., 0].mean(axis=0), loadings])
+    center = Parameters(coefficients, float(np.median(draws.noise_variance)), float(np.median(draws.nu)))
+    return center._replace(effects=draws.effects.mean(axis=0)) if draws.effects.size else center
+
+
+def identified(problem: Problem, sample: Sample, start: Parameters) -> Sample:
+    """Rotate each draw to its principal axes, in falling order, signed like the EM fit ``start``."""
+    basis, draws = problem.space.basis, sample.parameters
+    reference = start.coefficients[:, 1:]
+    for _ in range(3):
+        reference = central_parameters(problem, draws.aligned(basis, reference)).coefficients[:, 1:]
+    # The sign rule, applied afresh, could fall the other way for a component that is nearly balanced.
+    reference = reference * np.where(np.diag(reference.T @ basis.gram @ start.coefficients[:, 1:]) < 0, -1.0, 1.0)
+    scores = sample.scores
+    if scores is not None:
+        scores = scores @ principal_axes(basis, draws.coefficients[..., 1:], reference).rotation
+    return sample._replace(parameters=draws.aligned(basis, reference), scores=scores)

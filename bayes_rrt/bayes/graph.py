@@ -18,7 +18,7 @@ from ..core.settings import working_nu
 from ..errors import DataError
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
-from .fingerprint import PARTS, fingerprint
+from .draws import PARTS, fingerprint
 from .observed import Observed, Unknowns
 from .prior import scaled_prior
 from .stacks import coordinates, means_on_grid

@@ -1,7 +1,5 @@
 """The groups of ``idata``: identified quantities, with the user's labels and units."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,8 +16,7 @@ from ..data.ragged import curve_of_rows, outcome_codes
 from ..kernels.latents import Randomness
 from ..observation.problem import Problem
 from ..version import __version__
-from .draws import Sample
-from .identify import central_parameters
+from .draws import Sample, central_parameters
 from .stacks import GRID_SIZE, coordinates, curve_coordinate, grid_design, means_on_grid, time_coordinate
 
 Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw

@@ -1,7 +1,5 @@
 """The likelihood kernel as a PyTensor Op with its analytic gradient, for either PyTensor 2 or 3."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The curves' log densities in plain PyTensor operations, which any backend can compile and differentiate twice."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -10,7 +8,7 @@ import pytensor.tensor as pt
 
 from .._support import Array
 from ..core.statistics import Statistics
-from ..observation.divisions import Divisions
+from ..observation.points import Divisions
 from ..observation.rows import Rows
 
 

@@ -8,8 +8,6 @@ Under joint t tails the loadings' sd is proportional to σ. Scaling Ξ, σ and t
 the likelihood, so an independent prior's volume, which grows as scale^(pd), would inflate every eigenvalue.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

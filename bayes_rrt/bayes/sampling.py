@@ -1,13 +1,11 @@
 """NUTS by nutpie, for each of the three ways to write the model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._progress import notice
+from .._display import notice
 from .._support import Array
 from ..core.parameters import Draws, Parameters
 from ..core.penalty import make_penalty
@@ -23,11 +21,9 @@ from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, N_SCALARS, Data, Geomet
 from ..kernels.row_posterior import row_log_posterior, unpack_with_noise
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
-from .count_density import counts_of
+from .densities import Measurement, counts_of, holding, starting_geometry, whitened
 from .draws import Sample, groups_of, read_sample, sampler_statistics
-from .geometry import holding, starting_geometry, whitened
 from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
-from .row_density import Measurement
 from .stacks import quiet_import
 
 _START_SPREAD = 2.0  # posterior standard deviations, so that R-hat can see chains that have not met

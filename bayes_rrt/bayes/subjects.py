@@ -20,8 +20,7 @@ from ..core.nested import MORE_DEGREES
 from ..core.parameters import Parameters
 from ..data.ragged import curve_of_rows
 from ..errors import DataError
-from ..observation.divisions import Divisions
-from ..observation.points import Points
+from ..observation.points import Divisions, Points
 from ..observation.problem import Problem
 from . import plain
 from .observed import Observed, Unknowns
@@ -33,10 +32,8 @@ def check_combination(problem: Problem, latent: str, has_tails: bool, compiled: 
     if not compiled and latent != "all":
         raise DataError("With subject=, ops='pytensor' needs latent='all', which has no compiled part.")
     if not problem.direct.all() or type(problem.points) is not Points:
-        raise DataError(
-            "sample and build do not combine subject= with family=, limits= or robust_points=True. Use fit, whose "
-            "bands and tests respect the subjects."
-        )
+        cure = "Use fit, whose bands and tests respect the subjects."
+        raise DataError(f"sample and build do not combine subject= with family=, limits= or robust_points=True. {cure}")
     if latent == "none" and has_tails:
         raise DataError("With subject=, the graph cannot integrate out the weights. Use latent='weights'.")
 

@@ -4,8 +4,6 @@ The data fix each curve's precision u/σ² and the loadings over σ, not u, σ a
 loadings are measured against σ, which removes the ridge that they would share with it.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

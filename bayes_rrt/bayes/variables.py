@@ -1,7 +1,5 @@
 """The graph's free variables: their priors, where they start, and the coordinates in which they are sampled."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Whether the mean lies among the values, and whether components were left out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +16,7 @@ from ..em.stage import Options
 from ..errors import BayesRRTWarning, DataError, Finding, silenced
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate, estimate
-from .values import is_positive
+from .design import is_positive
 
 _STRAYS = 0.1  # of the range of the values
 _MANY = 0.09  # of the curves, set aside

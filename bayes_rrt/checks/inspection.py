@@ -14,25 +14,21 @@ from .._support import Array
 from ..core.settings import is_automatic
 from ..core.subsample import stratified
 from ..data.faults import faults
-from ..em.dependence import Alone, Dependence
+from ..em.misfit import Alone, Dependence
 from ..errors import Finding, FitWarning, warn
 from ..observation.margins import Margin
 from ..observation.problem import Problem
-from ..observation.residuals import residuals
+from ..observation.rows import residuals
 from ..outliers.reference import MIN_CURVES
 from ..robust.estimate import Estimate
 from ..robust.trimming import trim, trim_nested
-from .centre import off_centre
-from .counts import count_findings
-from .design import design_findings, factor_rows, rare_outcomes, thin_stretches, wild_covariates
+from .design import design_findings, discrete_values, factor_rows, rare_outcomes, thin_stretches, wild_covariates
 from .finding import Findings, by_cause
 from .functions import components_left_out, fewer_outliers_if_logged, negative_range, stray_mean
-from .groups import differences_in_timing, large_second_group
-from .points import unequal_curves, wild_points
+from .groups import differences_in_timing, large_second_group, lone_subjects, unnamed_subjects
+from .points import count_findings, unequal_curves, wild_points
 from .residuals import missed_structure, residual_findings, shared_noise
-from .subjects import lone_subjects, unnamed_subjects
-from .tails import contradicted_nu
-from .values import discrete_values
+from .tails import contradicted_nu, off_centre
 
 _MOST_TRIMMED = 10_000  # curves
 

@@ -1,6 +1,4 @@
-"""Signs that single points should have weights of their own."""
-
-from __future__ import annotations
+"""Whether single values scatter as the model says: wild points, unequal noise, overdispersion and excess zeros."""
 
 from collections.abc import Callable, Iterator
 
@@ -9,15 +7,21 @@ import numpy as np
 from .._support import Array, special
 from ..core.latents import latents
 from ..core.parameters import Parameters
-from ..data.ragged import curve_of_rows
+from ..data.ragged import curve_of_rows, sizes_of
 from ..errors import Finding
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..observation.problem import Problem
+from ..observation.quantile_residuals import normal_scores
 
 _SEVERAL = 3  # curves
 _WILD = 0.002  # share of the observations
 _QUIET = 0.12  # share of curves that are quieter than 97.5% of curves with the median noise would be
+_CLEAR = 3.0  # standard errors
+_WIDER = 1.2  # the residuals' variance, at which a 95% interval for a new value covers under 93%
+_MUCH_WIDER = 1.5  # under 89%
+_MORE_ZEROS = 1.2  # times as many as expected, and at least the following share of the values more
+_LEAST_EXCESS = 0.02
 
 
 def wild_points(problem: Problem, flagged: Callable[[], Array]) -> Iterator[Finding]:
@@ -65,4 +69,33 @@ def unequal_curves(problem: Problem, parameters: Parameters) -> Iterator[Finding
             f"The noisiest tenth of the curves have {np.sqrt(high / low):.1f} times the noise sd of the quietest "
             "tenth or more, so a mild outlier cannot be told from a noisy curve.",
             "If the points have known standard errors, give them as error=.",
+        )
+
+
+def count_findings(problem: Problem, typical: Array) -> Iterator[Finding]:
+    """``typical`` marks the curves to judge by."""
+    held_out, curves, family = problem.held_out, problem.curves, problem.family
+    assert held_out is not None
+    curve = curve_of_rows(curves)
+    rows = typical[curve]
+
+    def is_clear(excess: Array) -> bool:
+        totals = np.bincount(curve[rows], excess[rows])
+        return bool(totals.sum() > _CLEAR * np.linalg.norm(totals - totals.mean()))
+
+    squares, zeros = held_out.mean_squares(), curves.values == 0
+    expected = special.ndtr(normal_scores(family, 0 * curves.values, sizes_of(curves), *held_out[2:]))
+    if (variance := squares[rows].mean()) > _WIDER and is_clear(squares - 1):
+        evidence = (
+            f"The quantile residuals have the variance {variance:.2f}, not 1, so the values scatter more than the "
+            "family allows. Intervals for them are too narrow, and components may follow noise."
+        )
+        yield Finding("overdispersion", evidence, family.wider, serious=bool(variance > _MUCH_WIDER))
+    seen, usual = zeros[rows].mean(), expected[rows].mean()
+    if seen > max(_MORE_ZEROS * usual, usual + _LEAST_EXCESS) and is_clear(zeros - expected):
+        yield Finding(
+            "excess zeros",
+            f"{seen:.0%} of the values are 0, where the model expects {usual:.0%}.",
+            "Drop the zeros that stand for no measurement. Otherwise fit whether each value is above 0, with "
+            "family='binomial'.",
         )

@@ -1,7 +1,5 @@
 """What the residuals show of missed structure, unequal noise and skew."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,11 +9,10 @@ from .._display import either
 from .._support import Array, special
 from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed
-from ..em.dependence import Dependence
-from ..em.misfit import missed_shapes, serial_correlation
+from ..em.misfit import Dependence, missed_shapes, serial_correlation
 from ..errors import Finding
 from ..observation.problem import Problem
-from ..observation.residuals import Residuals, residuals
+from ..observation.rows import Residuals, residuals
 from .functions import transform_cure
 
 _CLEAR = 3.0  # standard errors

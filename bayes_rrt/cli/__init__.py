@@ -1,7 +1,5 @@
 """The ``bayes-rrt`` command."""
 
-from __future__ import annotations
-
 import ast
 import re
 import shlex

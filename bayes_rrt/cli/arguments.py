@@ -1,7 +1,5 @@
 """The command's flags."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Callable
 from functools import partial

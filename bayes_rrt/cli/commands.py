@@ -18,15 +18,15 @@ from .._support import pd
 from ..checks.finding import Findings
 from ..core.formula import covariates_in
 from ..data import datasets
-from ..data.cleaning import with_limits
 from ..data.curves import Curves
+from ..data.long_table import with_limits
 from ..errors import DataError
 from ..limits import check_probability
 from ..model import ReducedRankT
 from ..outliers.reference import MIN_CURVES
 from ..reading.reader import read_curves
+from ..results.assembly import load
 from ..results.fit import Fit
-from ..results.loading import load
 from ..results.posterior import Posterior
 from ..results.summaries import KINDS
 from .output import staged, write_csv

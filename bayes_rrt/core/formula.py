@@ -1,7 +1,5 @@
 """A formula's terms, as R expands them. Nothing in a formula is ever evaluated."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Statistics that are made from matrices, and not from curves."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The model's specification, checked once. ``ReducedRankT`` adds the verbs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace

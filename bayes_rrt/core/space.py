@@ -19,6 +19,8 @@ from .subsample import pilot_rows
 from .terms import Terms
 
 MAD_TO_SD = 1.4826
+# Floors that keep rounding error from passing for noise. Where most values are equal, so are most residuals.
+_LEAST_SCALE, _LEAST_IF_TIED = 1e-9, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,20 +156,20 @@ def standardise(curves: Curves, basis: Basis, start: float, stop: float) -> Spac
     rows = pilot_rows(max(1000, 20 * basis.size), curves, start, stop)
     times, values = curves.times[rows], curves.values[rows]
     level = median(values)
-    spread = MAD_TO_SD * median(np.abs(values - level))
+    spread, least = MAD_TO_SD * median(np.abs(values - level)), _LEAST_SCALE
     if spread == 0:
         departures = np.abs(curves.values[curves.values != level] - level)
         if not len(departures):
             raise DataError(f"Every value is {level:g}: the curves are constant. Check the value column.")
-        spread = median(departures)
+        spread, least = median(departures), _LEAST_IF_TIED
     if not 1e-100 < spread < 1e100:
         raise DataError(f"The values vary on a scale of {spread:.3g}, too extreme to square. Rescale them.")
     blank = Space(basis, curves.axis, start, stop, level, 1.0, np.zeros(basis.size))
-    pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50))
+    pilot, scale = _pilot(basis.design(blank.positions(times)), ((values - level) / spread).clip(-1e50, 1e50), least)
     return Space(basis, curves.axis, start, stop, level, spread * scale, pilot / scale)
 
 
-def _pilot(design: Array, values: Array) -> tuple[Array, float]:
+def _pilot(design: Array, values: Array, least: float) -> tuple[Array, float]:
     """Cauchy-weighted least squares, repeated while the residual scale still falls."""
     size = design.shape[1]
     slopes = np.diff(np.eye(size), axis=0)
@@ -177,8 +179,7 @@ def _pilot(design: Array, values: Array) -> tuple[Array, float]:
         weighted = design.T / (1 + (residuals / (2 * scale)) ** 2)
         pilot = pilot + np.linalg.solve(weighted @ design + damping, weighted @ residuals)
         residuals = values - design @ pilot
-        # The floor keeps rounding error from passing for noise.
-        previous, scale = scale, max(MAD_TO_SD * median(np.abs(residuals)), 1e-9)
+        previous, scale = scale, max(MAD_TO_SD * median(np.abs(residuals)), least)
         if scale > 0.9 * previous:
             break
     return pilot, scale

@@ -1,4 +1,4 @@
-"""The curves as the kernels take them: reduced to a few sums each, included or not, and cut into parts."""
+"""Working observations as the kernels take them: reduced to a few sums for each curve, and cut into parts."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 import numpy as np
 
 from .._parallel import one_blas_thread
 from .._support import Array, frozen
+from ..data.curves import Curves
 from ..data.ragged import id_of_row
 from ..errors import DataError
 from ..kernels.features import LANES, Packed, new_features, reduce_kernel
@@ -22,12 +23,36 @@ from ..limits import MAX_STATISTICS, check_size
 from .basis import Basis
 from .space import Space
 from .subsample import stratified
-from .working import Working
 
 PART = 4096  # curves in a part: few enough to bound memory, and enough to stand for the whole
 SHARD = 128  # blocks in one thread's job; fixed, so that sums do not depend on the number of threads
 _UNTHREADED = 3 * SHARD  # blocks; up to so many, threads do not pay
 T = TypeVar("T")
+
+
+class Working(NamedTuple):
+    """Row j of a curve with weight u is Normal about its trajectory, with the variance σ² / (u · precision).
+
+    It adds its count to the curve's number of observations. An exact Normal value is its own working observation, with
+    a precision and a count of 1, and needs none of the arrays.
+    """
+
+    curves: Curves  # their times, covariates and working values
+    precisions: Any = None
+    counts: Any = None
+    # The log probability of what was recorded, given the rest of the curve. It is NaN for an exact value.
+    log_scores: Any = None
+    constants: Array | float = 0.0  # (curves,): what each log density lacks
+    anchors: Any = None  # (2, curves): a further count and sum of squares, which no function can fit
+
+    origin: Any = None  # the parameters at which these were made
+    weights: Any = None  # (curves,): u, at those
+    theta_slopes: Any = None  # of each row's log score, in the log of a negative binomial's θ
+
+    def at_rows(self, rows: Array, curves: Curves) -> Working:
+        """``curves`` are those that have only these rows."""
+        precisions, counts, log_scores = (None if column is None else column[rows] for column in self[1:4])
+        return self._replace(curves=curves, precisions=precisions, counts=counts, log_scores=log_scores)
 
 
 @dataclass(frozen=True, eq=False)

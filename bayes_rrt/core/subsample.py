@@ -1,7 +1,5 @@
 """Subsamples that depend on what was observed, and not on the ids, row order, units, sign or direction of time."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._support import GOLDEN, Array, median

@@ -276,10 +276,8 @@ def _levels(variable: Variable, column: pd.Series) -> list[Any]:
     except TypeError:  # of kinds that do not compare
         levels = sorted(column.drop_duplicates(), key=str)
     if len(levels) > MAX_EFFECTS:
-        raise DataError(
-            f"{variable.name} has {len(levels)} levels, such as {listing(levels[-3:])}. If it is a number, convert its "
-            "text; otherwise merge levels."
-        )
+        cure = "If it is a number, convert its text; otherwise merge levels."
+        raise DataError(f"{variable.name} has {len(levels)} levels, such as {listing(levels[-3:])}. {cure}")
     if len(levels) == 1:
         raise DataError(f"{variable.name} is {levels[0]!r} for every curve, so it has no effect to find. Drop it.")
     return levels

@@ -31,10 +31,8 @@ def as_frame(frame: Any) -> Any:
     if isinstance(frame, Mapping):
         frame = pd.DataFrame(frame)
     if not isinstance(frame, pd.DataFrame) and not is_polars(frame):
-        raise DataError(
-            f"from_frame takes a pandas or Polars DataFrame, not {type(frame).__name__}. "
-            "For a file use read_curves; for arrays use Curves.from_lists or Curves.from_matrix."
-        )
+        cure = "For a file use read_curves; for arrays use Curves.from_lists or Curves.from_matrix."
+        raise DataError(f"from_frame takes a pandas or Polars DataFrame, not {type(frame).__name__}. {cure}")
     return frame
 
 

@@ -12,19 +12,16 @@ from .._display import Overview, Shown, listing, plural
 from .._docstrings import documented
 from .._support import pd
 from ..errors import DataError
-from .by_outcome import one_outcome, with_outcomes
 from .censored import checked_limits, counts_text, split_column
-from .cleaning import NO_OFFSETS, cleaned, from_rows, with_limits
 from .columns import as_floats, frame_column, is_polars, join_arrays
-from .covariates import checked
+from .covariates import Subjects, checked
 from .ids import as_index, checked_ids, id_at, positions_of
 from .labelled import as_table, check_columns, column_times, paired
-from .long_table import from_long_table
+from .long_table import NO_OFFSETS, cleaned, from_long_table, from_rows, with_limits
 from .outcomes import (
     outcome_position,
 )
-from .ragged import Names, Ragged, keep_rows, outcome_labels, repeated_rows, take
-from .subjects import Subjects
+from .ragged import Names, Ragged, keep_rows, one_outcome, outcome_labels, repeated_rows, take, with_outcomes
 from .timeaxis import Cycles, TimeAxis
 
 
@@ -142,10 +139,8 @@ class Curves(Ragged, Shown):
         labels = checked_ids(ids, len(lengths))
         if (uneven := np.flatnonzero(lengths != value_lengths)).size:
             i = int(uneven[0])
-            raise DataError(
-                f"Curve {id_at(labels, i)!r} has {lengths[i]} times but {value_lengths[i]} values. "
-                "Give a value for each time, NaN if it is missing."
-            )
+            cure = "Give a value for each time, NaN if it is missing."
+            raise DataError(f"Curve {id_at(labels, i)!r} has {lengths[i]} times but {value_lengths[i]} values. {cure}")
         axis, numbers = TimeAxis.infer(all_times, "The times")
         offsets = np.concatenate([[0], np.cumsum(lengths)])
         if error is not None:
@@ -423,7 +418,5 @@ def _value_facts(curves: Curves) -> list[tuple[str, str]]:
 
 def check_curves(curves: Any) -> None:
     if not isinstance(curves, Curves):
-        raise DataError(
-            f"Expected Curves, not {type(curves).__name__}. "
-            "Make them with Curves.from_frame, from_lists, from_matrix or from_series."
-        )
+        cure = "Make them with Curves.from_frame, from_lists, from_matrix or from_series."
+        raise DataError(f"Expected Curves, not {type(curves).__name__}. {cure}")

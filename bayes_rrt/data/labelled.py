@@ -67,7 +67,5 @@ def check_columns(columns: pd.Index, grid: Array) -> None:
     counting = bool((np.diff(labelled) == 1).all()) and labelled[0] in (0, 1)
     ours, theirs = [(x - x.min()) / (np.ptp(x) or 1.0) for x in (labelled, grid)]
     if not same_order or not (counting or np.allclose(ours, theirs, atol=0.01)):
-        raise DataError(
-            f"The columns are labelled {listing(columns.tolist())}, which contradicts times=. Leave times out to use "
-            "the labels, or pass values.to_numpy() to ignore them."
-        )
+        cure = "Leave times out to use the labels, or pass values.to_numpy() to ignore them."
+        raise DataError(f"The columns are labelled {listing(columns.tolist())}, which contradicts times=. {cure}")

@@ -1,7 +1,5 @@
 """Which outcome each observation measures, and arguments that are given for each outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 

@@ -63,10 +63,8 @@ def _rows_with(wanted: list[Any], column: pd.Series, name: Any) -> Array:
         warn(problem, DataWarning)
     spellings = set(map(_folded, chosen))
     if alike := [key for key in keys if key not in chosen and isinstance(key, str) and _folded(key) in spellings]:
-        warn(
-            f"Left out the rows whose {name!r} is {listing(alike)}. If it means the same, add it to where=.",
-            DataWarning,
-        )
+        cure = "If it means the same, add it to where=."
+        warn(f"Left out the rows whose {name!r} is {listing(alike)}. {cure}", DataWarning)
     return np.array([key in chosen for key in keys])[codes]
 
 

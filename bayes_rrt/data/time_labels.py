@@ -1,7 +1,5 @@
 """Times written with words around them: ``Day -14``, ``24h``, ``hba1c_12``, Baseline, or R's ``X.7``."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence

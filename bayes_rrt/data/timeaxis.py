@@ -89,10 +89,8 @@ class TimeAxis:
             problem = f"The fit's times were labelled as {ours!r}, and these as {theirs!r}."
             if {ours, theirs} <= {*SECONDS, *MONTHS}:
                 raise DataError(f"{problem} Months and years have no fixed length: write the new times in {ours}.")
-            warn(
-                f"{problem} Their numbers were taken as they are. If the two differ, relabel the new times.",
-                DataWarning,
-            )
+            cure = "If the two differ, relabel the new times."
+            warn(f"{problem} Their numbers were taken as they are. {cure}", DataWarning)
         return self.encode(source.decode(numbers))
 
     def describe(self, number: float) -> str:
@@ -120,10 +118,8 @@ def _axis_zone(zone: Any) -> str | None:
     if zone is None:
         return None
     if (name := zone_name(zone)) is None:
-        warn(
-            f"The time zone {zone} has no standard name, so results are in UTC. Use tz_convert('Area/City').",
-            DataWarning,
-        )
+        cure = "Use tz_convert('Area/City')."
+        warn(f"The time zone {zone} has no standard name, so results are in UTC. {cure}", DataWarning)
     return name or "UTC"
 
 

@@ -11,18 +11,14 @@ The model itself is too sure there: with no residual to explain, the likelihood 
 also allow for a shift of the usual size, times L², which matters only where L nears I.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._support import Array
-from ..core.curvature import NUMBERS_AT_ONCE
-from ..core.latents import latents
-from ..core.likelihood import Moments
+from ..core.latents import latents, tails_on_a_grid
+from ..core.likelihood import NUMBERS_AT_ONCE, Moments
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates, stiffness
 from ..core.statistics import Statistics
-from ..core.tails import tails_on_a_grid
 from ..kernels.mixture import JOINT
 from .solver import Objective
 

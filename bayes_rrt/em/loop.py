@@ -1,7 +1,5 @@
 """The one loop: the measurement and EM in turn, each with the other held. The solver sees only working observations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """From settings and curves to a problem, with the checks that the design can carry its splines."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -9,15 +7,14 @@ import numpy as np
 from .._display import either
 from .._support import Array
 from ..core.basis import equispaced, shared_basis
-from ..core.gaps import check_not_all_gap, warn_of_a_gap
-from ..core.knots import Schedule, at_quantiles, smoothed_count, unsmoothed_count
+from ..core.knots import Schedule, at_quantiles, check_not_all_gap, smoothed_count, unsmoothed_count, warn_of_a_gap
 from ..core.penalty import free_coordinates
 from ..core.priors import given_distributions
 from ..core.settings import Settings, by_outcome, for_outcomes, is_smoothed, values_of
 from ..core.terms import Terms
-from ..data.by_outcome import one_outcome, without_unused_outcomes
 from ..data.curves import Curves, check_curves
 from ..data.faults import STRAY_TIME, faults
+from ..data.ragged import one_outcome, without_unused_outcomes
 from ..errors import DataError, DataWarning, concerning, warn
 from ..observation.discrete import FAMILIES
 from ..observation.family import discrete_looking
@@ -70,10 +67,8 @@ def _check_subjects(settings: Settings, curves: Curves) -> None:
 
 def _check_joint_settings(settings: Settings) -> None:
     if any(isinstance(own, tuple) and len(set(own[1:])) > 1 for own in values_of(settings.smoothing)):
-        raise DataError(
-            "With several outcomes, all the components of an outcome have one smoothing parameter. Repeat it in the "
-            "list, or give smoothing a number for each outcome."
-        )
+        cure = "Repeat it in the list, or give smoothing a number for each outcome."
+        raise DataError(f"With several outcomes, all the components of an outcome have one smoothing parameter. {cure}")
     units = [name for name in ("center", "scale", "noise_scale") if getattr(settings.priors, name) is not None]
     if given := units + [name for name in given_distributions(settings.priors) if name != "nu"]:
         raise DataError(
@@ -95,10 +90,8 @@ def prepare_outcome(
     settings: Settings, curves: Curves, threads: int | None, transform: Transform | None, terms: Terms | None = None
 ) -> Problem:
     if len(curves) < 2:
-        raise DataError(
-            "There is a single curve, and the model compares curves with one another. Check the id column, "
-            "or cut a long series into curves with Curves.from_series."
-        )
+        cure = "Check the id column, or cut a long series into curves with Curves.from_series."
+        raise DataError(f"There is a single curve, and the model compares curves with one another. {cure}")
     family = FAMILIES[str(settings.family)]
     transform = family.link or transform or candidates(settings, curves)[0]
     modelled = family.modelled(curves, transform)
@@ -136,10 +129,8 @@ def prepare_outcome(
     _check_design(problem)
     basis = problem.space.basis
     if len(curves.times) < 2 + (basis.n_unpenalised if is_smoothed(settings) else basis.size):
-        raise DataError(
-            f"{len(curves.times)} observations are too few to estimate both a mean and the noise. "
-            "Use fewer knots or a lower degree, or more data."
-        )
+        cure = "Use fewer knots or a lower degree, or more data."
+        raise DataError(f"{len(curves.times)} observations are too few to estimate both a mean and the noise. {cure}")
     _check_copies(problem)
     if terms is not None and not is_smoothed(settings):
         _check_effects(problem, terms)

@@ -1,7 +1,5 @@
 """Refits to resamples of whole curves, or of whole subjects: the bootstrap, and folds."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace

@@ -5,8 +5,6 @@ differentiates all the estimating equations instead, so it also covers the compo
 and separate tails.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import combinations
@@ -16,9 +14,8 @@ import numpy as np
 
 from .._support import Array, linalg, matrix_function
 from ..core.clusters import Clusters
-from ..core.curvature import missing_information
 from ..core.latents import latents
-from ..core.likelihood import Moments
+from ..core.likelihood import Moments, missing_information
 from ..core.parameters import Draws, Parameters
 from ..core.statistics import PART
 from ..errors import FitWarning, warn

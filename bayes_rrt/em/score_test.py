@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,17 +26,50 @@ from ..core.likelihood import Moments
 from ..core.nested import roots_of
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates
+from ..core.statistics import Statistics
 from ..core.terms import leverages
-from .hypothesis import Hypothesis
 from .leverage import regression_information, regression_stiffness, regressors
 from .nesting import Regression, fit_levels
 from .sandwich import symmetric_root
 from .solver import Objective, solve
 
+_TIMES_A_SPAN = 8
 _MOST_MODES = 12  # of each effect
 _DF_A_MODE = 4  # with more modes than that allows, a small group's few curves fill them all
 _SMOOTH_MODES = 4  # the most that count as the smoothest, with twice as many degrees of freedom for each
 _HALF_WEIGHT = 2  # the mode that counts half as much as the smoothest
+
+
+class Hypothesis(NamedTuple):
+    columns: Array  # (q,): marks the term's effects
+    outcomes: list[int]
+    allows_constant: bool  # whether the null is an effect that does not change with time, or none at all
+    residual_df: float  # behind the covariance of the effects
+
+    @property
+    def size(self) -> int:
+        """How many functions are tested."""
+        return int(self.columns.sum()) * len(self.outcomes)
+
+    def cells(self, basis: Basis) -> Array:
+        """(p, q): marks their coefficients among the effects."""
+        rows = np.repeat(np.isin(range(len(basis.blocks)), self.outcomes), np.diff(basis.edges))
+        return np.outer(rows, self.columns)
+
+    def nearest_null(self, basis: Basis, statistics: Statistics) -> Array:
+        """(p, p): takes an effect's coefficients to zero, or to those of its average over the observations."""
+        counts = statistics.gram.sum(axis=0)
+        averages = [np.tile(counts[rows] / counts[rows].sum(), (len(counts[rows]), 1)) for rows in basis.slices]
+        return self.allows_constant * linalg.block_diag(*averages)
+
+    def design(self, basis: Basis, statistics: Statistics) -> Array:
+        """(times, p): takes them to the effect's departure from the null, over each tested outcome's domain."""
+        designs = []
+        for code, block in enumerate(basis.blocks):
+            steps = np.arange(_TIMES_A_SPAN * (len(block.breaks) - 1) + 1) / _TIMES_A_SPAN
+            positions = np.interp(steps, range(len(block.breaks)), block.breaks)
+            designs.append(block.design(positions if code in self.outcomes else positions[:0]))
+        return linalg.block_diag(*designs) @ (np.eye(basis.size) - self.nearest_null(basis, statistics))
 
 
 @dataclass(frozen=True, eq=False)

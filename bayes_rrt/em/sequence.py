@@ -19,10 +19,9 @@ from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS
 from ..observation.problem import Problem
 from .loop import follow
-from .prediction_error import Errors
 from .resampling import over_folds, units_of
 from .solver import Collapse, Objective, Solution, solve
-from .stage import Options, Stage, make_objective
+from .stage import Errors, Options, Stage, make_objective
 from .starts import first_start, with_another_component
 from .tuning import followed, solve_stage
 
@@ -95,7 +94,7 @@ def stages(problem: Problem, options: Options, start: Stage | None = None) -> It
 
 
 def search(problem: Problem, options: Options, start: Stage | None = None) -> Search:
-    """An automatic fit comes back rough; em/finishing.py completes it. ``start`` is a stage of a similar search."""
+    """An automatic fit comes back rough; em/choices.py completes it. ``start`` is a stage of a similar search."""
     wanted, by = problem.settings.n_components, criterion(problem.settings)
     most, reason = most_components(problem)
     if isinstance(wanted, int) and wanted > most:

@@ -8,8 +8,6 @@ In a t model the loadings' learned penalty scales as 1/σ². A fixed one would g
 the scatter parameters share. With few curves the mean's scales too, or the mean would run through one of them.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple

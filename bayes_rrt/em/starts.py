@@ -1,7 +1,5 @@
 """Where each climb starts. The likelihood can have several maxima, so the starts are part of the estimator."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -5,8 +5,6 @@ harmonic mean of three (Wilson 2019). One is that of the largest t statistic ove
 simultaneous band makes. The other two pool the evidence of all times, and come from em/score_test.py.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,9 +14,8 @@ import numpy as np
 from .._support import Array, special
 from ..core.basis import Basis
 from ..core.parameters import Parameters
-from .hypothesis import Hypothesis
 from .sandwich import Sandwich, symmetric_root
-from .score_test import NullScores
+from .score_test import Hypothesis, NullScores
 from .solver import Objective
 
 # In the harmonic mean: of the smoothest modes, of all modes, and of the largest t. The last has 0.1 beyond its share,

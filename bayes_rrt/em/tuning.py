@@ -1,7 +1,5 @@
 """One stage of a fit: a given d, with ν and the smoothing estimated where the user left them open."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ log(1/√θ), and then the scores. Those are measured from where the working obs
 coordinates. That map is linear, so it has no Jacobian, and an error in it costs only speed.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, frozen
-from .covariates import fold, unfold
 from .features import LANES, Packed
 from .jit import Fields, helper, kernel
 from .joint import DENSITY, SLOPE, joint_moments
 from .mixture import GIVEN, NOISE, SCORE, Tails, constants, load_curve, new_scratch, node_moments, place_nodes
-from .projection import accumulate, feature_map, pair, project, residual_sum
+from .projection import accumulate, feature_map, fold, pair, project, residual_sum, unfold
 
 NO_WEIGHTS = frozen(np.empty((2, 0)))
 _STRIDE = 16  # lanes in one pass of a vectorised loop

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from .._progress import notice
+from .._display import notice
 
 F = TypeVar("F", bound=Callable[..., Any])
 # A named tuple's ``[:]``. Numba reads the names at each call, which would take a fifth of a small EM step.

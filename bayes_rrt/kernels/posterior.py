@@ -9,8 +9,6 @@ it for each data set, and three changes of variable, each with its Jacobian, mak
 3. *Whitening.* An affine map by the curvature at the mode.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Binary values and counts. Their trajectory is on the scale of the link, and they have no noise beside their own."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

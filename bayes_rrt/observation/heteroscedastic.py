@@ -6,8 +6,6 @@ For given weights on the points, EM finds the rest. So a quasi-Newton search of 
 numbers behind the weights, has an exact gradient. The smoothness of σ²(t) comes from its marginal likelihood.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

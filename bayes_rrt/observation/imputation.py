@@ -5,8 +5,6 @@ would look heavy-tailed, and heavily censored ones too tame. So a result uses th
 do show, with the fit's functions.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,17 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array, special
-from ..core.latents import latents
+from ..core.latents import latents, tails_on_a_grid
 from ..core.parameters import Parameters
-from ..core.statistics import Statistics
-from ..core.tails import tails_on_a_grid
-from ..core.working import Working
+from ..core.statistics import Statistics, Working
 from ..data.ragged import curve_of_rows, sizes_of
 from ..kernels.latents import Randomness
 from ..kernels.mixture import JOINT
 from .problem import Problem
 from .quantile_residuals import HeldOut, normal_scores
-from .residuals import RowSample, residuals
+from .rows import RowSample, residuals
 
 _ROUNDS, _SETTLED = 20, 0.01  # a change in a log variance
 

@@ -1,7 +1,5 @@
 """From the problems of single outcomes to their joint problem, and back."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,9 +9,8 @@ from .._support import Array
 from ..core.knots import Schedule
 from ..core.parameters import Parameters, aligned, strongest
 from ..core.settings import Settings, by_outcome
-from ..data.by_outcome import one_outcome
 from ..data.curves import Curves
-from ..data.ragged import outcome_codes
+from ..data.ragged import one_outcome, outcome_codes
 from .imputation import for_result
 from .outcome_noise import OutcomeNoise
 from .outcomes import Outcome, Outcomes

@@ -13,8 +13,7 @@ from ..core.knots import Schedule
 from ..core.parameters import Parameters
 from ..core.settings import Settings
 from ..core.space import Space
-from ..core.statistics import Statistics
-from ..core.working import Working
+from ..core.statistics import Statistics, Working
 from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.mixture import Tails

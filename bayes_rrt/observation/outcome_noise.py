@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, linalg
-from ..core.basis import shared_basis
-from ..core.blocks import Blocks, outcome_at
+from ..core.basis import Blocks, outcome_at, shared_basis
 from ..core.settings import Settings
 from ..data.curves import Curves
 from ..data.ragged import outcome_codes

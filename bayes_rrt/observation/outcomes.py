@@ -1,6 +1,6 @@
 """The outcomes of a problem, each with its own splines, transform and family. One outcome is a list of one.
 
-Several outcomes are each transformed, standardised and moved to a stretch of [0, 1] of their own (core/blocks.py).
+Several outcomes are each transformed, standardised and moved to a stretch of [0, 1] of their own (core/basis.py).
 From there on the fit sees one outcome, whose noise differs between the stretches. An :class:`Outcome` is the way back.
 """
 
@@ -15,13 +15,12 @@ import numpy as np
 
 from .._display import listing
 from .._support import Array, pd
-from ..core.blocks import Blocks, side_by_side
+from ..core.basis import Blocks, side_by_side
 from ..core.parameters import Parameters
 from ..core.space import Space
-from ..data.by_outcome import one_outcome, with_outcomes
 from ..data.curves import Curves
 from ..data.outcomes import outcome_position
-from ..data.ragged import outcome_codes, outcome_labels
+from ..data.ragged import one_outcome, outcome_codes, outcome_labels, with_outcomes
 from ..data.timeaxis import TimeAxis
 from ..errors import DataError, concerning
 from .family import Family
@@ -120,10 +119,8 @@ class Outcomes(tuple[Outcome, ...]):
     def check_noisy(self, what: str) -> None:
         """Before judging curves against their subjects, which needs residual distances."""
         if not self.noisy.all():
-            raise DataError(
-                f"{what} does not combine with both subject= and family=. Use outliers(), which judges each curve "
-                "against the whole population."
-            )
+            cure = "Use outliers(), which judges each curve against the whole population."
+            raise DataError(f"{what} does not combine with both subject= and family=. {cure}")
 
     def rows(self, curves: Curves) -> list[tuple[Outcome, Array]]:
         """Of each outcome that the curves have."""

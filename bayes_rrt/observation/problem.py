@@ -17,24 +17,21 @@ from ..core.latents import latents
 from ..core.parameters import Parameters, turned_toward
 from ..core.settings import Settings, tails_of
 from ..core.space import Space, standardise
-from ..core.statistics import Statistics, reduce_curves
+from ..core.statistics import Statistics, Working, reduce_curves
 from ..core.terms import Terms
-from ..core.working import Working
 from ..data.curves import Curves
 from ..data.ragged import curve_of_rows, outcome_codes, rows_of, take
 from ..errors import DataError
 from ..limits import MAX_COEFFICIENTS, check_size
 from .family import Family
 from .heteroscedastic import HeteroscedasticNoise
-from .inliers import InlierModel
 from .noise import Noise
 from .outcome_noise import OutcomeNoise
 from .outcomes import Outcome, Outcomes
-from .points import Points
+from .points import InlierModel, Points
 from .propagation import Readings
 from .quantile_residuals import HeldOut
-from .residuals import RowSample, batches, representative, thinned
-from .rows import Rows
+from .rows import Rows, RowSample, batches, representative, thinned
 from .transform import Transform
 
 _REACH = 1.0  # of a standardised coefficient, in one round

@@ -1,7 +1,5 @@
 """Working observations for the values that are not exact. kernels/propagation.py has the method."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 from .._support import Array
 from ..core.parameters import Parameters
 from ..core.space import Space
-from ..core.working import Working
+from ..core.statistics import Working
 from ..data.curves import Curves
 from ..data.ragged import sizes_of
 from ..kernels.mixture import SEPARATE, Tails

@@ -4,8 +4,6 @@ A discrete value covers a range of quantiles, so its residual is a range of Norm
 Squared working residuals are far from χ² where events are rare, so a result's distances come from these instead.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

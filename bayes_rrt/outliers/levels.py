@@ -21,9 +21,8 @@ from ..core.space import MAD_TO_SD
 from ..core.statistics import Statistics
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
-from .distances import RESIDUALS
 from .null import allowing_for, log_ratio
-from .reference import FittedReference, Verdict
+from .reference import RESIDUALS, FittedReference, Verdict
 
 _REACH = 2.0  # standard deviations, beyond which one curve moves its subject's scale no further
 

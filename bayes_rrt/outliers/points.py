@@ -13,10 +13,9 @@ from ..core.statistics import PART
 from ..core.subsample import stratified
 from ..data.ragged import outcome_codes
 from ..kernels.inliers import Assessed
-from ..observation.inliers import InlierModel
-from ..observation.points import GrossErrors
+from ..observation.points import GrossErrors, InlierModel
 from ..observation.problem import Problem
-from .calibration import q_values
+from .null import q_values
 
 _EXCESSES = (0.0, 0.02, 0.04, 0.06, 0.08, 0.11, 0.15, 0.2, 0.27)
 _BROAD, _MOST_GROSS = 10.0, 0.2  # the gross errors' spread in z, and their largest share

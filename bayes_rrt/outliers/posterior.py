@@ -1,7 +1,5 @@
 """What posterior draws add to the outlier table: the verdict itself, a probability, and intervals for the weights."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 
@@ -12,9 +10,8 @@ from ..core.latents import latent_draws, latents
 from ..core.parameters import Draws, Parameters, turned_toward
 from ..core.statistics import Statistics
 from ..kernels.mixture import JOINT, NOISE, SCORE, Tails
-from .distances import Distances
 from .null import log_ratio
-from .reference import FittedReference, NormalReference, Verdict
+from .reference import Distances, FittedReference, NormalReference, Verdict
 
 _UNUSUAL = 0.01  # the share of Normal curves that `outlier_probability` counts as outlying, by that reference
 _VERDICT_DRAWS = 201

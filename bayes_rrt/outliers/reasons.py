@@ -1,6 +1,4 @@
-"""Why a curve is flagged, in a word."""
-
-from __future__ import annotations
+"""Why a curve is flagged: in a word, by its points, and by the outcome that departs most."""
 
 import numpy as np
 
@@ -8,9 +6,10 @@ from .._support import Array
 from ..core.latents import latents
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics
+from ..data.ragged import outcome_codes
 from ..kernels.mixture import JOINT
-from ..observation.residuals import RowSample, residuals
-from .calibration import log_tail
+from ..observation.rows import RowSample, residuals
+from .null import log_tail
 from .reference import Verdict
 
 _N_LEADING, _MOSTLY = 2, 2 / 3  # a departure is one of magnitude if so many components hold so much of it
@@ -67,3 +66,28 @@ def departing_points(sample: RowSample, parameters: Parameters, reason: str) -> 
     # Next to one very large departure, the points that it drags off their prediction are not to blame.
     least = sizes.max() if reason == "spike" else min(max(2.0, 0.4 * sizes.max()), sizes.max())
     return np.flatnonzero((sizes >= least) & bool(reason))
+
+
+def departing_outcome(sample: RowSample, parameters: Parameters) -> Array:
+    """The code of the one that is least likely given the curve's others. ``parameters`` hold variances.
+
+    Its distance is what it adds to theirs, which is χ² with a degree of freedom for each of its points.
+    """
+    rows, size = sample.rows, parameters.n_components + 1
+    columns = np.column_stack(rows.whitened(parameters.columns, sample.noise_sds * np.sqrt(parameters.noise_variance)))
+    n_outcomes = len(rows.curves.outcomes)
+    cell, shape = rows.curve * n_outcomes + outcome_codes(rows.curves), (len(sample.chosen), n_outcomes)
+    inner = np.empty((*shape, size, size))
+    for a, b in zip(*np.triu_indices(size), strict=True):
+        products = np.bincount(cell, columns[:, a] * columns[:, b], np.prod(shape))
+        inner[..., a, b] = inner[..., b, a] = products.reshape(shape)
+    # Not the whole less each, which one wild value would reduce to rounding error.
+    others = np.einsum("kl,ilab->ikab", 1 - np.eye(n_outcomes), inner, optimize=True)
+    added = _distance(inner.sum(axis=1, keepdims=True)) - _distance(others)
+    degrees = np.bincount(cell, rows.counts, np.prod(shape)).reshape(shape)
+    return np.where(degrees > 0, log_tail(added.clip(0), degrees), np.inf).argmin(axis=1)
+
+
+def _distance(inner: Array) -> Array:
+    scores = np.linalg.solve(inner[..., 1:, 1:] + np.eye(inner.shape[-1] - 1), inner[..., 1:, :1])
+    return inner[..., 0, 0] - (inner[..., :1, 1:] @ scores)[..., 0, 0]

@@ -1,4 +1,9 @@
-"""What typical curves are taken to be like, and the p-values that follow."""
+"""The four distances by which a curve is tested, their distributions among typical curves, and the verdict.
+
+The paper's s, which sets the latent weight, is the sum of the last two. One large score hardly moves a sum of m
+terms, so they are tested apart. The first two weight each score by its eigenvalue, and so see a departure along
+the leading components that would be lost among many minor ones.
+"""
 
 from __future__ import annotations
 
@@ -7,20 +12,51 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, special
+from ..core.latents import latents, median_factor
 from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
-from ..core.tails import median_factor
 from ..kernels.latents import Latents
-from .calibration import discovery_level, log_tail
-from .distances import SCORES, Distances, measure
-from .null import WIDEST, Null, fit_null
+from ..kernels.mixture import JOINT
+from .null import WIDEST, Null, discovery_level, fit_null, log_tail
 from .scatter import Scatter, typical_scatter
 from .timing import spread_in_timing
 
+FROM_MEAN, FROM_FIRST_COMPONENT, SCORES, RESIDUALS = range(4)
 MIN_CURVES = 10
 _SLACK = 2.0  # how many times the residuals' τ² the scores may have
 _LOWEST_Z = -3.0  # on a plot, where a test that was not taken stands too
+
+
+class Distances(NamedTuple):
+    values: Array  # (4, curves)
+    degrees: Array  # (4, curves); 0 where a curve does not take the test
+
+
+def measure(statistics: Statistics, parameters: Parameters, gram: Array, *, test_scores: bool = True) -> Distances:
+    """``gram`` is that of the basis, the paper's J."""
+    loadings = parameters.coefficients[:, 1:]
+    eigenvalues, axes = np.linalg.eigh(loadings.T @ gram @ loadings)
+    parts = []
+    for part in statistics.parts():
+        found, rows = latents(part, parameters, JOINT), np.zeros((4, 2, part.n_curves))
+        for test, remaining in ((FROM_MEAN, len(axes)), (FROM_FIRST_COMPONENT, len(axes) - 1)):
+            if remaining > 1:  # a single score, or all that one point shows, is tested by the score distance
+                rows[test] = _squared_norm(found, axes[:, :remaining] * np.sqrt(eigenvalues[:remaining].clip(0)))
+                rows[test] *= found.rank > 1
+        if test_scores:
+            rows[SCORES] = found.score_distance, found.rank
+        rows[RESIDUALS] = found.residual_distance, found.residual_df
+        parts.append(rows)
+    return Distances(*np.concatenate(parts, axis=2).swapaxes(0, 1))
+
+
+def _squared_norm(found: Latents, to_scores: Array) -> tuple[Array, Array]:
+    """‖ẑ @ to_scores‖² as a χ² variable with the same mean and variance (Satterthwaite), and its degrees."""
+    covariance = to_scores.T @ (np.eye(len(to_scores)) - found.score_scatter) @ to_scores
+    mean, half_variance = np.einsum("iaa->i", covariance), np.sum(covariance**2, axis=(1, 2))
+    scale = np.where(mean > 1e-9 * np.sum(to_scores**2), mean / half_variance.clip(1e-300), 0.0)
+    return scale * np.sum((found.scores @ to_scores) ** 2, axis=1), scale * mean
 
 
 class Verdict(NamedTuple):

@@ -4,8 +4,6 @@ A curve shifted by δ is μ + δμ′ + δ²μ″/2 + …, so its coefficient of
 then lie along a parabola, and an ellipsoid cannot hold its ends.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

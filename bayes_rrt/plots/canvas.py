@@ -1,7 +1,5 @@
 """Axes with the user's labels, and the drawing steps that several figures share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -20,9 +20,8 @@ from ..data.outcomes import NUMBERS
 from ..data.selection import matching
 from ..data.times import Times, joined_times, parse_times, timed_headers
 from ..errors import DataError, DataWarning, silenced, warn
-from .body import TOTALS
 from .headers import Header, key
-from .tables import Table, computed
+from .tables import TOTALS, Table, computed
 
 _NO_WORD = re.compile("(?i)[<>≤≥#]|true$|false$")
 _LEVELS = {"none", "nil"}  # they mean a missing number, but as a treatment they are a level
@@ -140,19 +139,14 @@ def _row_a_curve(
             "For a header of several rows, set header_rows=."
         )
     if skipped := [text for j, text in headers.items() if j not in timed]:
-        warn(
-            f"Left out the columns {listing(skipped)}, whose headers are not times. If one is a visit, give its time "
-            "in time_labels=.",
-            DataWarning,
-        )
+        cure = "If one is a visit, give its time in time_labels=."
+        warn(f"Left out the columns {listing(skipped)}, whose headers are not times. {cure}", DataWarning)
     times = parse_times(Cells(list(timed.values()), lambda _: f"row {table.header.number}"), spelling, ordered=True)
     ids = _ids(table)
     if (repeated := ids.duplicated() & ids.notna()).any():
         row = int(repeated.to_numpy().argmax())
-        raise DataError(
-            f"Row {table.frame.index[row]} repeats the id {ids.tolist()[row]!r}. Give each curve one row"
-            f"{_one_kind(table, ids, [j for j in headers if j not in timed])}."
-        )
+        cure = f"Give each curve one row{_one_kind(table, ids, [j for j in headers if j not in timed])}."
+        raise DataError(f"Row {table.frame.index[row]} repeats the id {ids.tolist()[row]!r}. {cure}")
     subjects = _ids(table, "subject") if "subject" in table.header.columns else None
     return _observed(ids, times, table.values(list(timed), spelling), covariates, subjects)
 
@@ -171,23 +165,17 @@ def _column_a_curve(table: Table, spelling: Spelling, headers: dict[int, str], c
     worded = [j for j in headers if not chosen and _are_words(table, j, spelling)]
     if 0 < len(worded) < len(headers):
         names = [headers.pop(j) for j in worded]
-        warn(
-            f"Left out the column {listing(names)}, which holds words. To choose the curves, set columns=.", DataWarning
-        )
+        cure = "To choose the curves, set columns=."
+        warn(f"Left out the column {listing(names)}, which holds words. {cure}", DataWarning)
     times, labels = _times(table, spelling), pd.Series(list(headers.values()), dtype=object)
     if (repeated := parse_ids(labels.tolist()).duplicated(keep=False)).any():
         name = labels[repeated].iloc[0]
         if pd.isna(pd.Index(times.values)[0]):
-            raise DataError(
-                f"Several columns are named {name!r}, and the next row has no time. If that row belongs to the "
-                "header, set header_rows=."
-            )
+            cure = "If that row belongs to the header, set header_rows=."
+            raise DataError(f"Several columns are named {name!r}, and the next row has no time. {cure}")
         if sum(j in headers for j, own in enumerate(table.header.above) if own) > 1:
-            warn(
-                f"Several columns are named {name!r}, so they were numbered. If the rows above name them, set "
-                "header_rows=.",
-                DataWarning,
-            )
+            cure = "If the rows above name them, set header_rows=."
+            warn(f"Several columns are named {name!r}, so they were numbered. {cure}", DataWarning)
         labels = labels.mask(repeated, labels + " (" + (labels.groupby(labels).cumcount() + 1).astype(str) + ")")
     return _observed(parse_ids(labels.tolist()), times, table.values(list(headers), spelling).swapaxes(0, 1))
 

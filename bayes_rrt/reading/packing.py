@@ -1,7 +1,5 @@
 """A file's bytes, unpacked if it is compressed. The kind goes by content, and limits by the unpacked size."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io

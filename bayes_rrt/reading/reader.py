@@ -17,8 +17,8 @@ from ..data.cells import MISSING, Spelling
 from ..data.censored import announce, checked_limits, flagged_sides
 from ..data.columns import as_floats, joined_ids
 from ..data.curves import Curves
+from ..data.faults import Rows, warn_of_mixed_rows
 from ..data.long_table import reading_of
-from ..data.mixed_rows import Rows, warn_of_mixed_rows
 from ..data.outcomes import NUMBERS, columns_for, named_by_outcome
 from ..data.ragged import Names, outcome_codes, times_repeat
 from ..data.selection import checked_where

@@ -1,7 +1,5 @@
 """Rows of cells, from a text file or a workbook, before any cell is interpreted."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -14,11 +14,10 @@ from ..data.cells import Spelling
 from ..data.times import timed_headers
 from ..errors import BayesRRTWarning, DataError, silenced
 from . import headers, text
-from .body import table_under
 from .headers import Header, Names
 from .packing import unpacked
 from .sheets import Sheet
-from .tables import Table
+from .tables import Table, table_under
 from .typed_files import EPOCHS, data_sets, typed_frame, typed_kind
 from .workbook import workbook
 
@@ -62,9 +61,8 @@ def _one_with_columns(files: dict[str, bytes], name: str, request: Request) -> s
     suitable = [title for title, content in files.items() if len(files) == 1 or _has_columns(content, title, request)]
     if len(suitable) != 1:
         problem = "several have" if suitable else "none has"
-        raise DataError(
-            f"{name} holds {listing(suitable or list(files), 20)}, and {problem} these columns. Choose one with sheet=."
-        )
+        cure = "Choose one with sheet=."
+        raise DataError(f"{name} holds {listing(suitable or list(files), 20)}, and {problem} these columns. {cure}")
     return suitable[0]
 
 

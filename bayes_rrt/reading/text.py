@@ -1,7 +1,5 @@
 """A text file as rows of cells."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections import Counter
@@ -28,18 +26,14 @@ def encoding_of(content: bytes, name: str) -> str:
     matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=100.0, preemptive_behaviour=False)
     fitting = [own for match in matches for own in match.could_be_from_charset if _is_text(content, own)]
     if not fitting and _CONTROL.search(content[:2000].decode("latin-1")):
-        raise DataError(
-            f"{name} is a binary file, and not CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS. Export it as one of those."
-        )
+        cure = "Export it as one of those."
+        raise DataError(f"{name} is a binary file, and not CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS. {cure}")
     if not fitting:
         raise DataError(f"{name} is text in an unknown encoding. Set encoding= to its own.")
     if (encoding := min(fitting, key=lambda own: min(_ENCODINGS.index(own), 2))) == "cp1252":
         example = next(word for word in re.split(r"[,;\t\r\n]", content.decode(encoding)) if not word.isascii())
-        warn(
-            f"{name} is not UTF-8 and was read as Windows-1252, which gives {example[:40]!r}. "
-            "If that looks wrong, set encoding= (such as 'cp1250' or 'cp1251').",
-            DataWarning,
-        )
+        cure = "If that looks wrong, set encoding= (such as 'cp1250' or 'cp1251')."
+        warn(f"{name} is not UTF-8 and was read as Windows-1252, which gives {example[:40]!r}. {cure}", DataWarning)
     return encoding
 
 

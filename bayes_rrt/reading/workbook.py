@@ -1,7 +1,5 @@
 """An xlsx workbook as rows of cells."""
 
-from __future__ import annotations
-
 import io
 import re
 import zipfile

@@ -1,23 +1,26 @@
-"""From any sampler's draws to a ``Posterior``."""
+"""Results put together from any sampler's draws, or from a saved file."""
 
 from __future__ import annotations
 
 import math
+import os
 import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..bayes.draws import Sample
+from .._docstrings import documented
+from ..bayes.draws import Sample, central_parameters, identified
 from ..bayes.groups import labelled_tree
-from ..bayes.identify import central_parameters, identified
 from ..bayes.prior import log_priors, scaled_prior, top_level
 from ..limits import MAX_CELLS, MAX_DRAWS, check_count, check_size
 from ..observation.imputation import for_result
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
 from ..robust.trimming import NoTrimming, Trimming
+from ..storage import netcdf, records
+from .fit import Fit
 from .posterior import Posterior
 
 _AUTO_CURVE_NUMBERS = 20_000_000  # 160 MB
@@ -69,3 +72,31 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
     posterior._inspection.warn_of_serious()
     posterior._warn_of_doubts()
     return posterior
+
+
+@documented()
+def load(path: str | os.PathLike[str]) -> Fit | Posterior:
+    """Read a result that ``save`` wrote. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of this release or of any earlier one.
+
+    >>> brt.ReducedRankT(2).fit(brt.datasets.elnino()).save("fit.nc")
+    >>> brt.load("fit.nc").n_components
+    2
+    """
+    return netcdf.read(path, _rebuild)
+
+
+def _rebuild(record: records.Record) -> Fit | Posterior:
+    problem = records.problem_of(record)
+    estimate = records.estimate_of(record, problem)
+    common = (for_result(problem, estimate.parameters), record.header["run_time"], estimate)
+    earlier = {f"_{name}": record.header.get(name, True) for name in ("auto_is_normal", "assumes_independence")}
+    if record.header["kind"] == "Posterior":
+        draws, tree = records.draws_of(record), records.tree_of(record, problem)
+        em_noise = record.header.get("em_noise_variance", record.header["noise_variance"])
+        return Posterior(*common, draws, tree, em_noise, **earlier)
+    return Fit(*common, **earlier)

@@ -1,9 +1,10 @@
-"""Bands for a spline, from draws of its coefficients."""
+"""The mean, an effect or a component on either scale, with a band from draws of its coefficients."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,52 @@ from .._support import Array, pd, special
 from ..core.latents import stratified_uniforms
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
+from ..errors import DataError
 from ..observation.outcomes import Outcome
-from .forms import Form
+from ..observation.problem import Problem
+from ..observation.transform import Transform, chain_rule
 
 _CHUNK = 2000  # times at once
+_MOST_GROUPS = 16  # of curves that stand for all the training curves' covariates
+Center = tuple[Parameters, Array]  # the estimate, with its factors
+
+
+class Form(NamedTuple):
+    space: Space
+    transform: Transform = Transform()
+    derivative: int = 0
+    has_level: bool = True  # false for a component or an effect
+
+    def linear(
+        self, times: Array, evaluate: Callable[[Array], Array], design_of: Callable[[int], Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The estimate, and the design by which it moves with the coefficients. ``evaluate`` applies a design.
+
+        A derivative in the data's units is linearised, which is the delta method. ``design_of`` may give the design of
+        each derivative in a shorter form.
+        """
+        design_of = design_of or partial(self.space.design, times)
+        design, level = design_of(self.derivative), self.space.level * self.has_level
+        if not self.derivative or self.transform._is_identity:
+            return evaluate(design) + (0.0 if self.derivative else level), design
+        designs = [*map(design_of, range(self.derivative)), design]
+        value, slopes = chain_rule(self.transform, [level + evaluate(designs[0]), *map(evaluate, designs[1:])])
+        return value, np.sum([slope[:, None] * design for slope, design in zip(slopes, designs, strict=True)], axis=0)
+
+    def values(self, times: Array, coefficients: Array) -> Array:
+        """(..., times), from ``coefficients`` (..., p)."""
+        derivatives = [coefficients @ self.space.design(times, order).T for order in (0, self.derivative)]
+        derivatives[0] += self.space.level * self.has_level
+        if not self.derivative:
+            return self.transform.inverse(derivatives[0])
+        if self.transform._is_identity:
+            return derivatives[1]
+        derivatives[1:1] = [coefficients @ self.space.design(times, order).T for order in range(1, self.derivative)]
+        return chain_rule(self.transform, derivatives)[0]
+
+    def finished(self, values: Array) -> Array:
+        """Quantiles pass through a transform as they are."""
+        return values if self.derivative else self.transform.inverse(values)
 
 
 class Uncertainty(NamedTuple):
@@ -112,3 +155,48 @@ def band(
         chunks.append(np.stack([estimate, lower, upper]))
     index = pd.Index(space.axis.decode(times), name="time")
     return pd.DataFrame(form.finished(np.hstack(chunks)).T, index=index, columns=["estimate", "lower", "upper"])
+
+
+class Average(NamedTuple):
+    """In the data's units, over Normal scores with typical curves' variances: under t tails a rate has no mean."""
+
+    problem: Problem
+    outcome: Outcome
+    covariates: Array  # (curves, q), standardised: of those to average over
+
+    def at(self, times: Array, source: Draws | Parameters, factors: Array) -> Array:
+        """(..., times), on the model's scale. ``factors`` (..., d + 1) take the scatter parameters to variances."""
+        own, space, design = self.outcome, self.problem.space, self.outcome.space.design(times)
+        loadings = own.space.scale * design @ source.coefficients[..., own.block, 1:]
+        variance = np.sum(loadings**2 * factors[..., None, :-1], axis=-1)
+        noise = own.space.scale**2 * self.problem.noise.at_times(own, times, None)
+        sd, total = np.sqrt(variance + np.multiply.outer(factors[..., -1] * source.noise_variance, noise)), 0.0
+        for row, share in zip(*self._groups(), strict=True):
+            mean = own.space.level + Shape(effects=row, has_level=True).coefficients(space, own, source) @ design.T
+            total += share * own.averaged(mean, sd)
+        if not np.isfinite(total).all():
+            raise DataError(f"The values have no finite average under {own.transform}. Leave out scale=.")
+        with np.errstate(divide="ignore"):
+            return own.transform.forward(total).clip(-1e100, 1e100)
+
+    def band(self, times: Array, center: Center, factors: Array, asked: Request) -> pd.DataFrame:
+        """``factors`` are those of the draws."""
+        uncertainty, level, simultaneous, *_ = asked
+        space, df, shown = self.outcome.space, uncertainty.df, slice(len(times))
+        everywhere = np.append(times, space.grid(101) if simultaneous else [])
+        estimate = self.at(everywhere, *center)
+        departures = self.at(everywhere, uncertainty.draws, factors) - estimate
+        spread = np.sqrt(np.mean(departures**2, axis=0)).clip(1e-300)
+        critical = critical_value(level, df, (departures / spread)[:, len(times) :] if simultaneous else None)
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        reach = np.outer([-1, 1], critical * spread) if critical else np.quantile(departures, ends, axis=0)
+        values = self.outcome.transform.inverse(np.vstack([estimate, estimate + reach])[:, shown])
+        return pd.DataFrame(values.T, pd.Index(space.axis.decode(times), name="time"), ["estimate", "lower", "upper"])
+
+    def _groups(self) -> tuple[Array, Array]:
+        """Distinct covariates and their shares. Many are thinned evenly, and keep their average."""
+        rows, counts = np.unique(self.covariates, axis=0, return_counts=True)
+        if len(rows) <= _MOST_GROUPS:
+            return rows, counts / counts.sum()
+        rows = rows[np.searchsorted(np.cumsum(counts), (np.arange(_MOST_GROUPS) + 0.5) / _MOST_GROUPS * counts.sum())]
+        return rows - rows.mean(axis=0) + self.covariates.mean(axis=0), np.full(_MOST_GROUPS, 1 / _MOST_GROUPS)

@@ -15,18 +15,16 @@ import numpy as np
 from .._display import Overview, Shown, listing, plural
 from .._docstrings import documented
 from .._support import Array, pd
-from ..checks.design import rare_outcomes
+from ..checks.design import rare_outcomes, warn_of_negative_limits
 from ..checks.finding import merged
 from ..checks.inspection import Inspection
-from ..checks.values import warn_of_negative_limits
-from ..core.latents import latents
+from ..core.latents import latents, likeliest_tails
 from ..core.parameters import Draws, Parameters
 from ..core.settings import is_automatic
 from ..core.statistics import Statistics
-from ..core.tails import likeliest_tails
 from ..data.curves import Curves, check_curves
 from ..data.ragged import flag_columns, keep_rows, outcome_codes, sizes_of, take
-from ..em.dependence import Dependence
+from ..em.misfit import Dependence
 from ..em.sandwich import symmetric_root
 from ..errors import DataError, DataWarning, FitWarning, concerning, warn
 from ..kernels.latents import Latents
@@ -39,9 +37,8 @@ from ..storage import netcdf
 from ..storage.records import Record, make_record
 from .estimates import SCALES, Estimates
 from .facts import model_facts
-from .flags import Judge, outlier_columns
-from .levels import Level
-from .points import PointJudge
+from .flags import Judge, PointJudge, outlier_columns
+from .levels import Level, Siblings
 from .prediction import (
     EstimationVariance,
     Interval,
@@ -51,9 +48,8 @@ from .prediction import (
     plug_in_interval,
     row_labels,
     trajectories,
+    wanted_rows,
 )
-from .siblings import Siblings
-from .wanted import wanted_rows
 
 if TYPE_CHECKING:
     from .plotting import Plots
@@ -520,8 +516,8 @@ class Result(Estimates, Shown):
 
     @cached_property
     def _inspection(self) -> Inspection:
-        def flagged() -> Array:
-            return self._points.columns(self._problem)["q_value"] <= 0.05
-
         trusts_nu = self._posterior_draws is not None
-        return Inspection(self._problem, self._margins, self._estimate, self._typical, flagged, trusts_nu)
+        return Inspection(self._problem, self._margins, self._estimate, self._typical, self._flagged_points, trusts_nu)
+
+    def _flagged_points(self) -> Array:
+        return self._points.columns(self._problem)["q_value"] <= 0.05

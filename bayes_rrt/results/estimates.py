@@ -29,14 +29,11 @@ from ..limits import MAX_CELLS, check_choice, check_probability, check_size, is_
 from ..observation.outcomes import Outcome
 from ..observation.problem import Problem
 from ..observation.transform import Transform
-from ..outliers.calibration import q_values
+from ..outliers.null import q_values
 from ..outliers.reference import NormalReference
 from ..robust.estimate import Estimate
-from .averages import Average
-from .bands import Request, Shape, Uncertainty, band
-from .forms import Form
-from .summaries import quadrature, summarised
-from .variances import corrections, interval, scatter, share_errors
+from .bands import Average, Form, Request, Shape, Uncertainty, band
+from .summaries import corrections, interval, quadrature, scatter, share_errors, summarised
 
 SCALES = ("data", "model")
 

@@ -1,7 +1,5 @@
 """The lines with which every result describes its model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

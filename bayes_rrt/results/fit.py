@@ -16,9 +16,9 @@ from ..checks.finding import Findings
 from ..core.likelihood import Moments
 from ..core.parameters import Draws
 from ..data.curves import Curves
-from ..em.hypothesis import Hypothesis
 from ..em.resampling import bootstrap, completed, units_of
 from ..em.sandwich import Sandwich, normal_draws, sandwich, theorem_2_covariance, with_nested_functions
+from ..em.score_test import Hypothesis
 from ..em.term_tests import TermTests
 from ..errors import DataError, TiedEigenvaluesWarning, warn
 from ..kernels.mixture import JOINT
@@ -333,10 +333,8 @@ class Fit(Result):
     def _by_theorem_2(self) -> Uncertainty:
         is_plain = self._tails is JOINT and self._estimate.share is None and self._problem.direct.all()
         if not is_plain or self._parameters.effects.size:
-            raise DataError(
-                "Theorem 2 is about tails='joint', one mean, exact values and no subjects. Use method='sandwich' or "
-                "'bootstrap'."
-            )
+            cure = "Use method='sandwich' or 'bootstrap'."
+            raise DataError(f"Theorem 2 is about tails='joint', one mean, exact values and no subjects. {cure}")
         return Uncertainty(self._normal_draws(theorem_2_covariance(*self._estimate.maximum(self._problem))), self._df)
 
     def _normal_draws(self, covariance: Array) -> Draws:

@@ -1,4 +1,4 @@
-"""``result.outliers``: which reference a result judges curves by, and the verdict that follows."""
+"""``result.outliers`` and ``result.point_outliers``: the references that a result judges by, and its verdicts."""
 
 from __future__ import annotations
 
@@ -9,27 +9,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import Array, special
+from .._support import Array, pd, special
 from ..core.latents import latents
 from ..core.parameters import Draws, Parameters, aligned
 from ..core.statistics import Statistics
-from ..data.ragged import outcome_codes, sizes_of
+from ..data.curves import Curves
+from ..data.ragged import curve_of_rows, flag_columns, outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, warn
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice
-from ..observation.imputation import for_reference
+from ..observation.imputation import Imputation, for_reference
 from ..observation.outcomes import Outcome
+from ..observation.points import GrossErrors, InlierModel
 from ..observation.problem import Problem
-from ..outliers.calibration import q_values
-from ..outliers.distances import RESIDUALS, SCORES, Distances
-from ..outliers.null import FEW_CURVES, allowing_for_few
-from ..outliers.outcomes import departing_outcome
+from ..outliers.null import FEW_CURVES, allowing_for_few, q_values
+from ..outliers.points import PointTails, Tested, model_of_inliers, point_columns, tested_points
 from ..outliers.posterior import posterior_verdict
-from ..outliers.reasons import departing_points, reasons, reasons_in_rows
-from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Nulls, Verdict
+from ..outliers.reasons import departing_outcome, departing_points, reasons, reasons_in_rows
+from ..outliers.reference import (
+    MIN_CURVES,
+    RESIDUALS,
+    SCORES,
+    Distances,
+    FittedReference,
+    NormalReference,
+    Nulls,
+    Verdict,
+)
 from ..robust.estimate import Estimate
 from ..robust.held_out import held_out_nulls
+from .prediction import row_labels
 
 REFERENCES = ("auto", "normal", "fitted")
 
@@ -177,3 +187,57 @@ class Judge:
         center = space.values(design, parameters.means(one.statistics.covariates[0]))
         times = space.axis.convert(shown.times[rows], shown.axis)
         return Departure(center, spread, times, (shown.values / sizes_of(shown))[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class PointJudge:
+    problem: Problem
+    parameters: Parameters
+
+    @cached_property
+    def model(self) -> InlierModel:
+        return model_of_inliers(self.problem, self.parameters)
+
+    @cached_property
+    def _training(self) -> Tested:
+        return tested_points(self.problem, self.model)
+
+    @cached_property
+    def _tails(self) -> list[PointTails]:
+        return [PointTails.of(self._training, outcome.code) for outcome in self.problem.outcomes]
+
+    @cached_property
+    def _training_columns(self) -> dict[str, Array]:
+        return point_columns(self._training, self._tails)
+
+    @cached_property
+    def _imputation(self) -> Imputation:
+        return Imputation(self.problem, self.parameters)
+
+    def on(self, curves: Curves) -> Problem:
+        """New curves, with the gross errors and the working observations that the result gives them."""
+        problem = self._imputation.of(self.problem.on(curves))
+        points = self.problem.points.searched(lambda: self.model.inliers(problem.rows(), problem.noise))
+        return self._imputation.of(problem.refreshed(points=points)) if isinstance(points, GrossErrors) else problem
+
+    def columns(self, problem: Problem) -> dict[str, Array]:
+        if problem is self.problem:
+            return self._training_columns
+        return point_columns(tested_points(problem, self.model), self._tails)
+
+    def table(self, problem: Problem, fdr: float) -> pd.DataFrame:
+        """In the order of the observations."""
+        curves, found = problem.curves, self.columns(problem)
+        curve, flagged = curve_of_rows(curves), found["q_value"] <= fdr
+        in_doubt = np.bincount(curve, flagged & found["ambiguous"], len(curves)) > 0
+        columns = row_labels(problem) | {"value": curves.values}
+        expected = problem.modelled.values - problem.space.scale * found["error"]
+        columns["expected"] = problem.outcomes.restored(expected, curves)
+        if (held_out := problem.held_out) is not None:
+            rates = problem.outcomes.averaged(held_out.mean, held_out.variance, curves)
+            columns["expected"] = np.where(held_out.rows, rates * sizes_of(curves), columns["expected"])
+        columns |= {name: found[name] for name in ("z", "p_value", "q_value")}
+        columns |= {"outlier": flagged, "ambiguous": found["ambiguous"] & in_doubt[curve]}
+        if isinstance(problem.points, GrossErrors):
+            columns |= {"weight": found["weight"], "discounted": ~problem.points.inliers}
+        return pd.DataFrame(columns | flag_columns(curves))

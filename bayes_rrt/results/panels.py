@@ -1,7 +1,5 @@
 """A panel for each outcome."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import nullcontext

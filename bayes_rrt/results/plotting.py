@@ -16,8 +16,8 @@ from ..checks.residuals import Scatter, quantile_groups, scatter
 from ..data.curves import Curves
 from ..data.ragged import keep_rows, outcome_codes, sizes_of
 from ..errors import DataError, FitWarning, TiedEigenvaluesWarning, concerning, silenced
-from ..observation.residuals import residuals
-from ..plots import charts, residual_charts
+from ..observation.rows import residuals
+from ..plots import charts
 from ..plots.canvas import ALERT, BELOW, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale
 from .estimate_plots import GRID, EstimatePlots, band_name
 from .panels import PANELS, for_each_outcome, keep_one_legend, new_panels
@@ -254,14 +254,14 @@ class Plots(EstimatePlots):
     def _residual_checks(self, points: Scatter, axes: Array) -> None:
         y, groups = self._residual_name, int(np.clip(len(points.time) // 40, 3, 25))
         ax, _, offset = self._over_time(axes[0], "By time: the middle should stay at 0, and the band constant", y)
-        residual_charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
+        charts.by_group(ax, points.time + offset, points.residual, quantile_groups(points.time, groups))
         ax = canvas(axes[1], "By level: a funnel calls for a transform", f"predicted {self._modelled}", y)
-        residual_charts.by_group(ax, points.level, points.residual, quantile_groups(points.level, groups))
+        charts.by_group(ax, points.level, points.residual, quantile_groups(points.level, groups))
         ax = canvas(axes[2], "Neighbours: a rising cloud calls for more components", y, "the curve's next residual")
         pairs = np.flatnonzero(np.diff(points.curve) == 0)
-        residual_charts.cloud(ax, points.residual[pairs], points.residual[pairs + 1])
+        charts.cloud(ax, points.residual[pairs], points.residual[pairs + 1])
         ax = canvas(axes[3], "Shape: bends are skew or heavy tails", "Normal quantile", y)
-        residual_charts.against_normal(ax, points.residual)
+        charts.against_normal(ax, points.residual)
 
     @property
     def _residual_name(self) -> str:

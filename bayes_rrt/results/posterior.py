@@ -13,9 +13,8 @@ from .._docstrings import documented
 from .._support import Array, pd
 from ..bayes.diagnostics import Diagnostics, count_divergences, diagnose
 from ..bayes.draws import Sample
-from ..bayes.extension import leave_one_out, on_kept_draws, predictive_group
 from ..bayes.groups import dataset, observed_data, shared_variables
-from ..bayes.predictive import replicate
+from ..bayes.predictive import leave_one_out, on_kept_draws, predictive_group, replicate
 from ..bayes.prior import prior_draws, scaled_prior
 from ..bayes.stacks import as_idata, with_own_ids
 from ..core.parameters import Draws
@@ -25,7 +24,7 @@ from ..errors import DataError, SamplingWarning, TiedEigenvaluesWarning, warn
 from ..limits import check_choice, check_count
 from ..observation.imputation import for_weights
 from ..observation.problem import Problem
-from ..outliers.calibration import discovery_level
+from ..outliers.null import discovery_level
 from ..outliers.posterior import probability_if_normal, references_by_draw, weight_columns
 from ..outliers.reference import NormalReference, Verdict
 from ..storage.records import Record, with_draws

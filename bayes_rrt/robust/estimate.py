@@ -17,8 +17,7 @@ from ..core.penalty import make_penalty
 from ..core.settings import Settings, is_automatic, learns_smoothing, tails_of, values_of, working_nu
 from ..data.ragged import id_of_row
 from ..em.adaptation import adapts
-from ..em.choices import after_pilots, choose
-from ..em.finishing import finish, settled
+from ..em.choices import after_pilots, choose, finish, settled
 from ..em.joining import joint_search
 from ..em.nesting import fit_levels
 from ..em.preparation import prepare

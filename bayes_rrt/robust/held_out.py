@@ -3,8 +3,6 @@
 A flexible fit lies closer to the curves that made it than to any other, so new curves need nulls of their own.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -17,12 +17,10 @@ from ..core.statistics import Statistics
 from ..kernels.latents import Latents
 from ..observation.imputation import completed, for_reference
 from ..observation.problem import Problem
-from ..outliers.calibration import consistency_factor, discovery_level
-from ..outliers.distances import RESIDUALS, Distances
-from ..outliers.groups import DISCOVERY_RATE, find_minority
 from ..outliers.levels import Scales, Units
-from ..outliers.null import allowing_for_few, log_ratio
-from ..outliers.reference import MIN_CURVES, FittedReference, NormalReference, Verdict
+from ..outliers.null import allowing_for_few, consistency_factor, discovery_level, log_ratio
+from ..outliers.reference import MIN_CURVES, RESIDUALS, Distances, FittedReference, NormalReference, Verdict
+from ..outliers.scatter import DISCOVERY_RATE, find_minority
 
 CORE = 0.6  # the least share of the curves that is kept
 _LARGEST_GROUP = 0.35  # of the curves; a larger one is no more outlying than the rest

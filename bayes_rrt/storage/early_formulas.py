@@ -1,7 +1,5 @@
 """How files of format 2 expanded a formula. Their effects belong to those terms, even where R has others."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from ..core.formula import Product, Rules, Term, Variable, interactions

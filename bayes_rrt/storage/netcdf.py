@@ -1,7 +1,5 @@
 """A record as one netCDF file, written whole or not at all, and checked when read."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json

@@ -1,7 +1,5 @@
 """The parts of a result as a record of JSON and arrays, and back."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, fields, replace
 from typing import Any, NamedTuple
 
@@ -16,10 +14,10 @@ from ..core.priors import Priors, SavedDistribution, describe, given_distributio
 from ..core.settings import Settings, given_smoothing
 from ..core.space import Space
 from ..core.terms import Terms
+from ..data.covariates import Subjects
 from ..data.curves import Curves
 from ..data.outcomes import for_each_outcome
 from ..data.ragged import Names
-from ..data.subjects import Subjects
 from ..data.timeaxis import TimeAxis
 from ..em.solver import Scaling
 from ..observation import transform

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from .._display import is_watched
 from .._docstrings import documented
 from .._parallel import run_jobs
-from .._progress import is_watched
 from .._support import Array, pd
 from ..errors import BayesRRTWarning, DataError, silenced
 from ..limits import MAX_DRAWS, check_count, check_seed

@@ -10,8 +10,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import bayes_rrt as brt
-from bayes_rrt.bayes.count_density import counts_of
-from bayes_rrt.bayes.geometry import starting_geometry
+from bayes_rrt.bayes.densities import counts_of, starting_geometry
 from bayes_rrt.bayes.prior import scaled_prior
 from bayes_rrt.kernels.count_posterior import count_log_posterior, scores_at
 from bayes_rrt.kernels.posterior import unpack

@@ -10,7 +10,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import bayes_rrt as brt
-from bayes_rrt.bayes.geometry import starting_geometry
+from bayes_rrt.bayes.densities import starting_geometry
 from bayes_rrt.bayes.prior import scaled_prior
 from bayes_rrt.bayes.sampling import marginal_density
 from bayes_rrt.bayes.stacks import as_idata
@@ -183,7 +183,7 @@ def test_pymc_gives_a_log_likelihood_by_curve(model, fit, curves):
     draws = xr.Dataset(
         {n: (("chain", "draw", *dims.get(n, ())), v[None, None]) for n, v in zip(names, values, strict=True)}
     )
-    trace = as_idata(xr.DataTree.from_dict({"posterior": draws.assign_coords(chain=[0], draw=[0])}))
+    trace = as_idata({"posterior": draws.assign_coords(chain=[0], draw=[0])})
     found = pm.compute_log_likelihood(trace, model=graph, progressbar=False)
     assert float(found.log_likelihood["observed"].sum()) == pytest.approx(fit.log_likelihood)
     assert found.log_likelihood["observed"].dims == ("chain", "draw", "curve")

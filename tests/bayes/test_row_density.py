@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
 
 import bayes_rrt as brt
-from bayes_rrt.bayes.geometry import starting_geometry
+from bayes_rrt.bayes.densities import Measurement, starting_geometry
 from bayes_rrt.bayes.prior import scaled_prior
-from bayes_rrt.bayes.row_density import Measurement
 from bayes_rrt.bayes.sampling import row_density
 from bayes_rrt.kernels.row_posterior import unpack_with_noise
 from tests.helpers import differences

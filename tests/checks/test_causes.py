@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
-from bayes_rrt.em.normal_step import NormalStep
+from bayes_rrt.checks.tails import NormalStep
 from tests import dense
 
 DEFAULT = brt.ReducedRankT()

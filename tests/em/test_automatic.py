@@ -8,14 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
-from bayes_rrt import _progress
+from bayes_rrt import _display
 from bayes_rrt.core.likelihood import Moments, mean_information
-from bayes_rrt.em.finishing import finish
+from bayes_rrt.em.choices import finish
 from bayes_rrt.em.preparation import prepare
 from bayes_rrt.em.sequence import Search, search
 from bayes_rrt.em.solver import Scaling, solve
 from bayes_rrt.em.stage import Options
-from bayes_rrt.observation.residuals import held_out_errors, residuals
+from bayes_rrt.observation.rows import held_out_errors, residuals
 from tests import dense
 from tests.helpers import GRID, as_lists, differences, rms, with_values
 
@@ -174,7 +174,7 @@ def test_held_out_errors_and_information_match_dense_formulas(fit, curves):
 
 
 def test_a_long_search_shows_progress(curves, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "_DELAY", 0.0)
+    monkeypatch.setattr(_display, "_DELAY", 0.0)
     DEFAULT.fit(curves)
     assert capsys.readouterr().err == ""  # it is redirected
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 import bayes_rrt as brt
 from bayes_rrt.cli import main
 from bayes_rrt.em import smoothing, starts
-from bayes_rrt.em.prediction_error import Errors
 from bayes_rrt.em.preparation import prepare
+from bayes_rrt.em.stage import Errors
 from bayes_rrt.em.starts import _steepest_loading
-from bayes_rrt.observation.residuals import residuals
+from bayes_rrt.observation.rows import residuals
 from tests import dense, shapes
 from tests.helpers import GRID
 

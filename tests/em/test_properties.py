@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
+from bayes_rrt import observation
 from bayes_rrt.core import statistics
-from bayes_rrt.observation import residuals
 from tests import shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_rrt.BayesRRTWarning")
@@ -68,7 +68,7 @@ def test_nor_do_they_for_infants_heights(settings, reweight):
 
 
 def test_nor_when_curves_and_points_are_subsampled(monkeypatch):
-    monkeypatch.setattr(residuals, "_MOST_POINTS", 1500)
-    monkeypatch.setattr(residuals, "_MOST_POINTS_A_CURVE", 10)
+    monkeypatch.setattr(observation.rows, "_MOST_POINTS", 1500)
+    monkeypatch.setattr(observation.rows, "_MOST_POINTS_A_CURVE", 10)
     monkeypatch.setattr(statistics, "PART", 256)
     assert_invariant(brt.simulate(600, contamination="exogenous", seed=0).curves.to_frame(), reweight=True)

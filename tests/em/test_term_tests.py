@@ -108,13 +108,29 @@ def test_taking_effects_off_the_statistics_keeps_the_likelihood(periodic):
     assert without.log_likelihood == pytest.approx(expectation(statistics, whole, JOINT).log_likelihood)
 
 
-@pytest.mark.filterwarnings("ignore::bayes_rrt.BayesRRTWarning")
-@pytest.mark.parametrize("seed", [18, 36, 41])  # the fit succeeds on these, but one without the term collapses
-def test_heavily_rounded_values_can_be_tested(seed):
+def rounded_arms(seed, step):
     rng, treated = np.random.default_rng(seed), np.arange(30) % 2
-    values = np.round((0.4 * rng.normal(size=(30, 1)) + 0.25 * rng.normal(size=(30, 5)) + 0.5 * treated[:, None]) / 2)
-    fit = ARMS.fit(in_arms(values, np.arange(5), treated))
+    values = 0.4 * rng.normal(size=(30, 1)) + 0.25 * rng.normal(size=(30, 5)) + 0.5 * treated[:, None]
+    return in_arms(np.round(values / step), np.arange(5), treated)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rrt.BayesRRTWarning")
+@pytest.mark.parametrize("seed", [33, 70])  # the fit succeeds on these, but one without the term collapses
+def test_heavily_rounded_values_can_be_tested(seed):
+    fit = ARMS.fit(rounded_arms(seed, 1))
     assert 0 <= fit.test()["p_value"].item() <= 1 and 0 < fit.test("permutation")["p_value"].item() <= 1
+
+
+@pytest.mark.filterwarnings("ignore::bayes_rrt.BayesRRTWarning")
+@pytest.mark.parametrize("step", [1, 2])
+def test_mostly_equal_values_are_refused_unless_their_noise_is_more_than_rounding_error(step):
+    refused = 0
+    for seed in range(45):
+        try:
+            assert ARMS.fit(rounded_arms(seed, step)).noise_variance > 1e-10
+        except brt.DataError:
+            refused += 1
+    assert refused > 0
 
 
 def test_bad_questions():

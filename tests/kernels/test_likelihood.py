@@ -14,7 +14,7 @@ from bayes_rrt.em.preparation import prepare
 from bayes_rrt.em.smoothing import marginal_likelihoods
 from bayes_rrt.kernels.mixture import JOINT, SEPARATE
 from bayes_rrt.kernels.penalty import penalty_and_gradient
-from bayes_rrt.outliers.calibration import log_tail, q_values
+from bayes_rrt.outliers.null import log_tail, q_values
 from tests import dense
 from tests.helpers import as_lists, differences
 

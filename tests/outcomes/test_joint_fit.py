@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_rrt as brt
-from bayes_rrt.core.curvature import missing_information, score_slopes
 from bayes_rrt.core.latents import latents
+from bayes_rrt.core.likelihood import missing_information, score_slopes
 from bayes_rrt.kernels.mixture import JOINT
 from bayes_rrt.limits import MAX_OUTCOMES
 from tests.helpers import differences, rms

@@ -8,10 +8,8 @@ from scipy import stats
 import bayes_rrt as brt
 from bayes_rrt.core.latents import latents
 from bayes_rrt.kernels.mixture import JOINT
-from bayes_rrt.outliers.calibration import discovery_level
-from bayes_rrt.outliers.distances import measure
-from bayes_rrt.outliers.null import Null, allowing_for_few, fit_null
-from bayes_rrt.outliers.reference import Verdict
+from bayes_rrt.outliers.null import Null, allowing_for_few, discovery_level, fit_null
+from bayes_rrt.outliers.reference import Verdict, measure
 from bayes_rrt.outliers.scatter import typical_scatter
 from tests import dense
 

@@ -1,0 +1,166 @@
+"""The coordinates and the data that the compiled posteriors take. kernels/posterior.py describes the coordinates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import Array, linalg
+from ..core.basis import Basis
+from ..core.latents import latents
+from ..core.parameters import Parameters
+from ..core.penalty import free_coordinates
+from ..data.ragged import outcome_codes, sizes_of
+from ..em.solver import Objective
+from ..kernels.count_posterior import Counts
+from ..kernels.latents import Latents
+from ..kernels.mixture import JOINT
+from ..kernels.posterior import LOG_SD, N_SCALARS, Geometry, ScaledPrior, prior_precision, unpack
+from ..kernels.row_posterior import Depths, Observations, Variances
+from ..observation.points import Divisions
+from ..observation.problem import Problem
+from ..observation.rows import Rows
+from .prior import starting_log_tau
+
+_STEP = 0.01  # posterior standard deviations
+
+
+def starting_geometry(objective: Objective, start: Parameters, smoothing: Array, prior: ScaledPrior) -> Geometry:
+    """Centred on ``start``, with steps of 1 in the raw coordinates."""
+    (p, columns), modes = start.coefficients.shape, prior.modes
+    information = objective.information(start)
+    width = start.columns.shape[1]
+    blocks = [modes.T @ information[a::width, a::width] @ modes for a in (0, min(1, columns - 1))]
+    scalars = [0.5 * math.log(start.noise_variance), math.log(min(start.nu, 50.0)), *starting_log_tau(prior, smoothing)]
+    diagonal = np.column_stack([np.diag(block) for block in blocks])
+    reference = diagonal + prior_precision(np.array(scalars), prior)[0]
+    loadings = modes.T @ start.coefficients[:, 1:]
+    loadings = loadings @ np.linalg.eigh(loadings.T @ blocks[1] @ loadings)[1][:, ::-1]
+    # The diagonal is on a log scale. If it moved a mode that the prior pins down, the posterior would be a bent ridge.
+    informed = diagonal[:, 1:] / reference[:, 1:].clip(1e-300)
+    frame = np.ascontiguousarray(np.linalg.qr(informed * (blocks[1] @ loadings), mode="complete")[0])
+    triangle = np.tril(frame.T @ loadings)
+    triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    for k in range(columns - 2):
+        triangle[k, k] = math.log(max(triangle[k, k], 1e-2 * math.sqrt(start.noise_variance)))
+    raw = np.column_stack([modes.T @ (start.coefficients[:, 0] - prior.center), triangle])
+    origin = np.concatenate([raw.ravel(), start.effects.ravel(), scalars])
+    free = np.column_stack([np.ones(p, bool), np.tri(p, columns - 1, dtype=bool)])
+    free_scalars = [not objective.noise_fixed, prior.free_nu, prior.free_tau, prior.free_tau and columns > 1]
+    effects = [free_coordinates(prior.extra.edges, prior.extra.constant)] if start.effects.size else []
+    steps = linalg.block_diag(np.eye(free.size)[:, free.ravel()], *effects, np.eye(len(scalars))[:, free_scalars])
+    return Geometry(origin, np.ascontiguousarray(steps), frame, diagonal, reference, start.nu)
+
+
+Density = Callable[[Array, Geometry], tuple[float, Array]]
+
+
+def whitened(geometry: Geometry, density: Density) -> Geometry:
+    """Newton's method to the nearest mode, ending with unit curvature there."""
+    size = geometry.whitening.shape[1]
+    step, floor = 1e-5, 1e-2  # the first pass is in raw coordinates; later ones in standard errors
+    for iteration in range(20):
+        value, gradient = density(np.zeros(size), geometry)
+        differences = [density(-shift, geometry)[1] - density(shift, geometry)[1] for shift in step * np.eye(size)]
+        curvature = np.array(differences) / (2 * step)
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        root = (vectors / np.sqrt(np.abs(values).clip(floor))) @ vectors.T
+        move = root @ (root @ gradient)
+        for _ in range(30):
+            if density(move, geometry)[0] >= value:
+                break
+            move /= 2
+        origin = geometry.origin + geometry.whitening @ move
+        geometry = geometry._replace(origin=origin, whitening=geometry.whitening @ root)
+        step, floor = 1e-2, 0.25
+        if iteration and gradient @ move < 0.01:
+            break
+    return geometry
+
+
+def holding(density: Density, further: Array) -> Density:
+    """As a function of the whitened coordinates alone."""
+
+    def held(x: Array, geometry: Geometry) -> tuple[float, Array]:
+        value, gradient = density(np.append(x, further), geometry)
+        return value, gradient[: len(x)]
+
+    return held
+
+
+class Measurement(NamedTuple):
+    data: Observations
+    noise: Variances
+    depths: Depths
+    shape: Array  # of the noise, as EM found it
+    depth_starts: Array
+
+    @classmethod
+    def of(cls, problem: Problem, start: Parameters) -> Measurement | None:
+        """None for a kind of noise that only the PyMC graph knows."""
+        space, rows = problem.space, problem.recorded_rows()
+        if (form := problem.noise.compiled(space, problem.modelled)) is None:
+            return None
+        divisions = problem.points.divisions(problem.rows(), problem.noise, problem.inlier_model(start))
+        data = _observations(rows, space.basis, divisions, problem.statistics.included)
+        kept = np.isin(range(len(rows.curve)), data.inliers)
+        hidden, ways, depths = problem.readings.beyond_limits(problem.working, kept)
+        sds = problem.noise.sds(rows, start.noise_variance)[hidden]
+        depths = (depths / space.scale / sds).clip(0.1, 30.0)
+        return cls(data, form[0], Depths(hidden.astype(np.uintp), ways * sds), form[1], np.log(np.expm1(depths)))
+
+    def widened(self, geometry: Geometry, noise_share: float) -> Geometry:
+        """With the shape of the noise, and with the reported σ in the place of the kernels'."""
+        k, rows = len(self.shape), len(geometry.origin)
+        origin = np.insert(geometry.origin, rows - N_SCALARS, self.shape)
+        origin[LOG_SD] += 0.5 * math.log(noise_share)
+        order = np.insert(np.arange(rows), rows - N_SCALARS, rows + np.arange(k))
+        return geometry._replace(origin=origin, whitening=linalg.block_diag(geometry.whitening, np.eye(k))[order])
+
+
+def _observations(rows: Rows, basis: Basis, divisions: Divisions, included: Array) -> Observations:
+    sizes = np.bincount(divisions.division, minlength=len(divisions.curve))
+    chosen = np.flatnonzero(included[divisions.curve])
+    chosen = chosen[np.argsort(-sizes[chosen], kind="stable")]
+    starts, sizes = (np.cumsum(sizes) - sizes)[chosen], sizes[chosen]
+    ranks = [divisions.rows[starts[: np.count_nonzero(sizes > k)] + k] for k in range(sizes[0])]
+    (functions, heights), (distinct, codes) = basis.live(rows.positions), np.unique(sizes, return_inverse=True)
+    # Unsigned indices spare the kernels a test for negative ones.
+    return Observations(
+        values=rows.values,
+        functions=np.ascontiguousarray(functions.T, np.uintp),
+        heights=np.ascontiguousarray(heights.T),
+        covariates=np.ascontiguousarray(rows.covariates.T),
+        inliers=np.concatenate(ranks).astype(np.uintp),
+        offsets=np.cumsum([0, *map(len, ranks)]).astype(np.uintp),
+        curve=np.unique(divisions.curve[chosen], return_inverse=True)[1],
+        log_gross=divisions.log_gross[chosen],
+        sizes=sizes.astype(float),
+        size_codes=codes,
+        distinct_sizes=distinct.astype(float),
+    )
+
+
+def counts_of(problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior) -> Counts:
+    """``problem`` has the working observations at ``start``, and ``geometry`` is whitened."""
+    curves, space, outcomes, rows = problem.curves, problem.space, problem.outcomes, problem.recorded_rows()
+
+    def expected(x: Array) -> Latents:
+        parameters = start.with_columns(unpack(x, geometry, prior)[2], start.noise_variance)
+        return latents(problem.statistics, parameters, JOINT)
+
+    steps, included = _STEP * np.eye(geometry.whitening.shape[1]), problem.statistics.included
+    center, used = expected(0 * steps[0]), included[rows.curve]
+    shears = np.stack([expected(step).scores - center.scores for step in steps], axis=2) / _STEP
+    roots = np.linalg.cholesky(center.score_scatter / center.score_weight[:, None, None])
+    roots[~included], shears[~included] = np.eye(start.n_components), 0.0
+    pilot = problem.modelled.values - space.scale * rows.values
+    has_theta = np.array([own.family.n_parameters for own in problem.outcomes])
+    values = np.column_stack([curves.values, sizes_of(curves), *outcomes.on_the_link(pilot, space.scale, curves)])
+    thetas = (np.cumsum(has_theta) * has_theta - 1)[outcome_codes(curves)]
+    by_row = (values, problem.readings.kinds, thetas, *space.basis.live(rows.positions), rows.curve)
+    by_curve = (problem.statistics.covariates, center.scores * included[:, None], shears, roots)
+    return Counts(*map(np.ascontiguousarray, (*(column[used] for column in by_row), *by_curve)))
