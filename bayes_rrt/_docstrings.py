@@ -1,7 +1,8 @@
 """What many public docstrings have in common is written once, here.
 
-A docstring lists only its own arguments, and ends with an example. :func:`documented` adds the other arguments, a
-return type that needs no more words, and the lines that make the objects that the example uses.
+A docstring has a summary, a paragraph of its own arguments as ``name : type``, any paragraph that begins ``Returns``,
+and an example. :func:`documented` makes that a NumPy docstring. It adds the headings, the shared arguments, a return
+type that needs no more words, and the lines that make the objects that the example uses.
 """
 
 from __future__ import annotations
@@ -51,7 +52,8 @@ label : int
 level : float
     The coverage, between 0 and 1.
 limits : pair of numbers, optional
-    The limits of detection. Values at or past one are censored there. Either may be None.
+    The limits of detection. Values at or past one are censored there. Either may be None. For a table of several
+    outcomes, a mapping gives each its own pair.
 method : {"sandwich", "bootstrap"}
     The bootstrap refits to resamples of whole curves.
 n_bootstrap : int
@@ -93,6 +95,15 @@ X : array_like or DataFrame, shape (n_curves, n_features)
 y : None
     Ignored.
 """
+TABLES = """censored : column name, optional
+    True, 1 or "left" where the true value is at most the one given; -1 or "right" where it is at least that.
+covariates : column name or list of them, optional
+    Columns that have one value for each curve, on some or all of its rows. In a text file, one that is not all
+    numbers is read as text.
+error : column name, optional
+    Of known standard errors. For several columns of values, this and ``censored`` are lists, or mappings by outcome.
+outcome : column name, optional
+    In a long table, it says which of several outcomes each row measures."""
 _SETUPS = {
     "fit": ["fit = brt.ReducedRankT(2).fit(brt.datasets.elnino())"],
     "posterior": ["posterior = brt.ReducedRankT(2).sample(brt.datasets.elnino(), seed=1)"],
@@ -106,7 +117,7 @@ _SETUPS = {
     "X": ["from bayes_rrt.sklearn import RobustFPCA", "X = brt.datasets.elnino().values.reshape(61, 12)"],
     "studies": ["from bayes_rrt import studies"],
 }
-_SECTIONS = re.compile(r"(.*?)(?:\n\nParameters\n-+\n(.*?))?(\n\nReturns\n---.*)?", re.DOTALL)
+_SECTIONS = re.compile(r"(.*?)(?:\n\n((?:\w+ : |\*\*\w+\n).*?))?(?:\n\nReturns (.*))?", re.DOTALL)
 
 
 def documented(own: str = "") -> Callable[[T], T]:
@@ -140,6 +151,6 @@ def _completed(function: Any, shared: dict[str, str], text: str) -> str:
     summary, arguments, returns = sections.groups("")
     entries, kind = shared | _entries(arguments), function.__annotations__["return"]
     listed = "\n".join(entries[name] for name in inspect.signature(function).parameters if name not in ("self", "cls"))
-    if not returns and kind != "None":
-        returns = f"\n\nReturns\n-------\n{_RETURNS_BY_CALL.get(function.__name__) or _RETURNS.get(kind, kind)}"
-    return summary + (listed and f"\n\nParameters\n----------\n{listed}") + returns
+    returns = returns or _RETURNS_BY_CALL.get(function.__name__) or _RETURNS.get(kind, kind)
+    parameters = listed and f"\n\nParameters\n----------\n{listed}"
+    return summary + parameters + (f"\n\nReturns\n-------\n{returns}" if kind != "None" else "")

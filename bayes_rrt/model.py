@@ -116,8 +116,6 @@ class ReducedRankT(Settings):
     ) -> Fit:
         """The point estimate, by EM. With given knots and no smoothing, it is the paper's estimator.
 
-        Parameters
-        ----------
         reweight : bool
             Set aside the curves that a first fit, under ``nu`` and ``tails``, finds outlying, and fit the Normal model
             to the rest. This also resists extreme scores, and its mean does not lean toward the quietest curves.
@@ -175,8 +173,6 @@ class ReducedRankT(Settings):
     ) -> Posterior:
         """The posterior, by NUTS. The number of components, if it is open, is chosen by EM first.
 
-        Parameters
-        ----------
         draws : int
             Draws to keep from each chain.
         chains : int
@@ -222,8 +218,6 @@ class ReducedRankT(Settings):
     def build(self, curves: Curves, latent: str = "weights", *, ops: str = "compiled") -> pm.Model:
         """The hierarchy as an ordinary PyMC model, which starts at the EM estimate. :meth:`posterior` is the way back.
 
-        Parameters
-        ----------
         latent : {"weights", "none", "all"}
             ``"all"`` has a Gamma ``weight`` and scores ``z`` for each curve, ``"weights"`` integrates out the scores,
             and ``"none"`` both.
@@ -247,8 +241,6 @@ class ReducedRankT(Settings):
     def posterior(self, curves: Curves, idata: Any, *, curve_draws: int | str = "auto", seed: int = 0) -> Posterior:
         """A :class:`Posterior` from draws that you made of ``self.build(curves)``, in any of its forms.
 
-        Parameters
-        ----------
         curves : Curves
             Those that the graph was built for.
         idata : InferenceData, DataTree or path
@@ -289,8 +281,6 @@ class ReducedRankT(Settings):
     def prior_predictive(self, curves: Curves, draws: int = 10, seed: int | None = None) -> list[Curves]:
         """Data sets drawn from the priors, at the times of ``curves``.
 
-        Parameters
-        ----------
         curves : Curves
             They give the times, and the scale of the default priors.
         draws : int
@@ -311,8 +301,6 @@ class ReducedRankT(Settings):
     def replace(self, **changes: Any) -> ReducedRankT:
         """A copy with some settings changed.
 
-        Parameters
-        ----------
         **changes
             Any arguments of the class.
 

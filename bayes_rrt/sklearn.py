@@ -137,9 +137,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def transform(self, X: Any) -> Array:
         """Each curve's scores. A row with no observation gets zeros, and a warning.
 
-        Returns
-        -------
-        ndarray, shape (n_curves, n_components)
+        Returns ndarray, shape (n_curves, n_components)
 
         >>> RobustFPCA(2).fit(X[:50]).transform(X[50:]).shape
         (11, 2)
@@ -154,14 +152,10 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def inverse_transform(self, X: Any) -> Array:
         """The noise-free trajectories that have these scores, at every time.
 
-        Parameters
-        ----------
         X : array_like, shape (n_curves, n_components)
             Scores.
 
-        Returns
-        -------
-        ndarray, shape (n_curves, n_features)
+        Returns ndarray, shape (n_curves, n_features)
 
         >>> RobustFPCA(2).fit(X).inverse_transform([[0, 0]])[0, :3].round()
         array([24., 26., 26.])
@@ -173,9 +167,7 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def score_samples(self, X: Any) -> Array:
         """The log of each curve's outlier p-value: the lower, the more outlying, whatever its length.
 
-        Returns
-        -------
-        ndarray, shape (n_curves,)
+        Returns ndarray, shape (n_curves,)
 
         >>> print(1950 + RobustFPCA().fit(X).score_samples(X).argmin())
         1997

@@ -81,9 +81,7 @@ class Design:
     def mean(self, coefficients: Any, t: Any, *, outcome: Any = None) -> Array:
         """Mean curves in the user's units.
 
-        Returns
-        -------
-        ndarray, shape (..., n_times)
+        Returns ndarray, shape (..., n_times)
 
         >>> design.mean(design.start["mean"], [3, 9]).round(1)
         array([26.1, 20.4])
@@ -95,9 +93,7 @@ class Design:
     def effect(self, coefficients: Any, t: Any, *, outcome: Any = None) -> Array:
         """Like :meth:`mean` for a difference or a slope, which has no level or pilot to add back.
 
-        Returns
-        -------
-        ndarray, shape (..., n_times)
+        Returns ndarray, shape (..., n_times)
 
         >>> (design.effect(np.ones(7), [3, 9]) / design.scale).round(1)
         array([1., 1.])
@@ -108,14 +104,10 @@ class Design:
     def components(self, loadings: Any, t: Any, *, outcome: Any = None) -> tuple[Array, Array]:
         """The principal axes of loadings, in the user's units.
 
-        Parameters
-        ----------
         loadings : array_like, shape (..., p, d)
             Standardised, in any rotation.
 
-        Returns
-        -------
-        eigenvalues : ndarray, shape (..., d)
+        Returns eigenvalues : ndarray, shape (..., d)
             Falling.
         components : ndarray, shape (..., n_times, d)
             Signed like the EM estimate's.
@@ -134,8 +126,6 @@ class Design:
 
         It works on the observations, so that ``mean`` and ``noise_sd`` can be any PyTensor expressions.
 
-        Parameters
-        ----------
         name : str
             Of the observed variable.
         mean : tensor, shape (n_observations,)
@@ -147,9 +137,7 @@ class Design:
         nu : float
             Degrees of freedom.
 
-        Returns
-        -------
-        TensorVariable
+        Returns TensorVariable
             The observed variable, with a log density for each curve.
 
         >>> import pymc as pm

@@ -76,15 +76,11 @@ def _worst(values: Array) -> tuple[float, float, float]:
     """R-hat, bulk ESS and tail ESS over (quantities, chains, draws). A stuck chain has an infinite R-hat."""
     from arviz_stats.base import array_stats
 
+    half = values.shape[2] // 2  # R-hat needs two chains, so a single one offers its halves
+    chains = values if values.shape[1] > 1 else values[..., : 2 * half].reshape(len(values), 2, half)
     with np.errstate(divide="ignore", invalid="ignore"):
         bulk, tail = array_stats.ess(values, method="bulk"), array_stats.ess(values, method="tail", prob=(0.05, 0.95))
-        return array_stats.rhat(_as_chains(values)).max(), bulk.min(), tail.min()
-
-
-def _as_chains(values: Array) -> Array:
-    """R-hat needs two chains; a single one offers its halves."""
-    half = values.shape[2] // 2
-    return values if values.shape[1] > 1 else values[..., : 2 * half].reshape(len(values), 2, half)
+        return array_stats.rhat(chains).max(), bulk.min(), tail.min()
 
 
 def _in_different_modes(tree: Any, table: pd.DataFrame) -> bool:
@@ -101,15 +97,10 @@ def _in_different_modes(tree: Any, table: pd.DataFrame) -> bool:
 def _advice(table: pd.DataFrame, divergences: int, bfmi: Array, split: bool, separate: bool) -> list[str]:
     advice = []
     if split:
-        advice.append(
-            "The chains sit in different modes, which more draws will not mend. Outliers often form a mode of "
-            "their own. "
-            + either(
-                not separate and "try tails='separate'",
-                "change the number of components",
-                "leave out the curves that model.fit(curves, reweight=True) sets aside",
-            )
-        )
+        cause = "The chains sit in different modes, which more draws will not mend."
+        trimmed = "leave out the curves that model.fit(curves, reweight=True) sets aside"
+        cure = either(not separate and "try tails='separate'", "change the number of components", trimmed)
+        advice.append(f"{cause} Outliers often form a mode of their own. {cure}")
     elif table.empty or len(unmixed := table.index[~(table["r_hat"] < MAX_RHAT)]):
         names = "every quantity" if table.empty else listing(unmixed.tolist())
         advice.append(f"R-hat is {MAX_RHAT} or more for {names}. Raise tune and draws, or use fewer components.")

@@ -12,7 +12,7 @@ import numpy as np
 from .._support import Array, xr
 from ..core.parameters import Draws, Parameters, principal_axes
 from ..core.priors import given_distributions
-from ..core.settings import BY_OUTCOME, Settings, working_nu
+from ..core.settings import Settings, working_nu
 from ..errors import DataError, DataWarning, warn
 from ..observation.noise import Noise
 from ..observation.problem import Problem
@@ -163,11 +163,6 @@ def read_sample(problem: Problem, start: Parameters, groups: dict[str, Any]) -> 
     )
 
 
-def own_variances(problem: Problem, sample: Sample) -> Array:
-    """Each draw's σ², standardised, and beyond any known errors."""
-    return sample.parameters.noise_variance * [noise.share for noise in sample.noises or [problem.noise]]
-
-
 def fingerprint(problem: Problem) -> Array:
     """Only what the user gave goes in, since what EM chose can differ in its last digits between machines."""
     curves, settings = problem.curves, problem.settings
@@ -177,7 +172,7 @@ def fingerprint(problem: Problem) -> Array:
     if problem.space.terms is not None:
         data += repr([column.tolist() for column in problem.space.terms.training.values()]).encode()
     # Settings that an earlier release lacked count only if they are used.
-    unused = [name for name in ("transform", "bounds", "family") if getattr(settings, name) == BY_OUTCOME[name]]
+    unused = [name for name in ("transform", "bounds", "family") if getattr(settings, name) == getattr(Settings, name)]
     options = [str(getattr(settings, f.name)) for f in fields(Settings) if f.name not in ("priors", *unused)]
     priors = {field.name: getattr(settings.priors, field.name) for field in fields(settings.priors)}
     priors |= dict.fromkeys(given_distributions(settings.priors), "given")

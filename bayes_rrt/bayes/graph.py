@@ -35,7 +35,7 @@ def build(problem: Problem, fitted: Estimate, latent: str, compiled: bool = True
             "the graph cannot integrate out both weights of tails='separate'. Use latent='weights'."
         )
     if fitted.share is not None:
-        check_combination(problem, latent, has_tails, compiled)
+        check_combination(problem, latent, has_tails)
         start, odds = within_subjects(start, fitted.share)
     integrates = latent != "all" and problem.outcomes.noisy.all()  # only Normal values let the scores be integrated out
     prior = scaled_prior(problem, start, fitted.smoothing)

@@ -10,17 +10,19 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 
-from .._support import Array, frozen
+from .._support import Array
 from ..core.statistics import Statistics
 from ..kernels.expectation import density_and_pullback
 from ..kernels.features import Packed
 from ..kernels.mixture import Tails
-from ..kernels.subjects import subject_densities
 
 _PLAIN_FORM = "for JAX or second derivatives, use model.build(curves, ops='pytensor')"
 
 
 class _KernelOp(Op):
+    def __init__(self, statistics: Statistics, tails: Tails) -> None:
+        self.statistics, self.tails = statistics, tails
+
     def __str__(self) -> str:
         """PyTensor quotes this when a backend cannot compile the Op."""
         return f"{type(self).__name__} (compiled; {_PLAIN_FORM})"
@@ -32,53 +34,15 @@ class _KernelOp(Op):
         """PyTensor 2's name."""
         return self.pullback(inputs, outputs, cotangents)
 
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+        densities = pt.vector(dtype="float64", shape=(self.statistics.n_curves,))
+        return Apply(self, tensors, [own.type() for own in tensors[:4]] if isinstance(self, _Gradient) else [densities])
+
     def function(self) -> Callable[..., Any]:
         """Plain Python that Numba can also compile."""
-        raise NotImplementedError
-
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        results = self.function()(*inputs)
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
-            output[0] = result
-
-
-class _Density(_KernelOp):
-    """The log densities of ``size`` units, as a function of four inputs."""
-
-    size: int
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, _as_inputs(inputs), [pt.vector(dtype="float64", shape=(self.size,))])
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        return _Gradient(self)(*inputs, cotangents[0])
-
-
-class _Gradient(_KernelOp):
-    def __init__(self, density: Any) -> None:
-        self.density = density
-
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = _as_inputs(inputs)
-        return Apply(self, tensors, [tensor.type() for tensor in tensors[:4]])
-
-    def function(self) -> Callable[..., Any]:
-        return self.density.function(of_gradient=True)
-
-
-def _as_inputs(inputs: Sequence[Any]) -> list[Any]:
-    return [pt.as_tensor_variable(value).astype("float64") for value in inputs]
-
-
-class CurveLogDensity(_Density):
-    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
-
-    def __init__(self, statistics: Statistics, tails: Tails) -> None:
-        self.statistics, self.tails, self.size = statistics, tails, statistics.n_curves
-
-    def function(self, of_gradient: bool = False) -> Callable[..., Any]:
         features, sizes, codes, distinct, left, right, covariates = self.statistics.packed
-        tails, n = self.tails, self.size
+        tails, n = self.tails, self.statistics.n_curves
 
         def density(coefficients: Array, variance: Array, nu: Array, weights: Array) -> Array:
             packed = Packed(features, sizes, codes, distinct, left, right, covariates)
@@ -91,26 +55,23 @@ class CurveLogDensity(_Density):
             slopes = density_and_pullback(packed, tails, *point)
             return slopes.coefficients, np.array(slopes.noise_variance), np.array(slopes.nu), slopes.weights
 
-        return gradient if of_gradient else density
+        return gradient if isinstance(self, _Gradient) else density
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
+        results = self.function()(*inputs)
+        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+            output[0] = result
 
 
-class SubjectLogDensity(_Density):
-    """Inputs: as kernels/subjects.py takes them, after the ``subjects``."""
+class CurveLogDensity(_KernelOp):
+    """Inputs: coefficients (p, 1 + d + q), σ², ν, and weights (2, curves), which are read under GIVEN only."""
 
-    def __init__(self, subjects: Array, size: int) -> None:
-        self.subjects, self.size = frozen(subjects), size
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        return _Gradient(self.statistics, self.tails)(*inputs, cotangents[0])
 
-    def function(self, of_gradient: bool = False) -> Callable[..., Any]:
-        subjects = self.subjects
 
-        def density(inner: Array, weights: Array, factor: Array, own: Array) -> Array:
-            return subject_densities(subjects, inner.copy(), weights.copy(), factor.copy(), own.copy(), own.copy())[0]
-
-        def gradient(inner: Array, weights: Array, factor: Array, own: Array, cotangent: Array) -> Any:
-            arrays = (inner.copy(), weights.copy(), factor.copy(), own.copy(), cotangent.copy())
-            return subject_densities(subjects, *arrays)[1:]
-
-        return gradient if of_gradient else density
+class _Gradient(_KernelOp):
+    """In those four inputs, of the curves' log densities weighted by a fifth."""
 
 
 @numba_funcify.register(_KernelOp)

@@ -48,6 +48,16 @@ def inner_of_rows(rows: Rows, columns: Any, d: int, noise_sd: Any, divisions: Di
     return inner, pt.zeros(count)[divisions.division].inc(pt.log(sds)[divisions.rows])
 
 
+def with_scores_added(inner: Any, d: int, precision: Any) -> tuple[Any, Any]:
+    """What is left once Normal scores of this precision are added and integrated out; and their log determinant."""
+    log_determinant = 0.0
+    for k in range(1, d + 1):
+        pivot, column = precision + inner[:, k, k], inner[:, :, k]
+        log_determinant += pt.log(pivot / precision)
+        inner = inner - column[:, :, None] * (column / pivot[:, None])[:, None, :]
+    return inner, log_determinant
+
+
 def log_density(inner: Any, d: int, sizes: Array, nu: Any, weights: tuple[Any, Any] | None) -> Any:
     """At unit noise, with the scores integrated out, and the one weight too unless ``weights`` are given."""
     ratio = 1.0 if weights is None else weights[1] / weights[0]  # the scores' precision

@@ -24,7 +24,7 @@ from ..errors import DataError, FitWarning, warn
 from ..kernels.penalty import penalty_and_gradient
 from ..kernels.posterior import LOADINGS, MEAN, ScaledPrior
 from ..observation.problem import Problem
-from .draws import Sample, own_variances
+from .draws import Sample
 
 # EM chooses the loadings' α as if the scores and the rotation were known. As a prior it would be too tight, and
 # would pull down the scale that a t model's scatter parameters share.
@@ -201,7 +201,7 @@ def log_priors(problem: Problem, prior: ScaledPrior, sample: Sample) -> dict[str
     # The loadings are taken in the unit that σ sets for them. Power-scaling that volume would pass for a conflict.
     volume = _mode_precisions(prior._replace(anchor_variance=0.0), variances, stiffness, d)
     terms = 0.5 * (np.log(np.where(volume > 0, volume, 1.0)) - precision * modal**2).sum(axis=1)
-    own = own_variances(problem, sample)
+    own = variances * [noise.share for noise in sample.noises or [problem.noise]]  # beyond any known errors
     found["mean"] = terms[:, 0]
     if problem.outcomes.noisy.any():
         found["noise_sd"] = -0.5 * own / prior.noise_sd**2

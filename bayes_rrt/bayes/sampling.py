@@ -166,12 +166,9 @@ def _sample_graph(problem: Problem, fitted: Estimate, latent: str, run: Run) -> 
 
     model = build(problem, fitted, latent)
     # The jitter is U(-1, 1). Outside whitened coordinates, it would throw a function far from the fit.
-    jittered = {
-        variable
-        for variable in model.free_RVs
-        if not {"basis", "noise_step", "constant_effect"} & set(model.named_vars_to_dims.get(variable.name, ()))
-        or model.rvs_to_values[variable].name.endswith("_whitened__")
-    }
+    of_functions, dims = {"basis", "noise_step", "constant_effect"}, model.named_vars_to_dims
+    jittered = {own for own in model.free_RVs if of_functions.isdisjoint(dims.get(own.name, ()))}
+    jittered |= {own for own in model.free_RVs if model.rvs_to_values[own].name.endswith("_whitened__")}
     compiled = nutpie.compile_pymc_model(model, jitter_rvs=jittered)
     return read_sample(problem, fitted.parameters, _nuts(compiled, run, None))
 

@@ -24,13 +24,10 @@ from ..observation.points import Divisions, Points
 from ..observation.problem import Problem
 from . import plain
 from .observed import Observed, Unknowns
-from .ops import SubjectLogDensity
 from .prior import SHARE_DEGREES
 
 
-def check_combination(problem: Problem, latent: str, has_tails: bool, compiled: bool) -> None:
-    if not compiled and latent != "all":
-        raise DataError("With subject=, ops='pytensor' needs latent='all', which has no compiled part.")
+def check_combination(problem: Problem, latent: str, has_tails: bool) -> None:
     if not problem.direct.all() or type(problem.points) is not Points:
         cure = "Use fit, whose bands and tests respect the subjects."
         raise DataError(f"sample and build do not combine subject= with family=, limits= or robust_points=True. {cure}")
@@ -108,6 +105,12 @@ class ObservedBySubject(Observed):
             inner, jacobians = plain.inner_from_features(statistics, columns, noise_sd), sizes * pt.log(noise_sd)
         by_curve = 0.5 * sizes * pt.log(weights / (2 * math.pi * problem.space.scale**2)) - jacobians
         by_curve += problem.transform_jacobians(problem.direct)
-        codes = np.where(statistics.included, self._subjects, -1)
-        density = SubjectLogDensity(codes, int(self._subjects.max()) + 1)(inner, weights, *levels)
+        (factor, of_subjects), size = levels, self.d + 1
+        rest, log_determinants = plain.with_scores_added(inner, self.d, 1.0)
+        totals = pt.zeros((self._subjects.max() + 1, size**2))[self._subjects[counted]]
+        totals = totals.inc((weights[:, None] * rest.reshape((-1, size**2)))[counted])
+        shared = pt.eye(size)[1:, 1:].set(factor)
+        totals = pt.dot(totals, pt.linalg.kron(shared, shared)).reshape((-1, size, size))
+        rest, by_subject = plain.with_scores_added(totals, self.d, of_subjects)
+        density, by_curve = -0.5 * (by_subject + rest[:, 0, 0]), by_curve - 0.5 * log_determinants
         return density[self._subjects[counted]].inc(by_curve[counted])

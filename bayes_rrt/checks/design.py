@@ -95,10 +95,6 @@ def design_findings(problem: Problem, thin: list[tuple[float, float]]) -> Iterat
             "splines and on those few.",
             "Read it with its band, or leave those times out.",
         )
-    yield from _left_out(problem)
-
-
-def _left_out(problem: Problem) -> Iterator[Finding]:
     left_out, curves = ~problem.statistics.included, problem.fitted
     if not left_out.any():
         return
@@ -130,11 +126,9 @@ def is_positive(curves: Curves) -> bool:
 
 def warn_of_negative_limits(training: Curves, lower: Array) -> None:
     if (count := np.count_nonzero(lower < 0)) and is_positive(training):
-        warn(
-            f"{count:,} of the {len(lower):,} intervals reach below zero, though no training value does. If these "
-            "values cannot be negative, fit with transform='auto', 'log' or 'sqrt'.",
-            FitWarning,
-        )
+        evidence = f"{count:,} of the {len(lower):,} intervals reach below zero, though no training value does."
+        cure = "If these values cannot be negative, fit with transform='auto', 'log' or 'sqrt'."
+        warn(f"{evidence} {cure}", FitWarning)
 
 
 def discrete_values(curves: Curves, direct: Array) -> Iterator[Finding]:

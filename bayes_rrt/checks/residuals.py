@@ -96,11 +96,12 @@ def missed_structure(problem: Problem, found: Residuals, fitted: Array, typical:
         evidence = f"The components are too smooth: they miss {components.size:.0%} of the residual variance."
         yield Finding("components miss structure", evidence, cure, automatic and components.size > _BADLY_MISSED)
     elif problem.family.has_noise and serial.z > _CLEAR and serial.size > _CORRELATED + max(mean.size, 0.0):
+        at_cap = not isinstance(problem.settings.n_components, int) and d == problem.settings.max_components
         yield Finding(
             "components miss structure",
             f"Neighbouring residuals of a curve are correlated ({serial.size:.2f}), so part of what counts as noise "
             "is smooth variation.",
-            f"Use more components ({_more_components(problem, d)}) or more knots.",
+            f"Use more components ({'max' if at_cap else 'n'}_components above {d}) or more knots.",
         )
 
 
@@ -113,11 +114,6 @@ def shared_noise(dependence: Dependence, names: tuple[object, ...]) -> Iterator[
             "trajectories are. Only an automatic fit's predictions allow for that.",
             "Keep one of the two, with curves.select_outcomes, or replace the other by their difference.",
         )
-
-
-def _more_components(problem: Problem, d: int) -> str:
-    at_cap = not isinstance(problem.settings.n_components, int) and d == problem.settings.max_components
-    return f"max_components above {d}" if at_cap else f"n_components above {d}"
 
 
 class _Spread(NamedTuple):

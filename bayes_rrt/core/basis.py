@@ -77,8 +77,8 @@ class Basis:
             pieces = raised
         return frozen(pieces)
 
-    def _live(self, positions: Array, derivative: int) -> tuple[Array, Array]:
-        """Each position's span, and the functions that are not zero there."""
+    def live(self, positions: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """The functions that are not zero at each position, and their values: both (len(positions), degree + 1)."""
         span = np.searchsorted(self.breaks[1:-1], positions, side="right")
         width = np.diff(self.breaks)[span]
         within = (positions - self.breaks[span]) / width
@@ -91,12 +91,7 @@ class Basis:
             live += coefficients.take(span, axis=1)
         if derivative:
             live /= width**derivative
-        return span, np.ascontiguousarray(live.T)
-
-    def live(self, positions: Array, derivative: int = 0) -> tuple[Array, Array]:
-        """The functions that are not zero at each position, and their values: both (len(positions), degree + 1)."""
-        span, heights = self._live(positions, derivative)
-        return self._functions_by_span.take(span, axis=0), heights
+        return self._functions_by_span.take(span, axis=0), np.ascontiguousarray(live.T)
 
     @cached_property
     def _functions_by_span(self) -> Array:
@@ -109,12 +104,9 @@ class Basis:
 
     def design(self, positions: Array, derivative: int = 0) -> Array:
         """The functions at ``positions`` in [0, 1]: (len(positions), p)."""
-        span, live = self._live(positions, derivative)
-        design = np.zeros((len(positions), self.size))
-        starts = self.size * np.arange(len(positions))
-        for j in range(self.degree + 1):
-            design.ravel()[starts + self.columns[span + j]] += live[:, j]
-        return design
+        (columns, live), starts = self.live(positions, derivative), self.size * np.arange(len(positions))[:, None]
+        design = np.bincount((starts + columns).ravel(), live.ravel(), self.size * len(positions))
+        return design.reshape(-1, self.size).astype(float, copy=False)
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:

@@ -29,17 +29,8 @@ def latents(
 ) -> Latents:
     """Conditional means or, with ``randomness``, a draw. ``weights`` (2, curves) conditions on those."""
     n, d = statistics.n_curves, parameters.n_components
-    found = Latents(
-        sizes=statistics.sizes,
-        log_density=np.zeros(n),
-        score_distance=np.zeros(n),
-        residual_distance=np.zeros(n),
-        rank=np.zeros(n),
-        noise_weight=np.zeros(n),
-        score_weight=np.zeros(n),
-        scores=np.zeros((n, d)),
-        score_scatter=np.zeros((n if randomness is None else 0, d, d)),
-    )
+    shapes = [*[(n,)] * 6, (n, d), (n if randomness is None else 0, d, d)]
+    found = Latents(statistics.sizes, *map(np.zeros, shapes))
     random = randomness and Randomness(*map(np.ascontiguousarray, randomness))
     tails, given = (tails, np.empty((2, 0))) if weights is None else (GIVEN, np.ascontiguousarray(weights))
     point = (parameters.columns, parameters.noise_variance, parameters.nu)
@@ -71,6 +62,19 @@ def latent_draws(statistics: Statistics, draws: Draws, tails: Tails) -> Iterator
         gamma = special.gammaincinv(shape, uniform[1]) / shape if parameters.nu < math.inf else np.ones(len(sizes))
         random = Randomness(np.full(n, uniform[0]), gamma[codes], np.tile(special.ndtri(uniform[2:]), (n, 1)))
         yield latents(statistics, parameters, tails, randomness=random)
+
+
+def squares(found: Latents, included: Array) -> tuple[Array, Array]:
+    """(included curves, d + 1): each score's and the residuals' squares, as observed and as expected."""
+    observed = np.column_stack([found.scores**2, found.residual_distance])
+    expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.residual_df])
+    return observed[included], expected[included]
+
+
+def variance_ratios(found: Latents, included: Array, weights: Array | float = 1.0) -> Array:
+    """(d + 1,): of their sums. One imaginary typical curve keeps a ratio near 1 where the data say nothing."""
+    observed, expected = squares(found, included)
+    return (1 + (observed.T * weights).sum(axis=1)) / (1 + expected.sum(axis=0))
 
 
 def median_factor(distances: Array, degrees: Array) -> float:

@@ -15,16 +15,8 @@ from ..limits import MAX_COMPONENTS, MAX_DEGREE, MAX_KNOTS, check_choice, check_
 from .formula import parse
 from .priors import Priors
 
-# The settings that may differ between outcomes, and what an outcome has if a mapping does not name it.
-BY_OUTCOME = {
-    "knots": "auto",
-    "domain": None,
-    "smoothing": None,
-    "noise": "constant",
-    "transform": None,
-    "bounds": None,
-    "family": "normal",
-}
+# The settings that may differ between outcomes. An outcome that a mapping does not name has the default.
+BY_OUTCOME = ("knots", "domain", "smoothing", "noise", "transform", "bounds", "family")
 FAMILIES = ("normal", "binomial", "poisson", "negative_binomial")
 
 
@@ -107,7 +99,7 @@ def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:
     """The settings of each outcome alone."""
     if not any(isinstance(getattr(settings, field), ByOutcome) for field in BY_OUTCOME):
         return [settings] * len(names)
-    columns = {key: for_each_outcome(getattr(settings, key), names, key, own) for key, own in BY_OUTCOME.items()}
+    columns = {key: for_each_outcome(getattr(settings, key), names, key, getattr(Settings, key)) for key in BY_OUTCOME}
     if not isinstance(settings.bounds, ByOutcome):  # one pair serves the outcomes that take a logit
         columns["bounds"] = [settings.bounds if own == "logit" else None for own in columns["transform"]]
     nu = settings.nu if isinstance(settings.nu, str) else float(settings.nu)  # which the outcomes share
@@ -123,11 +115,6 @@ def for_outcomes(settings: Settings, names: Sequence[Any]) -> Settings:
     mapped = [field for field in BY_OUTCOME if isinstance(getattr(settings, field), ByOutcome)]
     complete = {field: {name: getattr(own, field) for name, own in zip(names, each, strict=True)} for field in mapped}
     return replace(settings, **complete)  # type: ignore[arg-type]
-
-
-def component_cap(settings: Settings, n_outcomes: int) -> int:
-    cap = settings.max_components
-    return min(cap * n_outcomes, MAX_COMPONENTS) if isinstance(cap, ForEachOutcome) else cap
 
 
 def is_smoothed(settings: Settings) -> bool:

@@ -228,10 +228,9 @@ def reduce_curves(working: Working, times: Array, space: Space, threads: int | N
 
     if not max(_over_shards(job, n_blocks, threads)) < 1e100:
         index = int(np.argmax(np.abs(values)))
-        raise DataError(
-            f"Curve {id_of_row(curves, index)!r} has the value {values[index]:g}, too large to square. "
-            "If it is a code for a missing value, replace it with NaN."
-        )
+        evidence = f"Curve {id_of_row(curves, index)!r} has the value {values[index]:g}, too large to square."
+        cure = "If it is a code for a missing value, replace it with NaN."
+        raise DataError(f"{evidence} {cure}")
     padding = np.zeros(n_blocks * LANES - n, np.int64)
     if working.counts is None:
         sizes = np.append(curves.n_obs, padding)

@@ -137,10 +137,9 @@ class Terms:
             raise DataError(f"{self.labels[k]} is the same for every curve, so it has no effect. Drop its term.")
         amounts = np.linalg.lstsq(columns[:, :k], columns[:, k])[0]
         others = [self.labels[j] for j in np.flatnonzero(np.abs(amounts) > 1e-4)]
-        raise DataError(
-            f"{self.labels[k]} is collinear with {listing(others)}, so their effects cannot be told apart. Drop one of "
-            "the terms, merge levels that leave a cell empty, or write a * b for a:b."
-        )
+        evidence = f"{self.labels[k]} is collinear with {listing(others)}, so their effects cannot be told apart."
+        cure = "Drop one of the terms, merge levels that leave a cell empty, or write a * b for a:b."
+        raise DataError(f"{evidence} {cure}")
 
     def _standardised(self, table: Table) -> Array:
         center, matrix = self._standardiser
@@ -260,10 +259,9 @@ def _text(level: Any) -> str:
 def _table(curves: Curves, names: list[str]) -> Table:
     have = [] if curves._covariates is None else list(curves._covariates)
     if absent := [name for name in names if name not in have]:
-        raise DataError(
-            f"mean= needs the covariate {listing(absent)}, but the curves have {listing(have, 20) or 'none'}. "
-            "Name it in covariates= when you make them."
-        )
+        evidence = f"mean= needs the covariate {listing(absent)}, but the curves have {listing(have, 20) or 'none'}."
+        cure = "Name it in covariates= when you make them."
+        raise DataError(f"{evidence} {cure}")
     return {name: curves._covariates[name].to_numpy() for name in names}
 
 

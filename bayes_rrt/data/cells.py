@@ -126,10 +126,6 @@ def decimal_mark(cells: Cells, spelling: Spelling) -> str:
     return "."
 
 
-def _replace_them(cells: Cells, bad: list[str]) -> str:
-    return "Put a number in its place."
-
-
 def _replace_or_drop(cells: Cells, bad: list[str]) -> str:
     """Dropping is offered only where it loses no number, and all such words are listed, so that one try is enough."""
     if any(re.search(r"\d", text) and not text.startswith("#") for text in bad):
@@ -146,7 +142,7 @@ def _plain_number(text: str) -> float:
         return np.nan
 
 
-def parse_numbers(cells: Cells, spelling: Spelling, cure: Callable[[Cells, list[str]], str] = _replace_them) -> Array:
+def parse_numbers(cells: Cells, spelling: Spelling, cure: Callable[[Cells, list[str]], str] | None = None) -> Array:
     mark, texts, bad = decimal_mark(cells, spelling), cells.texts, []
     plain = texts if mark == "." else [own if isinstance(own, Typed) else own.translate(_TO_POINT) for own in texts]
     numbers = np.fromiter(map(_plain_number, plain), float, len(texts))
@@ -162,7 +158,8 @@ def parse_numbers(cells: Cells, spelling: Spelling, cure: Callable[[Cells, list[
         raise cells.error(bad[0], f"but the decimal mark here is {mark!r}. Use one mark throughout, or set decimal=.")
     if bad:
         others = f", nor are {listing(bad[1:])}" if len(bad) > 1 else ""
-        raise cells.error(bad[0], f"which is not a finite number{others}. {cure(cells, bad)}")
+        advice = cure(cells, bad) if cure else "Put a number in its place."
+        raise cells.error(bad[0], f"which is not a finite number{others}. {advice}")
     return spelling.without_codes(numbers)
 
 
@@ -195,9 +192,7 @@ def _are_whole(texts: list[str]) -> bool:
     if not all(Decimal(text) % 1 == 0 for text in texts):
         return False
     if rounded := [text for text in texts if "." in text and int(Decimal(text).as_tuple().exponent) > 0]:
-        warn(
-            f"Labels such as {rounded[0]!r} have lost their last digits, so different ones may have merged. "
-            "Export that column again, as text.",
-            DataWarning,
-        )
+        evidence = f"Labels such as {rounded[0]!r} have lost their last digits, so different ones may have merged."
+        cure = "Export that column again, as text."
+        warn(f"{evidence} {cure}", DataWarning)
     return True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,12 @@ def missing_column(name: Any, role: str, available: Sequence[Any]) -> DataError:
     close = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
     hint = f" Did you mean {spelled[close[0]]!r}?" if close else ""
     return DataError(f"There is no column {name!r} for {role}=. The columns are {listing(available, 40)}.{hint}")
+
+
+def as_list(given: Any) -> list[Any]:
+    """From nothing, one name or several."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(given) if several else [] if given is None else [given]
 
 
 def is_polars(frame: Any) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -16,12 +15,6 @@ from ..limits import is_number
 from .cells import looks_numeric
 from .columns import single_valued
 from .ids import as_index, id_at, sorted_codes
-
-
-def covariate_names(given: Any) -> list[Any]:
-    if given is None:
-        return []
-    return list(dict.fromkeys(given)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def completed(column: pd.Series, ids: pd.Series, used: Array) -> pd.Series:

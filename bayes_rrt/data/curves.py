@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._display import Overview, Shown, listing, plural
-from .._docstrings import documented
+from .._docstrings import TABLES, documented
 from .._support import pd
 from ..errors import DataError
 from .censored import checked_limits, counts_text, split_column
@@ -18,14 +18,12 @@ from .covariates import Subjects, checked
 from .ids import as_index, checked_ids, id_at, positions_of
 from .labelled import as_table, check_columns, column_times, paired
 from .long_table import NO_OFFSETS, cleaned, from_long_table, from_rows, with_limits
-from .outcomes import (
-    outcome_position,
-)
+from .outcomes import outcome_position
 from .ragged import Names, Ragged, keep_rows, one_outcome, outcome_labels, repeated_rows, take, with_outcomes
 from .timeaxis import Cycles, TimeAxis
 
 
-@documented()
+@documented(TABLES)
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Ragged, Shown):
     """An immutable set of curves. Make one with a ``from_…`` method or with ``read_curves``.
@@ -77,8 +75,6 @@ class Curves(Ragged, Shown):
 
         Rows with a missing id, time or value are dropped, with a warning.
 
-        Parameters
-        ----------
         frame : DataFrame or xarray.Dataset
             From pandas or Polars.
         id : column name, or list of them
@@ -89,34 +85,19 @@ class Curves(Ragged, Shown):
         value : column name, or list of them
             Of numbers. A cell such as ``<50`` or ``>400`` is censored; so, with ``limits``, is BLQ, ALQ, Low or High.
             With a list, each column is an outcome.
-        error : column name, optional
-            Of known standard errors, one for each observation. With a list of values, this and ``censored`` are
-            lists too, or mappings from an outcome to its column.
-        covariates : column name or list of them, optional
-            Columns that have one value for each curve, on some or all of its rows.
-        censored : column name, optional
-            True, 1 or "left" where the true value is at most the one given; -1 or "right" where it is at least that.
-        limits : pair of numbers, or mapping, optional
-            The limits of detection. Values at or past one are censored there. Either may be None. A mapping gives
-            each outcome its own pair.
-        outcome : column name, optional
-            Says which of several outcomes each row measures.
 
         >>> visits = brt.datasets.pbc_frame()
         >>> len(brt.Curves.from_frame(visits, id="id", time="years", value="albumin", covariates=["sex"]))
         312
         """
-        beside = {"error": error, "censored": censored, "trials": trials, "exposure": exposure}
+        beside = {"error": error, "censored": censored, "trials": trials, "exposure": exposure, "outcome": outcome}
         reading = {"where": where, "time_labels": time_labels, "origin": origin, "limits": limits}
-        reading |= {"covariates": covariates, "outcome": outcome, "subject": subject}
-        return from_long_table(cls, frame, id, time, value, beside, **reading)
+        return from_long_table(cls, frame, id, time, value, covariates=covariates, subject=subject, **beside, **reading)
 
     @classmethod
     def from_lists(cls, times: Any, values: Any, ids: Any = None, *, error: Any = None, limits: Any = None) -> Curves:
         """From one array of times and one of values for each curve. The order is kept.
 
-        Parameters
-        ----------
         times : sequence, Series or mapping of arrays
             An array for each curve.
         values : sequence, Series or mapping of arrays
@@ -155,8 +136,6 @@ class Curves(Ragged, Shown):
     def from_matrix(cls, values: Any, times: Any = None, ids: Any = None, *, limits: Any = None) -> Curves:
         """From a row for each curve and a column for each time.
 
-        Parameters
-        ----------
         values : array_like, DataFrame or DataArray, shape (n_curves, n_times)
             NaN marks what was not observed.
         times : array_like, shape (n_times,), optional
@@ -200,8 +179,6 @@ class Curves(Ragged, Shown):
         A curve's id is its first midnight. Time is in hours on the local clock, so 08:00 is 8 on a day when the clocks
         change too; an hour that happens twice gives replicates.
 
-        Parameters
-        ----------
         series : Series
             With a datetime index.
         period : str
@@ -235,8 +212,6 @@ class Curves(Ragged, Shown):
     def with_subjects(self, subjects: Any) -> Curves:
         """A copy in which each curve belongs to a subject.
 
-        Parameters
-        ----------
         subjects : sequence, Series or None
             One for each curve, in their order. A Series is matched by id. None makes the curves independent.
 
@@ -259,8 +234,6 @@ class Curves(Ragged, Shown):
     def with_covariates(self, table: Any) -> Curves:
         """A copy with these covariates too.
 
-        Parameters
-        ----------
         table : DataFrame, named Series or mapping
             Indexed by id; or a mapping of names to one value for each curve, in order. A Polars frame is matched by its
             column of ids if it has one, and otherwise in order.
@@ -297,9 +270,7 @@ class Curves(Ragged, Shown):
     def to_frame(self) -> pd.DataFrame:
         """A row for each observation, under the original column names.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             Id, time, any outcome, and value; then any errors, flags of censoring, trials, exposure, subjects and
             covariates.
 
@@ -336,8 +307,6 @@ class Curves(Ragged, Shown):
     def select(self, which: Any) -> Curves:
         """Some of the curves.
 
-        Parameters
-        ----------
         which : id, sequence of ids, or Boolean mask
             A mask has an entry for each curve. A Series, such as a column of the outlier table, is matched by id.
 
@@ -366,8 +335,6 @@ class Curves(Ragged, Shown):
     def select_outcomes(self, which: Any) -> Curves:
         """Some of the outcomes, in the order given. Curves that have none of them are left out.
 
-        Parameters
-        ----------
         which : name, or list of names
             One name gives curves of a single outcome.
 
@@ -380,8 +347,7 @@ class Curves(Ragged, Shown):
         if not several or self._outcome_codes is None:
             return one_outcome(self, chosen[0]).curves
         names = tuple(dict.fromkeys(self.outcomes[position] for position in chosen))
-        kept = keep_rows(self, np.isin(self._outcome_codes, chosen))
-        kept = with_outcomes(kept, names)
+        kept = with_outcomes(keep_rows(self, np.isin(self._outcome_codes, chosen)), names)
         return take(kept, np.flatnonzero(kept.n_obs))
 
     def _overview(self) -> Overview:

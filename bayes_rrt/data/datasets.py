@@ -94,8 +94,6 @@ def pbc() -> Curves:
 def pbc_panel(outcomes: Any = ("bili", "albumin", "ast", "platelet", "protime")) -> Curves:
     """Liver tests of the patients in :func:`pbc`, as measured, with the covariates ``trt`` and ``sex``.
 
-    Parameters
-    ----------
     outcomes : sequence of str
         Among ``bili`` (bilirubin, mg/dl), ``albumin`` (g/dl), ``ast`` (aspartate aminotransferase, U/ml), ``platelet``
         (thousands in a µl), ``protime`` (prothrombin time, s), ``alk_phos`` (alkaline phosphatase, U/l) and ``chol``

@@ -23,10 +23,9 @@ def paired(times: Any, values: Any) -> tuple[Any, Any, pd.Index | None]:
     if first is None or second is None or first.equals(second) or len(first) != len(second):
         return times, values, second if first is None else first
     if first.has_duplicates or not first.isin(second).all():
-        raise DataError(
-            f"times is indexed by {listing(first.tolist())}, but values by {listing(second.tolist())}. "
-            "Give both the same index, or pass plain lists to pair them by position."
-        )
+        evidence = f"times is indexed by {listing(first.tolist())}, but values by {listing(second.tolist())}."
+        cure = "Give both the same index, or pass plain lists to pair them by position."
+        raise DataError(f"{evidence} {cure}")
     return times, values.loc[first], first
 
 

@@ -14,8 +14,8 @@ from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice
 from .censored import checked_limits, within_limits
-from .columns import any_column, as_frame, frame_column, is_polars, joined_ids
-from .covariates import Subjects, by_curve, completed, covariate_names
+from .columns import any_column, as_frame, as_list, frame_column, is_polars, joined_ids
+from .covariates import Subjects, by_curve, completed
 from .faults import Rows, warn_of_mixed_rows
 from .ids import as_index, row_order, sorted_codes
 from .outcomes import (
@@ -110,27 +110,14 @@ def cleaned(curves: Kind, nameless: int = 0) -> Kind:
     return curves
 
 
-def from_long_table(
-    kind: type[Kind],
-    frame: Any,
-    id: Any,
-    time: Any,
-    value: Any,
-    beside: dict[str, Any],
-    *,
-    covariates: Any,
-    limits: Any,
-    outcome: Any,
-    where: Any,
-    time_labels: Any,
-    origin: str | None,
-    subject: Any,
-) -> Kind:
-    """The arguments are those of ``Curves.from_frame``. ``beside`` has the columns that go with the values."""
-    if origin is not None:
+def from_long_table(kind: type[Kind], frame: Any, id: Any, time: Any, value: Any, **options: Any) -> Kind:
+    """The arguments are those of ``Curves.from_frame``."""
+    limits, outcome, subject, time_labels = (options[name] for name in ("limits", "outcome", "subject", "time_labels"))
+    beside = {role: options[role] for role in (*NUMBERS, "censored")}
+    if (origin := options["origin"]) is not None:
         check_choice(origin, "origin", ("first",))
     whole = frame = as_frame(frame)
-    keys, where = id if isinstance(id, list) and id else [id], checked_where(where)
+    keys, where = id if isinstance(id, list) and id else [id], checked_where(options["where"])
     ids = all_ids = joined_ids([frame_column(frame, key, "id") for key in keys])
     kept = np.arange(len(ids))
     if where:
@@ -138,7 +125,7 @@ def from_long_table(
         frame, ids = frame[kept] if is_polars(frame) else frame.iloc[kept], ids.iloc[kept]
     time_keys, named_times = time if isinstance(time, list) and time else [time], checked_time_labels(time_labels)
     times = joined_times({key: column_of_times(frame_column(frame, key, "time"), named_times) for key in time_keys})
-    extra, wide = covariate_names(covariates), isinstance(value, list)
+    extra, wide = list(dict.fromkeys(as_list(options["covariates"]))), isinstance(value, list)
     if wide and outcome is not None:
         raise DataError("With outcome=, all the values are in one column. Name that alone, or leave outcome= out.")
     rows: Any = slice(None)
@@ -154,7 +141,7 @@ def from_long_table(
     values, further = [value], [*beside.values(), outcome]
     if wide:
         values, further = value, [own for role, given in beside.items() for own in columns_for(given, value, role)]
-        beside = {role: named_by_outcome(given, value, role) for role, given in beside.items()} | {"error": None}
+        beside = {role: named_by_outcome(given, value, role) for role, given in beside.items()}
         value = "value"
     if len({*keys, *time_keys, *values}) < len(keys) + len(time_keys) + len(values):
         raise DataError(f"id, time and value must be three different columns, not {listing([id, time, *values])}.")
@@ -165,8 +152,7 @@ def from_long_table(
     ids, numbers = ids.iloc[rows], numbers[rows]
     labels |= {"censored": measured.sides} | {field: getattr(measured, field) for field in NUMBERS.values()}
     curves = from_rows(ids, kind(numbers, measured.values, NO_OFFSETS, None, names, axis, **labels))
-    curves = replace(curves, _censored_name=_name(beside["censored"]), _limits=limits, _outcome_column=_name(outcome))
-    curves = replace(curves, _size_names=(_name(beside["trials"]), _name(beside["exposure"])))
+    curves = with_sources(replace(curves, _limits=limits), beside | {"outcome": outcome}, where, time_labels, origin)
     kept = kept[rows]
     owners = [] if subject is None else subject if isinstance(subject, list) and subject else [subject]
     if extra or owners:
@@ -187,13 +173,7 @@ def from_long_table(
 
     mixed = Rows(ids, numbers, measured.values, labels.get("_outcome_codes"), others, cells)
     warn_of_mixed_rows(mixed, list(where), times_repeat(curves))
-    reading = reading_of(where, time_labels, origin)
-    curves = replace(curves, error_name=_name(beside["error"]) or "error", _reading=reading)
     return without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
-
-
-def _name(column: Any) -> Any:
-    return column if column is None or isinstance(column, ByOutcome) else str(column)
 
 
 def _other_columns(frame: Any, named: set[Any]) -> list[Any]:
@@ -201,8 +181,13 @@ def _other_columns(frame: Any, named: set[Any]) -> list[Any]:
     return [name for name, count in Counter(names).items() if count == 1 and name not in named]
 
 
-def reading_of(where: dict[Any, list[Any]], time_labels: Any, origin: str | None) -> tuple[Any, ...]:
-    return (tuple(where.items()), tuple((time_labels or {}).items()), origin) if where or time_labels or origin else ()
+def with_sources(curves: Kind, columns: dict[str, Any], where: Any, time_labels: Any, origin: str | None) -> Kind:
+    """With the names of their further ``columns`` and how their rows were read, so that new curves are read alike."""
+    names: Any = {role: own if own is None or isinstance(own, ByOutcome) else str(own) for role, own in columns.items()}
+    reading = (tuple(where.items()), tuple((time_labels or {}).items()), origin)
+    error_name = names["error"] if isinstance(names["error"], str) else "error"
+    curves = replace(curves, error_name=error_name, _censored_name=names["censored"], _outcome_column=names["outcome"])
+    return replace(curves, _size_names=(names["trials"], names["exposure"]), _reading=reading if any(reading) else ())
 
 
 def _from_first(curves: Kind) -> Kind:

@@ -1,16 +1,18 @@
 """Which outcome each observation measures, and arguments that are given for each outcome."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._display import listing
-from .._support import Array, pd
+from .._support import Array
 from ..errors import DataError
 from ..limits import MAX_OUTCOMES, check_size
 from .censored import Limits, checked_limits, flagged_sides, split_column, within_limits
 from .columns import as_floats, frame_column
+from .ids import sorted_codes
 
 NUMBERS = {"error": "errors", "trials": "trials", "exposure": "exposure"}  # columns beside the values, by argument
 
@@ -115,21 +117,15 @@ def a_column_each(frame: Any, values: list[Any], beside: dict[str, Any], limits:
 
 def a_row_each(frame: Any, outcome: Any, value: Any, beside: dict[str, Any], limits: Any) -> Stacked:
     """In a categorical's own order, and otherwise sorted."""
-    column = frame_column(frame, outcome, "outcome")
-    try:
-        codes, labels = pd.factorize(column, sort=True)
-    except TypeError:  # of kinds that do not compare
-        codes, labels = pd.factorize(column)
+    codes, labels = sorted_codes(frame_column(frame, outcome, "outcome"))
     names = tuple(labels.tolist())
     check_outcome_count(len(names))
     if len(set(map(str, names))) < len(names):
         raise DataError(f"Column {outcome!r} has an outcome both as a number and as text. Convert it to one type.")
     pairs, groups = _checked_limits(limits, names), [np.flatnonzero(codes == code) for code in range(len(names))]
-    parts = [measured_in(frame, value, beside, *own) for own in zip(pairs.values(), groups, strict=True)]
-    parts = [
-        Measured(*part[:2], *(None if own is None or np.isnan(own).all() else own for own in part[2:]))
-        for part in parts
-    ]
+    parts = []
+    for values, sides, *rest in map(partial(measured_in, frame, value, beside), pairs.values(), groups):
+        parts.append(Measured(values, sides, *(None if own is None or np.isnan(own).all() else own for own in rest)))
     groups.append(np.flatnonzero(codes < 0))
     parts.append(Measured(np.full(len(groups[-1]), np.nan), None))
     rows = np.concatenate(groups)

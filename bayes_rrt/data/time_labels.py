@@ -15,16 +15,10 @@ _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _ARM = re.compile(r"_arm_\d+$")  # REDCap ends the name of each event so
 _RESHAPED = re.compile(r"(.*[^\W\d_])([1-9]\d*)\.\d+")  # R names the column of cd4 at time 12 cd4.12
 _BASELINE = re.compile(r"(?<![^\W\d_])(base ?line|bl)(?![^\W\d_])", re.IGNORECASE)
-_SPELLINGS = (
-    "s sec secs second",
-    "min mins minute",
-    "h hr hrs hour",
-    "d day",
-    "w wk wks week",
-    "mo month",
-    "y yr yrs year",
+_SHORT = dict(
+    zip(SECONDS | MONTHS, ("s sec secs", "min mins", "h hr hrs", "d", "w wk wks", "mo", "y yr yrs"), strict=True)
 )
-_NAMES = {word: name for own, name in zip(_SPELLINGS, SECONDS | MONTHS, strict=True) for word in (*own.split(), name)}
+_NAMES = {word: name for name, short in _SHORT.items() for word in (*short.split(), name.removesuffix("s"), name)}
 _UNITS = [{word: sizes[name] for word, name in _NAMES.items() if name in sizes} for sizes in (SECONDS, MONTHS)]
 _MOST_SECONDS = 9e9  # that a duration can hold
 _MINUS = ("-", "−", "–")
@@ -71,17 +65,12 @@ def labels_of(texts: Sequence[str]) -> dict[str, Label]:
         varying = [number for number in own if len(seen[slot(text, number)]) > 1] or own[-1:]
         if len({number[0] for number in varying}) == 1 and (len(own) == 1 or re.search(r"[^\W\d_]", text)):
             first = varying[0]
-            before, joint = _split_joint(first.string[: first.start()])
-            after = first.string[first.end() :]
+            before = first.string[: first.start()].rstrip(" _.+-−–")
+            joint, after = first.string[len(before) : first.start()], first.string[first.end() :]
             after = (after.replace(first[0], "") if len(varying) > 1 else after).lstrip(" _.")
             if (before or after) and len(first[0].split(".")[0]) < 10:
                 labels[text] = Label(before, joint, first[0], after)
     return labels
-
-
-def _split_joint(text: str) -> tuple[str, str]:
-    words = text.rstrip(" _.+-−–")
-    return words, text[len(words) :]
 
 
 def _plain(texts: Sequence[str]) -> dict[str, str]:

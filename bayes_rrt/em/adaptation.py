@@ -56,7 +56,10 @@ def _with_enough_knots(problem: Problem, options: Options) -> Search:
     best = latest = _guarded_search(problem, options)
     while _may_add_knots(problem) and (knots := _more_knots(latest)):
         missed = _missed(latest)
-        if missed < _MISSED or not (finer := _with_knots(latest.problem, knots)):
+        if missed < _MISSED:
+            break
+        finer = latest.problem.with_basis(shared_basis(knots, problem.settings.degree, problem.settings.periodic))
+        if not (is_smoothed(problem.settings) or is_determined(finer)):
             break
         try:
             latest = _refined(latest, finer, options)
@@ -136,11 +139,6 @@ def _more_knots(adapted: Search) -> tuple[float, ...]:
     count = min(2 * len(space.basis.interior) + 1, MOST_KNOTS, max(room - space.basis.degree - 1, 0))
     knots = at_quantiles(problem.schedule.positions, count, problem.schedule.step)
     return knots if len(knots) > len(space.basis.interior) else ()
-
-
-def _with_knots(problem: Problem, knots: tuple[float, ...]) -> Problem | None:
-    finer = problem.with_basis(shared_basis(knots, problem.space.basis.degree, problem.space.basis.periodic))
-    return finer if is_smoothed(problem.settings) or is_determined(finer) else None
 
 
 def _with_bridges(adapted: Search) -> Problem | None:

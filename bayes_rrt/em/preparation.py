@@ -71,10 +71,9 @@ def _check_joint_settings(settings: Settings) -> None:
         raise DataError(f"With several outcomes, all the components of an outcome have one smoothing parameter. {cure}")
     units = [name for name in ("center", "scale", "noise_scale") if getattr(settings.priors, name) is not None]
     if given := units + [name for name in given_distributions(settings.priors) if name != "nu"]:
-        raise DataError(
-            f"Priors.{given[0]} is in the unit of the values, but several outcomes have several units. Give numbers as "
-            "mean_sd, loading_sd and noise_sd, which are relative to each outcome's spread."
-        )
+        evidence = f"Priors.{given[0]} is in the unit of the values, but several outcomes have several units."
+        cure = "Give numbers as mean_sd, loading_sd and noise_sd, which are relative to each outcome's spread."
+        raise DataError(f"{evidence} {cure}")
 
 
 def _check_groups(part: Problem) -> None:

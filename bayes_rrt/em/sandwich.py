@@ -79,11 +79,9 @@ def _curvature_axes(problem: Problem, objective: Objective, parameters: Paramete
         return linalg.solve_triangular(np.linalg.cholesky(curvature), steps.T, lower=True).T
     values, vectors = np.linalg.eigh(curvature)
     if values[0] <= 0:
-        warn(
-            "The likelihood is flat or not at a maximum in some direction, so sandwich intervals are unreliable. "
-            "Use fewer components or knots, or method='bootstrap'.",
-            FitWarning,
-        )
+        evidence = "The likelihood is flat or not at a maximum in some direction, so sandwich intervals are unreliable."
+        cure = "Use fewer components or knots, or method='bootstrap'."
+        warn(f"{evidence} {cure}", FitWarning)
     return steps @ vectors / np.sqrt(np.abs(values).clip(1e-14))
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from .._display import plural
 from .._support import Array
 from ..core.parameters import Parameters
-from ..core.settings import component_cap, criterion, is_automatic, is_smoothed
+from ..core.settings import ForEachOutcome, criterion, is_automatic, is_smoothed
 from ..errors import DataError
-from ..limits import MAX_COEFFICIENTS
+from ..limits import MAX_COEFFICIENTS, MAX_COMPONENTS
 from ..observation.problem import Problem
 from .loop import follow
 from .resampling import over_folds, units_of
@@ -69,8 +69,9 @@ def most_components(problem: Problem) -> tuple[int, str]:
 
 def cap_on_components(problem: Problem) -> int:
     """Where a search ends. A number that was given may exceed the user's cap."""
-    most, settings = most_components(problem)[0], problem.settings
-    return most if isinstance(settings.n_components, int) else min(most, component_cap(settings, len(problem.outcomes)))
+    most, cap = most_components(problem)[0], problem.settings.max_components
+    cap = min(cap * len(problem.outcomes), MAX_COMPONENTS) if isinstance(cap, ForEachOutcome) else cap
+    return most if isinstance(problem.settings.n_components, int) else min(most, cap)
 
 
 def stages(problem: Problem, options: Options, start: Stage | None = None) -> Iterator[Stage]:

@@ -185,15 +185,13 @@ class _Steps:
     def advance(self, state: _State) -> _State:
         columns, variance, cost = self.update(state)
         if not variance > _COLLAPSED:
+            d, larger = self.start.n_components, self.start.nu < math.inf and "use a larger nu"
             collapse = Collapse(
-                f"The noise variance collapses to zero with {self.start.n_components} components: too many curves "
+                f"The noise variance collapses to zero with {d} components: too many curves "
                 "are fitted exactly, so the likelihood has no maximum. This happens with constant, copied or "
                 "noise-free curves, and with more components or knots than the points can support. "
                 + either(
-                    "remove constant and copied curves",
-                    self.start.n_components > 0 and "use fewer components",
-                    "use fewer knots",
-                    self.start.nu < math.inf and "use a larger nu",
+                    "remove constant and copied curves", d > 0 and "use fewer components", "use fewer knots", larger
                 )
             )
             collapse.last = self.parameters(state)

@@ -25,22 +25,15 @@ def last_eigenvalue(parameters: Parameters, gram: Array) -> float:
     return np.linalg.eigvalsh(loadings.T @ gram @ loadings)[0] if loadings.size else parameters.noise_variance
 
 
-def _constant_start(parameters: Parameters, gram: Array) -> Parameters:
-    """A new component that is constant, with half the last eigenvalue, or half of σ² for the first.
-
-    The highest maximum may be one that follows the outliers, and this start does not seek it out.
-    """
-    last = max(last_eigenvalue(parameters, gram), 1e-4 * parameters.noise_variance)
-    return _with_loading(parameters, np.full(len(gram), math.sqrt(last / 2)))
-
-
 def with_another_component(
     objective: Objective, before: Solution, climb: Callable[[Parameters], Solution], at_saddle: bool = False
 ) -> tuple[Solution, bool]:
     """The fit, and whether a constant was a saddle point. Once it is one it stays so, and need not be tried again."""
     if at_saddle and (loading := _steepest_loading(objective, before.parameters, _penalty(objective, before))).any():
         return climb(_with_loading(before.parameters, loading)), True
-    solution = climb(_constant_start(before.parameters, objective.penalty.gram))
+    # The highest maximum may be one that follows the outliers, and a constant start does not seek it out.
+    last = max(last_eigenvalue(before.parameters, objective.penalty.gram), 1e-4 * before.parameters.noise_variance)
+    solution = climb(_with_loading(before.parameters, np.full(len(objective.penalty.gram), math.sqrt(last / 2))))
     start = _way_off_saddle(objective, before, solution)
     return (solution, False) if start is None else (climb(start), True)
 

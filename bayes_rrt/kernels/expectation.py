@@ -1,7 +1,7 @@
 """The E step's sums with the log-likelihood, from which its gradient follows by Fisher's identity.
 
 EM and the sandwich go through :func:`expectation_kernel`. So do NUTS and the compiled PyMC graph, unless the weights
-of single observations move with the parameters; rows.py is for that.
+of single observations move with the parameters; row_posterior.py is for that.
 """
 
 from typing import NamedTuple

@@ -57,19 +57,13 @@ def _is_intact(folder: str) -> bool:
     for path in Path(folder).glob("*.nb[ic]"):
         current = _STAMP in path.name
         try:
-            if not current or not _is_whole(path):
+            if not current or not path.read_bytes().endswith(pickle.STOP):
                 path.unlink(missing_ok=True)
         except FileNotFoundError:  # another process was quicker
             continue
         except OSError:
             intact = intact and not current
     return intact
-
-
-def _is_whole(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 1, 0))
-        return file.read() == pickle.STOP
 
 
 class _CompileNotice(event.Listener):

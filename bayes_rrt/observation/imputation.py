@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .._support import Array, special
-from ..core.latents import latents, tails_on_a_grid
+from ..core.latents import latents, tails_on_a_grid, variance_ratios
 from ..core.parameters import Parameters
 from ..core.statistics import Statistics, Working
 from ..data.ragged import curve_of_rows, sizes_of
@@ -37,10 +37,7 @@ def calibrated(problem: Problem, parameters: Parameters) -> Parameters:
         found, included = latents(statistics, parameters, JOINT), statistics.included
         distances, sizes = found.distance[included], found.sizes[included]
         nu, factor = tails_on_a_grid(distances, sizes)
-        weights = (nu + sizes) / (nu + distances / factor)
-        observed = weights @ np.column_stack([found.scores**2, found.residual_distance])[included]
-        expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.residual_df])[included]
-        ratios = (1 + observed) / (1 + expected.sum(axis=0))
+        ratios = variance_ratios(found, included, (nu + sizes) / (nu + distances / factor))
         settled = nu == parameters.nu and np.abs(np.log(ratios)).max() < _SETTLED
         parameters = parameters.rescaled(ratios[:-1], ratios[-1])._replace(nu=nu)
         if settled:

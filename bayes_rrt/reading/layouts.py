@@ -75,7 +75,8 @@ def _selected(table: Table, spelling: Spelling, where: dict[Any, list[Any]]) -> 
         own = table.keep(related) if where else table
         for position in columns["covariates"]:
             column = completed(_covariate(own, position, spelling), ids.iloc[related], kept[related])
-            covariates.append(_whole_as_integers(column.iloc[np.flatnonzero(kept[related])].reset_index(drop=True)))
+            column = column.iloc[np.flatnonzero(kept[related])].reset_index(drop=True)
+            covariates.append(column.astype(np.int64) if column.dtype.kind == "f" and are_whole(column) else column)
     return table.keep(np.flatnonzero(kept)) if where else table, covariates
 
 
@@ -100,10 +101,6 @@ def _covariate(table: Table, position: int, spelling: Spelling) -> pd.Series:
         with suppress(DataError):
             return pd.Series(table.numbers(position, spelling))
     return texts.where(texts.astype(str).str.casefold().isin(words))
-
-
-def _whole_as_integers(column: pd.Series) -> pd.Series:
-    return column.astype(np.int64) if column.dtype.kind == "f" and are_whole(column) else column
 
 
 def _ids(table: Table, role: str = "id") -> pd.Series:
@@ -195,11 +192,6 @@ def _observed(
     keep = ~np.isnan(matrix[:, :, 0])
     keep[~keep.any(axis=1), 0] = True
     rows, columns = np.nonzero(keep)
-    return Observations(
-        ids.iloc[rows].reset_index(drop=True),
-        times._replace(values=pd.Index(times.values)[columns]),
-        matrix[keep][:, None],
-        (),
-        [column.array[rows] for column in covariates],
-        subjects=None if subjects is None else subjects.array[rows],
-    )
+    ids, times = ids.iloc[rows].reset_index(drop=True), times._replace(values=pd.Index(times.values)[columns])
+    covariates, subjects = [own.array[rows] for own in covariates], None if subjects is None else subjects.array[rows]
+    return Observations(ids, times, matrix[keep][:, None], covariates=covariates, subjects=subjects)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._docstrings import documented
+from .._docstrings import TABLES, documented
 from .._support import Array, pd
 from ..data.cells import MISSING, Spelling
 from ..data.censored import announce, checked_limits, flagged_sides
-from ..data.columns import as_floats, joined_ids
+from ..data.columns import as_floats, as_list, joined_ids
 from ..data.curves import Curves
 from ..data.faults import Rows, warn_of_mixed_rows
-from ..data.long_table import reading_of
+from ..data.long_table import with_sources
 from ..data.outcomes import NUMBERS, columns_for, named_by_outcome
 from ..data.ragged import Names, outcome_codes, times_repeat
 from ..data.selection import checked_where
@@ -43,7 +43,7 @@ class _Column:
         return self.name
 
 
-@documented()
+@documented(TABLES)
 def read_curves(
     path: str | PathLike[str],
     id: str | Sequence[str] | None = None,
@@ -84,8 +84,6 @@ def read_curves(
     - ``time``, ``value`` and ``period``: one long series, cut as by :meth:`Curves.from_series`. With ``id``, a
       series for each subject; a curve's id is then the subject and the day or week.
 
-    Parameters
-    ----------
     path : str or path
         The file.
     id : str or list of str, optional
@@ -120,19 +118,6 @@ def read_curves(
         Whether the times are a spreadsheet's serial numbers of days.
     period : str, optional
         As for :meth:`Curves.from_series`.
-    error : str, optional
-        In a long table, a column of known standard errors. For several columns of values, this and ``censored`` are
-        lists or mappings.
-    covariates : str or sequence of str, optional
-        Columns that have one value for each curve, on some or all of its rows. In a text file, one that is not all
-        numbers is read as text.
-    censored : str, optional
-        A column that marks censored values, as for :meth:`Curves.from_frame`.
-    limits : pair of numbers, or mapping, optional
-        The limits of detection. Values at or past one are censored there. Either may be None. A mapping gives each
-        outcome its own pair.
-    outcome : str, optional
-        In a long table, the column that says which outcome each row measures.
 
     >>> brt.datasets.pbc_frame().to_csv("visits.csv", index=False)
     >>> len(brt.read_curves("visits.csv", id="id", time="years", value="albumin"))
@@ -208,17 +193,9 @@ def read_curves(
     _check_limits_known(curves)
     names_of_rows = Names(**{role: labels[role] for role in Names._fields[: 2 if wide else 3] if role in labels})
     named = {key: named_by_outcome(own, value_names, key) if wide else labels.get(key) for key, own in given.items()}
-    return replace(
-        curves,
-        names=names_of_rows,
-        axis=replace(curves.axis, unit=rows.times.unit),
-        period=cycles.length if cycles else None,
-        error_name="error" if wide else labels.get("error", "error"),
-        _censored_name=named["censored"],
-        _size_names=(named["trials"], named["exposure"]),
-        _outcome_column=labels.get("outcome"),
-        _reading=reading_of(where, time_labels, origin),
-    )
+    axis, length = replace(curves.axis, unit=rows.times.unit), cycles.length if cycles else None
+    curves = replace(curves, names=names_of_rows, axis=axis, period=length)
+    return with_sources(curves, named | {"outcome": labels.get("outcome")}, where, time_labels, origin)
 
 
 def _warn_of_mixed_rows(rows: Observations, times: pd.Index, curves: Curves) -> None:
@@ -254,9 +231,7 @@ def _check_limits_known(curves: Curves) -> None:
 
 
 def _several(given: Any) -> list[str]:
-    if given is None:
-        return []
-    return [str(item) for item in given] if isinstance(given, Iterable) and not isinstance(given, str) else [str(given)]
+    return list(map(str, as_list(given)))
 
 
 def _serials(times: pd.Index, label: str, serial_dates: bool | None, epoch: str) -> pd.Index:

@@ -78,8 +78,6 @@ def make_posterior(problem: Problem, found: Estimate, drawn: Sample, kept: int, 
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """Read a result that ``save`` wrote. Nothing in the file is executed.
 
-    Parameters
-    ----------
     path : str or path
         A file of this release or of any earlier one.
 

@@ -69,14 +69,10 @@ class Result(Estimates, Shown):
     def within_domain(self, curves: Curves) -> Curves:
         """``curves`` without their points outside the domain, which cannot be scored. A warning counts those.
 
-        Parameters
-        ----------
         curves : Curves
             New curves.
 
-        Returns
-        -------
-        Curves
+        Returns Curves
             Without any curve that has no point left.
 
         >>> new = brt.Curves.from_lists([[11, 12, 13]], [[21.5, 22.4, 24.0]])
@@ -107,9 +103,7 @@ class Result(Estimates, Shown):
 
         It warns if flagged curves have moved it. ``reweight=True`` prevents that.
 
-        Returns
-        -------
-        ndarray, shape (len(s), len(t))
+        Returns ndarray, shape (len(s), len(t))
             NaN where a trajectory does not vary.
 
         >>> fit = brt.ReducedRankT(transform={"bili": "log"}).fit(brt.datasets.pbc_panel(["bili", "albumin"]))
@@ -136,9 +130,7 @@ class Result(Estimates, Shown):
 
         With covariates, that is the mean at its own. With subjects, the scores borrow from the subject's other curves.
 
-        Returns
-        -------
-        DataFrame, shape (n_curves, n_components)
+        Returns DataFrame, shape (n_curves, n_components)
             Indexed by id.
 
         >>> fit.scores()[0].nlargest(2).round()
@@ -154,15 +146,11 @@ class Result(Estimates, Shown):
     def outliers(self, curves: Curves | None = None, fdr: float = 0.05, *, reference: str = "auto") -> pd.DataFrame:
         """A row for each curve, most outlying first.
 
-        Parameters
-        ----------
         reference : {"auto", "normal", "fitted"}
             What the p-values take typical curves to be like. ``"fitted"``: as the training curves show. ``"normal"``:
             Normal. ``"auto"``: the first, but the second with under 10 curves.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             Indexed by id, with ``n_obs``, ``weight``, ``distance``, ``score_distance``, ``residual_distance``,
             ``p_value``, ``q_value``, ``outlier``, ``log_p_value`` and ``reason``: "magnitude", "shape", "spike" or
             "noise". ``log_p_value`` gives the order, and still separates curves whose p-values round to zero.
@@ -191,9 +179,7 @@ class Result(Estimates, Shown):
     def point_outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
         """A row for each observation, most outlying first.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             Indexed by position in ``curves.to_frame()``, with ``id``, ``time``, ``value``, ``expected``, ``z``,
             ``p_value``, ``q_value``, ``outlier`` and ``ambiguous``. ``expected`` is what the curve's other inliers
             predict, and ``z`` the departure from it in standard errors. ``ambiguous`` marks points among which a curve
@@ -223,8 +209,6 @@ class Result(Estimates, Shown):
 
         With subjects, a curve borrows from the others of its subject, among both ``curves`` and the training curves.
 
-        Parameters
-        ----------
         times : array_like or DataFrame, optional
             Times within the domain, for all the curves. Each curve's own by default. A table gives other times for each
             curve: its columns are ``id``, ``time`` and perhaps ``outcome``, or are named as those of the curves were.
@@ -237,9 +221,7 @@ class Result(Estimates, Shown):
         outcome : optional
             One of several outcomes. All of them by default, and at ``times`` also for curves that lack one.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             A row for each curve and time: ``id``, ``time``, any ``outcome``, ``estimate``, ``lower`` and ``upper``.
             The rows of a table keep their order and their index.
 
@@ -274,9 +256,7 @@ class Result(Estimates, Shown):
     def residuals(self, curves: Curves | None = None, *, scale: str = "data") -> pd.DataFrame:
         """What each curve's trajectory leaves over.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             A row for each observation: ``id``, ``time``, ``value``, ``estimate`` and ``residual``. A ``censored``
             value's residual is that of its expected place beyond the limit. For binary values and counts, the residual
             on the model's scale is a randomised quantile residual.
@@ -316,14 +296,10 @@ class Result(Estimates, Shown):
 
         It is also the correlation between two curves of one subject.
 
-        Parameters
-        ----------
         t : array_like, optional
             Times within the domain. By default, both variances are integrated over it.
 
-        Returns
-        -------
-        float, or ndarray of shape (n_times,)
+        Returns float, or ndarray of shape (n_times,)
             NaN where the trajectories do not vary.
 
         >>> print(round(nested.icc(), 1))
@@ -348,8 +324,6 @@ class Result(Estimates, Shown):
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, training curves included, that ``bayes_rrt.load`` reads.
 
-        Parameters
-        ----------
         path : str or path
             A file that is there already is replaced once the new one is whole.
 
@@ -360,8 +334,6 @@ class Result(Estimates, Shown):
     def summary(self, fdr: float = 0.05, *, reference: str = "auto") -> Overview:
         """The model, its doubts and the most outlying curves, as text that a notebook shows as tables.
 
-        Parameters
-        ----------
         reference : {"auto", "normal", "fitted"}
             As for :meth:`outliers`.
 

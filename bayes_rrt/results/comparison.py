@@ -49,16 +49,12 @@ class Comparison(Shown):
 def compare(fit: Fit | Posterior, posterior: Posterior) -> Comparison:
     """Compare a fit, or a posterior, with a posterior of the same curves.
 
-    Parameters
-    ----------
     fit : Fit or Posterior
         The first result.
     posterior : Posterior
         The second, with the same domain.
 
-    Returns
-    -------
-    Comparison
+    Returns Comparison
         Its ``table`` has the columns ``em`` and ``bayes``, or ``first`` and ``second``, and their ``ratio``. Band
         widths are means over the domain, at 95%.
 

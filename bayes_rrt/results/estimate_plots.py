@@ -92,8 +92,6 @@ class EstimatePlots:
     ) -> Axes:
         """The mean with its band at each level of a covariate, or at its 10%, 50% and 90% points.
 
-        Parameters
-        ----------
         covariate : str, optional
             The formula's first by default.
 
@@ -125,8 +123,6 @@ class EstimatePlots:
     ) -> Axes:
         """The effects of a term. Bars on the zero line mark where a band leaves it, at times that were observed.
 
-        Parameters
-        ----------
         term : str, optional
             As in the formula. The first by default.
 
@@ -162,8 +158,6 @@ class EstimatePlots:
     ) -> Axes:
         """Components with their bands.
 
-        Parameters
-        ----------
         k : int or sequence of int, optional
             Which, counting from 0. The first three by default.
 
@@ -184,8 +178,6 @@ class EstimatePlots:
     def modes(self, k: int = 0, *, sd: float = 2.0, ax: Axes | None = None, outcome: Any = None) -> Axes:
         """The paper's view of a component: the mean plus and minus a multiple of it.
 
-        Parameters
-        ----------
         sd : float
             The multiple, in standard deviations of the scores.
 
@@ -249,8 +241,6 @@ class EstimatePlots:
     ) -> Axes:
         """This result and another: their means, or component k with the signs matched.
 
-        Parameters
-        ----------
         other : Fit or Posterior
             The second result.
         k : int, optional

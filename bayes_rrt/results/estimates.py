@@ -87,16 +87,12 @@ class Estimates:
     def grid(self, size: int = 101, *, outcome: Any = None) -> Any:
         """Equispaced times over the domain, of the same kind as the curves'.
 
-        Parameters
-        ----------
         size : int
             How many, with both ends.
         outcome : optional
             One of several outcomes. By default the grid covers the times that all their domains hold.
 
-        Returns
-        -------
-        ndarray or Index, shape (size,)
+        Returns ndarray or Index, shape (size,)
 
         >>> fit.grid(3)
         array([ 1. ,  6.5, 12. ])
@@ -139,9 +135,7 @@ class Estimates:
     def noise_sd(self, t: Any, *, outcome: Any = None) -> Array:
         """The noise's standard deviation in typical curves, beyond any known errors.
 
-        Returns
-        -------
-        ndarray, shape (n_times,)
+        Returns ndarray, shape (n_times,)
             In the unit of the values, or on the transformed scale.
 
         >>> fit = brt.ReducedRankT(2, noise="varying").fit(brt.datasets.elnino())
@@ -191,9 +185,7 @@ class Estimates:
     ) -> Array:
         """The typical curve. With a transform it is a median curve, and with a family a probability or a rate.
 
-        Returns
-        -------
-        ndarray, shape (n_times,)
+        Returns ndarray, shape (n_times,)
 
         >>> fit.mean([3, 9]).round(1)
         array([26.2, 20.4])
@@ -211,9 +203,7 @@ class Estimates:
 
         A posterior gives its own draws. A fit gives one chain, from a t distribution with the covariance of its bands.
 
-        Returns
-        -------
-        xarray.DataArray
+        Returns xarray.DataArray
             With the dimensions ``chain``, ``draw`` and ``time``.
 
         >>> warmest = fit.mean_draws(fit.grid(221)).idxmax("time")
@@ -248,14 +238,10 @@ class Estimates:
 
         For a number it is the change for each unit, and for a factor the difference from its first level.
 
-        Parameters
-        ----------
         covariates : mapping, optional
             With ``contrast``, where to hold the others. Those not named are averaged over the training curves.
 
-        Returns
-        -------
-        ndarray, shape (n_times,)
+        Returns ndarray, shape (n_times,)
 
         >>> by_sex.effect("sex", [0.5, 2]).round(1)
         array([1.8, 1.5])
@@ -278,8 +264,6 @@ class Estimates:
     ) -> pd.DataFrame:
         """One number for :meth:`effect` over a stretch of time, with an interval and a p-value that agree.
 
-        Parameters
-        ----------
         kind : {"average", "area", "change"}
             The effect's average over the stretch, its integral, or its value at the end less that at the start.
         over : pair of times, optional
@@ -289,9 +273,7 @@ class Estimates:
         scale : {"model", "data"}
             With a transform: on the transformed scale, or as the difference of two typical curves in the data's units.
 
-        Returns
-        -------
-        DataFrame, shape (1, 4)
+        Returns DataFrame, shape (1, 4)
             ``estimate``, ``lower``, ``upper`` and ``p_value``. Of a posterior, the last is twice the probability that
             the summary has the other sign.
 
@@ -321,9 +303,7 @@ class Estimates:
     def components(self, t: Any, derivative: int = 0, *, outcome: Any = None) -> Array:
         """The main ways that curves vary, orthonormal over the domain.
 
-        Returns
-        -------
-        ndarray, shape (n_times, n_components)
+        Returns ndarray, shape (n_times, n_components)
             In falling order of eigenvalue.
 
         >>> fit.components([3, 6, 9]).round(1)
@@ -338,9 +318,7 @@ class Estimates:
     def covariance(self, s: Any, t: Any, *, outcome: Any = None, outcomes: Any = None) -> Array:
         """Σ λ_k φ_k(s) φ_k(t), on the scale of :attr:`eigenvalues`, without the noise.
 
-        Returns
-        -------
-        ndarray, shape (len(s), len(t))
+        Returns ndarray, shape (len(s), len(t))
 
         >>> fit.covariance([3, 9], [3, 9]).round(1)
         array([[0.4, 0.3],

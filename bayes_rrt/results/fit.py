@@ -92,11 +92,9 @@ class Fit(Result):
         return tuple((relative * self._estimate.smoothing / outcome.space.penalty_unit).tolist())
 
     def diagnostics(self) -> Findings:
-        """Which of the model's assumptions the data break, each with its cure. ``plot.diagnostics()`` shows why.
+        """Which model assumptions do not hold, each with its cure. ``plot.diagnostics()`` shows why.
 
-        Returns
-        -------
-        Findings
+        Returns Findings
             It prints itself, and has ``ok``, ``advice`` and a ``table``.
 
         >>> curves = brt.Curves.from_frame(brt.datasets.pbc_frame(), "id", "years", "bili")
@@ -122,8 +120,6 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """A confidence band for :meth:`mean`.
 
-        Parameters
-        ----------
         method : {"sandwich", "bootstrap", "paper"}
             The bootstrap refits to resamples of whole curves. ``"paper"`` uses the formulas after Theorem 2 as they
             stand.
@@ -177,8 +173,6 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """Whether each term has an effect at any time, given the other terms, or whether its effect changes with time.
 
-        Parameters
-        ----------
         method : {"sandwich", "permutation"}
             The first is a Wald test, with the covariance of :meth:`effect_band`. The second takes the p-value from
             shuffling the term among the curves.
@@ -191,9 +185,7 @@ class Fit(Result):
         outcome : optional
             One of several outcomes. By default the null holds for all of them.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             A row for each term: ``p_value``, and the χ² ``statistic`` with ``df`` that corresponds to it.
 
         >>> print(by_sex.test().loc["sex", "p_value"] < 0.01)
@@ -269,9 +261,7 @@ class Fit(Result):
 
         Adding a curve to n others moves the mean by about its row over n.
 
-        Returns
-        -------
-        DataFrame, shape (n_curves, n_times)
+        Returns DataFrame, shape (n_curves, n_times)
             Indexed by id.
 
         >>> fit.influence([3, 9]).shape

@@ -47,8 +47,6 @@ class LevelPlots:
     ) -> Axes:
         """Within: one curve over its subject's others, and the range that they suggest. Between: one subject's curves.
 
-        Parameters
-        ----------
         id : hashable
             Of the curve, or of the subject.
         curves : Curves, optional

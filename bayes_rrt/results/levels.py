@@ -108,9 +108,7 @@ class Level(Shown):
     def components(self, t: Any, derivative: int = 0, *, outcome: Any = None) -> Array:
         """The main ways of varying at this level, orthonormal over the domain.
 
-        Returns
-        -------
-        ndarray, shape (n_times, n_components)
+        Returns ndarray, shape (n_times, n_components)
 
         >>> nested.between.components([6, 18]).shape
         (2, 3)
@@ -120,9 +118,7 @@ class Level(Shown):
     def covariance(self, s: Any, t: Any, *, outcome: Any = None, outcomes: Any = None) -> Array:
         """This level's part of the result's covariance.
 
-        Returns
-        -------
-        ndarray, shape (len(s), len(t))
+        Returns ndarray, shape (len(s), len(t))
 
         >>> parts = [level.covariance([6], [9]) for level in (nested.between, nested.within)]
         >>> np.allclose(sum(parts), nested.covariance([6], [9]))
@@ -134,9 +130,7 @@ class Level(Shown):
     def scores(self, curves: Curves | None = None) -> pd.DataFrame:
         """A subject's departure from the mean, or a curve's from its subject, is ``components(t) @ row``.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             Indexed by subject or by id, with a column for each component.
 
         >>> nested.between.scores().shape
@@ -154,9 +148,7 @@ class Level(Shown):
     def outliers(self, curves: Curves | None = None, fdr: float = 0.05) -> pd.DataFrame:
         """The subjects against one another, or each curve against the other curves of its subject.
 
-        Returns
-        -------
-        DataFrame
+        Returns DataFrame
             Most outlying first, with the columns of the result's own table. ``reason`` is "magnitude" for too much of
             a leading pattern, and otherwise "shape", which includes scatter. Subjects also have ``n_curves``. Curves
             have their ``subject``, and ``n_siblings``: the other curves that they were judged against.

@@ -65,8 +65,6 @@ class Plots(EstimatePlots):
         Its trajectory has a band up to its last visit, and then a fan for a new observation. Outlying points are
         crossed. If the curve is flagged, the points that make it so are ringed.
 
-        Parameters
-        ----------
         id : hashable
             The curve's id.
         curves : Curves, optional
@@ -168,8 +166,6 @@ class Plots(EstimatePlots):
     ) -> Axes:
         """Scores on two components; with a single component, against the number of points.
 
-        Parameters
-        ----------
         x : int
             The component along the x axis.
         y : int, optional
@@ -194,8 +190,6 @@ class Plots(EstimatePlots):
     ) -> Axes:
         """A posterior predictive check: quantiles of the data over time against those of replicates.
 
-        Parameters
-        ----------
         draws : int
             How many replicates.
         weights : {"fitted", "new"}

@@ -80,8 +80,6 @@ class Posterior(Result):
 
         The dimension ``component`` is called ``pc`` here, as ``az.psense_summary`` needs.
 
-        Parameters
-        ----------
         prior : bool
             Whether to add ``prior`` and ``prior_predictive``.
         posterior_predictive : bool
@@ -94,9 +92,7 @@ class Posterior(Result):
         seed : int, optional
             Of the simulations.
 
-        Returns
-        -------
-        InferenceData or DataTree
+        Returns InferenceData or DataTree
             Whichever the installed ArviZ takes.
 
         >>> posterior.to_arviz()["posterior_predictive"]["observed"].shape
@@ -127,11 +123,9 @@ class Posterior(Result):
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes, divergences and BFMI, with advice on any that fail.
 
-        Its ``findings`` are the assumptions that the data break, as from ``Fit.diagnostics``.
+        Its ``findings`` are the model assumptions that do not hold, as from ``Fit.diagnostics``.
 
-        Returns
-        -------
-        Diagnostics
+        Returns Diagnostics
             It prints itself, and has ``ok``, ``advice``, ``table``, ``divergences``, ``bfmi`` and ``findings``.
 
         >>> posterior.diagnostics().table.columns.tolist()
@@ -210,9 +204,7 @@ class Posterior(Result):
     def loo(self) -> pd.DataFrame:
         """Leave-one-curve-out cross-validation, by ``az.loo``. With subjects, it leaves out one of those.
 
-        Returns
-        -------
-        DataFrame, shape (n_curves, 2)
+        Returns DataFrame, shape (n_curves, 2)
             ``elpd`` and ``pareto_k`` by id, least reliable first. Curves that reweighting set aside have no row.
 
         >>> print(posterior.loo()["elpd"].idxmin())
@@ -232,8 +224,6 @@ class Posterior(Result):
     def predictive(self, draws: int = 100, *, weights: str = "fitted", seed: int | None = 0) -> list[Curves]:
         """Data sets simulated from the posterior at the observed times.
 
-        Parameters
-        ----------
         draws : int
             How many data sets.
         weights : {"fitted", "new"}

@@ -13,12 +13,13 @@ import numpy as np
 
 from .._support import Array, pd, special
 from ..core.basis import Basis
-from ..core.latents import latents, stratified_uniforms
+from ..core.latents import latents, squares, stratified_uniforms, variance_ratios
 from ..core.parameters import Draws, Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
 from ..data.ragged import outcome_codes
 from ..errors import DataError
+from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..limits import check_choice, check_probability
 from ..observation.problem import Problem
@@ -67,30 +68,20 @@ def scatter(basis: Basis, draws: Draws | Parameters) -> Array:
     return np.concatenate([eigenvalues, np.asarray(draws.noise_variance)[..., None]], axis=-1).clip(1e-300)
 
 
-def _moments(statistics: Statistics, parameters: Parameters, factors: Array) -> tuple[Array, Array]:
-    """Observed and expected squares, (included curves, d + 1), once ``factors`` are applied."""
-    found = latents(statistics, parameters.rescaled(factors[:-1], factors[-1]), JOINT)
-    observed = np.column_stack([found.scores**2, found.residual_distance])
-    expected = np.column_stack([1 - np.einsum("iaa->ia", found.score_scatter), found.residual_df])
-    included = statistics.included
-    return observed[included], expected[included]
-
-
-def _ratios(observed: Array, expected: Array) -> Array:
-    """One imaginary typical curve keeps a ratio near 1 where the data say nothing."""
-    return (1 + observed.sum(axis=0)) / (1 + expected.sum(axis=0))
-
-
 def corrections(typical: Statistics, center: Parameters, draws: Draws) -> tuple[Array, Array]:
     """The factors (d + 1,) for ``center``, and for each draw, with their own sampling error."""
+
+    def corrected(statistics: Statistics, parameters: Parameters) -> tuple[Latents, Array]:
+        return latents(statistics, parameters.rescaled(factors[:-1], factors[-1]), JOINT), statistics.included
+
     factors = np.ones(center.n_components + 1)
     for _ in range(8):  # a short curve's scores hold some of its noise, so the factors depend on each other
-        factors = factors * _ratios(*_moments(typical, center, factors))
-    observed, expected = _moments(typical, center, factors)
+        factors = factors * variance_ratios(*corrected(typical, center))
+    observed, expected = squares(*corrected(typical, center))
     normal_theory = 2 * np.append((expected[:, :-1] ** 2).sum(axis=0), expected[:, -1].sum())
     errors = np.sqrt(np.maximum(((observed - expected) ** 2).sum(axis=0), normal_theory)) / (1 + expected.sum(axis=0))
     part = typical.subsample  # enough to show how the factors move from draw to draw
-    drawn = np.array([_ratios(*_moments(part, draws.one(i), factors)) for i in range(draws.size)])
+    drawn = np.array([variance_ratios(*corrected(part, draws.one(i))) for i in range(draws.size)])
     normal = special.ndtri(stratified_uniforms(len(factors), draws.size)).T
     return factors, factors * drawn / np.median(drawn, axis=0) * np.exp(np.minimum(errors, 10) * normal)
 

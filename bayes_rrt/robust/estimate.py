@@ -265,11 +265,9 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
             FitWarning,
         )
     if found.collapse is not None and d == max(found.stages):
-        warn(
-            f"The search for n_components stopped at {d}: with one more, the noise variance collapses to zero. "
-            "Look for constant, copied or noise-free curves.",
-            FitWarning,
-        )
+        evidence = f"The search for n_components stopped at {d}: with one more, the noise variance collapses to zero."
+        cure = "Look for constant, copied or noise-free curves."
+        warn(f"{evidence} {cure}", FitWarning)
     if searched and max(found.stages) == 0 and found.collapse is None and problem.settings.max_components:
         reason = most_components(found.problem)[1]
         warn(f"The fit has a mean but no components: {reason}. Set n_components=0 if that is all you need.", FitWarning)

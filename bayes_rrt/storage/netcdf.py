@@ -68,10 +68,9 @@ def _read_groups(path: Path) -> dict[str, Any]:
         if _VERSION_ATTRIBUTE not in file.attrs:
             raise foreign
         if (version := np.asarray(file.attrs[_VERSION_ATTRIBUTE]).item()) > FORMAT_VERSION:
-            raise DataError(
-                f"{path.name} has format version {version}, and this bayes-rrt reads up to {FORMAT_VERSION}. "
-                "Upgrade bayes-rrt."
-            )
+            evidence = f"{path.name} has format version {version}, and this bayes-rrt reads up to {FORMAT_VERSION}."
+            cure = "Upgrade bayes-rrt."
+            raise DataError(f"{evidence} {cure}")
         sizes: list[int] = []
         file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
         limits.check_size(sum(sizes), limits.MAX_SAVED_BYTES, f"Unpacked bytes in {path.name}", "It may be damaged.")

@@ -55,9 +55,7 @@ class Simulation:
     def mean(t: Any) -> Array:
         """The true mean, which is 0.
 
-        Returns
-        -------
-        ndarray, shape (n_times,)
+        Returns ndarray, shape (n_times,)
 
         >>> brt.simulate(seed=1).mean([0.25, 0.5])
         array([0., 0.])
@@ -68,9 +66,7 @@ class Simulation:
     def components(t: Any) -> Array:
         """The true components, φ_k(t) = √2 sin(kπt).
 
-        Returns
-        -------
-        ndarray, shape (n_times, 2)
+        Returns ndarray, shape (n_times, 2)
 
         >>> brt.simulate(seed=1).components([0.25]).round(2)
         array([[1.  , 1.41]])
@@ -80,9 +76,7 @@ class Simulation:
     def trajectories(self, t: Any) -> Array:
         """The noise-free curves, without any outside contamination.
 
-        Returns
-        -------
-        ndarray, shape (n_curves, n_times)
+        Returns ndarray, shape (n_curves, n_times)
 
         >>> brt.simulate(50, seed=1).trajectories([0.25, 0.5]).shape
         (50, 2)
@@ -121,8 +115,6 @@ def simulate(
 ) -> Simulation:
     """Curves on [0, 1] with mean 0, two sine components of variance 1 and 0.5, and noise of variance 0.25.
 
-    Parameters
-    ----------
     n : int
         How many curves.
     design : {"uniform", "fixed", "sparse"}
@@ -146,9 +138,7 @@ def simulate(
     seed : int or sequence of int, optional
         The same seed gives the same curves.
 
-    Returns
-    -------
-    Simulation
+    Returns Simulation
         The ``curves``, with the truth behind them.
 
     >>> sample = brt.simulate(50, contamination="exogenous", seed=1)

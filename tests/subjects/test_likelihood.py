@@ -12,8 +12,7 @@ import bayes_rrt as brt
 from bayes_rrt.core.clusters import ClusteredDesign, Clusters
 from bayes_rrt.core.latents import latents
 from bayes_rrt.core.nested import MORE_DEGREES, Nested, roots_of
-from bayes_rrt.kernels.subjects import subject_densities
-from tests.helpers import differences, nested_curves, nested_frame
+from tests.helpers import nested_curves, nested_frame
 
 FRAME = nested_frame(12)
 MODEL = brt.ReducedRankT(2, knots=0, degree=1, nu=math.inf, domain=(0, 1), mean="group + drug")
@@ -113,27 +112,6 @@ def test_laplaces_method_is_near_the_integral_over_the_weights(rng):
         density *= stats.gamma.pdf(weight, degrees / 2, scale=2 / degrees)
     exact = np.log(integrate.trapezoid(integrate.trapezoid(density, logs), logs))
     assert_allclose(found.log_densities(1.0, np.zeros(1)), exact, atol=0.05)
-
-
-def test_the_kernel_has_the_dense_density_and_its_slopes(rng):
-    rows, subjects, cotangent = rng.normal(size=(5, 4, 3)), np.array([0, 1, 0, -1, 1]), np.array([1.0, 0.7])
-    inputs = [rows.swapaxes(1, 2) @ rows, rng.uniform(0.5, 2, 5), rng.normal(size=(2, 2)), rng.uniform(0.5, 2, 2)]
-    densities, *slopes = subject_densities(subjects, *inputs, cotangent)
-    own, (_, u, factor, v) = [0, 2], inputs
-    shared = np.vstack(rows[own, :, 1:]) @ factor
-    matrix = shared @ shared.T / v[0] + linalg.block_diag(
-        *((rows[i, :, 1:] @ rows[i, :, 1:].T + np.eye(4)) / u[i] for i in own)
-    )
-    by_size = 2 * np.log(u[own] / (2 * np.pi)).sum()
-    assert_allclose(densities[0] + by_size, stats.multivariate_normal(cov=matrix).logpdf(rows[own, :, 0].ravel()))
-    for k, slope in enumerate(slopes):
-
-        def total(flat, k=k):
-            moved = flat.reshape(inputs[k].shape)
-            moved = (moved + moved.swapaxes(1, 2)) / 2 if k == 0 else moved
-            return subject_densities(subjects, *inputs[:k], moved, *inputs[k + 1 :], cotangent)[0] @ cotangent
-
-        assert_allclose(slope.ravel(), differences(total, inputs[k].ravel()), atol=1e-6)
 
 
 def test_the_correction_for_few_subjects_is_bell_and_mccaffreys(rng):

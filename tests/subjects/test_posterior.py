@@ -36,22 +36,24 @@ def test_nuts_agrees_with_em_and_arviz_has_the_subjects(tmp_path):
     assert (loaded.icc(), loaded.loo().index.name) == (posterior.icc(), "person")
 
 
-def test_the_graph_has_the_dense_density_of_each_subject():
+@pytest.mark.parametrize(("nu", "ops"), [(math.inf, "compiled"), (4, "pytensor")])
+def test_the_graph_has_the_dense_density_of_each_subject(nu, ops):
     import pytensor
 
     frame = nested_frame(5)
-    model, curves = MODEL.replace(nu=math.inf), nested_curves(frame)
-    graph, design = model.build(curves), model.design(curves)
-    outputs = graph.replace_rvs_by_values(
-        [graph[name] for name in ("mean_coefficients", "loadings", "subject_factor", "noise_sd")]
-    )
+    model, curves = MODEL.replace(nu=nu), nested_curves(frame)
+    graph, design = model.build(curves, ops=ops), model.design(curves)
+    names = ["mean_coefficients", "loadings", "subject_factor", "noise_sd", *["weight", "subject_weight"] * (nu == 4)]
+    outputs = graph.replace_rvs_by_values([graph[name] for name in names])
     density = graph.logp(graph["observed"], sum=False)[0]
     point = {name: value + 0.3 for name, value in graph.initial_point().items()}
     function = pytensor.function(graph.value_vars, [*outputs, density], mode="FAST_COMPILE", on_unused_input="ignore")
-    mean, loadings, factor, sd, found = function(**point)
+    mean, loadings, factor, sd, *weights, found = function(**point)
+    u, v = weights or (np.ones(len(curves)), np.ones(5))
     rows, own = curves.subjects.repeat(curves.n_obs) == 0, design.matrix @ loadings
     same = design.curve[rows, None] == design.curve[rows]
-    matrix = own[rows] @ factor @ factor.T @ own[rows].T + own[rows] @ own[rows].T * same + sd**2 * np.eye(rows.sum())
+    within = (own[rows] @ own[rows].T * same + sd**2 * np.eye(rows.sum())) / u[design.curve[rows]]
+    matrix = own[rows] @ factor @ factor.T @ own[rows].T / v[0] + within
     expected = stats.multivariate_normal((design.matrix @ mean)[rows], matrix).logpdf(design.values[rows])
     assert_allclose(found[0], expected - rows.sum() * np.log(design.scale))
     assert {"subject_z", "curve_z"} <= {variable.name for variable in model.build(curves, "all").free_RVs}
