@@ -5,8 +5,6 @@ and an example. :func:`documented` makes that a NumPy docstring. It adds the hea
 type that needs no more words, and the lines that make the objects that the example uses.
 """
 
-from __future__ import annotations
-
 import inspect
 import re
 from collections.abc import Callable

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ __all__ = ["RobustFPCA"]
 
 
 @documented()
+@dataclass(eq=False, repr=False)
 class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """From a row for each curve and a column for each time, with NaN where nothing was observed, to scores.
 
@@ -78,36 +80,20 @@ class RobustFPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     (61, 2)
     """
 
-    def __init__(
-        self,
-        n_components: int | float | str = "auto",
-        *,
-        times: Any = None,
-        nu: float | str = 1.0,
-        knots: Any = "auto",
-        degree: int = 3,
-        smoothing: Any = "auto",
-        noise: str = "constant",
-        robust_points: bool = False,
-        reweight: bool = False,
-        value_transform: Any = None,
-        bounds: Any = None,
-        limits: Any = None,
-        family: str = "normal",
-    ) -> None:
-        self.n_components = n_components
-        self.times = times
-        self.nu = nu
-        self.knots = knots
-        self.degree = degree
-        self.smoothing = smoothing
-        self.noise = noise
-        self.robust_points = robust_points
-        self.reweight = reweight
-        self.value_transform = value_transform
-        self.bounds = bounds
-        self.limits = limits
-        self.family = family
+    n_components: int | float | str = "auto"
+    _: KW_ONLY
+    times: Any = None
+    nu: float | str = 1.0
+    knots: Any = "auto"
+    degree: int = 3
+    smoothing: Any = "auto"
+    noise: str = "constant"
+    robust_points: bool = False
+    reweight: bool = False
+    value_transform: Any = None
+    bounds: Any = None
+    limits: Any = None
+    family: str = "normal"
 
     def fit(self, X: Any, y: Any = None) -> RobustFPCA:
         """Fit the model.

@@ -1,10 +1,8 @@
 """The coordinates and the data that the compiled posteriors take. kernels/posterior.py describes the coordinates."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -99,7 +97,7 @@ class Measurement(NamedTuple):
     depth_starts: Array
 
     @classmethod
-    def of(cls, problem: Problem, start: Parameters) -> Measurement | None:
+    def of(cls, problem: Problem, start: Parameters) -> Self | None:
         """None for a kind of noise that only the PyMC graph knows."""
         space, rows = problem.space, problem.recorded_rows()
         if (form := problem.noise.compiled(space, problem.modelled)) is None:

@@ -1,7 +1,5 @@
 """Pieces for writing your own PyMC model of the curves."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

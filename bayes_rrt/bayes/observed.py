@@ -1,7 +1,5 @@
 """The graph's observed variable: its density, and how it simulates curves."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -5,8 +5,6 @@ lower triangular L with Student-t entries. A prior on the total loadings would i
 by a degree of freedom for each coefficient. The loadings may rotate freely, so L belongs to a fixed rotation of them.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -1,12 +1,10 @@
 """All the checks of one result, each run when it is first needed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -41,7 +39,7 @@ class _Outcome(NamedTuple):
     estimate: Estimate
 
     @classmethod
-    def of(cls, margin: Margin, joint: Estimate) -> _Outcome:
+    def of(cls, margin: Margin, joint: Estimate) -> Self:
         problem, parameters = margin.alone(joint.parameters)
         trimming = joint.trimming.of_curves(margin.members)
         return cls(margin, problem, replace(joint, parameters=parameters, trimming=trimming))

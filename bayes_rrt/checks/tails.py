@@ -6,12 +6,10 @@ generalised least squares approximates that estimate. Both are sums over the sam
 difference, as in Hausman's test, is far below that of either.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -52,7 +50,7 @@ class NormalStep(NamedTuple):
     share: float  # of the fit's curves that these are
 
     @classmethod
-    def of(cls, objective: Objective, parameters: Parameters, statistics: Statistics, kept: Array) -> NormalStep:
+    def of(cls, objective: Objective, parameters: Parameters, statistics: Statistics, kept: Array) -> Self:
         """``statistics`` may be a subsample of the objective's. The Normal estimate is from the ``kept`` ones."""
         nu, share = parameters.nu, statistics.n_included / objective.statistics.n_included
         found, design = Moments.of(statistics, parameters), regressors(statistics)
@@ -77,7 +75,7 @@ class NormalStep(NamedTuple):
         return cls(step, influences[0], influences[1], kept[statistics.included], share)
 
     @classmethod
-    def of_subjects(cls, objective: Objective, parameters: Parameters, share: Array, kept: Array) -> NormalStep:
+    def of_subjects(cls, objective: Objective, parameters: Parameters, share: Array, kept: Array) -> Self:
         """With a row for each subject, in the place of each curve."""
         statistics, roots = objective.statistics, roots_of(share)
         normal = Regression.of(statistics.including(kept), parameters._replace(nu=math.inf), roots)

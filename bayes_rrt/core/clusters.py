@@ -1,10 +1,8 @@
 """Subjects as the units of evidence: sums over their curves, and what few of them leave of a variance."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,7 +48,7 @@ class ClusteredDesign:
     correlation: float
 
     @classmethod
-    def of(cls, statistics: Statistics, share: Array) -> ClusteredDesign:
+    def of(cls, statistics: Statistics, share: Array) -> Self:
         assert statistics.subjects is not None
         columns = np.column_stack([np.ones(statistics.n_curves), statistics.covariates]) * statistics.included[:, None]
         correlation = min(np.trace(share) / max(len(share), 1), _MOST_CORRELATION)

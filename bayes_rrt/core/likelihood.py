@@ -5,23 +5,14 @@ g = Bᵀ(x − BCy)/σ², H = BᵀBC/σ², and S is the paper's V⁻¹ padded wi
 S(Eᵀg − HᵀEy), and the second derivatives under joint tails follow from that.
 """
 
-from __future__ import annotations
-
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._support import Array, frozen
-from ..kernels.expectation import (
-    NO_RECORD,
-    NO_WEIGHTS,
-    Expectation,
-    Record,
-    expectation_kernel,
-    gradient_kernel,
-    new_record,
-)
+from ..kernels import expectation as e_step
+from ..kernels.expectation import NO_RECORD, Expectation, Record
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.projection import gram_products, pair
 from .parameters import Parameters
@@ -41,11 +32,11 @@ def expectation_at(
     statistics: Statistics, columns: Array, variance: float, nu: float, tails: Tails, record: Record = NO_RECORD
 ) -> Expectation:
     packed, counts, n_blocks = statistics.packed[:], statistics.counts, len(statistics.packed.features)
-    rest = (columns, variance, nu, tails, NO_WEIGHTS, record[:])
+    kernel, rest = e_step.expectation_kernel, (columns, variance, nu, tails, e_step.NO_WEIGHTS, record[:])
     if n_blocks <= SHARD:
-        sums = Expectation(*expectation_kernel(packed, counts, 0, n_blocks, *rest))
+        sums = Expectation(*kernel(packed, counts, 0, n_blocks, *rest))
     else:
-        shards = statistics.over_shards(lambda first, last: expectation_kernel(packed, counts, first, last, *rest))
+        shards = statistics.over_shards(lambda first, last: kernel(packed, counts, first, last, *rest))
         sums = Expectation._make(map(sum, zip(*shards, strict=True)))
     jacobian = statistics.log_jacobian
     return sums._replace(log_likelihood=sums.log_likelihood + jacobian) if jacobian else sums
@@ -60,8 +51,8 @@ class Moments(NamedTuple):
     record: Record  # in whole blocks
 
     @classmethod
-    def of(cls, statistics: Statistics, parameters: Parameters, tails: Tails = JOINT) -> Moments:
-        record = new_record(len(statistics.counts), parameters.columns.shape[1] - 1)
+    def of(cls, statistics: Statistics, parameters: Parameters, tails: Tails = JOINT) -> Self:
+        record = e_step.new_record(len(statistics.counts), parameters.columns.shape[1] - 1)
         return cls(statistics, parameters, expectation(statistics, parameters, tails, record), record)
 
     def _by_curve(self, pairs: Array) -> Array:
@@ -144,7 +135,7 @@ def value_and_gradient(statistics: Statistics, parameters: Parameters, tails: Ta
     """The log-likelihood, and its gradient in the coordinates of :meth:`Parameters.flat`."""
     sums = expectation(statistics, parameters, tails)
     point = (parameters.columns, parameters.noise_variance)
-    slopes = gradient_kernel(statistics.packed, sums.totals, statistics.n_observations, *point)
+    slopes = e_step.gradient_kernel(statistics.packed, sums.totals, statistics.n_observations, *point)
     return sums.log_likelihood, np.append(*slopes)
 
 
@@ -158,7 +149,7 @@ class _Terms(NamedTuple):
     s: Array
 
     @classmethod
-    def of(cls, part: Statistics, parameters: Parameters) -> _Terms:
+    def of(cls, part: Statistics, parameters: Parameters) -> Self:
         moments, width = Moments.of(part, parameters), parameters.columns.shape[1]
         (scores, scatter), n, d = moments.scores_and_scatter, part.n_curves, parameters.n_components
         y, s = np.column_stack([np.ones(n), scores, part.covariates]), np.zeros((n, width, width))

@@ -7,12 +7,10 @@ each subject a weight v, both Gamma. Given the weights all is Normal, and needs 
 weights cannot be integrated out, so they are taken at the mode of their logarithms. With ν = ∞ that is exact.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -46,7 +44,7 @@ class Products(NamedTuple):
     with_basis: Array  # (curves, p, 1 + d): times y, it is Bᵀ times that residual
 
     @classmethod
-    def of(cls, statistics: Statistics, parameters: Parameters) -> Products:
+    def of(cls, statistics: Statistics, parameters: Parameters) -> Self:
         columns, size = parameters.columns, parameters.n_components + 1
         augmented, covariates = np.vstack([-columns, np.eye(1, columns.shape[1])]), statistics.covariates
         products = residual_products(statistics, parameters).transpose(2, 0, 1)
@@ -66,7 +64,7 @@ class Eliminated(NamedTuple):
     precision: Array  # its inverse
 
     @classmethod
-    def of(cls, inner: Array, root: Array, precisions: Array) -> Eliminated:
+    def of(cls, inner: Array, root: Array, precisions: Array) -> Self:
         crossed = root.T @ inner[:, 1:]
         matrix = crossed[..., 1:] @ root + precisions[:, None, None] * np.eye(len(root))
         covariance = np.linalg.inv(matrix)
@@ -108,7 +106,7 @@ class Nested:
         roots: Roots,
         start: Weights | None = None,
         tolerance: float = 1e-4,
-    ) -> Nested:
+    ) -> Self:
         """With no ``start``, every subject begins at the mean, so that a wild curve cannot draw it away."""
         own = Eliminated.of(inner, roots[1], np.ones(len(inner)))
         weights = start or Weights(np.full(len(inner), float(nu == math.inf)), np.ones(clusters.size))
@@ -120,7 +118,7 @@ class Nested:
         return found
 
     @classmethod
-    def at(cls, statistics: Statistics, parameters: Parameters, share: Array, start: Weights | None = None) -> Nested:
+    def at(cls, statistics: Statistics, parameters: Parameters, share: Array, start: Weights | None = None) -> Self:
         assert statistics.subjects is not None
         inner, clusters = Products.of(statistics, parameters).inner, Clusters(statistics.subjects)
         return cls.of(inner, statistics.sizes, clusters, statistics.included, parameters.nu, roots_of(share), start)

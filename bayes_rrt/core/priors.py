@@ -1,10 +1,8 @@
 """The priors of the Bayesian path, as the user states them."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 from .._docstrings import documented
 from ..errors import DataError
@@ -93,7 +91,7 @@ class Priors:
             object.__setattr__(self, name, float(value))
 
     @classmethod
-    def flat(cls) -> Priors:
+    def flat(cls) -> Self:
         """Improper priors, under which the mode of ``build(latent="none")`` is the EM estimate.
 
         >>> brt.Priors.flat().mean_sd

@@ -70,8 +70,8 @@ class Settings:
             "robust_points": bool(self.robust_points),
             "mean": _check_mean(self.mean),
             "noise": _each(lambda noise: noise, self.noise),
-            "transform": _each(_check_transform, self.transform),
-            "bounds": _each(lambda bounds: _check_bounds(bounds, self.transform), self.bounds),
+            "transform": (transform := _each(_check_transform, self.transform)),
+            "bounds": _each(lambda bounds: _check_bounds(bounds, transform), self.bounds),
             "smoothing": _each(lambda given: _check_smoothing(given, self.n_components), self.smoothing),
         }
         if not isinstance(self.max_components, ForEachOutcome):
@@ -92,7 +92,7 @@ def _each(check: Callable[[Any], Any], value: Any) -> Any:
 
 def values_of(setting: Any) -> list[Any]:
     """Whether it was given once or by outcome."""
-    return list(setting.values()) if isinstance(setting, Mapping) else [setting]
+    return list(setting.values()) if isinstance(setting, ByOutcome) else [setting]
 
 
 def by_outcome(settings: Settings, names: Sequence[Any]) -> list[Settings]:

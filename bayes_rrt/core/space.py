@@ -1,10 +1,8 @@
 """The map between the user's units and the standardised scale on which all computing is done."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -135,7 +133,7 @@ class Space:
         """Curves with standardised ``coefficients`` (..., p), on the model's scale: (..., times)."""
         return self.level + self.scale * (coefficients + self.pilot) @ design.T
 
-    def converted(self, columns: Array, source: Space) -> Array:
+    def converted(self, columns: Array, source: Self) -> Array:
         """The functions here that are nearest to the ``columns`` (p, k) of another space. The first is a mean."""
         nodes, weights = self.basis.quadrature
         design = source.basis.design(nodes)

@@ -13,33 +13,14 @@ from .._display import listing, plural
 from .._support import Array, pd
 from ..errors import DataError, DataWarning, warn
 from ..limits import check_choice
-from .censored import checked_limits, within_limits
+from . import outcomes, ragged
+from .censored import NO_LIMITS, checked_limits, within_limits
 from .columns import any_column, as_frame, as_list, frame_column, is_polars, joined_ids
 from .covariates import Subjects, by_curve, completed
 from .faults import Rows, warn_of_mixed_rows
 from .ids import as_index, row_order, sorted_codes
-from .outcomes import (
-    NUMBERS,
-    ByOutcome,
-    a_column_each,
-    a_row_each,
-    columns_for,
-    for_each_outcome,
-    measured_in,
-    named_by_outcome,
-)
-from .ragged import (
-    Kind,
-    Names,
-    Ragged,
-    id_of_row,
-    keep_rows,
-    refuse_rows,
-    take,
-    times_repeat,
-    with_rows,
-    without_unused_outcomes,
-)
+from .outcomes import NUMBERS, ByOutcome, columns_for, for_each_outcome, named_by_outcome
+from .ragged import Kind, Names, Ragged, id_of_row, keep_rows, take, with_rows
 from .selection import checked_where, matching
 from .timeaxis import MICROSECONDS_A_DAY, TimeAxis
 from .times import checked_time_labels, column_of_times, joined_times
@@ -48,7 +29,8 @@ NO_OFFSETS = np.zeros(1, int)  # of rows that are not yet sorted into curves
 
 
 def with_limits(curves: Kind, limits: Any) -> Kind:
-    limits = checked_limits(limits)
+    if (limits := checked_limits(limits)) == NO_LIMITS:
+        return curves
     values, sides = within_limits(curves.values, curves.censored, limits)
     return replace(curves, values=values, censored=sides, _limits=limits)
 
@@ -82,7 +64,7 @@ def _check_numbers(curves: Ragged, complete: Array) -> None:
             (numbers < 0, "a negative", f"If that is a code for missing, give a typical {noun}, or drop the row."),
             (numbers > 1e100, "an infinite", "Drop that row."),
         ]:
-            refuse_rows(curves, faulty & used, f"{kind} {noun}", cure)
+            ragged.refuse_rows(curves, faulty & used, f"{kind} {noun}", cure)
 
 
 def cleaned(curves: Kind, nameless: int = 0) -> Kind:
@@ -131,13 +113,13 @@ def from_long_table(kind: type[Kind], frame: Any, id: Any, time: Any, value: Any
     rows: Any = slice(None)
     labels: dict[str, Any] = {}
     if wide or outcome is not None:
-        stack = partial(a_column_each, frame) if wide else partial(a_row_each, frame, outcome)
+        stack = partial(outcomes.a_column_each, frame) if wide else partial(outcomes.a_row_each, frame, outcome)
         stacked = stack(value, beside, limits)
         rows, measured, limits = stacked.rows, stacked.measured, stacked.limits
         labels = {"_outcome_names": stacked.names, "_outcome_codes": stacked.codes}
     else:
         limits = checked_limits(for_each_outcome(limits, [value], "limits")[0])
-        measured = measured_in(frame, value, beside, limits)
+        measured = outcomes.measured_in(frame, value, beside, limits)
     values, further = [value], [*beside.values(), outcome]
     if wide:
         values, further = value, [own for role, given in beside.items() for own in columns_for(given, value, role)]
@@ -172,8 +154,8 @@ def from_long_table(kind: type[Kind], frame: Any, id: Any, time: Any, value: Any
         return any_column(whole, name, "where").iloc[kept[rows]]
 
     mixed = Rows(ids, numbers, measured.values, labels.get("_outcome_codes"), others, cells)
-    warn_of_mixed_rows(mixed, list(where), times_repeat(curves))
-    return without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
+    warn_of_mixed_rows(mixed, list(where), ragged.times_repeat(curves))
+    return ragged.without_unused_outcomes(curves if origin is None else _from_first(curves), announce=True)
 
 
 def _other_columns(frame: Any, named: set[Any]) -> list[Any]:

@@ -4,14 +4,12 @@
 relative error near zero, where a logarithm can gain much while it ruins the forecasts of large values.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -51,7 +49,7 @@ class _Merit(NamedTuple):
     sizes: Array
     weights: Array  # 1 for a typical curve
 
-    def beats(self, milder: _Merit) -> bool:
+    def beats(self, milder: Self) -> bool:
         weights = np.maximum(self.weights, milder.weights)  # a curve that is outlying on both scales has no say
         likelier = weights @ (self.log_density - milder.log_density) > _WORTHWHILE * weights @ self.sizes
         return bool(likelier and weights @ self.loss < _TOLERATED * weights @ milder.loss)

@@ -5,10 +5,8 @@ they are, so forecasts follow chance wiggles and their intervals are too narrow.
 observation counts as the fraction of an independent one that it is worth.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -111,7 +109,7 @@ class Dependence(NamedTuple):
     repeated: Array  # and that times the correlation of their trajectories, if both have the same sign
 
     @classmethod
-    def of(cls, problem: Problem, parameters: Parameters, outcomes: Sequence[Alone]) -> Dependence:
+    def of(cls, problem: Problem, parameters: Parameters, outcomes: Sequence[Alone]) -> Self:
         serial, smooth_shares, steps = np.transpose([_along_curves(own) for own in outcomes])
         noise = _same_visit_correlations(outcomes)
         repeated = (noise * _trajectory_correlations(problem, parameters)).clip(0)

@@ -4,8 +4,6 @@ That fit is consistent for the span of the components, so the span, the knots an
 effects, σ² and the scatter of the scores at both levels are then taken from the nested likelihood of core/nested.py.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,7 +60,7 @@ class Regression:
         roots: Roots,
         near: Self | None = None,
         tol: float = 1e-4,
-    ) -> Regression:
+    ) -> Self:
         assert statistics.subjects is not None
         inner, with_basis = Products.of(statistics, parameters)
         clusters, start = (near.found.clusters, near.found.weights) if near else (Clusters(statistics.subjects), None)

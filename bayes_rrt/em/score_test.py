@@ -11,11 +11,9 @@ own, in which each is taken given the rougher ones, as in Roy's step-down test. 
 With subjects, the refit is the nested one, and the contributions are summed by subject.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -85,7 +83,7 @@ class NullScores:
     clustered: ClusteredDesign | None
 
     @classmethod
-    def of(cls, basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> NullScores:
+    def of(cls, basis: Basis, objective: Objective, fitted: Parameters, hypothesis: Hypothesis) -> Self:
         statistics, included = objective.statistics, objective.statistics.included
         null, share = _refitted(basis, objective, fitted, hypothesis)
         found, clustered = Moments.of(statistics, null), None

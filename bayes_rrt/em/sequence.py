@@ -1,13 +1,11 @@
 """The paper's sequence of fits d = 0, 1, 2, …, and the choice among them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -42,7 +40,7 @@ class Search(NamedTuple):
     def problem(self) -> Problem:
         return self.best.problem
 
-    def replacing(self, stage: Stage) -> Search:
+    def replacing(self, stage: Stage) -> Self:
         """With this stage in the place of that for its d."""
         return self._replace(stages=self.stages | {stage.parameters.n_components: stage})
 

@@ -3,12 +3,10 @@
 Prediction error guides d, since a likelihood also rewards components that absorb varying noise or follow a few curves.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -43,7 +41,7 @@ class Errors(NamedTuple):
     n_scored: int
 
     @classmethod
-    def of(cls, sample: RowSample, fitted: Statistics, parameters: Parameters, df: float) -> Errors:
+    def of(cls, sample: RowSample, fitted: Statistics, parameters: Parameters, df: float) -> Self:
         """Of the sample's curves that are included in ``fitted``.
 
         A curve draws the functions toward itself, the more so the larger its weight and scores. As in a regression's
@@ -63,7 +61,7 @@ class Errors(NamedTuple):
     def overall(self) -> float:
         return float(np.average(self.by_curve, weights=self.sizes) if self.sizes.any() else np.nan)
 
-    def gain_over(self, before: Errors) -> float:
+    def gain_over(self, before: Self) -> float:
         """The share of the error that is gone."""
         level = ((before.by_curve + self.by_curve) / 2).clip(1e-300)
         most = _WILD * np.median(level[self.sizes > 0] if self.sizes.any() else level)
@@ -81,15 +79,15 @@ class Options:
     n_jobs: int | None = None
     progress: Progress = field(default_factory=Progress)
 
-    def roughly(self, tol: float) -> Options:
+    def roughly(self, tol: float) -> Self:
         return replace(self, tol=max(self.tol, tol))
 
 
 def make_objective(problem: Problem, options: Options) -> Objective:
     penalty, tails = make_penalty(problem.space, np.zeros(1)), tails_of(problem.settings)
     follow = problem.space.terms is not None and problem.space.terms.smoothing is None
-    objective = Objective(problem.statistics, tails, penalty, options.tol, options.max_iter, penalty_scaling(problem))
-    return replace(objective, noise_fixed=not problem.outcomes.noisy.any(), effects_follow=follow)
+    how = (tails, penalty, options.tol, options.max_iter, penalty_scaling(problem))
+    return Objective(problem.statistics, *how, noise_fixed=not problem.outcomes.noisy.any(), effects_follow=follow)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +99,7 @@ class Stage:
     errors: Errors | None = None
     at_saddle: bool = False  # whether a constant was no start for its last component
 
-    def refitted(self, problem: Problem, solution: Solution) -> Stage:
+    def refitted(self, problem: Problem, solution: Solution) -> Self:
         return replace(self, problem=problem, solution=solution)
 
     @property
@@ -121,7 +119,7 @@ class Stage:
             value = expectation(own.statistics, self.parameters, tails_of(own.settings)).log_likelihood
         return value + float(own.log_jacobians[own.statistics.included].sum())
 
-    @property
+    @cached_property
     def n_parameters(self) -> float:
         return self.df + self.problem.noise.n_parameters + self.problem.outcomes.n_parameters
 
@@ -133,7 +131,7 @@ class Stage:
     def bic(self) -> float:
         return -2 * self.log_likelihood + math.log(self.problem.statistics.n_included) * self.n_parameters
 
-    def beats(self, other: Stage, by: str) -> bool:
+    def beats(self, other: Self, by: str) -> bool:
         if self.errors is None or other.errors is None:
             return self.cv > other.cv if by == "cv" else getattr(self, by) < getattr(other, by)
         gain = self.errors.gain_over(other.errors)

@@ -6,23 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from . import mixture
 from .features import LANES, Packed
 from .jit import kernel
 from .joint import DENSITY
-from .mixture import (
-    GIVEN,
-    MASS,
-    NOISE,
-    RATIO,
-    SCORE,
-    WEIGHT,
-    Tails,
-    constants,
-    load_curve,
-    new_scratch,
-    place_nodes,
-    score_distance,
-)
+from .mixture import GIVEN, MASS, NOISE, RATIO, SCORE, WEIGHT, Tails
 from .projection import feature_map, fold, project
 
 
@@ -73,18 +61,18 @@ def latents_kernel(
     scores, scatter = found.scores, found.score_scatter
     n, d = scores.shape
     mapping = feature_map(packed.left, packed.right, coefficients, noise_variance)
-    table = constants(packed.distinct_sizes, noise_variance, nu, tails)
-    inner, scratch = np.empty((len(mapping), LANES)), new_scratch(d)
+    table = mixture.constants(packed.distinct_sizes, noise_variance, nu, tails)
+    inner, scratch = np.empty((len(mapping), LANES)), mixture.new_scratch(d)
     gains, projections, vectors, nodes = scratch.gains, scratch.projections, scratch.vectors, scratch.nodes
     for i in range(blocks[0] * LANES, min(n, blocks[1] * LANES)):
         if i % LANES == 0:
             project(packed.features, i // LANES, inner.shape[1], mapping, inner)
             fold(inner, packed.covariates, i, d)
-        residual = load_curve(inner, i % LANES, packed.sizes[i], scratch)
+        residual = mixture.load_curve(inner, i % LANES, packed.sizes[i], scratch)
         noise, score = (weights[NOISE, i], weights[SCORE, i]) if tails == GIVEN else (1.0, 1.0)
-        count, density = place_nodes(residual, packed.sizes[i], nu, tails, noise, score, scratch)
+        count, density = mixture.place_nodes(residual, packed.sizes[i], nu, tails, noise, score, scratch)
         found.log_density[i] = density + table[DENSITY, packed.size_codes[i]]
-        found.score_distance[i], _ = score_distance(gains, projections, 1.0)
+        found.score_distance[i], _ = mixture.score_distance(gains, projections, 1.0)
         found.residual_distance[i] = residual
         if random is not None:  # keep one node, and draw the weight there
             node, passed = 0, nodes[0, MASS]

@@ -13,17 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from . import small_matrices
 from .jit import Fields, helper, kernel
 from .penalty import Penalty, with_pilot
 from .projection import pair, residual_sum
-from .small_matrices import (
-    diagonalise,
-    from_spectrum,
-    inner_products,
-    product,
-    solve_in_place,
-    square_root,
-)
+from .small_matrices import inner_products, product, solve_in_place, square_root
 
 
 class Rules(NamedTuple):
@@ -240,10 +234,10 @@ def _absorb_scores(score_totals: Array, n: float, alphas: Array, roughness: Arra
     root = square_root(scatter)
     if alphas[1] > 0:  # the best scatter S solves S + S · rough · S / n = scatter
         values, vectors = inner_products(root, rough), np.empty((d, d))
-        diagonalise(values, vectors)
+        small_matrices.diagonalise(values, vectors)
         for k in range(d):
             values[k, k] = 2 / (1 + math.sqrt(1 + 4 * max(values[k, k], 0.0) / n))
-        root = square_root(inner_products(root, from_spectrum(values, vectors)))
+        root = square_root(inner_products(root, small_matrices.from_spectrum(values, vectors)))
     for a in range(d):
         for b in range(d):
             change[a + 1, b + 1] = root[a, b]

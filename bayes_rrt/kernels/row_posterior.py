@@ -13,21 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from . import posterior
 from .jit import helper, kernel
 from .joint import DENSITY, SLOPE, joint_moments
 from .mixture import constants
 from .penalty import Penalty
-from .posterior import (
-    LOG_NU,
-    LOG_SD,
-    N_SCALARS,
-    Geometry,
-    ScaledPrior,
-    add_priors,
-    coefficients_at,
-    point_at,
-    pull_back,
-)
+from .posterior import LOG_NU, LOG_SD, N_SCALARS, Geometry, ScaledPrior, add_priors
 from .projection import pair
 
 
@@ -229,11 +220,11 @@ def _noise_terms(noise: Variances, point: Array, noise_sd: float, by_log: Array,
 @kernel
 def unpack_with_noise(x: Array, geometry: Geometry, prior: ScaledPrior, noise: Variances) -> tuple[Array, ...]:
     """The point, the same with the σ that the priors take, then the coefficients and the log variances."""
-    point = point_at(x, geometry)
+    point = posterior.point_at(x, geometry)
     (logs, shares), typical = _log_variances(noise, point), point.copy()
     if noise.has_errors:
         typical[LOG_SD] = 0.5 * logs.sum() / len(logs)
-    modal, coefficients = coefficients_at(typical, geometry, prior)
+    modal, coefficients = posterior.coefficients_at(typical, geometry, prior)
     return point, typical, modal, coefficients, logs, shares
 
 
@@ -264,7 +255,7 @@ def row_log_posterior(
     for row in range(len(logs)):
         by_log[row] = (by_log[row] + by_typical) * shares[row]
     value += _noise_terms(noise, point, prior.noise_sd, by_log, slope)
-    gradient = pull_back(slope, geometry, len(x))
+    gradient = posterior.pull_back(slope, geometry, len(x))
     for k in range(len(growth)):
         value += math.log(growth[k])
         gradient[first + k] = slopes.values[depths.rows[k]] * depths.units[k] * growth[k] + 1 - growth[k]

@@ -113,9 +113,12 @@ class Family:
 
     def findings(self, curves: Curves, is_robust: bool, groups: dict[str, Array]) -> Iterator[Finding]:
         """Of a fit to these curves. ``groups`` marks the rows of each level of a factor."""
-        if finding := discrete_looking(curves.values[(self.kinds(curves) == 0) | (curves.values == 0)]):  # 0 as a limit
+        values, share = curves.values, 0.0
+        if curves.censored is not None:  # but a limit of 0 may stand for counts of 0
+            values = values[(curves.censored == 0) | (values == 0)]
+            share = np.logical_and.reduceat(curves.censored != 0, curves.offsets[:-1]).mean()
+        if finding := discrete_looking(values):
             yield finding
-        share = np.logical_and.reduceat(self.kinds(curves) != 0, curves.offsets[:-1]).mean()
         if is_robust and share > _MOSTLY:
             yield Finding(
                 "censored curves",
@@ -133,11 +136,12 @@ def discrete_looking(values: Array) -> Finding | None:
     """For values that are taken as Normal, but look binary or like small counts."""
     if len(values := values[:: len(values) // 5000 + 1]) < 20:
         return None
-    zeros, cure = np.mean(values == 0), "family='negative_binomial' or 'poisson', or 'binomial' with trials="
-    if np.isin(values, (values.min(), values.max())).all():
+    least, cure = values.min(), "family='negative_binomial' or 'poisson', or 'binomial' with trials="
+    if ((values == least) | (values == values.max())).all():
         evidence = "The values look binary, but are taken as Normal."
         return Finding("binary values", evidence, "Code them as 0 and 1, and use family='binomial'.", serious=True)
-    if values.min() == 0 and np.mean(values <= 2) > 0.1 and not (values % 1).any():
+    if least == 0 and np.mean(values <= 2) > 0.1 and not (values % 1).any():
+        zeros = np.mean(values == 0)
         evidence = f"The values look like counts, and {zeros:.0%} are 0, but they are taken as Normal."
         return Finding("counts", evidence, f"Use {cure}.", bool(zeros >= 0.2))
     return None

@@ -1,11 +1,9 @@
 """The noise of several outcomes: each has a level of its own, and may vary with time or have known errors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,9 +28,7 @@ class OutcomeNoise(HeteroscedasticNoise):
     known_errors: tuple[bool, ...] = ()
 
     @classmethod
-    def joining(
-        cls, noises: Sequence[Noise], variances: Array, scales: Array, noisy: Array, curves: Curves
-    ) -> OutcomeNoise:
+    def joining(cls, noises: Sequence[Noise], variances: Array, scales: Array, noisy: Array, curves: Curves) -> Self:
         """From each outcome's noise, its standardised σ² and its scale. ``curves`` are stacked.
 
         An outcome that is not ``noisy`` has no level of its own.

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._display import listing
-from .._support import Array, pd
+from .._support import Array, frozen, pd
 from ..core.basis import Blocks, side_by_side
 from ..core.parameters import Parameters
 from ..core.space import Space
@@ -97,10 +97,10 @@ class Outcomes(tuple[Outcome, ...]):
         """For what all families do alike, as a limit or its absence decides."""
         return self[0].family
 
-    @property
+    @cached_property
     def noisy(self) -> Array:
         """Marks those that have a noise variance."""
-        return np.array([own.family.has_noise for own in self])
+        return frozen([own.family.has_noise for own in self])
 
     @property
     def noise_scales(self) -> Array:

@@ -173,7 +173,7 @@ class Problem:
         """The curves on the model's scale."""
         return self.schedule.curves
 
-    @property
+    @cached_property
     def direct(self) -> Array:
         """Marks the rows that tell all that a row can: their trajectory plus noise."""
         return self.readings.kinds == 0

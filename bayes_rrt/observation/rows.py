@@ -1,9 +1,7 @@
 """Single observations on the standardised scale and their residuals, for work that per-curve sums cannot do."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -33,7 +31,7 @@ class Rows(NamedTuple):
     covariates: Array  # (observations, q)
 
     @classmethod
-    def of(cls, working: Working, space: Space, *, dense: bool = False) -> Rows:
+    def of(cls, working: Working, space: Space, *, dense: bool = False) -> Self:
         curves = working.curves
         positions, curve = space.positions(space.observed_times(curves)), curve_of_rows(curves)
         design = space.basis.design(positions) if dense else space.basis.sparse_design(positions)

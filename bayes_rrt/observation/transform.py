@@ -1,7 +1,5 @@
 """The scale on which the model holds, and the way back to the data's."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 

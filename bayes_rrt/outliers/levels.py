@@ -5,10 +5,8 @@ Subjects also differ in how much their curves scatter. A curve is measured in it
 is the subject's counterpart of a residual distance.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,7 +34,7 @@ class Scales(NamedTuple):
     between: float = 0.0
 
     @classmethod
-    def learn(cls, found: Nested) -> Scales:
+    def learn(cls, found: Nested) -> Self:
         scales = cls(median(found.weights.curves[found.counted]))
         logs, codes = scales._logs(found)[found.counted], found.clusters.codes[found.counted]
         order = np.argsort(codes, kind="stable")
@@ -76,14 +74,14 @@ class Units(NamedTuple):
     gram: Array
 
     @classmethod
-    def curves(cls, found: Nested, scales: Scales, gram: Array) -> Units:
+    def curves(cls, found: Nested, scales: Scales, gram: Array) -> Self:
         own = scales.of_curves(found)
         inner, root = found.given_siblings(scales.weight / own)[0], np.linalg.cholesky(found.within @ found.within.T)
         statistics, parameters = from_inner(inner * (scales.weight / own)[:, None, None], found.sizes, found.counted)
         return cls(statistics, parameters, root.T @ gram @ root)
 
     @classmethod
-    def subjects(cls, found: Nested, scales: Scales, gram: Array) -> Units:
+    def subjects(cls, found: Nested, scales: Scales, gram: Array) -> Self:
         counts, inner = found.clusters.sums(found.counted * 1.0), found.totals.copy()
         statistics, parameters = from_inner(inner, np.full(len(inner), inner.shape[1]))
         axes = np.linalg.eigh(found.between.T @ gram @ found.between)[1][:, ::-1]

@@ -1,9 +1,7 @@
 """From single observations to p-values and flags."""
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -62,7 +60,7 @@ class PointTails(NamedTuple):
     scale: float = 1.0
 
     @classmethod
-    def of(cls, tested: Tested, outcome: int = 0) -> PointTails:
+    def of(cls, tested: Tested, outcome: int = 0) -> Self:
         """The likeliest on a grid, in a mixture with gross errors.
 
         Those take some of the true tail, so of the distributions that come close, the widest is taken.

@@ -5,9 +5,7 @@ terms, so they are tested apart. The first two weight each score by its eigenval
 the leading components that would be lost among many minor ones.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -66,7 +64,7 @@ class Verdict(NamedTuple):
     log_p_by_draw: Array | None = None  # (draws, curves)
 
     @classmethod
-    def of(cls, log_p_by_test: Array, degrees: Array) -> Verdict:
+    def of(cls, log_p_by_test: Array, degrees: Array) -> Self:
         """The least of a curve's p-values, corrected for being one of several (Šidák)."""
         by_test = np.where(degrees > 0, log_p_by_test, 0.0)
         least, n_tests = by_test.min(axis=0), np.maximum(np.count_nonzero(degrees, axis=0), 1)
@@ -97,7 +95,7 @@ class NormalReference(NamedTuple):
     noise_factor: float = 1.0
 
     @classmethod
-    def of(cls, found: Latents, by_parts: bool) -> NormalReference:
+    def of(cls, found: Latents, by_parts: bool) -> Self:
         if not by_parts:
             factor = median_factor(found.distance, found.sizes)
             return cls(by_parts, factor, factor)
@@ -120,7 +118,7 @@ class Nulls(NamedTuple):
     by_test: tuple[Null, ...]
 
     @classmethod
-    def fit(cls, distances: Distances, statistics: Statistics) -> Nulls:
+    def fit(cls, distances: Distances, statistics: Statistics) -> Self:
         """Heavy tails show in a curve's residuals too, so scores that spread much further than those are outliers.
 
         A test that hardly any curve takes borrows another's null, since the weights are the same.
@@ -150,14 +148,12 @@ class FittedReference(NamedTuple):
     nulls: Nulls
 
     @classmethod
-    def learn(cls, space: Space, included: Statistics, parameters: Parameters) -> FittedReference:
+    def learn(cls, space: Space, included: Statistics, parameters: Parameters) -> Self:
         sample = included.subsample
         return cls.of(sample, parameters, space.basis.gram, spread_in_timing(space, sample, parameters) > 0)
 
     @classmethod
-    def of(
-        cls, sample: Statistics, parameters: Parameters, gram: Array, differ_in_timing: bool = False
-    ) -> FittedReference:
+    def of(cls, sample: Statistics, parameters: Parameters, gram: Array, differ_in_timing: bool = False) -> Self:
         unlearned = cls(parameters, typical_scatter(sample, parameters, gram), gram, differ_in_timing, Nulls(()))
         return unlearned._replace(nulls=Nulls.fit(unlearned.measure(sample), sample))
 

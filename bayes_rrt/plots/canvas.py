@@ -88,16 +88,6 @@ def draw_band(ax: Axes, x: Array, band: Any, colour: str, label: str, style: str
     ax.plot(x, np.asarray(band["estimate"]), color=colour, linewidth=1.8, linestyle=style, label=label)
 
 
-def shade(ax: Axes, stretches: Array, label: str) -> None:
-    """Tint (stretches, 2) of the x axis, and say why in the widest."""
-    for start, stop in stretches:
-        ax.axvspan(start, stop, color=COLOURS[4], alpha=0.13, linewidth=0, zorder=0)
-    if len(stretches):
-        middle = stretches[np.diff(stretches).argmax()].mean()
-        place = ax.get_xaxis_transform()
-        ax.text(middle, 0.02, label, color=MUTED, fontsize="x-small", transform=place, ha="center", rotation=90)
-
-
 def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
     """Name the points, moving a label up or down when it would cover an earlier one or a named point."""
     ax.scatter(points[:, 0], points[:, 1], s=30, facecolors="none", edgecolors="black", linewidths=0.7)

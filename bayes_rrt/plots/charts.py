@@ -140,6 +140,16 @@ def sampling_design(ax: Axes, times: Array, offsets: Array, knots: Array) -> Non
     legend(ax, **BESIDE)
 
 
+def shade(ax: Axes, stretches: Array, label: str) -> None:
+    """Tint (stretches, 2) of the x axis, and say why in the widest."""
+    for start, stop in stretches:
+        ax.axvspan(start, stop, color=COLOURS[4], alpha=0.13, linewidth=0, zorder=0)
+    if len(stretches):
+        middle = stretches[np.diff(stretches).argmax()].mean()
+        place = ax.get_xaxis_transform()
+        ax.text(middle, 0.02, label, color=MUTED, fontsize="x-small", transform=place, ha="center", rotation=90)
+
+
 def long_gaps(times: Array, tinted: Array) -> Array:
     """(gaps, 2): those far longer than a usual step, such as a winter without visits, unless they are ``tinted``."""
     steps = np.diff(distinct := np.unique(times))

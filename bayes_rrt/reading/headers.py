@@ -1,7 +1,5 @@
 """Finding the header of a table in a sheet, among titles, preambles and comments."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence

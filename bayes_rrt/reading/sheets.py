@@ -1,5 +1,6 @@
 """Rows of cells, from a text file or a workbook, before any cell is interpreted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,7 @@ class Sheet:
     codes: Array  # (rows, columns): positions among the texts. Row 0 is blank, so that a row's index is its number.
     texts: Array
     delimiter: str | None = None  # None in a workbook; a space stands for any run of blanks
-    lines: tuple[str, ...] = ()  # the first rows of a text file, as written
+    lines: Sequence[str] = ()  # the first rows of a text file, as written
     hidden: bool = False
     epoch: str = "1899-12-30"  # day 0 of its serial dates
     merged_down: frozenset[tuple[int, int]] = frozenset()  # the cells that only continue the one above

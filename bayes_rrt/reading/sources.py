@@ -1,7 +1,5 @@
 """Finding the one table that has the named columns, among the files, data sets or sheets of a file."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -30,12 +28,7 @@ class Request(NamedTuple):
     delimiter: str | None
 
 
-class Found(NamedTuple):
-    table: Table
-    spelling: Spelling  # with what the file shows
-    epoch: str
-
-
+Found = tuple[Table, Spelling, str]  # with what the file shows of its spelling, and day 0 of its serial dates
 Located = tuple[Header, Callable[[], Found]]  # the rest of the table is read on demand
 Source = tuple[Sheet, Callable[[], Sheet]]  # its first rows, and all of them
 
@@ -134,15 +127,13 @@ def _in_frame(content: bytes, name: str, kind: str, request: Request) -> Located
     if frame.empty:
         raise DataError(f"{name} is empty. Check the file.")
     labels = [str(label if request.header_rows else j).removesuffix(" 00:00:00") for j, label in enumerate(frame)]
-    for names in _readings(request.names):
-        if columns := headers.locate(labels, names):
-            numbered = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-            table = Table(Header(0, labels, columns, []), numbered, None, declared)
-            return table.header, partial(Found, table, request.spelling, EPOCHS.get(kind, Sheet.epoch))
-    raise _unfound(labels, request.names)
+    if not (columns := next(filter(None, (headers.locate(labels, own) for own in _readings(request.names))), None)):
+        raise _unfound(labels, request.names)
+    table = Table(Header(0, labels, columns, []), frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), None, declared)
+    return table.header, lambda: (table, request.spelling, EPOCHS.get(kind, Sheet.epoch))
 
 
 def _from_sheet(whole: Callable[[], Sheet], header: Header, spelling: Spelling) -> Found:
     table = table_under(sheet := whole(), header)
     neighbours = sheet.texts[table.frame[:200].drop(columns=header.columns.get("id", [])).to_numpy()].ravel().tolist()
-    return Found(table, replace(spelling, delimiter=sheet.delimiter, neighbours=neighbours), sheet.epoch)
+    return table, replace(spelling, delimiter=sheet.delimiter, neighbours=neighbours), sheet.epoch

@@ -180,8 +180,8 @@ def table_under(sheet: Sheet, header: Header) -> Table:
         raise DataError(
             f"Row {row} of {sheet.name} has {len(sheet.row(row))} cells, but the header has {width}. {cure}"
         )
-    codes = np.pad(sheet.codes.T[:width, rows], [(0, max(width - sheet.codes.shape[1], 0)), (0, 0)], constant_values=-1)
-    return Table(header, pd.DataFrame(codes.T, rows), sheet.texts)
+    frame = pd.DataFrame(sheet.codes.T[:width].take(rows, axis=1).T, rows, copy=False)
+    return Table(header, frame.reindex(columns=range(width), fill_value=-1), sheet.texts)
 
 
 def _one_table(sheet: Sheet, header: Header, rows: Array) -> Array:
@@ -190,7 +190,7 @@ def _one_table(sheet: Sheet, header: Header, rows: Array) -> Array:
     position = next((j for j in keys if header.labels[j]), keys[0])
     column = sheet.codes[rows, min(position, sheet.codes.shape[1] - 1)]
     heads = {own for cells in header.rows for own in cells[max(position - 1, 0) : position + 1]}
-    suspects = rows[pd.Index(sheet.texts).isin(heads)[column] | (sheet.filled.sum(axis=1)[rows] == 1)]
+    suspects = rows[pd.Index(sheet.texts, object).isin(heads)[column] | (sheet.filled.sum(1, "i4")[rows] == 1)]
     repeats = [row for row in suspects.tolist() if sheet.row(row) in header.rows]
     rest = rows[~np.isin(rows, repeats)] if repeats else rows
     for row in suspects[suspects > rows[0]][:20].tolist() if len(rows) else ():

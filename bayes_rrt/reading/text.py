@@ -3,7 +3,7 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -17,6 +17,7 @@ from .sheets import HEAD_ROWS, Sheet
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _COMMENT = re.compile(r"#(?<![^\n]#).*")
 _CONTROL = re.compile(r"[\0-\x08]")
+_STAND_IN = "\x1f"  # for a delimiter of several bytes, which the fast parser cannot take
 
 
 def encoding_of(content: bytes, name: str) -> str:
@@ -68,15 +69,15 @@ def readings(text: str, name: str, given: str | None) -> Iterator[tuple[Sheet, C
     }
     delimiters = [given] if given else [*sorted(filter(regular.get, regular), key=lambda own: -regular[own]), " "]
     for delimiter in delimiters:
-        parse = partial(_delimited, text, name, delimiter, lines)
+        # A first row of text makes every column text, which is three times as fast as to ask for that type.
+        content = b"-\n" + (text if delimiter.isascii() else text.replace(delimiter, _STAND_IN)).encode()
+        parse = partial(_delimited, content, name, delimiter, lines)
         with suppress(*[DataError] * (delimiter != delimiters[0])):  # only the likeliest may fail aloud
             yield parse(2 * HEAD_ROWS), parse
 
 
-def _delimited(text: str, name: str, delimiter: str, lines: tuple[str, ...], most_rows: int | None = None) -> Sheet:
-    separator = r"\s+" if delimiter == " " else delimiter if delimiter.isascii() else "\x1f"
-    # A first row of text makes every column text, which is three times as fast as to ask for that type.
-    content = b"-\n" + (text if delimiter.isascii() else text.replace(delimiter, separator)).encode()
+def _delimited(content: bytes, name: str, delimiter: str, lines: Sequence[str], most_rows: int | None = None) -> Sheet:
+    separator = r"\s+" if delimiter == " " else delimiter if delimiter.isascii() else _STAND_IN
     width = max(len(line.split(None if delimiter == " " else delimiter)) for line in lines)
     options = {"skip_blank_lines": False, "skipinitialspace": True, "low_memory": False, "nrows": most_rows}
     while True:
@@ -88,15 +89,15 @@ def _delimited(text: str, name: str, delimiter: str, lines: tuple[str, ...], mos
             if not (longer := re.search(r"saw (\d+)", str(error))):
                 raise _unclosed(name, "".join(re.findall(r"row (\d+)", str(error)))) from None
             width = max(int(longer[1]), 2 * width)
-    cells = pd.concat([frame[j] for j in frame]) if 0 < width < len(frame) else frame.to_numpy().ravel("F")
-    codes, distinct = pd.factorize(cells)
-    distinct = distinct.tolist()
-    texts = np.array([*map(str.strip, distinct), ""], dtype=object)
-    codes = codes.reshape(frame.shape, order="F")
-    codes[0] = -1
+    blocks = [frame[j] for j in frame] if 0 < width < len(frame) else [frame.to_numpy().ravel("F")]
+    codes, distinct = np.empty(frame.shape, np.int32, order="F"), list[str]()
+    for place, (own, cells) in zip(np.split(codes.ravel("F"), len(blocks)), map(pd.factorize, blocks), strict=True):
+        place[:] = own + len(distinct)
+        distinct += cells.tolist()
+    texts, codes[0] = np.array([*map(str.strip, distinct), ""], dtype=object), -1
     sheet = Sheet(name, codes, texts, delimiter, lines)
     # A later quotation mark closes a stray one, which takes in the rows between without any complaint from the parser.
-    for code in np.flatnonzero(["\n" in cell for cell in distinct]) if '"' in text else ():
+    for code in np.flatnonzero(["\n" in cell for cell in distinct]) if b'"' in content else ():
         enough = max(len(sheet.head[0][1]) - 1, 2)
         if any(line.count(delimiter) >= enough and re.search(r"\d", line) for line in distinct[code].split("\n")[1:]):
             raise _unclosed(name, np.argwhere(codes == code)[0, 0])

@@ -1,7 +1,5 @@
 """Results put together from any sampler's draws, or from a saved file."""
 
-from __future__ import annotations
-
 import math
 import os
 import time

@@ -35,21 +35,12 @@ from ..observation.problem import Problem
 from ..outliers.reference import MIN_CURVES, Verdict
 from ..storage import netcdf
 from ..storage.records import Record, make_record
+from . import prediction
 from .estimates import SCALES, Estimates
 from .facts import model_facts
 from .flags import Judge, PointJudge, outlier_columns
 from .levels import Level, Siblings
-from .prediction import (
-    EstimationVariance,
-    Interval,
-    differenced_variance,
-    exact_variance,
-    fitted_values,
-    plug_in_interval,
-    row_labels,
-    trajectories,
-    wanted_rows,
-)
+from .prediction import EstimationVariance, Interval, differenced_variance, exact_variance
 
 if TYPE_CHECKING:
     from .plotting import Plots
@@ -239,14 +230,14 @@ class Result(Estimates, Shown):
         if noise and scale == "model" and not all(own.family.has_noise for own in outcomes):
             raise DataError("A new count has no place on the scale of the link. Leave out noise=True or scale=.")
         problem, forms = self._on(curves), [(own, self._form(own, scale, derivative)) for own in outcomes]
-        wanted, statistics = wanted_rows(problem, outcomes, times), self._for_predictions(problem)
+        wanted, statistics = prediction.wanted_rows(problem, outcomes, times), self._for_predictions(problem)
         found = self._predicted(problem.curves, statistics)
         shares = np.full(len(problem.outcomes), float(bool(noise)))
         if self._dependence is not None and not noise and not derivative:
             shares = self._dependence.smooth_shares
         problem, wanted = replace(problem, statistics=statistics), wanted if noise else wanted._replace(errors=None)
         interval, new_values = self._interval(level), level if noise else None
-        table = trajectories(problem, self._parameters, found, forms, wanted, interval, shares, new_values)
+        table = prediction.trajectories(problem, self._parameters, found, forms, wanted, interval, shares, new_values)
         for own in (own for own in outcomes if own.transform._is_identity and not derivative):
             with concerning(own.label):
                 lower = table["lower"].to_numpy()[wanted.codes == own.code]
@@ -269,7 +260,7 @@ class Result(Estimates, Shown):
         check_choice(scale, "scale", SCALES)
         problem = self._on(curves)
         given, back = problem.curves, partial(problem.outcomes.restored, curves=problem.curves, scale=scale)
-        fitted = fitted_values(problem, self._parameters, self._scores(problem))
+        fitted = prediction.fitted_values(problem, self._parameters, self._scores(problem))
         values, estimate = given.values if scale == "data" else back(problem.modelled.values), back(fitted)
         expected = np.where(problem.direct, values, back(problem.readings.expected(problem.working, fitted)))
         columns = {"value": values, "estimate": estimate, "residual": expected - estimate}
@@ -277,7 +268,7 @@ class Result(Estimates, Shown):
             columns["estimate"] = estimate * (sizes_of(given) if scale == "data" else 1.0)
             own = values - columns["estimate"] if scale == "data" else held_out.randomised()
             columns["residual"] = np.where(held_out.rows, own, columns["residual"])
-        return pd.DataFrame(row_labels(problem) | columns | flag_columns(given))
+        return pd.DataFrame(prediction.row_labels(problem) | columns | flag_columns(given))
 
     @cached_property
     def between(self) -> Level:
@@ -369,7 +360,7 @@ class Result(Estimates, Shown):
         included = self._problem.statistics.included
         residual_df = max(self._latents.residual_df[included].sum(), 2.0) / (1 + self._problem.noise.n_parameters)
         noise_error = (self._noise_correction(included), max(residual_df, 2.0))
-        return plug_in_interval(*self._predictive, noise_error, level)
+        return prediction.plug_in_interval(*self._predictive, noise_error, level)
 
     @abstractmethod
     def _weight_columns(self, problem: Problem, judge: Callable[[], Verdict]) -> dict[str, Array]: ...

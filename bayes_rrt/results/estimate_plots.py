@@ -16,20 +16,7 @@ from ..errors import DataError
 from ..observation.margins import Margin
 from ..observation.outcomes import Outcome
 from ..plots import charts
-from ..plots.canvas import (
-    ALERT,
-    BESIDE,
-    COLOURS,
-    MAIN,
-    MUTED,
-    canvas,
-    draw_band,
-    legend,
-    literal,
-    log_scale,
-    shade,
-    time_canvas,
-)
+from ..plots.canvas import BESIDE, COLOURS, MAIN, MUTED, canvas, draw_band, legend, literal, log_scale, time_canvas
 from .panels import PANELS, for_each_outcome
 
 GRID = 201
@@ -189,7 +176,7 @@ class EstimatePlots:
         mean, back = result.mean(self._grid, scale="model", outcome=outcome), self._outcome.transform.inverse
         component = result.components(self._grid, outcome=outcome)[:, k]
         effect = sd * np.sqrt(result.eigenvalues[k] * result.variance_factor) * component
-        ax.plot(x, back(mean + effect), "--", color=ALERT, label=f"+{sd:g} sd")
+        ax.plot(x, back(mean + effect), "--", color=COLOURS[1], label=f"+{sd:g} sd")
         ax.plot(x, back(mean), color=MAIN, linewidth=2, label="mean")
         ax.plot(x, back(mean - effect), "-.", color=COLOURS[2], label=f"−{sd:g} sd")
         legend(ax)
@@ -271,8 +258,8 @@ class EstimatePlots:
     def _over_time(self, ax: Axes | None, title: str, y: str) -> tuple[Axes, Array, float]:
         ax, offset = time_canvas(ax, title, self._space.axis, self._names.time, y)
         thin = np.reshape(self._result._inspection.thin[self._outcome.code], (-1, 2))
-        shade(ax, thin + offset, "few curves")
-        shade(ax, charts.long_gaps(self._margin.problem.curves.times, thin) + offset, "no observations")
+        charts.shade(ax, thin + offset, "few curves")
+        charts.shade(ax, charts.long_gaps(self._margin.problem.curves.times, thin) + offset, "no observations")
         return ax, self._space.grid(GRID) + offset, offset
 
     def _against_the_data(self, ax: Axes, x: Array, level: float) -> None:

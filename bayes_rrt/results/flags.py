@@ -23,20 +23,12 @@ from ..observation.imputation import Imputation, for_reference
 from ..observation.outcomes import Outcome
 from ..observation.points import GrossErrors, InlierModel
 from ..observation.problem import Problem
+from ..outliers import reference
 from ..outliers.null import FEW_CURVES, allowing_for_few, q_values
 from ..outliers.points import PointTails, Tested, model_of_inliers, point_columns, tested_points
 from ..outliers.posterior import posterior_verdict
 from ..outliers.reasons import departing_outcome, departing_points, reasons, reasons_in_rows
-from ..outliers.reference import (
-    MIN_CURVES,
-    RESIDUALS,
-    SCORES,
-    Distances,
-    FittedReference,
-    NormalReference,
-    Nulls,
-    Verdict,
-)
+from ..outliers.reference import MIN_CURVES, Distances, FittedReference, NormalReference, Nulls, Verdict
 from ..robust.estimate import Estimate
 from ..robust.held_out import held_out_nulls
 from .prediction import row_labels
@@ -160,7 +152,9 @@ class Judge:
         """The fit from which this reference measures, as variances, on its principal axes."""
         if self.is_normal(name):
             return self.estimate.parameters.rescaled(self.normal.score_factor, self.normal.noise_factor)
-        scores, noise = (np.exp(self.fitted.nulls.by_test[test].centre) for test in (SCORES, RESIDUALS))
+        scores, noise = (
+            np.exp(self.fitted.nulls.by_test[test].centre) for test in (reference.SCORES, reference.RESIDUALS)
+        )
         typical = self.fitted.scatter.apply(self.fitted.parameters)
         return aligned(self.problem.space.basis, typical).rescaled(scores, noise)
 

@@ -1,11 +1,9 @@
 """Which curves count in a fit: all of them, or those that reweighting kept. Both kinds answer alike."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,7 +53,7 @@ class NoTrimming:
     def included(self, statistics: Statistics) -> Statistics:
         return statistics
 
-    def of_curves(self, positions: Array) -> NoTrimming:
+    def of_curves(self, positions: Array) -> Self:
         return self
 
     def corrected(self, maximum: Parameters) -> Parameters:
@@ -95,7 +93,7 @@ class Trimming:
     def included(self, statistics: Statistics) -> Statistics:
         return statistics.including(self.kept)
 
-    def of_curves(self, positions: Array) -> Trimming:
+    def of_curves(self, positions: Array) -> Self:
         return replace(self, kept=self.kept[positions])
 
     def corrected(self, maximum: Parameters) -> Parameters:

@@ -1,7 +1,5 @@
 """The designs of the paper's Section 5, and a few harder ones."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
