@@ -2,8 +2,8 @@
 
 Run: python benchmarks/everyday.py FOLDER [section ...]      (FOLDER holds labelled/NAME.npz and panel/NAME.csv)
 
-The unit is a fit with fixed settings: ReducedRankT(2, knots=5) on 1,000 simulated curves. The section ``slow_cases``
-needs a clone, as it also runs the last release.
+The unit is a fit with fixed settings: ReducedRankT(2, knots=5) on 1,000 simulated curves. The sections ``slow_cases``
+and ``fixed_settings`` need a clone, as they also run an earlier release.
 """
 
 import io
@@ -40,6 +40,17 @@ for job in (
         call, began = job(), time.perf_counter()
         call()
     print(time.perf_counter() - began)
+"""
+
+
+FIXED = """
+import timeit, numpy as np, bayes_rrt as brt
+model = brt.ReducedRankT(2, knots=5)
+for n in (100, 1000):
+    samples = [brt.simulate(n, seed=seed).curves for seed in range(7)]
+    lists = [[np.split(x.copy(), own.offsets[1:-1]) for x in (own.times, own.values)] for own in samples]
+    jobs = [lambda data=data: model.fit(brt.Curves.from_lists(*data)) for data in lists]
+    print(np.mean([np.median(timeit.repeat(job, number=1, repeat=25)) for job in jobs]))
 """
 
 
@@ -133,19 +144,29 @@ def sampling(folder: Path) -> None:
         report(f"sample, {name}", f"{seconds:.1f} s, ESS {size:.0f}", costs[name] / costs["default"], "≤5")
 
 
-def slow_cases(folder: Path) -> None:
+def beside_the_release(code: str, turns: int = 1) -> np.ndarray:
+    """(numbers, 2): the medians of what the code prints, today and under the release."""
     archive = subprocess.run(["git", "archive", RELEASE, "bayes_rrt"], cwd=TODAY, check=True, capture_output=True)
     with tempfile.TemporaryDirectory() as unpacked, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(unpacked, filter="data")
-        runs = [python(SLOW_CASES.format(folder=folder), source).split() for source in (TODAY, Path(unpacked))]
+        runs = [[python(code, source).split() for source in (TODAY, Path(unpacked))] for _ in range(turns)]
+    return np.median(np.array(runs, float), axis=0).T
+
+
+def slow_cases(folder: Path) -> None:
     names = ("predict with 500 knots on cd4", "separate tails, varying noise on bone")
-    for name, (own, before) in zip(names, np.array(runs, float).T, strict=True):
+    for name, (own, before) in zip(names, beside_the_release(SLOW_CASES.format(folder=folder)), strict=True):
         report(name, f"{own:.2f} s; the release {before:.2f} s", own / before, "≤0.2")
+
+
+def fixed_settings(folder: Path) -> None:
+    for n, (own, before) in zip((100, 1000), 1e3 * beside_the_release(FIXED, turns=7), strict=True):
+        report(f"fixed settings, {n:,} curves", f"{own:.2f} ms; the release {before:.2f} ms", own / before, "≤1")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    jobs = (dense_curves, predictions, censored_band, first_run, sampling, slow_cases)
+    jobs = (dense_curves, predictions, censored_band, first_run, sampling, slow_cases, fixed_settings)
     sections = {section.__name__: section for section in jobs}
     for name in sys.argv[2:] or sections:
         sections[name](Path(sys.argv[1]).resolve())
