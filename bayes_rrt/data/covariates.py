@@ -34,9 +34,8 @@ def completed(column: pd.Series, ids: pd.Series, used: Array) -> pd.Series:
 
 def by_curve(columns: dict[str, pd.Series], curve: Array, ids: pd.Index) -> pd.DataFrame:
     """From a row for each observation. ``curve`` is each row's position among ``ids``, or −1 if it was dropped."""
-    rows = np.flatnonzero(curve >= 0)
+    rows, table = np.flatnonzero(curve >= 0), {}
     _, firsts = np.unique(curve[rows], return_index=True)
-    table = {}
     for name, column in columns.items():
         codes, _ = pd.factorize(column.iloc[rows])
         if (codes < 0).any():

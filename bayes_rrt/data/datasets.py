@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,7 @@ __all__ = ["activity", "activity_frame", "elnino", "growth_frame", "pbc", "pbc_f
 
 
 def _table(name: str) -> pd.DataFrame:
-    with resources.files(__package__).joinpath("files", name).open("rb") as file:
-        return pd.read_csv(file)
+    return pd.read_csv(Path(__file__).parent / "files" / name)
 
 
 @documented()

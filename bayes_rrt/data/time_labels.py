@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,8 +83,7 @@ def _plain(texts: Sequence[str]) -> dict[str, str]:
     return plain
 
 
-def baselines(texts: Iterable[str]) -> list[str]:
-    texts = list(texts)
+def baselines(texts: Sequence[str]) -> list[str]:
     joined = "\n".join(texts).casefold()
     return [text for text in texts if _BASELINE.search(text)] if "base" in joined or "bl" in joined else []
 

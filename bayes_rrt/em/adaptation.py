@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._display import listing
 from .._support import Array, special
 from ..core.basis import shared_basis
 from ..core.knots import at_quantiles, bridged, find_gaps
@@ -18,10 +19,12 @@ from ..core.parameters import Parameters
 from ..core.settings import is_automatic, is_smoothed, learns_smoothing
 from ..core.space import Space
 from ..data.curves import Curves
+from ..errors import FitWarning, warn
 from ..kernels.mixture import JOINT
 from ..limits import MAX_COEFFICIENTS
 from ..observation.problem import Problem
 from ..observation.rows import residuals
+from .leverage import indispensable
 from .misfit import missed_shapes, serial_correlation
 from .preparation import is_determined
 from .sequence import Search, search
@@ -112,6 +115,11 @@ def without(problem: Problem, unwanted: Array) -> Problem | None:
     rest = problem.statistics.included & ~unwanted
     if rest.sum() == problem.statistics.n_included or rest.sum() < max(len(rest) / 2, 2):
         return None
+    if (needed := indispensable(problem.statistics, rest)).any():
+        which = listing(problem.curves.ids[needed].tolist())
+        cure = "They may dominate the fit. Correct them, or fit the other groups alone."
+        warn(f"The curves {which} are noise-free or wild, but a group of mean= has no others. {cure}", FitWarning)
+        return without(problem, unwanted & ~needed)
     return problem.including(rest)
 
 

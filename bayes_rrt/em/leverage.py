@@ -13,7 +13,7 @@ also allow for a shift of the usual size, times L², which matters only where L 
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, linalg
 from ..core.latents import latents, tails_on_a_grid
 from ..core.likelihood import NUMBERS_AT_ONCE, Moments
 from ..core.parameters import Parameters
@@ -28,6 +28,13 @@ _MOST_CURVES = 500  # that are corrected; leverages add up to the number of coef
 def regressors(statistics: Statistics) -> Array:
     """(curves, 1 + q): ones for the mean, then the covariates."""
     return np.column_stack([np.ones(statistics.n_curves), statistics.covariates])
+
+
+def indispensable(statistics: Statistics, kept: Array) -> Array:
+    """The curves beyond the ``kept`` ones without which an effect could not be found, such as all those of a level."""
+    design = regressors(statistics)
+    lost = linalg.null_space(design[kept].T @ design[kept], rcond=1e-12)
+    return statistics.included & ~kept & (np.abs(design @ lost) > 1e-6).any(axis=1)
 
 
 def regression_information(statistics: Statistics, found: Moments | None = None, weights: Array | float = 1.0) -> Array:

@@ -7,7 +7,7 @@ effects, σ² and the scatter of the scores at both levels are then taken from t
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -24,12 +24,6 @@ from .solver import Objective
 _STEPS_A_ROUND = 12  # of L-BFGS, before its scaling is renewed
 _ROUGH_WEIGHTS = 1e-3  # within a climb, where their error enters the likelihood only as its square
 _STEP = 0.05  # for differences of the gradient, in standard errors
-
-
-class Levels(NamedTuple):
-    parameters: Parameters
-    share: Array  # (d, d): Ψ
-    converged: bool = True
 
 
 def functions_of(parameters: Parameters) -> Array:
@@ -54,12 +48,7 @@ class Regression:
 
     @classmethod
     def of(
-        cls,
-        statistics: Statistics,
-        parameters: Parameters,
-        roots: Roots,
-        near: Self | None = None,
-        tol: float = 1e-4,
+        cls, statistics: Statistics, parameters: Parameters, roots: Roots, near: Self | None = None, tol: float = 1e-4
     ) -> Self:
         assert statistics.subjects is not None
         inner, with_basis = Products.of(statistics, parameters)
@@ -132,8 +121,8 @@ def nested_sandwich(objective: Objective, parameters: Parameters, share: Array) 
     return inverse, inverse @ (gradients.T @ gradients + regression_stiffness(objective, parameters)) @ inverse
 
 
-def fit_levels(objective: Objective, start: Parameters) -> Levels:
-    """The loadings keep their rotation as nearly as they can."""
+def fit_levels(objective: Objective, start: Parameters) -> tuple[Parameters, Array, bool]:
+    """With the subjects' share Ψ, and whether it converged. The loadings keep their rotation as nearly as they can."""
     d, statistics = start.n_components, objective.statistics
     current = Regression.of(statistics, start, roots_of(np.eye(d) / 2), tol=_ROUGH_WEIGHTS)
     tolerance, converged = max(objective.tol, 1e-7) * statistics.n_included, False
@@ -147,7 +136,7 @@ def fit_levels(objective: Objective, start: Parameters) -> Levels:
     inverse = matrix_function(between + within, lambda values: values.clip(1e-12) ** -0.5)
     coefficients = current.parameters.coefficients.copy()
     coefficients[:, 1:] = coefficients[:, 1:] @ root
-    return Levels(current.parameters._replace(coefficients=coefficients), inverse @ between @ inverse, converged)
+    return current.parameters._replace(coefficients=coefficients), inverse @ between @ inverse, converged
 
 
 def _climbed(

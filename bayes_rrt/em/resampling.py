@@ -68,4 +68,4 @@ def _refits(problem: Problem, objective: Objective, start: Parameters, seed: int
 def completed(objective: Objective, parameters: Parameters) -> Parameters:
     """From the fit to independent curves to the whole estimate."""
     nested = objective.statistics.subjects is not None
-    return fit_levels(objective.roughly(1e-5), parameters).parameters if nested else parameters
+    return fit_levels(objective.roughly(1e-5), parameters)[0] if nested else parameters

@@ -15,6 +15,7 @@ from .._display import listing
 from ..errors import DataError
 
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+_OF_A_DOCUMENT = re.compile(r"\[Content_Types\]\.xml|mimetype|xl/.*")  # a workbook is a zip archive too
 _DAMAGE = (OSError, EOFError, RuntimeError, ValueError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 
 
@@ -35,7 +36,7 @@ def unpacked(path: Path, member: str | None) -> dict[str, bytes]:
                 return {re.sub(r"\.(gz|bz2|xz)$", "", path.name): _bounded(opener(io.BytesIO(content)), path.name)}
         if content.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(content)):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                if not _is_document(archive):
+                if not any(map(_OF_A_DOCUMENT.fullmatch, archive.namelist())):
                     names = _chosen(archive, path.name, member)
                     return {name: _bounded(archive.open(name), path.name) for name in names}
     except DataError:
@@ -52,10 +53,6 @@ def _bounded(stream: IO[bytes], name: str) -> bytes:
             content += chunk
             limits.check_size(len(content), limits.MAX_FILE_BYTES, f"Unpacked bytes in {name}", "Split the file.")
     return bytes(content)
-
-
-def _is_document(archive: zipfile.ZipFile) -> bool:
-    return any(name in ("[Content_Types].xml", "mimetype") or name.startswith("xl/") for name in archive.namelist())
 
 
 def _chosen(archive: zipfile.ZipFile, name: str, member: str | None) -> list[str]:

@@ -279,8 +279,8 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
         )
     if result.trimming.at_limit:
         warn(
-            f"reweight=True reached its limit: it needs {CORE:.0%} of the curves to be alike, and they are not. They "
-            "may form groups, or the model may need more components or knots. Compare with reweight=False.",
+            f"reweight=True reached its limit: it needs {CORE:.0%} of the curves to be alike, some in every group of "
+            "mean=. They may form groups, or the model may need more components or knots. Compare with reweight=False.",
             FitWarning,
         )
     if (share := problem.points.n_discounted / len(problem.curves.values)) > _MANY_GROSS:

@@ -12,6 +12,7 @@ from ..core.nested import Nested
 from ..core.parameters import Parameters
 from ..core.space import Space
 from ..core.statistics import Statistics
+from ..em.leverage import indispensable
 from ..kernels.latents import Latents
 from ..observation.imputation import completed, for_reference
 from ..observation.problem import Problem
@@ -150,7 +151,7 @@ def trim(problem: Problem, robust: Parameters, smoothing: Array, chosen: Array) 
     masked = np.maximum(np.min(by_test - np.log(levels)[:, None], axis=0), log_p - math.log(_DOUBTED))
     margin = np.minimum(log_p - math.log(level), masked)
     margin = np.where(apart, minority.log_p.min(axis=0) - 1, margin)
-    kept = margin >= min(0, np.quantile(margin[included], 1 - CORE, method="higher"))
+    kept = _kept(statistics, margin)
     rank, levels = np.minimum(statistics.sizes[kept], d), np.maximum(levels, level / 2)
     factors = (consistency_factor(levels[0], rank), consistency_factor(levels[1], statistics.sizes[kept] - rank))
     at_limit = bool((margin[kept] < 0).any()) or _are_unlike(distances, kept & included)
@@ -171,11 +172,17 @@ def trim_nested(problem: Problem, robust: Parameters, smoothing: Array, share: A
         levels.append(discovery_level(log_p[units.statistics.included], DISCOVERY_RATE))
         margins.append(log_p - math.log(levels[-1]))
     margin, d = np.minimum(margins[0][found.clusters.codes], margins[1]), robust.n_components
-    kept = margin >= min(0, np.quantile(margin[found.counted], 1 - CORE, method="higher"))
+    kept = _kept(problem.statistics, margin)
     rank = np.minimum(found.sizes[kept], d)
     factors = (consistency_factor(levels[1] / 2, rank), consistency_factor(levels[1] / 2, found.sizes[kept] - rank))
     first = FirstFit(robust, smoothing, np.ones(len(kept), bool), share)
     return Trimming(kept, levels[1], factors, first, bool((margin[kept] < 0).any()))
+
+
+def _kept(statistics: Statistics, margin: Array) -> Array:
+    """The curves whose margin is not negative, and as many others as a fit needs."""
+    least = min(0, np.quantile(margin[statistics.included], 1 - CORE, method="higher"))
+    return (margin >= least) | indispensable(statistics, statistics.included & (margin >= least))
 
 
 def _are_unlike(distances: Distances, kept: Array) -> bool:

@@ -226,3 +226,32 @@ def test_a_fit_that_cannot_be_smoothed_falls_back_and_says_so():
         fits = [DEFAULT.fit(brt.simulate(5, points=2, design="sparse", seed=seed).curves) for seed in range(14, 24)]
     unsmoothed = sum(not any(fit.smoothing) for fit in fits)
     assert unsmoothed == sum("could not be learned" in str(warning.message) for warning in caught) > 0
+
+
+def with_a_small_group(values_of):
+    """The first six curves are a group of their own."""
+    frame = brt.simulate(60, points=12, seed=0).curves.to_frame()
+    frame = frame.assign(arm=np.where(frame["id"] < 6, "sham", "active"))
+    frame.loc[frame["id"] < 6, "value"] = values_of(frame[frame["id"] < 6])
+    return brt.Curves.from_frame(frame, covariates="arm")
+
+
+def test_a_group_of_flat_curves_keeps_its_effect():
+    curves = with_a_small_group(lambda rows: 5 + 0.01 * rows["id"])
+    with pytest.warns(brt.FitWarning, match="a group of mean= has no others"):
+        fit = DEFAULT.replace(mean="arm").fit(curves)
+    band = fit.effect_band("arm", [0.5]).iloc[0]
+    assert 3 < band["lower"] < 5 < band["upper"] < 7
+    assert fit.test()["p_value"].item() < 1e-3
+
+
+def test_reweighting_does_not_set_a_whole_group_aside(rng):
+    curves = with_a_small_group(lambda rows: rows["value"] + rng.normal(2, 3, len(rows)))
+    model = brt.ReducedRankT(2, knots=5, mean="arm")
+    with pytest.warns(brt.FitWarning, match="some in every group"):
+        fit = model.fit(curves, reweight=True)
+    table = fit.outliers().sort_index()[:6]
+    assert table["outlier"].all() and not table["set_aside"].any()
+    band = fit.effect_band("arm", [0.5]).iloc[0]
+    assert -5 < band["lower"] < 2 < band["upper"] < 9
+    assert "mean off centre" not in str(model.fit(curves).diagnostics())
