@@ -60,7 +60,6 @@ class LevelPlots:
             raise DataError(f"There is no {self._level._noun} {id!r}. Take one from the index of its outliers().")
         subject = position if self._level._between else subjects.codes[position]
         ax, x, offset = plots._over_time(ax, f"{literal(labels.name)} {literal(id)}", plots._value)
-        plots._scale_values(ax)
         lines, own = self._lines(problem.curves, offset), np.flatnonzero(subjects.codes == subject)
         others = [lines[i] for i in own if self._level._between or i != position]
         if curves is not None:
@@ -75,6 +74,7 @@ class LevelPlots:
         loadings = space.scale * design @ parameters.coefficients[:, 1:]
         mean = space.values(design, parameters.means(problem.statistics.covariates[shown].mean(axis=0)))
         ax.plot(x, back(mean), "--", color="black", linewidth=1, label="mean of all subjects")
+        plots._scale_values(ax)
         if self._level._between:
             center, covariance, noise = found.subject_scores[subject], found.subject_covariances[subject], 0.0
         else:
