@@ -23,7 +23,7 @@ from ..observation.outcomes import Outcome, Outcomes
 from ..observation.points import GrossErrors, Points
 from ..observation.problem import Problem, kind_of_noise, space_for
 from ..observation.transform import Transform, candidates
-from .leverage import regression_information
+from .leverage import regression_information, regressors
 
 # Variance of the least-squares mean at a time, in units of one observation's.
 _WELL_DETERMINED = 1 / 3
@@ -77,7 +77,7 @@ def _check_joint_settings(settings: Settings) -> None:
 
 
 def _check_groups(part: Problem) -> None:
-    columns = np.column_stack([np.ones(len(part.curves)), part.statistics.covariates])
+    columns = regressors(part.statistics)
     if np.linalg.matrix_rank(columns) < columns.shape[1]:
         raise DataError(
             "The curves that have this outcome lack a level of mean=, or their covariates are collinear, so not every "
