@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._support import Array, linalg
+from .._support import Array, linalg, special
 from ..core.basis import Basis
 from ..core.latents import latents
 from ..core.parameters import Parameters
@@ -17,7 +17,7 @@ from ..kernels.count_posterior import Counts
 from ..kernels.latents import Latents
 from ..kernels.mixture import JOINT
 from ..kernels.posterior import LOG_SD, N_SCALARS, Geometry, ScaledPrior, prior_precision, unpack
-from ..kernels.row_posterior import Depths, Observations, Variances
+from ..kernels.row_posterior import Depths, Design, Observations, Variances
 from ..observation.points import Divisions
 from ..observation.problem import Problem
 from ..observation.rows import Rows
@@ -100,15 +100,17 @@ class Measurement(NamedTuple):
     def of(cls, problem: Problem, start: Parameters) -> Self | None:
         """None for a kind of noise that only the PyMC graph knows."""
         space, rows = problem.space, problem.recorded_rows()
-        if (form := problem.noise.compiled(space, problem.modelled)) is None:
+        order = np.argsort(rows.positions, kind="stable")
+        if (form := problem.noise.compiled(space, problem.modelled, order)) is None:
             return None
         divisions = problem.points.divisions(problem.rows(), problem.noise, problem.inlier_model(start))
-        data = _observations(rows, space.basis, divisions, problem.statistics.included)
-        kept = np.isin(range(len(rows.curve)), data.inliers)
-        hidden, ways, depths = problem.readings.beyond_limits(problem.working, kept)
+        data = _observations(rows, order, space.basis, divisions, problem.statistics.included)
+        hidden, ways, depths = problem.readings.beyond_limits(
+            problem.working, np.isin(range(len(order)), order[data.inliers])
+        )
         sds = problem.noise.sds(rows, start.noise_variance)[hidden]
-        depths = (depths / space.scale / sds).clip(0.1, 30.0)
-        return cls(data, form[0], Depths(hidden.astype(np.uintp), ways * sds), form[1], np.log(np.expm1(depths)))
+        starts = -special.ndtri_exp(-(depths / space.scale / sds).clip(0.1, 30.0))
+        return cls(data, form[0], Depths(np.argsort(order)[hidden], ways * sds), form[1], starts)
 
     def widened(self, geometry: Geometry, noise_share: float) -> Geometry:
         """With the shape of the noise, and with the reported σ in the place of the kernels'."""
@@ -119,20 +121,19 @@ class Measurement(NamedTuple):
         return geometry._replace(origin=origin, whitening=linalg.block_diag(geometry.whitening, np.eye(k))[order])
 
 
-def _observations(rows: Rows, basis: Basis, divisions: Divisions, included: Array) -> Observations:
+def _observations(rows: Rows, order: Array, basis: Basis, divisions: Divisions, included: Array) -> Observations:
     sizes = np.bincount(divisions.division, minlength=len(divisions.curve))
     chosen = np.flatnonzero(included[divisions.curve])
     chosen = chosen[np.argsort(-sizes[chosen], kind="stable")]
     starts, sizes = (np.cumsum(sizes) - sizes)[chosen], sizes[chosen]
     ranks = [divisions.rows[starts[: np.count_nonzero(sizes > k)] + k] for k in range(sizes[0])]
-    (functions, heights), (distinct, codes) = basis.live(rows.positions), np.unique(sizes, return_inverse=True)
+    distinct, codes = np.unique(sizes, return_inverse=True)
     # Unsigned indices spare the kernels a test for negative ones.
     return Observations(
-        values=rows.values,
-        functions=np.ascontiguousarray(functions.T, np.uintp),
-        heights=np.ascontiguousarray(heights.T),
-        covariates=np.ascontiguousarray(rows.covariates.T),
-        inliers=np.concatenate(ranks).astype(np.uintp),
+        values=rows.values[order],
+        design=Design.of(*basis.live(rows.positions[order])),
+        covariates=np.ascontiguousarray(rows.covariates[order].T),
+        inliers=np.argsort(order)[np.concatenate(ranks)].astype(np.uintp),
         offsets=np.cumsum([0, *map(len, ranks)]).astype(np.uintp),
         curve=np.unique(divisions.curve[chosen], return_inverse=True)[1],
         log_gross=divisions.log_gross[chosen],

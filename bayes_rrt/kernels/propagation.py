@@ -40,7 +40,7 @@ class _Curve(NamedTuple):
 
 
 @helper
-def _tail(w: float) -> tuple[float, float, float]:
+def normal_tail(w: float) -> tuple[float, float, float]:
     """log Φ(w), the ratio r = φ(w)/Φ(w), and r + w."""
     log_density = -0.5 * (w * w + _LOG_2PI)
     if w > -6.0:
@@ -99,7 +99,7 @@ def _update_sites(curve: _Curve, sites: Array, discrete: Array | None, noise: fl
         if abs(sides[j]) == 1:
             spread = math.sqrt(cavity_variance + 1 / noise)
             w = sides[j] * (rows[j, 0] - cavity_mean) / spread
-            log_tail, ratio, excess = _tail(w)
+            log_tail, ratio, excess = normal_tail(w)
             curvature = min(max(ratio * excess, LEAST), 1.0)
             new, gap = curvature / (1 / noise + (1 - curvature) * cavity_variance), -sides[j] * spread / excess
             count = w * ratio / (noise * spread**2)

@@ -4,11 +4,11 @@ Per-curve sums cannot be made in advance when the noise of each observation, its
 at every step. bayes/plain.py has the same density in PyTensor.
 
 A point has the shape of the noise just before its scalars. After the whitened coordinates, x has one more for each
-censored value, which sets how far it lies beyond its limit.
+censored value, which sets how far it lies beyond its limit. The rows are in the order of their times.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,47 @@ from .mixture import constants
 from .penalty import Penalty
 from .posterior import LOG_NU, LOG_SD, N_SCALARS, Geometry, ScaledPrior, add_priors
 from .projection import pair
+from .propagation import normal_tail
+from .small_matrices import product
+
+
+class Design(NamedTuple):
+    """Splines at the rows. In a *run* of rows the same functions are not zero, so a loop along it vectorises."""
+
+    runs: Array  # where each starts, and where the last ends
+    functions: Array  # (runs, degree + 1)
+    heights: Array  # (degree + 1, rows)
+
+    @classmethod
+    def of(cls, functions: Array, heights: Array) -> Self:
+        runs = np.flatnonzero(np.r_[True, np.diff(functions, axis=0).any(axis=1), True])
+        return cls(runs.astype(np.uintp), functions[runs[:-1]], np.ascontiguousarray(heights.T))
+
+
+@helper
+def _evaluated(design: Design, coefficients: Array) -> Array:
+    """(columns, rows): each column's spline."""
+    runs, functions, heights = design
+    splines = np.zeros((coefficients.shape[1], heights.shape[1]))
+    for run in range(len(functions)):
+        for a, j in np.ndindex(len(splines), len(heights)):
+            coefficient = coefficients[functions[run, j], a]
+            for row in range(runs[run], runs[run + 1]):
+                splines[a, row] += heights[j, row] * coefficient
+    return splines
+
+
+@helper
+def _coefficient_slopes(design: Design, by_row: Array, size: int) -> Array:
+    """From the slopes in what :func:`_evaluated` gives."""
+    (runs, functions, heights), slopes = design, np.zeros((size, len(by_row)))
+    for run in range(len(functions)):
+        for a, j in np.ndindex(len(by_row), len(heights)):
+            total = 0.0
+            for row in range(runs[run], runs[run + 1]):
+                total += heights[j, row] * by_row[a, row]
+            slopes[functions[run, j], a] += total
+    return slopes
 
 
 class Observations(NamedTuple):
@@ -29,8 +70,7 @@ class Observations(NamedTuple):
     """
 
     values: Array  # less the pilot mean
-    functions: Array  # (degree + 1, rows): the basis functions that are not zero
-    heights: Array
+    design: Design
     covariates: Array  # (q, rows)
     inliers: Array  # the first row of each division, then the second of each that has one, and so on
     offsets: Array  # where the first rows start, the second rows, …
@@ -41,17 +81,11 @@ class Observations(NamedTuple):
     distinct_sizes: Array
 
 
-class Slopes(NamedTuple):
-    coefficients: Array
-    values: Array
-    log_variances: Array
-    nu: float
-
-
 @helper
-def log_likelihood(
+def _log_likelihood(
     data: Observations, values: Array, log_variances: Array, coefficients: Array, nu: float
-) -> tuple[float, Slopes]:
+) -> tuple[float, Array, Array, Array, float]:
+    """With its slopes in the coefficients, in each row's mean, in the log variances and in ν."""
     inliers, d, lanes = data.inliers, coefficients.shape[1] - len(data.covariates) - 1, len(data.sizes)
     rows, roots = _whitened(data, values, log_variances, coefficients)
     placed = np.empty((d + 1, len(inliers)))
@@ -63,27 +97,25 @@ def log_likelihood(
     joint_moments(inner, data.sizes, nu, d, np.empty((d + 3, lanes)), moments, terms)
     value, by_nu, shares = _over_divisions(data, log_variances, nu, terms)
     by_row, by_variance = _row_slopes(data, placed, moments, shares)
-    for row in range(len(values)):
-        for a in range(d + 1):
+    for a in range(d + 1):
+        for row in range(len(values)):
             by_variance[row] -= 0.5 * by_row[a, row] * rows[a, row]
             by_row[a, row] *= roots[row]
-    return value, Slopes(_coefficient_slopes(data, by_row, coefficients), -by_row[0], by_variance, by_nu)
+    for k in range(len(data.covariates)):
+        for row in range(len(values)):
+            by_row[d + 1 + k, row] = by_row[0, row] * data.covariates[k, row]
+    return value, _coefficient_slopes(data.design, by_row, len(coefficients)), by_row[0], by_variance, by_nu
 
 
 @helper
 def _whitened(data: Observations, values: Array, log_variances: Array, coefficients: Array) -> tuple[Array, Array]:
     """(1 + d, rows): each row's mean less its value, and its loadings, all times its 1/sd; and those factors."""
-    functions, heights, covariates, n = data.functions, data.heights, data.covariates, len(values)
-    size = coefficients.shape[1] - len(covariates)
-    rows, roots = np.zeros((coefficients.shape[1], n)), np.empty(n)
-    for a in range(len(rows)):
-        column = coefficients[:, a].copy()
-        for j in range(len(heights)):
-            for row in range(n):
-                rows[a, row] += heights[j, row] * column[functions[j, row]]
+    rows, covariates, n = _evaluated(data.design, coefficients), data.covariates, len(values)
+    size, roots, last, root = len(rows) - len(covariates), np.empty(n), math.inf, 0.0
     for row in range(n):
-        repeated = row > 0 and log_variances[row] == log_variances[row - 1]
-        roots[row] = roots[row - 1] if repeated else math.exp(-0.5 * log_variances[row])
+        if not abs(log_variances[row] - last) < 1e-14:  # a constant spline differs by rounding
+            last, root = log_variances[row], math.exp(-0.5 * log_variances[row])
+        roots[row] = root
         rows[0, row] -= values[row]
     for k in range(len(covariates)):
         for row in range(n):
@@ -97,12 +129,13 @@ def _whitened(data: Observations, values: Array, log_variances: Array, coefficie
 @helper
 def _inner_products(placed: Array, offsets: Array, lanes: int) -> Array:
     inner = np.zeros((pair(len(placed), 0), lanes))
-    for a in range(len(placed)):
-        for b in range(a + 1):
-            own = pair(a, b)
-            for k in range(len(offsets) - 1):
-                for lane in range(offsets[k + 1] - offsets[k]):
-                    inner[own, lane] += placed[a, offsets[k] + lane] * placed[b, offsets[k] + lane]
+    for k in range(len(offsets) - 1):
+        first, last = offsets[k], offsets[k + 1]
+        for a in range(len(placed)):
+            for b in range(a + 1):
+                own = np.uintp(pair(a, b))
+                for lane in range(last - first):
+                    inner[own, lane] += placed[a, first + lane] * placed[b, first + lane]
     return inner
 
 
@@ -133,38 +166,27 @@ def _over_divisions(data: Observations, log_variances: Array, nu: float, terms: 
 def _row_slopes(data: Observations, placed: Array, moments: Array, shares: Array) -> tuple[Array, Array]:
     """In the whitened rows, and in the log variances with those held."""
     inliers, offsets, n = data.inliers, data.offsets, len(data.values)
-    by_row, by_variance, mapped = np.zeros((len(placed), n)), np.zeros(n), np.empty(len(inliers))
+    by_row, by_variance, mapped = np.zeros((len(placed) + len(data.covariates), n)), np.zeros(n), np.empty(len(inliers))
     for k in range(len(offsets) - 1):
         for lane in range(offsets[k + 1] - offsets[k]):
             by_variance[inliers[offsets[k] + lane]] -= 0.5 * shares[lane]
     for a in range(len(placed)):
         mapped.fill(0.0)
         for b in range(len(placed)):
-            own = pair(a, b)
+            weighted = shares * moments[pair(a, b)]
             for k in range(len(offsets) - 1):
-                for lane in range(offsets[k + 1] - offsets[k]):
-                    mapped[offsets[k] + lane] += shares[lane] * moments[own, lane] * placed[b, offsets[k] + lane]
+                first, last = offsets[k], offsets[k + 1]
+                for lane in range(last - first):
+                    mapped[first + lane] += weighted[lane] * placed[b, first + lane]
         for place in range(len(inliers)):
             by_row[a, inliers[place]] -= mapped[place]
     return by_row, by_variance
 
 
-@helper
-def _coefficient_slopes(data: Observations, by_row: Array, coefficients: Array) -> Array:
-    functions, heights, size, slopes = data.functions, data.heights, len(by_row), np.zeros(coefficients.shape)
-    for a in range(coefficients.shape[1]):
-        own = by_row[a] if a < size else by_row[0] * data.covariates[a - size]
-        for j in range(len(heights)):
-            for row in range(len(own)):
-                slopes[functions[j, row], a] += heights[j, row] * own[row]
-    return slopes
-
-
 class Variances(NamedTuple):
-    """An observation's variance is σ² · exp(Σ height · (modes @ shape)[function]) + known."""
+    """An observation's variance is σ² · exp(design @ modes @ shape) + known."""
 
-    functions: Array
-    heights: Array
+    design: Design
     modes: Array
     known: Array
     prior_sds: Array  # of the shape
@@ -172,7 +194,10 @@ class Variances(NamedTuple):
 
 
 class Depths(NamedTuple):
-    """Censored row ``rows[k]`` is its limit plus ``units[k]`` · softplus(x)."""
+    """Censored row ``rows[k]`` is its limit less ``units[k]`` · log Φ(−x).
+
+    That takes a Normal x to an exponential depth, so x has light tails both at the limit and far beyond it.
+    """
 
     rows: Array
     units: Array
@@ -181,34 +206,24 @@ class Depths(NamedTuple):
 @helper
 def _log_variances(noise: Variances, point: Array) -> tuple[Array, Array]:
     """Of each observation, and their slopes in log σ²."""
-    functions, heights, modes, known, _, _ = noise
-    spline, first = np.zeros(len(modes)), len(point) - N_SCALARS - modes.shape[1]
-    for j in range(len(modes)):
-        for k in range(modes.shape[1]):
-            spline[j] += modes[j, k] * point[first + k]
-    logs, shares = np.empty(len(known)), np.ones(len(known))
+    design, modes, known, _, _ = noise
+    shape = point[-N_SCALARS - modes.shape[1] : -N_SCALARS].copy().reshape(modes.shape[1], 1)
+    logs, shares = _evaluated(design, product(modes, shape))[0], np.ones(len(known))
     for row in range(len(known)):
-        total = 2 * point[LOG_SD]
-        for j in range(heights.shape[1]):
-            total += heights[row, j] * spline[np.uintp(functions[row, j])]
+        logs[row] += 2 * point[LOG_SD]
         if known[row]:
-            own = math.exp(total)
-            total, shares[row] = math.log(own + known[row]), own / (own + known[row])
-        logs[row] = total
+            own = math.exp(logs[row])
+            logs[row], shares[row] = math.log(own + known[row]), own / (own + known[row])
     return logs, shares
 
 
 @helper
 def _noise_terms(noise: Variances, point: Array, noise_sd: float, by_log: Array, slope: Array) -> float:
     """The priors of σ and the shape. ``by_log`` has the slopes in each observation's log σ²(t)."""
-    functions, heights, modes, _, prior_sds, _ = noise
-    by_spline, first = np.zeros(len(modes)), len(point) - N_SCALARS - modes.shape[1]
-    square = math.exp(2 * point[LOG_SD]) / noise_sd**2
-    value, slope[LOG_SD] = point[LOG_SD] - 0.5 * square, slope[LOG_SD] + 1 - square
-    for row in range(len(by_log)):
-        slope[LOG_SD] += 2 * by_log[row]
-        for j in range(heights.shape[1]):
-            by_spline[np.uintp(functions[row, j])] += heights[row, j] * by_log[row]
+    design, modes, _, prior_sds, _ = noise
+    by_spline = _coefficient_slopes(design, by_log.reshape(1, len(by_log)), len(modes))[:, 0]
+    square, first = math.exp(2 * point[LOG_SD]) / noise_sd**2, len(point) - N_SCALARS - modes.shape[1]
+    value, slope[LOG_SD] = point[LOG_SD] - 0.5 * square, slope[LOG_SD] + 1 - square + 2 * by_log.sum()
     for k in range(modes.shape[1]):
         value -= 0.5 * (point[first + k] / prior_sds[k]) ** 2
         slope[first + k] = -point[first + k] / prior_sds[k] ** 2
@@ -241,15 +256,14 @@ def row_log_posterior(
     """Up to a constant, with its gradient in x."""
     point, typical, modal, coefficients, logs, shares = unpack_with_noise(x, geometry, prior, noise)
     nu, first = math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu, geometry.whitening.shape[1]
-    values, growth = data.values.copy(), np.empty(len(depths.rows))
+    values, growth, log_jacobian = data.values.copy(), np.empty(len(depths.rows)), 0.0
     for k in range(len(growth)):
-        small = math.exp(-abs(x[first + k]))
-        values[depths.rows[k]] += depths.units[k] * (max(x[first + k], 0.0) + math.log1p(small))
-        growth[k] = (1.0 if x[first + k] > 0 else small) / (1 + small)
-    value, slopes = log_likelihood(data, values, logs, coefficients, nu)
-    slope, by_log = np.zeros(len(point)), slopes.log_variances
-    value += add_priors(typical, modal, coefficients, geometry, prior, extra, slopes.coefficients, slopes.nu, slope)
-    by_typical = 0.0
+        log_tail, growth[k], _ = normal_tail(-x[first + k])
+        values[depths.rows[k]] -= depths.units[k] * log_tail
+        log_jacobian -= 0.5 * x[first + k] ** 2 + log_tail
+    value, by_coefficient, by_mean, by_log, by_nu = _log_likelihood(data, values, logs, coefficients, nu)
+    slope, by_typical = np.zeros(len(point)), 0.0
+    value += add_priors(typical, modal, coefficients, geometry, prior, extra, by_coefficient, by_nu, slope)
     if noise.has_errors:
         by_typical, slope[LOG_SD] = 0.5 * slope[LOG_SD] / len(logs), 0.0
     for row in range(len(logs)):
@@ -257,6 +271,5 @@ def row_log_posterior(
     value += _noise_terms(noise, point, prior.noise_sd, by_log, slope)
     gradient = posterior.pull_back(slope, geometry, len(x))
     for k in range(len(growth)):
-        value += math.log(growth[k])
-        gradient[first + k] = slopes.values[depths.rows[k]] * depths.units[k] * growth[k] + 1 - growth[k]
-    return value, gradient
+        gradient[first + k] = (1 - by_mean[depths.rows[k]] * depths.units[k]) * growth[k] - x[first + k]
+    return value + log_jacobian, gradient

@@ -23,7 +23,7 @@ from ..core.space import Space, unit_positions
 from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.mixture import JOINT
-from ..kernels.row_posterior import Variances
+from ..kernels.row_posterior import Design, Variances
 from ..kernels.small_matrices import times_by_curve
 from .noise import AddNormal, Climb, Draws, Noise
 
@@ -144,9 +144,9 @@ class HeteroscedasticNoise(Noise):
         sds = pt.sqrt(variance + (curves.errors / space.scale) ** 2)
         return sds, pt.exp(pt.mean(pt.log(sds)))
 
-    def compiled(self, space: Space, curves: Curves) -> tuple[Variances, Array]:
-        known = np.zeros(len(curves.times)) + self.floor + (0.0 if curves.errors is None else curves.errors**2)
-        spline = (*self.basis.live(space.positions(curves.times)), np.ascontiguousarray(self.modes))
+    def compiled(self, space: Space, curves: Curves, rows: Array) -> tuple[Variances, Array]:
+        known = self.floor + (np.zeros(len(rows)) if curves.errors is None else curves.errors[rows] ** 2)
+        spline = (Design.of(*self.basis.live(space.positions(curves.times[rows]))), np.ascontiguousarray(self.modes))
         return Variances(*spline, known / space.scale**2, self.prior_sds, curves.errors is not None), self.shape
 
     def drawn(self, variances: Array, read: Callable[..., Array], space: Space, curves: Curves) -> tuple[Array, Draws]:

@@ -17,7 +17,7 @@ from ..core.statistics import Statistics, Working
 from ..data.curves import Curves
 from ..errors import DataError
 from ..kernels.mixture import Tails
-from ..kernels.row_posterior import Variances
+from ..kernels.row_posterior import Design, Variances
 from .outcomes import Outcome
 from .rows import Rows
 
@@ -103,13 +103,12 @@ class Noise:
         """In PyMC, from the reported σ: the observations' sds, and the kernels' σ. EM's weights stand by default."""
         return noise_sd if self.is_constant else noise_sd * self.sds(Rows.of(Working(curves), space)), noise_sd
 
-    def compiled(self, space: Space, curves: Curves) -> tuple[Variances, Array] | None:
-        """:meth:`term` for the sampler that needs no graph, with EM's shape. Without it, ``sample`` uses the graph."""
+    def compiled(self, space: Space, curves: Curves, rows: Array) -> tuple[Variances, Array] | None:
+        """:meth:`term` at these rows, for the fast sampler, with EM's shape. Without it, ``sample`` uses the graph."""
         if not self.is_constant:
             return None
-        rows, none = len(curves.times), np.empty(0)
-        no_splines = (np.empty((rows, 0), int), np.empty((rows, 0)), np.empty((0, 0)))
-        return Variances(*no_splines, np.zeros(rows), none, False), none
+        no_splines, none = Design.of(np.empty((len(rows), 0), int), np.empty((len(rows), 0))), np.empty(0)
+        return Variances(no_splines, np.empty((0, 0)), np.zeros(len(rows)), none, False), none
 
     def reported(self, noise_sd: Any, variables: Any) -> Any:
         """In PyMC: each outcome's σ². ``variables`` holds by name those that :meth:`term` added."""

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
 
 import bayes_rrt as brt
 from bayes_rrt.bayes.densities import Measurement, starting_geometry
@@ -51,9 +52,9 @@ def test_it_is_the_graphs_density(settings, reading, rng):
         values = {"mean_coefficients": columns[:, 0], "loadings": columns[:, 1:2], "varying_effects": columns[:, 2:]}
         values |= {"noise_sd_log__": np.array(point[-4]), "nu_log__": np.array(point[-3])}
         values["noise_shape"] = point[-4 - len(measurement.shape) : -4]
-        values["beyond_limit"] = np.abs(measurement.depths.units) * np.logaddexp(0, x[size:])
+        values["beyond_limit"] = np.abs(measurement.depths.units) * -stats.norm.logsf(x[size:])
         value, gradient = density(x, geometry)
         expected = graph_density({variable.name: values[variable.name] for variable in graph.value_vars})
-        gaps.append(value - expected + np.logaddexp(0, -x[size:]).sum())
+        gaps.append(value - expected - np.sum(stats.norm.logpdf(x[size:]) - stats.norm.logsf(x[size:])))
         assert_allclose(gradient, differences(lambda y: density(y, geometry)[0], x), atol=1e-3)
     assert np.ptp(gaps) < 1e-6
