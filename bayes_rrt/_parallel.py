@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -26,6 +27,14 @@ def run_jobs(
     except ValueError:  # a backend, such as "multiprocessing", that hands back nothing until it has all
         return _in_batches(joblib.Parallel(n_jobs=n_jobs), calls, 4 * joblib.effective_n_jobs(n_jobs))
     return parallel(calls)
+
+
+def in_threads(job: Callable[..., T], *arguments: Iterable[Any], threads: int) -> list[T]:
+    """Like ``map``, for a job that spends its time in kernels."""
+    if threads == 1:
+        return list(map(job, *arguments))
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:  # or the two kinds of thread would compete
+        return list(pool.map(job, *arguments))
 
 
 def _in_batches(parallel: Any, calls: Iterator[Any], size: int) -> Iterator[Any]:

@@ -56,19 +56,20 @@ def starting_geometry(objective: Objective, start: Parameters, smoothing: Array,
 Density = Callable[[Array, Geometry], tuple[float, Array]]
 
 
-def whitened(geometry: Geometry, density: Density) -> Geometry:
-    """Newton's method to the nearest mode, ending with unit curvature there."""
+def whitened(geometry: Geometry, density: Density, n_further: int = 0) -> Geometry:
+    """Newton's method to the nearest mode, ending with unit curvature there. Any further coordinates stay at 0."""
     size = geometry.whitening.shape[1]
+    axes = np.eye(size, size + n_further)
     step, floor = 1e-5, 1e-2  # the first pass is in raw coordinates; later ones in standard errors
     for iteration in range(20):
-        value, gradient = density(np.zeros(size), geometry)
-        differences = [density(-shift, geometry)[1] - density(shift, geometry)[1] for shift in step * np.eye(size)]
-        curvature = np.array(differences) / (2 * step)
+        value, gradient = density(0 * axes[0], geometry)
+        differences = [density(-shift, geometry)[1] - density(shift, geometry)[1] for shift in step * axes]
+        gradient, curvature = gradient[:size], np.array(differences)[:, :size] / (2 * step)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         root = (vectors / np.sqrt(np.abs(values).clip(floor))) @ vectors.T
         move = root @ (root @ gradient)
         for _ in range(30):
-            if density(move, geometry)[0] >= value:
+            if density(move @ axes, geometry)[0] >= value:
                 break
             move /= 2
         origin = geometry.origin + geometry.whitening @ move
@@ -79,46 +80,48 @@ def whitened(geometry: Geometry, density: Density) -> Geometry:
     return geometry
 
 
-def holding(density: Density, further: Array) -> Density:
-    """As a function of the whitened coordinates alone."""
-
-    def held(x: Array, geometry: Geometry) -> tuple[float, Array]:
-        value, gradient = density(np.append(x, further), geometry)
-        return value, gradient[: len(x)]
-
-    return held
-
-
 class Measurement(NamedTuple):
     data: Observations
     noise: Variances
     depths: Depths
-    shape: Array  # of the noise, as EM found it
-    depth_starts: Array
+    geometry: Geometry  # with the depths and the noise's shape, and the reported σ in the place of the kernels'
 
     @classmethod
-    def of(cls, problem: Problem, start: Parameters) -> Self | None:
+    def of(cls, problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior) -> Self | None:
         """None for a kind of noise that only the PyMC graph knows."""
-        space, rows = problem.space, problem.recorded_rows()
+        space, rows, (n_entries, size) = problem.space, problem.recorded_rows(), geometry.whitening.shape
         order = np.argsort(rows.positions, kind="stable")
         if (form := problem.noise.compiled(space, problem.modelled, order)) is None:
             return None
         divisions = problem.points.divisions(problem.rows(), problem.noise, problem.inlier_model(start))
-        data = _observations(rows, order, space.basis, divisions, problem.statistics.included)
-        hidden, ways, depths = problem.readings.beyond_limits(
-            problem.working, np.isin(range(len(order)), order[data.inliers])
-        )
-        sds = problem.noise.sds(rows, start.noise_variance)[hidden]
-        starts = -special.ndtri_exp(-(depths / space.scale / sds).clip(0.1, 30.0))
-        return cls(data, form[0], Depths(np.argsort(order)[hidden], ways * sds), form[1], starts)
+        data, (noise, shape) = _observations(rows, order, space.basis, divisions, problem.statistics.included), form
+        kept = np.isin(range(len(order)), order[data.inliers])
+        hidden, ways, _ = problem.readings.beyond_limits(problem.working, kept)
+        sds, step = problem.noise.sds(rows, start.noise_variance)[hidden], _STEP * math.sqrt(start.noise_variance)
 
-    def widened(self, geometry: Geometry, noise_share: float) -> Geometry:
-        """With the shape of the noise, and with the reported σ in the place of the kernels'."""
-        k, rows = len(self.shape), len(geometry.origin)
-        origin = np.insert(geometry.origin, rows - N_SCALARS, self.shape)
-        origin[LOG_SD] += 0.5 * math.log(noise_share)
-        order = np.insert(np.arange(rows), rows - N_SCALARS, rows + np.arange(k))
-        return geometry._replace(origin=origin, whitening=linalg.block_diag(geometry.whitening, np.eye(k))[order])
+        def expected(x: Array) -> Array:
+            own = problem.at(parameters := start.with_columns(unpack(x, geometry, prior)[2], start.noise_variance))
+            departures, loadings = rows.whitened(parameters.columns, np.ones(1))
+            misses = departures - np.sum(
+                loadings * latents(own.statistics, parameters, JOINT).scores[rows.curve], axis=1
+            )
+            values = problem.readings.expected(own.working, rows.curves.values - space.scale * misses)
+            depths = ways * (values - rows.curves.values)[hidden] / space.scale / sds
+            return -special.ndtri_exp(-depths.clip(0.1, 30.0))
+
+        centers = expected(np.zeros(size))
+        shears = np.column_stack([expected(x) - centers for x in step * np.eye(size)]) / step
+        origin = np.insert(geometry.origin, n_entries - N_SCALARS, np.append(centers, shape))
+        origin[LOG_SD] += 0.5 * math.log(problem.noise.share)
+        steps, added = (
+            np.pad(geometry.whitening, [(0, 0), (0, len(shape))]),
+            linalg.block_diag(shears, np.eye(len(shape))),
+        )
+        geometry = geometry._replace(origin=origin, whitening=np.insert(steps, n_entries - N_SCALARS, added, axis=0))
+        # The fewer exact values pin a curve down, the more its depths share.
+        own, curve, counts = np.unique(rows.curve[hidden], return_inverse=True, return_counts=True)
+        couplings = (np.sqrt(1 + counts**3 / problem.curves.n_obs[own] ** 2) - 1) / counts
+        return cls(data, noise, Depths(np.argsort(order)[hidden], ways * sds, curve, couplings[curve]), geometry)
 
 
 def _observations(rows: Rows, order: Array, basis: Basis, divisions: Divisions, included: Array) -> Observations:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._parallel import in_threads
 from .._support import Array, xr
 from ..core.latents import latents, weight_shape
 from ..core.nested import Nested, Weights
@@ -14,11 +15,13 @@ from ..core.settings import tails_of
 from ..core.statistics import Statistics
 from ..data.ragged import curve_of_rows, outcome_codes
 from ..kernels.latents import Randomness
+from ..kernels.propagation import FINE, ROUGH
 from ..observation.problem import Problem
 from ..version import __version__
 from .draws import Sample, central_parameters
 from .stacks import GRID_SIZE, coordinates, curve_coordinate, grid_design, means_on_grid, time_coordinate
 
+_DRAWS_A_JOB = 100  # fixed, so that the draws do not depend on the number of threads
 Variables = dict[str, tuple[tuple[str, ...], Array]]  # dims after chain and draw; values by draw
 
 
@@ -126,7 +129,7 @@ def _renewed_by_draw(problem: Problem, sample: Sample) -> Callable[[int], tuple[
 
     def at_draw(index: int) -> tuple[Statistics, Array]:
         own = problem.refreshed(noise=sample.noises[index]) if sample.noises else problem
-        own = own.with_dispersions(sample.parameters.dispersions_at(index)).at(sample.parameters.one(index), exact=True)
+        own = own.with_dispersions(sample.parameters.dispersions_at(index)).at(sample.parameters.one(index), rule=ROUGH)
         return own.statistics, own.log_jacobians
 
     return at_draw
@@ -137,7 +140,7 @@ def _held_at_centre(problem: Problem, sample: Sample) -> Callable[[int], tuple[S
 
     For discrete values that is right to the first order, and renewing them would take far longer than the sampling.
     """
-    centre, curves = problem.at(central_parameters(problem, sample.parameters), exact=True, afresh=True), problem.curves
+    centre, curves = problem.at(central_parameters(problem, sample.parameters), rule=FINE, afresh=True), problem.curves
     linear = np.zeros((sample.parameters.size, 1))
     for own, rows in problem.outcomes.rows(curves):
         if own.family.n_parameters:
@@ -150,12 +153,18 @@ def _held_at_centre(problem: Problem, sample: Sample) -> Callable[[int], tuple[S
 def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> Variables:
     """Marginal log densities, and exact conditional draws of whatever the sampler did not draw itself."""
     statistics, tails, draws = problem.statistics, tails_of(problem.settings), sample.parameters
-    n, d, rng = statistics.n_curves, draws.coefficients.shape[2] - 1, np.random.default_rng([seed, 1])
+    n, d = statistics.n_curves, draws.coefficients.shape[2] - 1
     density, scores = np.empty((len(chosen), n)), np.empty((len(chosen), n, d))
     weights = np.empty((1 + (problem.settings.tails == "separate"), len(chosen), n))
     included = statistics.included  # of the other curves, the sampler has seen only the prior
     at_draw = (_renewed_by_draw if problem.outcomes.noisy.any() else _held_at_centre)(problem, sample)
-    for row, index in enumerate(chosen):
+
+    def fill(first: int) -> None:
+        rng = np.random.default_rng([seed, 1, first])
+        for row, index in enumerate(chosen[first : first + _DRAWS_A_JOB], first):
+            fill_one(row, index, rng)
+
+    def fill_one(row: int, index: int, rng: np.random.Generator) -> None:
         parameters = draws.one(index)
         statistics, constants = at_draw(index)
         shape = weight_shape(statistics.sizes, parameters.nu, tails)
@@ -172,6 +181,9 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
             given = random._replace(gamma=np.ones(n))
             drawn = latents(statistics, parameters, tails, randomness=given, weights=sample.weights[index])
             scores[row, included] = drawn.scores[included]
+
+    # Only values that are not exact take long enough in a kernel to repay threads.
+    in_threads(fill, range(0, len(chosen), _DRAWS_A_JOB), threads=1 if problem.direct.all() else statistics.threads)
     named = {name: (("curve",), own) for name, own in zip(("weight", "score_weight"), weights, strict=False)}
     return {**named, "scores": (("curve", "component"), scores), "observed": (("curve",), density)}
 

@@ -21,7 +21,7 @@ from ..kernels.posterior import LOG_NU, LOG_SD, LOG_TAU, N_SCALARS, Data, Geomet
 from ..kernels.row_posterior import row_log_posterior, unpack_with_noise
 from ..observation.problem import Problem
 from ..robust.estimate import Estimate
-from .densities import Measurement, counts_of, holding, starting_geometry, whitened
+from .densities import Measurement, counts_of, starting_geometry, whitened
 from .draws import Sample, groups_of, read_sample, sampler_statistics
 from .prior import ScaledPrior, check_prior, roughness_names, scaled_prior
 from .stacks import quiet_import
@@ -57,9 +57,9 @@ def sample(problem: Problem, fitted: Estimate, latent: str, run: Run) -> Sample:
         return _sample_counts(working, start, whitened(geometry, marginal_density(objective, prior)), prior, run)
     if not problem.weighs_points:
         return _sample_marginal(objective, geometry, prior, run)
-    if (measurement := Measurement.of(problem, start)) is None:
+    if (measurement := Measurement.of(problem, start, geometry, prior)) is None:
         return _sample_graph(problem, fitted, latent, run)
-    return _sample_rows(problem, measurement, measurement.widened(geometry, problem.noise.share), prior, run)
+    return _sample_rows(problem, measurement, prior, run)
 
 
 def marginal_density(objective: Objective, prior: ScaledPrior) -> Any:
@@ -93,17 +93,15 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
     return _as_sample(points, columns, geometry, prior, statistics, run)
 
 
-def _sample_rows(
-    problem: Problem, measurement: Measurement, geometry: Geometry, prior: ScaledPrior, run: Run
-) -> Sample:
-    geometry = whitened(geometry, holding(row_density(measurement, prior), measurement.depth_starts))
+def _sample_rows(problem: Problem, measurement: Measurement, prior: ScaledPrior, run: Run) -> Sample:
+    further, last = np.zeros(len(measurement.depths.rows)), np.arange(-N_SCALARS - len(measurement.noise.prior_sds), 0)
+    geometry = whitened(measurement.geometry, row_density(measurement, prior), len(further))
     fixed = (geometry, prior, _extra(prior), *measurement[:3])
-    drawn, statistics = _compiled_nuts(row_log_posterior, fixed, measurement.depth_starts, run, None)
-    unpacked = (unpack_with_noise(x, geometry, prior, measurement.noise)[:4:3] for x in drawn)
-    points, columns = map(np.array, zip(*unpacked, strict=True))
+    drawn, statistics = _compiled_nuts(row_log_posterior, fixed, further, run, None)
+    unpacked = (unpack_with_noise(x, geometry, prior, measurement.noise) for x in drawn)
+    points, columns = map(np.array, zip(*((point[last], own) for point, _, _, own, _, _ in unpacked), strict=True))
     found = _as_sample(points, columns, geometry, prior, statistics, run)
-    shapes = points[:, -N_SCALARS - len(measurement.shape) : -N_SCALARS]
-    reported = found.parameters.noise_variance
+    reported, shapes = found.parameters.noise_variance, points[:, :-N_SCALARS]
     variances, noises = problem.noise.drawn(reported, lambda *_: shapes, problem.space, problem.modelled)
     return found._replace(parameters=found.parameters._replace(noise_variance=variances), noises=noises)
 

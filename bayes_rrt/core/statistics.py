@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numba
 import numpy as np
 
-from .._parallel import one_blas_thread
+from .._parallel import in_threads
 from .._support import Array, frozen
 from ..data.curves import Curves
 from ..data.ragged import id_of_row
@@ -121,11 +120,7 @@ class Statistics:
         """Run ``job(part, position of its first curve)`` for each part, in threads where there are many curves."""
         parts = self.parts(most_curves)
         firsts = accumulate((part.n_curves for part in parts), initial=0)
-        if len(self.packed.features) <= _UNTHREADED:
-            list(map(job, parts, firsts))
-            return
-        with one_blas_thread(), ThreadPoolExecutor(self.threads) as pool:  # or the two kinds of thread would compete
-            list(pool.map(job, parts, firsts))
+        in_threads(job, parts, firsts, threads=self.threads if len(self.packed.features) > _UNTHREADED else 1)
 
     @cached_property
     def _subsample(self) -> Statistics:
@@ -187,13 +182,8 @@ class Statistics:
 
 
 def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> list[T]:
-    if n_blocks <= SHARD:
-        return [job(0, n_blocks)]
-    bounds = [(first, min(first + SHARD, n_blocks)) for first in range(0, n_blocks, SHARD)]
-    if threads == 1 or n_blocks <= _UNTHREADED:
-        return [job(*bound) for bound in bounds]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda bound: job(*bound), bounds))
+    firsts = range(0, n_blocks, SHARD)
+    return in_threads(job, firsts, [*firsts[1:], n_blocks], threads=threads if n_blocks > _UNTHREADED else 1)
 
 
 @lru_cache(maxsize=32)

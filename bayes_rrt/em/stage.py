@@ -17,6 +17,7 @@ from ..core.parameters import Parameters
 from ..core.penalty import make_penalty
 from ..core.settings import tails_of
 from ..core.statistics import Statistics
+from ..kernels.propagation import FINE
 from ..observation.problem import Problem
 from ..observation.rows import RowSample, held_out_errors
 from .smoothing import penalty_scaling
@@ -114,7 +115,7 @@ class Stage:
     @cached_property
     def log_likelihood(self) -> float:
         """Of the data as given, and not of their working observations."""
-        own, value = self.problem.at(self.parameters, exact=True), self.solution.log_likelihood
+        own, value = self.problem.at(self.parameters, rule=FINE), self.solution.log_likelihood
         if own is not self.problem:
             value = expectation(own.statistics, self.parameters, tails_of(own.settings)).log_likelihood
         return value + float(own.log_jacobians[own.statistics.included].sum())

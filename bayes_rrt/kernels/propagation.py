@@ -30,6 +30,18 @@ _NEGLIGIBLE = 8.0  # the quadrature stops where the log integrand is this far be
 _LOG_2PI = math.log(2 * math.pi)
 
 
+class Quadrature(NamedTuple):
+    """Over a curve's weight."""
+
+    step: float  # in standard deviations; with 0, a density is right only at the mode of the weight
+    at_mode: float = 1e-6  # the move at which the sweeps stop
+    at_nodes: float = 0.01  # there, the error is of the second order
+
+
+# The rough rule is for a posterior's many draws. It halves the time, and errs by far less than EP itself does.
+AT_MODE, FINE, ROUGH = Quadrature(0.0), Quadrature(1.0), Quadrature(1.3, 1e-4, 0.05)
+
+
 class _Curve(NamedTuple):
     rows: Array
     sides: Array
@@ -37,6 +49,7 @@ class _Curve(NamedTuple):
     n_exact: int
     matrix: Array  # swept: the distance in the corner, ẑ in column 0, and minus the scores' covariance
     gain: Array  # scratch
+    rule: Quadrature
 
 
 @helper
@@ -56,7 +69,7 @@ def normal_tail(w: float) -> tuple[float, float, float]:
 @helper
 def _condition(curve: _Curve, sites: Array, noise: float, score: float) -> float:
     """Fill the matrix, under these two weights. Returns the Normal log density, less its constants."""
-    rows, sides, exact, n_exact, matrix, _ = curve
+    rows, sides, exact, n_exact, matrix, _, _ = curve
     size = len(matrix)
     for a in range(size):
         for b in range(size):
@@ -71,9 +84,8 @@ def _condition(curve: _Curve, sites: Array, noise: float, score: float) -> float
 
 
 @helper
-def _predicted(curve: _Curve, j: int) -> tuple[float, float]:
+def _predicted(rows: Array, j: int, matrix: Array, gain: Array) -> tuple[float, float]:
     """The mean and the variance of the trajectory at row j. Its covariance with the scores is left in ``gain``."""
-    rows, _, _, _, matrix, gain = curve
     mean = variance = 0.0
     for a in range(1, len(matrix)):
         gain[a] = 0.0
@@ -87,12 +99,12 @@ def _predicted(curve: _Curve, j: int) -> tuple[float, float]:
 @helper
 def _update_sites(curve: _Curve, sites: Array, discrete: Array | None, noise: float) -> tuple[float, float]:
     """Each in turn. Returns the log of their normalising constants, and their largest move."""
-    rows, sides, _, _, matrix, gain = curve
+    rows, sides, _, _, matrix, gain, _ = curve
     size, total, largest = len(matrix), 0.0, 0.0
     for j in range(len(rows)):
         if not sides[j]:
             continue
-        mean, variance = _predicted(curve, j)
+        mean, variance = _predicted(rows, j, matrix, gain)
         old_value, old = sites[VALUE, j], noise * sites[PRECISION, j]
         share = max(1 - old * variance, 1e-12)
         cavity_mean, cavity_variance = (mean - old * variance * old_value) / share, variance / share
@@ -154,7 +166,7 @@ def _weight_of_scores(curve: _Curve, sites: Array, nu: float, weight: float) -> 
     size, distance = _size(curve, sites), matrix[0, 0] / weight
     for j in range(len(rows)):
         if sides[j] > 1:
-            mean, variance = _predicted(curve, j)
+            mean, variance = _predicted(rows, j, matrix, curve.gain)
             size += weight * sites[PRECISION, j] * variance - sites[COUNT, j]
             distance -= sites[PRECISION, j] * (sites[VALUE, j] - mean) ** 2
     moved = (nu + size) / (nu + max(distance, 0.0))
@@ -171,11 +183,10 @@ def _rescale(sides: Array, sites: Array, factor: float) -> None:
 @helper
 def _log_density(curve: _Curve, sites: Array, discrete: Array | None, noise: float, score: float) -> float:
     """Under weights that are given."""
-    total = 0.0
+    _condition(curve, sites, noise, score)
     for _ in range(_MOST_SWEEPS):
-        _condition(curve, sites, noise, score)
         total, move = _update_sites(curve, sites, discrete, noise)
-        if move < 0.01 or discrete is not None:  # the error of one sweep is of the second order
+        if move < curve.rule.at_nodes or discrete is not None:
             break
     return total + _condition(curve, sites, noise, score)
 
@@ -189,7 +200,8 @@ def _over_the_weight(
     told = shape = prior_shape + 0.5 * _size(curve, sites)
     if discrete is not None:  # such rows tell of the weight only through the scores
         told = min(shape, prior_shape + 0.5 * (curve.n_exact + len(curve.matrix) - 1))
-    step, peak, mass = min(0.8, 1 / math.sqrt(told)), _log_density(curve, sites.copy(), discrete, noise, score), 1.0
+    step, mass = min(0.8, curve.rule.step / math.sqrt(told)), 1.0
+    peak = _log_density(curve, sites.copy(), discrete, noise, score)
     for direction in (step, -step):
         moved = sites.copy()
         for node in range(1, _MOST_SWEEPS):
@@ -218,15 +230,12 @@ def propagation_kernel(
     offsets: Array,
     nu: float,
     separate: bool,
-    thorough: bool,
+    rule: Quadrature,
     sweeps: int,
     sites: Array,
     weights: Array,
 ) -> Array:
-    """Update ``sites`` and the ``weights`` of the curves' noise. Returns what each log density lacks with them.
-
-    Unless ``thorough``, that is right only at the mode of the weight.
-    """
+    """Update ``sites`` and the ``weights`` of the curves' noise. Returns what each log density lacks with them."""
     size, constants = rows.shape[1], np.zeros(len(offsets) - 1)
     exact, matrix, gain = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     for i in range(len(constants)):
@@ -239,7 +248,7 @@ def propagation_kernel(
                     exact[a, b] += rows[j, a] * rows[j, b]
         if n_exact == last - first:
             continue
-        curve = _Curve(rows[first:last], sides[first:last], exact, n_exact, matrix, gain)
+        curve = _Curve(rows[first:last], sides[first:last], exact, n_exact, matrix, gain, rule)
         own, recorded = sites[:, first:last].copy(), None if discrete is None else discrete[first:last]
         noise = score = 1.0 if discrete is None else weights[i]
         total, move = 0.0, math.inf
@@ -250,13 +259,13 @@ def propagation_kernel(
                 noise, score = _weights(curve, _size(curve, own), nu, separate, noise, score)
             elif nu < math.inf:
                 noise = score = _weight_of_scores(curve, own, nu, noise)
-            if max(move, abs(noise / before - 1)) < 1e-6:
+            if max(move, abs(noise / before - 1)) < rule.at_mode:
                 break
             _condition(curve, own, noise, score)
             total, move = _update_sites(curve, own, recorded, noise)
         weights[i] = noise
         constants[i] = total - 0.5 * (_size(curve, own) - n_exact) * (math.log(noise) - _LOG_2PI)
-        if thorough and nu < math.inf:
+        if rule.step and nu < math.inf:
             constants[i] += _over_the_weight(curve, own, recorded, nu, separate, noise, score)
         elif discrete is not None and nu < math.inf:  # the sites' counts say nothing of how well the weight is known
             constants[i] += _log_width(0.5 * (nu + n_exact)) - _log_width(0.5 * (nu + _size(curve, own)))

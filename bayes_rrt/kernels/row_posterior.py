@@ -3,8 +3,8 @@
 Per-curve sums cannot be made in advance when the noise of each observation, its value or its being an inlier moves
 at every step. bayes/plain.py has the same density in PyTensor.
 
-A point has the shape of the noise just before its scalars. After the whitened coordinates, x has one more for each
-censored value, which sets how far it lies beyond its limit. The rows are in the order of their times.
+Between its effects and its scalars, a point has a centre for each censored value and then the shape of the noise.
+After the whitened coordinates, x has one more for each censored value. The rows are in the order of their times.
 """
 
 import math
@@ -194,13 +194,25 @@ class Variances(NamedTuple):
 
 
 class Depths(NamedTuple):
-    """Censored row ``rows[k]`` is its limit less ``units[k]`` · log Φ(−x).
+    """A censored row is its limit less its unit · log Φ(−w), which takes a Normal w to an exponential depth.
 
-    That takes a Normal x to an exponential depth, so x has light tails both at the limit and far beyond it.
+    Here w = centre + x + coupling · the sum of the curve's x. The centre follows the working observations as the other
+    coordinates move. That map is linear, so an error in it costs only speed.
     """
 
     rows: Array
     units: Array
+    curve: Array  # numbered from 0
+    couplings: Array
+
+
+@helper
+def _coupled(depths: Depths, own: Array) -> Array:
+    """The map is symmetric, so it also takes slopes back."""
+    totals = np.zeros(len(own))
+    for k in range(len(own)):
+        totals[depths.curve[k]] += own[k]
+    return own + depths.couplings * totals[depths.curve]
 
 
 @helper
@@ -256,11 +268,13 @@ def row_log_posterior(
     """Up to a constant, with its gradient in x."""
     point, typical, modal, coefficients, logs, shares = unpack_with_noise(x, geometry, prior, noise)
     nu, first = math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu, geometry.whitening.shape[1]
-    values, growth, log_jacobian = data.values.copy(), np.empty(len(depths.rows)), 0.0
-    for k in range(len(growth)):
-        log_tail, growth[k], _ = normal_tail(-x[first + k])
+    centres = slice(coefficients.size, coefficients.size + len(depths.rows))
+    values, w = data.values.copy(), point[centres] + _coupled(depths, x[first:])
+    growth, log_jacobian = np.empty(len(w)), 0.0
+    for k in range(len(w)):
+        log_tail, growth[k], _ = normal_tail(-w[k])
         values[depths.rows[k]] -= depths.units[k] * log_tail
-        log_jacobian -= 0.5 * x[first + k] ** 2 + log_tail
+        log_jacobian -= 0.5 * w[k] ** 2 + log_tail
     value, by_coefficient, by_mean, by_log, by_nu = _log_likelihood(data, values, logs, coefficients, nu)
     slope, by_typical = np.zeros(len(point)), 0.0
     value += add_priors(typical, modal, coefficients, geometry, prior, extra, by_coefficient, by_nu, slope)
@@ -269,7 +283,7 @@ def row_log_posterior(
     for row in range(len(logs)):
         by_log[row] = (by_log[row] + by_typical) * shares[row]
     value += _noise_terms(noise, point, prior.noise_sd, by_log, slope)
+    slope[centres] = (1 - by_mean[depths.rows] * depths.units) * growth - w
     gradient = posterior.pull_back(slope, geometry, len(x))
-    for k in range(len(growth)):
-        gradient[first + k] = (1 - by_mean[depths.rows[k]] * depths.units[k]) * growth[k] - x[first + k]
+    gradient[first:] = _coupled(depths, slope[centres])
     return value + log_jacobian, gradient

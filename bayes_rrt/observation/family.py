@@ -60,6 +60,8 @@ class Family:
 
     def spread(self, values: Array) -> float:
         """For the priors: the sd of Normal values. A high quantile, since a peak may hold few of the observations."""
+        distinct, counts = np.unique(values, return_counts=True)
+        values = np.repeat(distinct, np.minimum(counts, (len(values) - counts) // 2 + 1))  # a pile would take it to 0
         middle, high = np.quantile(np.abs(values - np.median(values)), [0.5, 0.9])
         return float(min(high / 1.645, 20 * middle) or high / 1.645)
 

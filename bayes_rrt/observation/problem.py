@@ -22,6 +22,7 @@ from ..core.terms import Terms
 from ..data.curves import Curves
 from ..data.ragged import curve_of_rows, outcome_codes, rows_of, take
 from ..errors import DataError
+from ..kernels.propagation import AT_MODE, FINE, Quadrature
 from ..limits import MAX_COEFFICIENTS, check_size
 from .family import Family
 from .heteroscedastic import HeteroscedasticNoise
@@ -84,7 +85,7 @@ class Problem:
         return replace(other, statistics=statistics.including(self.statistics.included))
 
     def at(
-        self, parameters: Parameters, *, exact: bool = False, afresh: bool = False, anchored: bool = False
+        self, parameters: Parameters, *, rule: Quadrature = AT_MODE, afresh: bool = False, anchored: bool = False
     ) -> Problem:
         """With the working observations of these parameters. ``afresh``, they depend on nothing that went before.
 
@@ -93,7 +94,7 @@ class Problem:
         if self.working.counts is None:
             return self
         last = self.readings.start() if afresh else self.working
-        working = self.readings.renewed(last, parameters, tails_of(self.settings), self, exact, anchored)
+        working = self.readings.renewed(last, parameters, tails_of(self.settings), self, rule, anchored)
         return self.refreshed(working=working)
 
     def within_reach(self, parameters: Parameters) -> Parameters:
@@ -242,7 +243,7 @@ class Problem:
 
     def log_densities(self, parameters: Parameters) -> Array:
         """Of each curve as given."""
-        own, tails = self.at(parameters, exact=True), tails_of(self.settings)
+        own, tails = self.at(parameters, rule=FINE), tails_of(self.settings)
         return latents(own.statistics, parameters, tails).log_density + own.log_jacobians
 
     def inlier_model(self, parameters: Parameters) -> InlierModel:

@@ -12,7 +12,7 @@ from ..core.statistics import Working
 from ..data.curves import Curves
 from ..data.ragged import sizes_of
 from ..kernels.mixture import SEPARATE, Tails
-from ..kernels.propagation import COUNT, LEAST, PRECISION, VALUE, propagation_kernel
+from ..kernels.propagation import COUNT, LEAST, PRECISION, VALUE, Quadrature, propagation_kernel
 from .discrete import Discrete
 from .outcomes import Outcomes
 from .rows import Rows
@@ -55,19 +55,19 @@ class Readings:
         return trajectory + working.precisions * (working.curves.values - trajectory)
 
     def renewed(
-        self, last: Working, parameters: Parameters, tails: Tails, problem: Any, exact: bool, anchored: bool
+        self, last: Working, parameters: Parameters, tails: Tails, problem: Any, rule: Quadrature, anchored: bool
     ) -> Working:
-        """For these parameters, from the inliers. Only if ``exact`` do the constants give the likelihood.
+        """For these parameters, from the inliers. The ``rule`` sets how well the constants give the likelihood.
 
         ``anchored`` ones are for a climb. The working values of a curve that is censored throughout are smooth, so that
         could fit them exactly and take σ² to zero. The anchor is as many further counts at the curve's present
         variance, which moves no fixed point.
         """
         curves, space, kept = self.curves, problem.space, problem.points.mask(self.curves)
-        if space not in self._rows:
+        if (rows := self._rows.get(space)) is None:
             self._rows.clear()
-            self._rows[space] = Rows.of(Working(curves), space)
-        rows, weights = self._rows[space], last.weights.copy() if parameters.nu < np.inf else np.ones(len(curves))
+            rows = self._rows[space] = Rows.of(Working(curves), space)
+        weights = last.weights.copy() if parameters.nu < np.inf else np.ones(len(curves))
         sds = problem.noise.sds(rows, parameters.noise_variance)
         columns, units = np.column_stack(rows.whitened(parameters.columns, sds)), space.scale * sds
         means = curves.values - units * columns[:, 0]
@@ -77,7 +77,7 @@ class Readings:
         data = (np.ascontiguousarray(columns[kept]), self.kinds[kept], recorded)
         # Between climbs, a costly quadrature need not settle, since the next round goes on from it.
         sweeps = _MOST_SWEEPS if recorded is None else _SWEEPS_A_ROUND if anchored else _MOST_SWEEPS // 5
-        constants = propagation_kernel(*data, offsets, parameters.nu, tails == SEPARATE, exact, sweeps, own, weights)
+        constants = propagation_kernel(*data, offsets, parameters.nu, tails == SEPARATE, rule, sweeps, own, weights)
         sites[:, kept], moved = own, kept & (self.kinds != 0)
         sites[VALUE] = np.where(moved, means + units * sites[VALUE], curves.values)
         sites[PRECISION : COUNT + 1, ~moved] = 1.0

@@ -39,22 +39,25 @@ def test_it_is_the_graphs_density(settings, reading, rng):
     model = brt.ReducedRankT(1, knots=1, **settings)
     fit, graph = model.fit(curves), model.build(curves, latent="none")
     problem, start, smoothing = fit._problem, fit._parameters, fit._estimate.smoothing
-    prior, measurement = scaled_prior(problem, start, smoothing), Measurement.of(problem, start)
+    prior = scaled_prior(problem, start, smoothing)
     geometry = starting_geometry(fit._estimate.maximum(problem)[0], start, smoothing, prior)
-    geometry, density = measurement.widened(geometry, problem.noise.share), row_density(measurement, prior)
+    measurement = Measurement.of(problem, start, geometry, prior)
+    geometry, density = measurement.geometry, row_density(measurement, prior)
     graph = remove_value_transforms(graph, vars=[variable for variable in graph.free_RVs if variable.ndim])
     graph_density, size = graph.compile_logp(mode="FAST_COMPILE"), geometry.whitening.shape[1]
     assert (len(measurement.data.log_gross) > 30) == model.robust_points
 
-    gaps = []
-    for x in rng.normal(0, 0.1, (3, size + len(measurement.depth_starts))):
+    gaps, depths = [], measurement.depths
+    for x in rng.normal(0, 0.1, (3, size + len(depths.rows))):
         point, _, _, columns, _, _ = unpack_with_noise(x, geometry, prior, measurement.noise)
+        centres, shape = np.split(point[columns.size : -4], [len(depths.rows)])
+        w = centres + x[size:] + depths.couplings * ((depths.curve[:, None] == depths.curve) @ x[size:])
         values = {"mean_coefficients": columns[:, 0], "loadings": columns[:, 1:2], "varying_effects": columns[:, 2:]}
         values |= {"noise_sd_log__": np.array(point[-4]), "nu_log__": np.array(point[-3])}
-        values["noise_shape"] = point[-4 - len(measurement.shape) : -4]
-        values["beyond_limit"] = np.abs(measurement.depths.units) * -stats.norm.logsf(x[size:])
+        values["noise_shape"] = shape
+        values["beyond_limit"] = np.abs(depths.units) * -stats.norm.logsf(w)
         value, gradient = density(x, geometry)
         expected = graph_density({variable.name: values[variable.name] for variable in graph.value_vars})
-        gaps.append(value - expected - np.sum(stats.norm.logpdf(x[size:]) - stats.norm.logsf(x[size:])))
+        gaps.append(value - expected - np.sum(stats.norm.logpdf(w) - stats.norm.logsf(w)))
         assert_allclose(gradient, differences(lambda y: density(y, geometry)[0], x), atol=1e-3)
     assert np.ptp(gaps) < 1e-6

@@ -11,6 +11,10 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import optimize, stats
 
 import bayes_rrt as brt
+from bayes_rrt.core.latents import latents
+from bayes_rrt.core.settings import tails_of
+from bayes_rrt.kernels.propagation import ROUGH
+from bayes_rrt.observation.family import Family
 from bayes_rrt.sklearn import RobustFPCA
 from bayes_rrt.studies.runner import covered
 from tests import dense
@@ -50,6 +54,10 @@ def test_each_curves_likelihood_matches_quadrature(nu, tails):
     # Of two weights, only their common scale is integrated over, which shows in curves that are censored throughout.
     assert_allclose(fit._problem.log_densities(fit._parameters), expected, atol=0.06 if tails == "joint" else 0.2)
     assert fit.log_likelihood == pytest.approx(expected.sum(), abs=0.3)
+    moved, tails = fit._parameters.rescaled(1.5, 0.8), tails_of(fit._problem.settings)
+    rough = fit._problem.at(moved, rule=ROUGH)
+    found = latents(rough.statistics, moved, tails).log_density + rough.log_jacobians
+    assert_allclose(found, fit._problem.log_densities(moved), atol=0.003)
 
 
 def test_so_it_does_with_two_components(fitted):
@@ -232,6 +240,24 @@ def test_nuts_agrees_with_em(tmp_path):
     assert replicates["censored"].abs().mean() == pytest.approx(np.abs(curves.censored).mean(), abs=0.07)
     posterior.save(tmp_path / "saved.nc")
     pd.testing.assert_frame_equal(brt.load(tmp_path / "saved.nc").predict(), posterior.predict())
+
+
+@pytest.mark.parametrize("share", [0.45, 0.499, 0.5, 0.501, 0.7, 0.89])
+def test_a_pile_at_the_limit_does_not_shrink_the_prior(share):
+    whole = Family().spread(WHOLE.values)
+    assert 0.25 * whole < Family().spread(WHOLE.values.clip(np.quantile(WHOLE.values, share))) < whole
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_rrt.SamplingWarning")
+def test_a_posterior_with_half_the_values_censored_agrees_with_em_in_any_number_of_threads():
+    curves, model = limited(WHOLE, np.median(WHOLE.values)), MODEL.replace(nu=math.inf)
+    fits = [model.fit(curves, threads=threads) for threads in (1, 2)]
+    one, two = (model.sample(curves, 150, 2, 1, tune=150, start=fit, progressbar=False) for fit in fits)
+    assert [own._problem.statistics.threads for own in (one, two)] == [1, 2]
+    assert_allclose(one.eigenvalues, fits[0].eigenvalues, rtol=0.3)
+    assert one.idata["log_likelihood"].equals(two.idata["log_likelihood"])
+    assert one.idata["posterior"].equals(two.idata["posterior"])
 
 
 @pytest.mark.parametrize("reweight", [False, True])
