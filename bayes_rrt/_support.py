@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 GOLDEN = 0.6180339887498949  # its multiples fill [0, 1) evenly, and cannot fall in step with a regular grid
+_TURNS = np.arange(5000) * GOLDEN % 1.0
 
 
 class _LazyModule:
@@ -42,10 +43,15 @@ def median(values: Array) -> float:
     return float(ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2)
 
 
-def spread_picks(count: int, among: int) -> Array:
-    """Evenly spread positions. They depend on the order of the rows, so they must not steer a fit."""
-    turns = np.arange(count) * GOLDEN
-    return ((turns - np.floor(turns)) * among).astype(int)
+def spread_picks(most: int, among: int) -> Array | slice:
+    """Evenly spread positions, up to 5,000. They depend on the order of the rows, so they must not steer a fit."""
+    return (_TURNS[:most] * among).astype(int) if among > most else slice(None)
+
+
+def n_ties(values: Array) -> int:
+    """How many equal an earlier one."""
+    ordered = np.sort(values)
+    return int(np.count_nonzero(ordered[1:] == ordered[:-1]))
 
 
 def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
@@ -57,5 +63,5 @@ def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Arra
 def frozen(array: Any) -> Array:
     """A contiguous read-only view."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -184,7 +184,7 @@ def central_parameters(problem: Problem, draws: Draws) -> Parameters:
     basis, loadings = problem.space.basis, draws.coefficients[..., 1:]
     norms = np.linalg.norm(basis.gram_root @ loadings, axis=1, keepdims=True)
     left, _, right = np.linalg.svd(basis.gram_root @ (loadings / norms).mean(axis=0), full_matrices=False)
-    loadings = np.linalg.solve(basis.gram_root, left @ right) * np.sqrt(np.median(norms**2, axis=0))
+    loadings = basis.orthonormal @ left @ right * np.sqrt(np.median(norms**2, axis=0))
     coefficients = np.column_stack([draws.coefficients[..., 0].mean(axis=0), loadings])
     center = Parameters(coefficients, float(np.median(draws.noise_variance)), float(np.median(draws.nu)))
     return center._replace(effects=draws.effects.mean(axis=0)) if draws.effects.size else center

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._display import listing, plural
-from .._support import Array, spread_picks
+from .._support import Array, n_ties, spread_picks
 from ..core.terms import leverages
 from ..data.curves import Curves
 from ..data.ragged import curve_of_rows, id_of_row
@@ -66,7 +66,9 @@ def wild_covariates(problem: Problem) -> Iterator[Finding]:
 
 def factor_rows(problem: Problem) -> dict[str, Array]:
     """Marks the rows of each level of each factor."""
-    levels, curve = {} if problem.space.terms is None else problem.space.terms.levels, curve_of_rows(problem.curves)
+    if problem.space.terms is None:
+        return {}
+    levels, curve = problem.space.terms.levels, curve_of_rows(problem.curves)
     columns = {own.covariate: problem.curves._covariates[own.covariate] for own in levels}
     pairs = [(name, level) for name, own in columns.items() for level in own.unique().tolist()]
     return {f"{name} is {level!r}": (columns[name] == level).to_numpy()[curve] for name, level in pairs}
@@ -132,12 +134,10 @@ def warn_of_negative_limits(training: Curves, lower: Array) -> None:
 
 
 def discrete_values(curves: Curves, direct: Array) -> Iterator[Finding]:
-    times, values = curves.times[direct], curves.values[direct]
-    if not len(values):
+    times, values = (curves.times, curves.values) if direct.all() else (curves.times[direct], curves.values[direct])
+    picks = spread_picks(_MOST_VALUES, len(values))
+    if not n_ties(values := values[picks]):
         return
-    if len(values) > _MOST_VALUES:
-        picks = spread_picks(_MOST_VALUES, len(values))
-        times, values = times[picks], values[picks]
     levels, counts = np.unique(values, return_counts=True)
     top = int(counts.argmax())
     share = counts[top] / len(values)
@@ -155,7 +155,7 @@ def discrete_values(curves: Curves, direct: Array) -> Iterator[Finding]:
     around = counts[max(top - 2, 0) : top + 3]
     if share < _PILED or counts[top] < max(10, 4 * (around.sum() - counts[top]) / max(len(around) - 1, 1)):
         return
-    if np.ptp(times[values == levels[top]]) > 0:  # a common baseline is no limit
+    if np.ptp(times[picks][values == levels[top]]) > 0:  # a common baseline is no limit
         yield Finding(
             "piled values",
             f"{pile}, as at a detection limit or a floor. The fit takes them as measured, and is drawn to them.",

@@ -133,6 +133,11 @@ class Basis:
         return np.linalg.cholesky(self.gram).T
 
     @cached_property
+    def orthonormal(self) -> Array:
+        """R⁻¹: its columns are the coefficients of orthonormal functions."""
+        return np.linalg.inv(self.gram_root)
+
+    @cached_property
     def roughness(self) -> Array:
         """Ω = ∫ b'' b''ᵀ."""
         return self._integrated_products(2, self.stiffness)

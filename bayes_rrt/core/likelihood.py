@@ -5,14 +5,16 @@ g = Bᵀ(x − BCy)/σ², H = BᵀBC/σ², and S is the paper's V⁻¹ padded wi
 S(Eᵀg − HᵀEy), and the second derivatives under joint tails follow from that.
 """
 
-from functools import cache
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._support import Array, frozen
 from ..kernels import expectation as e_step
 from ..kernels.expectation import NO_RECORD, Expectation, Record
+from ..kernels.jit import Fields
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.projection import gram_products, pair
 from .parameters import Parameters
@@ -25,21 +27,21 @@ _IN_CACHE = 1024  # curves
 def expectation(
     statistics: Statistics, parameters: Parameters, tails: Tails, record: Record = NO_RECORD
 ) -> Expectation:
-    return expectation_at(statistics, parameters.columns, parameters.noise_variance, parameters.nu, tails, record)
+    found = e_step_of(statistics, parameters.nu, tails, record)(parameters.columns, parameters.noise_variance)
+    return Expectation(found[0] + statistics.log_jacobian, *found[1:])
 
 
-def expectation_at(
-    statistics: Statistics, columns: Array, variance: float, nu: float, tails: Tails, record: Record = NO_RECORD
-) -> Expectation:
-    packed, counts, n_blocks = statistics.packed[:], statistics.counts, len(statistics.packed.features)
-    kernel, rest = e_step.expectation_kernel, (columns, variance, nu, tails, e_step.NO_WEIGHTS, record[:])
-    if n_blocks <= SHARD:
-        sums = Expectation(*kernel(packed, counts, 0, n_blocks, *rest))
-    else:
-        shards = statistics.over_shards(lambda first, last: kernel(packed, counts, first, last, *rest))
-        sums = Expectation._make(map(sum, zip(*shards, strict=True)))
-    jacobian = statistics.log_jacobian
-    return sums._replace(log_likelihood=sums.log_likelihood + jacobian) if jacobian else sums
+def e_step_of(statistics: Statistics, nu: float, tails: Tails, record: Record = NO_RECORD) -> Callable[..., Fields]:
+    """From the columns and σ² to the fields of an :class:`Expectation`, which lack the ``log_jacobian``."""
+    fixed = (statistics.packed[:], statistics.counts, nu, tails, e_step.NO_WEIGHTS, record[:])
+    if len(statistics.packed.features) <= SHARD:
+        return partial(e_step.expectation_kernel, *fixed, 0, len(statistics.packed.features))
+
+    def by_shard(*point: Any) -> Fields:
+        shards = statistics.over_shards(lambda first, last: e_step.expectation_kernel(*fixed, first, last, *point))
+        return tuple(map(sum, zip(*shards, strict=True)))
+
+    return by_shard
 
 
 class Moments(NamedTuple):

@@ -57,7 +57,7 @@ class Axes(NamedTuple):
 def principal_axes(basis: Basis, loadings: Array, reference: Array | None = None) -> Axes:
     """Eigenvalues and components of ΞΞᵀ, signed by the basis's rule or to agree with ``reference``."""
     left, singular, right = np.linalg.svd(basis.gram_root @ loadings, full_matrices=False)
-    components = np.linalg.inv(basis.gram_root) @ left
+    components = basis.orthonormal @ left
     contrast = basis.sign_contrast[:, None] if reference is None else basis.gram @ reference
     signs = np.where((components * contrast).sum(axis=-2, keepdims=True) < 0, -1.0, 1.0)
     return Axes(singular**2, components * signs, np.swapaxes(right, -1, -2) * signs)

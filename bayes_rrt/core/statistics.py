@@ -162,7 +162,7 @@ class Statistics:
 
     def sums_of_squares(self) -> Array:
         """Each curve's xᵀx."""
-        feature = np.argmax(self.packed.left == self.packed.right.max())
+        feature = np.argmax(self.packed.left == self.packed.right[-1])
         return 2 * self.packed.features[:, feature].ravel()[: self.n_curves]
 
     @cached_property
@@ -170,7 +170,7 @@ class Statistics:
         """Σ B_iᵀB_i."""
         counts, packed = self.counts.reshape(-1, LANES), self.packed
         totals = self.over_shards(lambda a, b: np.einsum("bfl,bl->f", packed.features[a:b], counts[a:b]))
-        return frozen(self.grams(np.sum(totals, axis=0, keepdims=True))[0])
+        return frozen(self.grams(np.atleast_2d(sum(totals)))[0])
 
     def grams(self, totals: Array) -> Array:
         """From sums of features, (rows, features), to the sums of BᵀB that they hold: (rows, p, p)."""
@@ -182,6 +182,8 @@ class Statistics:
 
 
 def _over_shards(job: Callable[[int, int], T], n_blocks: int, threads: int) -> list[T]:
+    if n_blocks <= SHARD:
+        return [job(0, n_blocks)]
     firsts = range(0, n_blocks, SHARD)
     return in_threads(job, firsts, [*firsts[1:], n_blocks], threads=threads if n_blocks > _UNTHREADED else 1)
 

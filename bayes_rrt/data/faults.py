@@ -82,8 +82,7 @@ def _stray_times(curves: Ragged) -> Finding | None:
 
 
 def _usual_range(times: Array) -> tuple[float, float]:
-    picks = spread_picks(_ENOUGH, len(times)) if len(times) > _ENOUGH else slice(None)
-    rising = np.sort(times[picks])
+    rising = np.sort(times[spread_picks(_ENOUGH, len(times))])
     trimmed = min(int(_TRIMMED * len(rising)) + 1, (len(rising) - 1) // 2)
     return rising[trimmed], rising[-1 - trimmed]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._display import either
-from .._support import Array
+from .._support import Array, n_ties
 from ..core.basis import equispaced, shared_basis
 from ..core.knots import Schedule, at_quantiles, check_not_all_gap, smoothed_count, unsmoothed_count, warn_of_a_gap
 from ..core.penalty import free_coordinates
@@ -252,8 +252,7 @@ def _check_copies(problem: Problem) -> None:
     """Copies pass for independent evidence. Short curves of rounded values can coincide by chance, as can counts."""
     part = problem.statistics.parts(100_000)[0]
     n_direct = np.add.reduceat(problem.direct, problem.curves.offsets[:-1], dtype=int)[: part.n_curves]
-    marks = part.sums_of_squares()[n_direct >= 4]
-    copies = len(marks) - len(np.unique(marks))
+    copies = n_ties(part.sums_of_squares()[n_direct >= 4])
     if copies > 0.2 * part.n_curves and not discrete_looking(problem.curves.values):
         warn(
             f"{copies / part.n_curves:.0%} of the curves are exact copies of others, so every band will be too "

@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._display import either
 from .._support import Array, linalg, optimize
-from ..core.likelihood import expectation, expectation_at, pair_positions, value_and_gradient
+from ..core.likelihood import e_step_of, expectation, pair_positions, value_and_gradient
 from ..core.parameters import Parameters
 from ..core.penalty import free_coordinates, stiffness, to_axes
 from ..core.statistics import Statistics
 from ..errors import DataError
 from ..kernels.expectation import Expectation
+from ..kernels.jit import Fields
 from ..kernels.maximisation import Rules, maximisation, skyline_of
 from ..kernels.mixture import JOINT, Tails
 from ..kernels.penalty import Penalty, effect_penalty, penalty_and_gradient
@@ -57,9 +58,9 @@ class Objective:
         """For other working observations of the same curves, each of which keeps its count."""
         return replace(self, statistics=replace(statistics, counts=self.statistics.counts))
 
-    @cached_property
+    @property
     def is_penalised(self) -> bool:
-        return bool(self.penalty.smoothing.any() or self.penalty.effects.any())
+        return bool(np.count_nonzero(self.penalty.smoothing) or np.count_nonzero(self.penalty.effects))
 
     def scaled(self, parameters: Parameters) -> tuple[bool, bool]:
         """The Normal model has no loose scale, so its penalty is fixed."""
@@ -137,8 +138,9 @@ class Solution(NamedTuple):
 class _State(NamedTuple):
     columns: Array
     variance: float
-    sums: Expectation
+    sums: Fields  # of an Expectation
     value: float
+    log_likelihood: float
 
 
 class _Steps:
@@ -153,10 +155,9 @@ class _Steps:
         rules = Rules(*counts, start.nu, joint, *scaling, objective.anchor, objective.noise_fixed)
         packed, penalty = self.statistics.packed, objective.penalty
         keys = (array.tobytes() for array in (packed.left, packed.right, penalty.edges, penalty.constant))
-        self.fixed = (penalty[:], rules[:], skyline_of(*keys, start.columns.shape[1]))
-
-    def parameters(self, state: _State) -> Parameters:
-        return self.start.with_columns(state.columns, state.variance)
+        skyline = skyline_of(*keys, start.columns.shape[1])
+        self.m_step = partial(maximisation, packed.left, packed.right, penalty[:], rules[:], skyline)
+        self.e_step = e_step_of(self.statistics, start.nu, objective.tails)
 
     def first(self, sums: Expectation | None) -> _State:
         columns, cost = self.start.columns, 0.0
@@ -167,23 +168,18 @@ class _Steps:
             cost = float(np.sum(penalty.alphas * whole * (penalty.roughness @ whole)))
         if sums is None:
             return self.evaluate(columns, self.start.noise_variance, cost)
-        return _State(columns, self.start.noise_variance, sums, sums.log_likelihood - cost)
+        return _State(columns, self.start.noise_variance, sums[:], sums.log_likelihood - cost, sums.log_likelihood)
 
     def evaluate(self, columns: Array, variance: float, cost: float) -> _State:
-        sums = expectation_at(self.statistics, columns, variance, self.start.nu, self.objective.tails)
+        sums = self.e_step(columns, variance)
+        log_likelihood = sums[0] + self.statistics.log_jacobian
         if self.objective.prior is not None:
-            more = expectation_at(self.objective.prior, columns, variance, self.start.nu, self.objective.tails)
-            cost -= more.log_likelihood
-            sums = Expectation(sums.log_likelihood, *map(operator.add, sums[1:], more[1:]))
-        return _State(columns, variance, sums, sums.log_likelihood - cost)
-
-    def update(self, state: _State) -> tuple[Array, float, float]:
-        """The new columns and σ², and their penalty."""
-        packed, (columns, variance, (_, _, weight, totals, score_totals), _) = self.statistics.packed, state
-        return maximisation(packed.left, packed.right, totals, score_totals, weight, columns, variance, *self.fixed)
+            more = expectation(self.objective.prior, self.start.with_columns(columns, variance), self.objective.tails)
+            sums, cost = tuple(map(operator.add, sums, more)), cost - more.log_likelihood
+        return _State(columns, variance, sums, log_likelihood - cost, log_likelihood)
 
     def advance(self, state: _State) -> _State:
-        columns, variance, cost = self.update(state)
+        columns, variance, cost = self.m_step(*state[:3])
         if not variance > _COLLAPSED:
             d, larger = self.start.n_components, self.start.nu < math.inf and "use a larger nu"
             collapse = Collapse(
@@ -194,7 +190,7 @@ class _Steps:
                     "remove constant and copied curves", d > 0 and "use fewer components", "use fewer knots", larger
                 )
             )
-            collapse.last = self.parameters(state)
+            collapse.last = self.start.with_columns(*state[:2])
             raise collapse
         return self.evaluate(columns, variance, cost)
 
@@ -209,7 +205,7 @@ class _Steps:
             point = flat[0] + 2 * length * step + length**2 * bend
             trial = self.evaluate(point[:-1].reshape(shape), math.exp(min(max(point[-1], -600), 600)), 0.0)
             if math.isfinite(trial.value):
-                columns, variance, cost = self.update(trial)
+                columns, variance, cost = self.m_step(*trial[:3])
                 if variance > _COLLAPSED and (trial := self.evaluate(columns, variance, cost)).value >= states[2].value:
                     return trial
             length /= 4
@@ -236,8 +232,8 @@ def solve(objective: Objective, start: Parameters, sums: Expectation | None = No
             rate = min(gain / before, 0.999) if before > 0 else 0.999
             slowest = max(slowest, rate) if len(trace) > objective.plain_iterations else rate
             converged = gain < tolerance * (1 - slowest)  # Aitken's estimate of what remains
-    last = steps.parameters(states[-1])
-    smoothing, log_likelihood = objective.penalty_at(last).smoothing, states[-1].sums.log_likelihood
+    last = start.with_columns(*states[-1][:2])
+    smoothing, log_likelihood = objective.penalty_at(last).smoothing, states[-1].log_likelihood
     return Solution(last, smoothing, log_likelihood, trace, converged, len(trace) - 1, prior=objective.prior)
 
 

@@ -94,12 +94,12 @@ def _search_nu(objective: Objective, start: Solution, precision: float) -> Solut
 def degrees_of_freedom(problem: Problem, objective: Objective, solution: Solution, modes: Modes | None = None) -> float:
     """The paper's count, with each function's p replaced by the trace of its smoother matrix."""
     basis, parameters = problem.space.basis, solution.parameters
-    free = np.full(parameters.n_components + 1, float(basis.size))
-    if solution.smoothing.any() and basis.size > basis.n_unpenalised:
+    free = [float(basis.size)] * (parameters.n_components + 1)
+    if np.count_nonzero(solution.smoothing) and basis.size > basis.n_unpenalised:
         modes = modes or find_modes(basis, objective, parameters)
-        free = basis.n_unpenalised + modes.free(solution.smoothing)
+        free = list(basis.n_unpenalised + modes.free(solution.smoothing))
     # Component k loses k degrees to orthogonality, but always costs its eigenvalue.
     shapes = free[0] + sum(max(count - k, 1.0) for k, count in enumerate(free[1:]))
     # Until the effects have their own α, each costs what the mean does.
-    shapes += np.where(objective.penalty.constant, len(problem.outcomes), free[0]).sum()
+    shapes += sum(len(problem.outcomes) if constant else free[0] for constant in objective.penalty.constant.tolist())
     return float(shapes + 1 + (problem.settings.nu == "auto"))

@@ -49,14 +49,14 @@ NO_RECORD = Record(np.empty(0), np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
 def expectation_kernel(
     packed_fields: Fields,
     counts: Array,
-    first_block: int | np.int64,
-    last_block: int,
-    coefficients: Array,
-    noise_variance: float,
     nu: float,
     tails: Tails,
     weights: Array,
     record_fields: Fields,
+    first_block: int | np.int64,
+    last_block: int,
+    coefficients: Array,
+    noise_variance: float,
 ) -> tuple[float, float, float, Array, Array]:
     """The fields of an :class:`Expectation`, which Numba is slow to hand back whole, summed over
     the blocks from the first up to the last.
@@ -168,7 +168,7 @@ def density_and_pullback(
         n_observations += cotangent[i] * packed.sizes[i]
     record = new_record(n, coefficients.shape[1] - 1)
     first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
-    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, tails, weights, record[:])
+    found = expectation_kernel(packed[:], counts, nu, tails, weights, record[:], first, last, coefficients, variance)
     sums = Expectation(*found)
     slope, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     weight_slopes = np.zeros(weights.shape)

@@ -56,31 +56,32 @@ def reduce_kernel(
     spans = len(pieces)
     live, sums, largest = np.empty(order), np.zeros(features.shape[1]), 0.0
     for curve in range(len(offsets) - 1):
-        for row in range(offsets[curve], offsets[curve + 1]):
+        for row in range(np.uintp(offsets[curve]), np.uintp(offsets[curve + 1])):  # unsigned: none counts from the end
             position = (times[row] - start) / width
             position = position % 1.0 if periodic else min(max(position, 0.0), 1.0)
             span = min(int(position * spans), spans - 1)  # right at once for equispaced knots
-            while position < breaks[span]:
+            while position < breaks[np.uintp(span)]:
                 span -= 1
-            while span < spans - 1 and position >= breaks[span + 1]:
+            while position >= breaks[np.uintp(span + 1)] and span < spans - 1:
                 span += 1
-            within = (position - breaks[span]) / (breaks[span + 1] - breaks[span])
+            low, high = breaks[np.uintp(span)], breaks[np.uintp(span + 1)]
+            within = min((position - low) / (high - low), 1.0)  # without min, LLVM divides again for every power
             value = (values[row] - level) / scale
             for j in range(order):
                 height = 0.0
                 for power in range(order - 1, -1, -1):
-                    height = height * within + pieces[span, j, power]
+                    height = height * within + pieces[np.uintp(span), j, power]
                 live[j] = height
                 value -= height * pilot[np.uintp(span + j)]
             if len(root_weights):
                 value *= root_weights[row]
                 for j in range(order):
                     live[j] *= root_weights[row]
-            for band in range(order):  # an unsigned index needs no test for counting from the end
+            for band in range(order):
                 for j in range(order - band):
                     sums[np.uintp(starts[band] + span + j)] += live[j] * live[j + band]
                 sums[np.uintp(starts[order] + span + band)] += live[band] * value
-            sums[starts[order + 1]] += 0.5 * value * value
+            sums[np.uintp(starts[order + 1])] += 0.5 * value * value
             largest = max(largest, abs(value))
         for f in range(len(sums)):
             features[curve // LANES, f, curve % LANES] = sums[f] * (0.5 if f < starts[1] else 1.0)

@@ -54,22 +54,20 @@ def skyline_of(left: bytes, right: bytes, edges: bytes, constant: bytes, columns
 def maximisation(
     left: Array,
     right: Array,
-    totals: Array,
-    score_totals: Array,
-    noise_total: float,
-    coefficients: Array,
-    variance: float,
     penalty_fields: Fields,
     rule_fields: Fields,
     skyline: Fields,
+    coefficients: Array,
+    variance: float,
+    sums: Fields,
 ) -> tuple[Array, float, float]:
-    """New coefficients and σ², and the penalty there. The three totals are the E step's."""
-    penalty, rules = Penalty(*penalty_fields), Rules(*rule_fields)
+    """New coefficients and σ², and the penalty there. ``sums`` are the E step's."""
+    penalty, rules, (noise_total, totals, score_totals) = Penalty(*penalty_fields), Rules(*rule_fields), sums[2:]
     (p, width), columns, n = coefficients.shape, len(penalty.smoothing), rules.n
     alphas = np.empty(width)  # of each column, at the present σ²
     _set_alphas(alphas, penalty, rules, variance)
     updated = _least_squares(left, right, totals, coefficients, variance, alphas, penalty, skyline)
-    roughness = _roughness(penalty, updated)
+    roughness = _roughness(penalty, updated, alphas)
     if not rules.noise_fixed:
         mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
         scaled_cost = rules.mean_scales * mean_cost + rules.loadings_scale * loading_cost
@@ -77,7 +75,7 @@ def maximisation(
         _set_alphas(alphas, penalty, rules, variance)
     if columns > 1:
         updated = product(updated, _absorb_scores(score_totals, n, alphas, roughness, penalty.constant))
-        roughness = _roughness(penalty, updated)
+        roughness = _roughness(penalty, updated, alphas)
     score_weight = 1.0
     if rules.nu < math.inf and not rules.noise_fixed:
         mean_cost, loading_cost, _ = _costs(alphas, roughness, columns)
@@ -103,11 +101,14 @@ def _set_alphas(alphas: Array, penalty: Penalty, rules: Rules, variance: float) 
 
 
 @helper
-def _roughness(penalty: Penalty, coefficients: Array) -> Array:
+def _roughness(penalty: Penalty, coefficients: Array, alphas: Array) -> Array:
     """(2 + q, width, width): the columns' inner products under the mean's penalty, the loadings' and each effect's."""
-    whole = with_pilot(penalty.pilot, coefficients)
-    (p, width), mapped, relative = whole.shape, product(penalty.roughness, whole), penalty.relative
+    (p, width), relative = coefficients.shape, penalty.relative
     products = np.zeros((relative.shape[1], width, width))
+    if not np.any(alphas):
+        return products
+    whole = with_pilot(penalty.pilot, coefficients)
+    mapped = product(penalty.roughness, whole)
     for group in range(len(products)):
         for j in range(p):
             for a in range(width):
@@ -166,7 +167,7 @@ def _least_squares(
     """The normal matrix is Σ B_iᵀB_i ⊗ E[u y yᵀ], with the coefficients flattened, plus the penalty."""
     (p, columns), roughness, edges = coefficients.shape, penalty.roughness, penalty.edges
     slope = residual_sum(left, right, totals, coefficients)[1]
-    rough = product(roughness, with_pilot(penalty.pilot, coefficients))
+    rough = product(roughness, with_pilot(penalty.pilot, coefficients)) if np.any(alphas) else coefficients  # times 0
     (unknowns, first, origins), step = skyline, np.zeros(p * columns)
     entries = np.zeros(origins[-1] + len(step))
     for f in range(len(left)):

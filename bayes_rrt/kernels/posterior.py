@@ -236,7 +236,7 @@ def log_posterior(
     point, modal, coefficients = unpack(x, geometry, prior)
     variance, nu = math.exp(2 * point[LOG_SD]), math.exp(point[LOG_NU]) if prior.free_nu else geometry.nu
     first, last = np.int64(0), len(packed.features)  # for a literal 0, Numba would compile the kernel again
-    found = expectation_kernel(packed[:], counts, first, last, coefficients, variance, nu, tails, weights, record[:])
+    found = expectation_kernel(packed[:], counts, nu, tails, weights, record[:], first, last, coefficients, variance)
     sums, slope = Expectation(*found), np.zeros(len(point))
     by_coefficient, variance_slope = gradient_kernel(packed, sums.totals, n_observations, coefficients, variance)
     value = sums.log_likelihood + point[LOG_SD] - 0.5 * variance / prior.noise_sd**2
