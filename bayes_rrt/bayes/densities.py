@@ -80,6 +80,16 @@ def whitened(geometry: Geometry, density: Density, n_further: int = 0) -> Geomet
     return geometry
 
 
+def _widened(geometry: Geometry, expected: Callable[[Array], Array], step: float, free: Array) -> Geometry:
+    """With entries before the scalars: some that follow ``expected(x)`` linearly, and then the ``free`` ones."""
+    place, size = len(geometry.origin) - N_SCALARS, geometry.whitening.shape[1]
+    centers = expected(np.zeros(size))
+    shears = np.column_stack([expected(x) - centers for x in step * np.eye(size)]) / step
+    steps, added = np.pad(geometry.whitening, [(0, 0), (0, len(free))]), linalg.block_diag(shears, np.eye(len(free)))
+    origin = np.insert(geometry.origin, place, np.append(centers, free))
+    return geometry._replace(origin=origin, whitening=np.insert(steps, place, added, axis=0))
+
+
 class Measurement(NamedTuple):
     data: Observations
     noise: Variances
@@ -89,7 +99,7 @@ class Measurement(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior) -> Self | None:
         """None for a kind of noise that only the PyMC graph knows."""
-        space, rows, (n_entries, size) = problem.space, problem.recorded_rows(), geometry.whitening.shape
+        space, rows = problem.space, problem.recorded_rows()
         order = np.argsort(rows.positions, kind="stable")
         if (form := problem.noise.compiled(space, problem.modelled, order)) is None:
             return None
@@ -97,7 +107,7 @@ class Measurement(NamedTuple):
         data, (noise, shape) = _observations(rows, order, space.basis, divisions, problem.statistics.included), form
         kept = np.isin(range(len(order)), order[data.inliers])
         hidden, ways, _ = problem.readings.beyond_limits(problem.working, kept)
-        sds, step = problem.noise.sds(rows, start.noise_variance)[hidden], _STEP * math.sqrt(start.noise_variance)
+        sds = problem.noise.sds(rows, start.noise_variance)[hidden]
 
         def expected(x: Array) -> Array:
             own = problem.at(parameters := start.with_columns(unpack(x, geometry, prior)[2], start.noise_variance))
@@ -109,19 +119,12 @@ class Measurement(NamedTuple):
             depths = ways * (values - rows.curves.values)[hidden] / space.scale / sds
             return -special.ndtri_exp(-depths.clip(0.1, 30.0))
 
-        centers = expected(np.zeros(size))
-        shears = np.column_stack([expected(x) - centers for x in step * np.eye(size)]) / step
-        origin = np.insert(geometry.origin, n_entries - N_SCALARS, np.append(centers, shape))
-        origin[LOG_SD] += 0.5 * math.log(problem.noise.share)
-        steps, added = (
-            np.pad(geometry.whitening, [(0, 0), (0, len(shape))]),
-            linalg.block_diag(shears, np.eye(len(shape))),
-        )
-        geometry = geometry._replace(origin=origin, whitening=np.insert(steps, n_entries - N_SCALARS, added, axis=0))
+        wider = _widened(geometry, expected, _STEP * math.sqrt(start.noise_variance), shape)
+        wider.origin[LOG_SD] += 0.5 * math.log(problem.noise.share)
         # The fewer exact values pin a curve down, the more its depths share.
         own, curve, counts = np.unique(rows.curve[hidden], return_inverse=True, return_counts=True)
         couplings = (np.sqrt(1 + counts**3 / problem.curves.n_obs[own] ** 2) - 1) / counts
-        return cls(data, noise, Depths(np.argsort(order)[hidden], ways * sds, curve, couplings[curve]), geometry)
+        return cls(data, noise, Depths(np.argsort(order)[hidden], ways * sds, curve, couplings[curve]), wider)
 
 
 def _observations(rows: Rows, order: Array, basis: Basis, divisions: Divisions, included: Array) -> Observations:
@@ -146,23 +149,23 @@ def _observations(rows: Rows, order: Array, basis: Basis, divisions: Divisions, 
     )
 
 
-def counts_of(problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior) -> Counts:
-    """``problem`` has the working observations at ``start``, and ``geometry`` is whitened."""
+def counts_of(problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior) -> tuple[Counts, Geometry]:
+    """``problem`` has the working observations at ``start``. The whitened ``geometry`` gains the scores' centres."""
     curves, space, outcomes, rows = problem.curves, problem.space, problem.outcomes, problem.recorded_rows()
 
     def expected(x: Array) -> Latents:
         parameters = start.with_columns(unpack(x, geometry, prior)[2], start.noise_variance)
         return latents(problem.statistics, parameters, JOINT)
 
-    steps, included = _STEP * np.eye(geometry.whitening.shape[1]), problem.statistics.included
-    center, used = expected(0 * steps[0]), included[rows.curve]
-    shears = np.stack([expected(step).scores - center.scores for step in steps], axis=2) / _STEP
+    center, included = expected(np.zeros(geometry.whitening.shape[1])), problem.statistics.included
     roots = np.linalg.cholesky(center.score_scatter / center.score_weight[:, None, None])
-    roots[~included], shears[~included] = np.eye(start.n_components), 0.0
-    pilot = problem.modelled.values - space.scale * rows.values
+    roots[~included], order = np.eye(start.n_components), np.argsort(rows.positions, kind="stable")
+    pilot, used = problem.modelled.values - space.scale * rows.values, order[included[rows.curve[order]]]
     has_theta = np.array([own.family.n_parameters for own in problem.outcomes])
     values = np.column_stack([curves.values, sizes_of(curves), *outcomes.on_the_link(pilot, space.scale, curves)])
     thetas = (np.cumsum(has_theta) * has_theta - 1)[outcome_codes(curves)]
-    by_row = (values, problem.readings.kinds, thetas, *space.basis.live(rows.positions), rows.curve)
-    by_curve = (problem.statistics.covariates, center.scores * included[:, None], shears, roots)
-    return Counts(*map(np.ascontiguousarray, (*(column[used] for column in by_row), *by_curve)))
+    by_row = (
+        np.ascontiguousarray(own[used]) for own in (values, problem.readings.kinds, thetas, rows.curve, rows.covariates)
+    )
+    data = Counts(Design.of(*space.basis.live(rows.positions[used])), roots, *by_row)
+    return data, _widened(geometry, lambda x: (expected(x).scores * included[:, None]).ravel(), _STEP, np.empty(0))

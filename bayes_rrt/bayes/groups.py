@@ -159,12 +159,7 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
     included = statistics.included  # of the other curves, the sampler has seen only the prior
     at_draw = (_renewed_by_draw if problem.outcomes.noisy.any() else _held_at_centre)(problem, sample)
 
-    def fill(first: int) -> None:
-        rng = np.random.default_rng([seed, 1, first])
-        for row, index in enumerate(chosen[first : first + _DRAWS_A_JOB], first):
-            fill_one(row, index, rng)
-
-    def fill_one(row: int, index: int, rng: np.random.Generator) -> None:
+    def fill(row: int, index: int, rng: np.random.Generator) -> None:
         parameters = draws.one(index)
         statistics, constants = at_draw(index)
         shape = weight_shape(statistics.sizes, parameters.nu, tails)
@@ -182,8 +177,13 @@ def _curve_draws(problem: Problem, sample: Sample, chosen: Array, seed: int) -> 
             drawn = latents(statistics, parameters, tails, randomness=given, weights=sample.weights[index])
             scores[row, included] = drawn.scores[included]
 
+    def job(first: int) -> None:
+        rng = np.random.default_rng([seed, 1, first])
+        for row, index in enumerate(chosen[first : first + _DRAWS_A_JOB], first):
+            fill(row, index, rng)
+
     # Only values that are not exact take long enough in a kernel to repay threads.
-    in_threads(fill, range(0, len(chosen), _DRAWS_A_JOB), threads=1 if problem.direct.all() else statistics.threads)
+    in_threads(job, range(0, len(chosen), _DRAWS_A_JOB), threads=1 if problem.direct.all() else statistics.threads)
     named = {name: (("curve",), own) for name, own in zip(("weight", "score_weight"), weights, strict=False)}
     return {**named, "scores": (("curve", "component"), scores), "observed": (("curve",), density)}
 

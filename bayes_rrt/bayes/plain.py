@@ -61,11 +61,8 @@ def with_scores_added(inner: Any, d: int, precision: Any) -> tuple[Any, Any]:
 def log_density(inner: Any, d: int, sizes: Array, nu: Any, weights: tuple[Any, Any] | None) -> Any:
     """At unit noise, with the scores integrated out, and the one weight too unless ``weights`` are given."""
     ratio = 1.0 if weights is None else weights[1] / weights[0]  # the scores' precision
-    log_determinant = 0.0 if weights is None else -d * pt.log(ratio) - sizes * pt.log(weights[0])
-    for k in range(d, 0, -1):  # eliminate one score at a time; the Mahalanobis distance is left in the corner
-        pivot, column = ratio + inner[:, k, k], inner[:, :k, k]
-        log_determinant += pt.log(pivot)
-        inner = inner[:, :k, :k] - column[:, :, None] * column[:, None, :] / pivot[:, None, None]
+    inner, log_determinant = with_scores_added(inner, d, ratio)  # the Mahalanobis distance is left in the corner
+    log_determinant -= 0.0 if weights is None else sizes * pt.log(weights[0])
     distance = inner[:, 0, 0] if weights is None else inner[:, 0, 0] * weights[0]
     if weights is not None or (isinstance(nu, float) and nu == math.inf):
         return -0.5 * (sizes * math.log(2 * math.pi) + log_determinant + distance)

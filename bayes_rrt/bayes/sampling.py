@@ -78,11 +78,6 @@ def _extra(prior: ScaledPrior) -> Penalty | None:
     return prior.extra if prior.extra.smoothing.any() or len(prior.effect_precision) else None
 
 
-def row_density(measurement: Measurement, prior: ScaledPrior) -> Any:
-    """Like :func:`marginal_density`."""
-    return lambda x, geometry: row_log_posterior(x, geometry, prior, _extra(prior), *measurement[:3])
-
-
 def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrior, run: Run) -> Sample:
     geometry = whitened(geometry, marginal_density(objective, prior))
     # On a cheap gradient, threads lose more to the interpreter lock than they gain.
@@ -95,9 +90,9 @@ def _sample_marginal(objective: Objective, geometry: Geometry, prior: ScaledPrio
 
 def _sample_rows(problem: Problem, measurement: Measurement, prior: ScaledPrior, run: Run) -> Sample:
     further, last = np.zeros(len(measurement.depths.rows)), np.arange(-N_SCALARS - len(measurement.noise.prior_sds), 0)
-    geometry = whitened(measurement.geometry, row_density(measurement, prior), len(further))
-    fixed = (geometry, prior, _extra(prior), *measurement[:3])
-    drawn, statistics = _compiled_nuts(row_log_posterior, fixed, further, run, None)
+    fixed = (prior, _extra(prior), *measurement[:3])
+    geometry = whitened(measurement.geometry, lambda x, own: row_log_posterior(x, own, *fixed), len(further))
+    drawn, statistics = _compiled_nuts(row_log_posterior, (geometry, *fixed), further, run, None)
     unpacked = (unpack_with_noise(x, geometry, prior, measurement.noise) for x in drawn)
     points, columns = map(np.array, zip(*((point[last], own) for point, _, _, own, _, _ in unpacked), strict=True))
     found = _as_sample(points, columns, geometry, prior, statistics, run)
@@ -107,13 +102,14 @@ def _sample_rows(problem: Problem, measurement: Measurement, prior: ScaledPrior,
 
 
 def _sample_counts(problem: Problem, start: Parameters, geometry: Geometry, prior: ScaledPrior, run: Run) -> Sample:
-    data, size, nu = counts_of(problem, start, geometry, prior), geometry.whitening.shape[1], start.nu
+    (data, geometry), size, nu = counts_of(problem, start, geometry, prior), geometry.whitening.shape[1], start.nu
     thetas, free = np.transpose([(own.family.dispersion, own.family.n_parameters) for own in problem.outcomes])
-    further = np.append(-0.5 * np.log(thetas[free > 0]), np.zeros(data.centers.size))
+    further = np.append(-0.5 * np.log(thetas[free > 0]), np.zeros(len(data.roots) * start.n_components))
     fixed = (geometry, prior, _extra(prior), data)
     drawn, statistics = _compiled_nuts(count_log_posterior, fixed, further, run, None, keeps_further=True)
     points, _, columns = map(np.array, zip(*(unpack(x, geometry, prior) for x in drawn), strict=True))
-    scores, thetas = np.array([scores_at(x, data) for x in drawn]), np.tile(thetas, (len(drawn), 1))
+    scores = np.array([scores_at(x, point, data.roots) for x, point in zip(drawn, points, strict=True)])
+    thetas = np.tile(thetas, (len(drawn), 1))
     thetas[:, free > 0] = np.exp(-2 * drawn[:, size : size + int(free.sum())])
     found = _as_sample(points, columns, geometry, prior, statistics, run)
     if nu < np.inf:

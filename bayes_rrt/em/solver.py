@@ -58,10 +58,6 @@ class Objective:
         """For other working observations of the same curves, each of which keeps its count."""
         return replace(self, statistics=replace(statistics, counts=self.statistics.counts))
 
-    @property
-    def is_penalised(self) -> bool:
-        return bool(np.count_nonzero(self.penalty.smoothing) or np.count_nonzero(self.penalty.effects))
-
     def scaled(self, parameters: Parameters) -> tuple[bool, bool]:
         """The Normal model has no loose scale, so its penalty is fixed."""
         return (self.scaling.mean, self.scaling.loadings) if parameters.nu < math.inf else (False, False)
@@ -160,9 +156,8 @@ class _Steps:
         self.e_step = e_step_of(self.statistics, start.nu, objective.tails)
 
     def first(self, sums: Expectation | None) -> _State:
-        columns, cost = self.start.columns, 0.0
-        if self.objective.is_penalised:
-            penalty = self.objective.penalty_at(self.start)
+        columns, cost, penalty = self.start.columns, 0.0, self.objective.penalty_at(self.start)
+        if np.count_nonzero(penalty.smoothing) or np.count_nonzero(penalty.effects):
             whole = columns.copy()
             whole[:, 0] += penalty.pilot
             cost = float(np.sum(penalty.alphas * whole * (penalty.roughness @ whole)))

@@ -142,10 +142,7 @@ def gradient_kernel(
 ) -> tuple[Array, float]:
     """The log-likelihood's gradient in the coefficients and in log σ²."""
     residual, slope = residual_sum(packed.left, packed.right, totals, coefficients)
-    for j in range(slope.shape[0]):
-        for a in range(slope.shape[1]):
-            slope[j, a] /= noise_variance
-    return slope, 0.5 * (residual / noise_variance - n_observations)
+    return slope / noise_variance, 0.5 * (residual / noise_variance - n_observations)
 
 
 class Pullback(NamedTuple):

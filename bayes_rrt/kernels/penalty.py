@@ -46,32 +46,24 @@ def with_pilot(pilot: Array, coefficients: Array) -> Array:
 def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, Array]:
     """For any rotation of Ξ: α_k goes to the k-th principal axis, not to the k-th column."""
     smoothing, (p, columns) = penalty.smoothing, coefficients.shape
-    active = unequal = False
-    for a in range(columns):
-        active = active or smoothing[a] > 0.0
-        unequal = unequal or (a > 1 and smoothing[a] != smoothing[1])
-    if not active:
+    if not np.any(smoothing):
         return 0.0, np.zeros((p, columns))
-    axes = with_pilot(penalty.pilot, coefficients)
+    axes, unequal = with_pilot(penalty.pilot, coefficients), bool(np.any(smoothing[1:] != smoothing[-1]))
     eigenvalues, rotation = _sorted_axes(axes, penalty.gram, unequal)
     axes = product(axes, rotation)
     gradient, value = product(penalty.roughness, axes), 0.0
-    for j in range(p):
-        for a in range(columns):
-            gradient[j, a] *= penalty.relative[j, min(a, 1)]
-            value += smoothing[a] * axes[j, a] * gradient[j, a]
+    for j, a in np.ndindex(p, columns):
+        gradient[j, a] *= penalty.relative[j, min(a, 1)]
+        value += smoothing[a] * axes[j, a] * gradient[j, a]
     overlap = product(axes.T.copy(), gradient)
-    for j in range(p):
-        for a in range(columns):
-            gradient[j, a] *= 2 * smoothing[a]
+    gradient *= 2 * smoothing
     if unequal:  # moving one axis turns the others, which trades roughness between unequal penalties
         mapped = product(penalty.gram, axes)
-        for a in range(1, columns):
-            for b in range(1, columns):
-                if eigenvalues[a] != eigenvalues[b]:
-                    turn = 2 * (smoothing[a] - smoothing[b]) * overlap[a, b] / (eigenvalues[a] - eigenvalues[b])
-                    for j in range(p):
-                        gradient[j, a] += turn * mapped[j, b]
+        for a, b in np.ndindex(columns, columns):
+            if a and b and eigenvalues[a] != eigenvalues[b]:
+                turn = 2 * (smoothing[a] - smoothing[b]) * overlap[a, b] / (eigenvalues[a] - eigenvalues[b])
+                for j in range(p):
+                    gradient[j, a] += turn * mapped[j, b]
     return value, product(gradient, rotation.T.copy())
 
 
@@ -79,11 +71,10 @@ def penalty_and_gradient(penalty: Penalty, coefficients: Array) -> tuple[float, 
 def effect_penalty(penalty: Penalty, effects: Array) -> tuple[float, Array]:
     """The effects' share of the penalty, and its gradient."""
     gradient, value = product(penalty.roughness, effects), 0.0
-    for j in range(len(effects)):
-        for k in range(effects.shape[1]):
-            alpha = penalty.effects[k] * penalty.relative[j, 2 + k]
-            value += alpha * effects[j, k] * gradient[j, k]
-            gradient[j, k] *= 2 * alpha
+    for j, k in np.ndindex(effects.shape):
+        alpha = penalty.effects[k] * penalty.relative[j, 2 + k]
+        value += alpha * effects[j, k] * gradient[j, k]
+        gradient[j, k] *= 2 * alpha
     return value, gradient
 
 

@@ -195,9 +195,8 @@ def _mode_priors(
 def _undo_rotation(value: float, point: Array, frame: Array, columns: int, by_mode: Array, slope: Array) -> float:
     """Take the gradient to the lower triangular loadings, and add the Jacobian of their log diagonal."""
     framed = product(frame.T.copy(), by_mode)
-    for j in range(len(frame)):
-        for a in range(columns):
-            slope[j * columns + a] = framed[j, a] if a else by_mode[j, 0]
+    for j, a in np.ndindex(len(frame), columns):
+        slope[j * columns + a] = framed[j, a] if a else by_mode[j, 0]
     for a in range(1, columns - 1):
         entry = (a - 1) * columns + a
         value += (columns - a) * point[entry]

@@ -269,7 +269,6 @@ def propagation_kernel(
             constants[i] += _over_the_weight(curve, own, recorded, nu, separate, noise, score)
         elif discrete is not None and nu < math.inf:  # the sites' counts say nothing of how well the weight is known
             constants[i] += _log_width(0.5 * (nu + n_exact)) - _log_width(0.5 * (nu + _size(curve, own)))
-        for j in range(first, last):
-            for field in range(len(sites)):
-                sites[field, j] = own[field, j - first]
+        for field, j in np.ndindex(own.shape):
+            sites[field, first + j] = own[field, j]
     return constants

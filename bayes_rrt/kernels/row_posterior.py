@@ -38,28 +38,26 @@ class Design(NamedTuple):
 
 
 @helper
-def _evaluated(design: Design, coefficients: Array) -> Array:
+def evaluated(design: Design, coefficients: Array) -> Array:
     """(columns, rows): each column's spline."""
     runs, functions, heights = design
     splines = np.zeros((coefficients.shape[1], heights.shape[1]))
-    for run in range(len(functions)):
-        for a, j in np.ndindex(len(splines), len(heights)):
-            coefficient = coefficients[functions[run, j], a]
-            for row in range(runs[run], runs[run + 1]):
-                splines[a, row] += heights[j, row] * coefficient
+    for run, a, j in np.ndindex(len(functions), len(splines), len(heights)):
+        coefficient = coefficients[functions[run, j], a]
+        for row in range(runs[run], runs[run + 1]):
+            splines[a, row] += heights[j, row] * coefficient
     return splines
 
 
 @helper
-def _coefficient_slopes(design: Design, by_row: Array, size: int) -> Array:
-    """From the slopes in what :func:`_evaluated` gives."""
+def coefficient_slopes(design: Design, by_row: Array, size: int) -> Array:
+    """From the slopes in what :func:`evaluated` gives."""
     (runs, functions, heights), slopes = design, np.zeros((size, len(by_row)))
-    for run in range(len(functions)):
-        for a, j in np.ndindex(len(by_row), len(heights)):
-            total = 0.0
-            for row in range(runs[run], runs[run + 1]):
-                total += heights[j, row] * by_row[a, row]
-            slopes[functions[run, j], a] += total
+    for run, a, j in np.ndindex(len(functions), len(by_row), len(heights)):
+        total = 0.0
+        for row in range(runs[run], runs[run + 1]):
+            total += heights[j, row] * by_row[a, row]
+        slopes[functions[run, j], a] += total
     return slopes
 
 
@@ -102,24 +100,22 @@ def _log_likelihood(
             by_variance[row] -= 0.5 * by_row[a, row] * rows[a, row]
             by_row[a, row] *= roots[row]
     for k in range(len(data.covariates)):
-        for row in range(len(values)):
-            by_row[d + 1 + k, row] = by_row[0, row] * data.covariates[k, row]
-    return value, _coefficient_slopes(data.design, by_row, len(coefficients)), by_row[0], by_variance, by_nu
+        np.multiply(by_row[0], data.covariates[k], by_row[d + 1 + k])
+    return value, coefficient_slopes(data.design, by_row, len(coefficients)), by_row[0], by_variance, by_nu
 
 
 @helper
 def _whitened(data: Observations, values: Array, log_variances: Array, coefficients: Array) -> tuple[Array, Array]:
     """(1 + d, rows): each row's mean less its value, and its loadings, all times its 1/sd; and those factors."""
-    rows, covariates, n = _evaluated(data.design, coefficients), data.covariates, len(values)
+    rows, covariates, n = evaluated(data.design, coefficients), data.covariates, len(values)
     size, roots, last, root = len(rows) - len(covariates), np.empty(n), math.inf, 0.0
     for row in range(n):
         if not abs(log_variances[row] - last) < 1e-14:  # a constant spline differs by rounding
             last, root = log_variances[row], math.exp(-0.5 * log_variances[row])
         roots[row] = root
         rows[0, row] -= values[row]
-    for k in range(len(covariates)):
-        for row in range(n):
-            rows[0, row] += rows[size + k, row] * covariates[k, row]
+    for k, row in np.ndindex(covariates.shape):
+        rows[0, row] += rows[size + k, row] * covariates[k, row]
     for a in range(size):
         for row in range(n):
             rows[a, row] *= roots[row]
@@ -147,19 +143,13 @@ def _over_divisions(data: Observations, log_variances: Array, nu: float, terms: 
         for lane in range(offsets[k + 1] - offsets[k]):
             terms[DENSITY, lane] -= 0.5 * log_variances[data.inliers[offsets[k] + lane]]
     peaks = np.full(curve.max() + 1, -math.inf)
-    shares, totals, value, by_nu = np.empty(len(curve)), np.zeros(len(peaks)), 0.0, 0.0
     for lane in range(len(curve)):
         terms[DENSITY, lane] += table[DENSITY, data.size_codes[lane]] + data.log_gross[lane]
         peaks[curve[lane]] = max(peaks[curve[lane]], terms[DENSITY, lane])
-    for lane in range(len(curve)):
-        shares[lane] = math.exp(terms[DENSITY, lane] - peaks[curve[lane]])
-        totals[curve[lane]] += shares[lane]
-    for own in range(len(peaks)):
-        value += peaks[own] + math.log(totals[own])
-    for lane in range(len(curve)):
-        shares[lane] /= totals[curve[lane]]
-        by_nu += shares[lane] * (terms[SLOPE, lane] + table[SLOPE, data.size_codes[lane]])
-    return value, by_nu, shares
+    shares = np.exp(terms[DENSITY] - peaks[curve])
+    totals = np.bincount(curve, shares)
+    shares /= totals[curve]
+    return np.sum(peaks + np.log(totals)), np.sum(shares * (terms[SLOPE] + table[SLOPE][data.size_codes])), shares
 
 
 @helper
@@ -209,10 +199,7 @@ class Depths(NamedTuple):
 @helper
 def _coupled(depths: Depths, own: Array) -> Array:
     """The map is symmetric, so it also takes slopes back."""
-    totals = np.zeros(len(own))
-    for k in range(len(own)):
-        totals[depths.curve[k]] += own[k]
-    return own + depths.couplings * totals[depths.curve]
+    return own + depths.couplings * np.bincount(depths.curve, own)[depths.curve]
 
 
 @helper
@@ -220,7 +207,7 @@ def _log_variances(noise: Variances, point: Array) -> tuple[Array, Array]:
     """Of each observation, and their slopes in log σ²."""
     design, modes, known, _, _ = noise
     shape = point[-N_SCALARS - modes.shape[1] : -N_SCALARS].copy().reshape(modes.shape[1], 1)
-    logs, shares = _evaluated(design, product(modes, shape))[0], np.ones(len(known))
+    logs, shares = evaluated(design, product(modes, shape))[0], np.ones(len(known))
     for row in range(len(known)):
         logs[row] += 2 * point[LOG_SD]
         if known[row]:
@@ -233,15 +220,11 @@ def _log_variances(noise: Variances, point: Array) -> tuple[Array, Array]:
 def _noise_terms(noise: Variances, point: Array, noise_sd: float, by_log: Array, slope: Array) -> float:
     """The priors of σ and the shape. ``by_log`` has the slopes in each observation's log σ²(t)."""
     design, modes, _, prior_sds, _ = noise
-    by_spline = _coefficient_slopes(design, by_log.reshape(1, len(by_log)), len(modes))[:, 0]
-    square, first = math.exp(2 * point[LOG_SD]) / noise_sd**2, len(point) - N_SCALARS - modes.shape[1]
-    value, slope[LOG_SD] = point[LOG_SD] - 0.5 * square, slope[LOG_SD] + 1 - square + 2 * by_log.sum()
-    for k in range(modes.shape[1]):
-        value -= 0.5 * (point[first + k] / prior_sds[k]) ** 2
-        slope[first + k] = -point[first + k] / prior_sds[k] ** 2
-        for j in range(len(modes)):
-            slope[first + k] += modes[j, k] * by_spline[j]
-    return value
+    by_spline = coefficient_slopes(design, by_log.reshape(1, len(by_log)), len(modes))
+    square, shape = math.exp(2 * point[LOG_SD]) / noise_sd**2, slice(-N_SCALARS - len(prior_sds), -N_SCALARS)
+    slope[LOG_SD] += 1 - square + 2 * by_log.sum()
+    slope[shape] = product(by_spline.T.copy(), modes)[0] - point[shape] / prior_sds**2
+    return point[LOG_SD] - 0.5 * (square + np.sum((point[shape] / prior_sds) ** 2))
 
 
 @kernel
@@ -280,9 +263,7 @@ def row_log_posterior(
     value += add_priors(typical, modal, coefficients, geometry, prior, extra, by_coefficient, by_nu, slope)
     if noise.has_errors:
         by_typical, slope[LOG_SD] = 0.5 * slope[LOG_SD] / len(logs), 0.0
-    for row in range(len(logs)):
-        by_log[row] = (by_log[row] + by_typical) * shares[row]
-    value += _noise_terms(noise, point, prior.noise_sd, by_log, slope)
+    value += _noise_terms(noise, point, prior.noise_sd, (by_log + by_typical) * shares, slope)
     slope[centres] = (1 - by_mean[depths.rows] * depths.units) * growth - w
     gradient = posterior.pull_back(slope, geometry, len(x))
     gradient[first:] = _coupled(depths, slope[centres])

@@ -22,14 +22,7 @@ def product(left: Array, right: Array) -> Array:
 @helper
 def inner_products(columns: Array, metric: Array) -> Array:
     """columnsᵀ · metric · columns."""
-    mapped = product(metric, columns)
-    size = columns.shape[1]
-    result = np.zeros((size, size))
-    for j in range(len(columns)):
-        for a in range(size):
-            for b in range(size):
-                result[a, b] += columns[j, a] * mapped[j, b]
-    return result
+    return product(columns.T.copy(), product(metric, columns))
 
 
 @helper
@@ -99,10 +92,8 @@ def square_root(matrix: Array) -> Array:
 def from_spectrum(values: Array, vectors: Array) -> Array:
     """The inverse of :func:`diagonalise`."""
     size, matrix = len(values), np.zeros(values.shape)
-    for k in range(size):
-        for a in range(size):
-            for b in range(size):
-                matrix[a, b] += values[k, k] * vectors[a, k] * vectors[b, k]
+    for k, a, b in np.ndindex(size, size, size):
+        matrix[a, b] += values[k, k] * vectors[a, k] * vectors[b, k]
     return matrix
 
 

@@ -31,7 +31,7 @@ def test_the_kernel_is_the_graphs_density(family, nu, rng):
     problem = fit._problem.at(start, afresh=True)
     prior = scaled_prior(problem, start, smoothing)
     geometry = starting_geometry(fit._estimate.maximum(problem)[0], start, smoothing, prior)
-    data, size = counts_of(problem, start, geometry, prior), geometry.whitening.shape[1]
+    (data, geometry), size = counts_of(problem, start, geometry, prior), geometry.whitening.shape[1]
     graph = remove_value_transforms(graph, vars=[variable for variable in graph.free_RVs if variable.ndim])
     graph_density = graph.compile_logp(mode="FAST_COMPILE")
 
@@ -40,7 +40,8 @@ def test_the_kernel_is_the_graphs_density(family, nu, rng):
 
     gaps = []
     for x in rng.normal(0, 0.2, (3, size + (family == "negative_binomial") + 20)):
-        columns, z, weight = unpack(x, geometry, prior)[2], scores_at(x, data), rng.uniform(0.5, 2, 20)
+        point, _, columns = unpack(x, geometry, prior)
+        z, weight = scores_at(x, point, data.roots), rng.uniform(0.5, 2, 20)
         values = {"mean_coefficients": columns[:, 0], "loadings": columns[:, 1:2], "varying_effects": columns[:, 2:]}
         values |= {"z": z, "weight": weight, "extra_variation_log__": np.array(x[size])}
         expected = graph_density({variable.name: values[variable.name] for variable in graph.value_vars})

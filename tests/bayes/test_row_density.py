@@ -12,8 +12,7 @@ from scipy import stats
 import bayes_rrt as brt
 from bayes_rrt.bayes.densities import Measurement, starting_geometry
 from bayes_rrt.bayes.prior import scaled_prior
-from bayes_rrt.bayes.sampling import row_density
-from bayes_rrt.kernels.row_posterior import unpack_with_noise
+from bayes_rrt.kernels.row_posterior import row_log_posterior, unpack_with_noise
 from tests.helpers import differences
 
 
@@ -42,7 +41,11 @@ def test_it_is_the_graphs_density(settings, reading, rng):
     prior = scaled_prior(problem, start, smoothing)
     geometry = starting_geometry(fit._estimate.maximum(problem)[0], start, smoothing, prior)
     measurement = Measurement.of(problem, start, geometry, prior)
-    geometry, density = measurement.geometry, row_density(measurement, prior)
+    geometry = measurement.geometry
+
+    def density(x):
+        return row_log_posterior(x, geometry, prior, prior.extra, *measurement[:3])
+
     graph = remove_value_transforms(graph, vars=[variable for variable in graph.free_RVs if variable.ndim])
     graph_density, size = graph.compile_logp(mode="FAST_COMPILE"), geometry.whitening.shape[1]
     assert (len(measurement.data.log_gross) > 30) == model.robust_points
@@ -56,8 +59,8 @@ def test_it_is_the_graphs_density(settings, reading, rng):
         values |= {"noise_sd_log__": np.array(point[-4]), "nu_log__": np.array(point[-3])}
         values["noise_shape"] = shape
         values["beyond_limit"] = np.abs(depths.units) * -stats.norm.logsf(w)
-        value, gradient = density(x, geometry)
+        value, gradient = density(x)
         expected = graph_density({variable.name: values[variable.name] for variable in graph.value_vars})
         gaps.append(value - expected - np.sum(stats.norm.logpdf(w) - stats.norm.logsf(w)))
-        assert_allclose(gradient, differences(lambda y: density(y, geometry)[0], x), atol=1e-3)
+        assert_allclose(gradient, differences(lambda y: density(y)[0], x), atol=1e-3)
     assert np.ptp(gaps) < 1e-6
