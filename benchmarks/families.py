@@ -1,10 +1,12 @@
 """Binary values and counts: held-out error and time on real sets, and inference on simulated ones.
 
-python benchmarks/families.py errors DATA [NU ...] | untuned | inference [N] | outliers [N] | cost | sampling
+python benchmarks/families.py exact DATA | errors DATA [NU ...] | untuned
+python benchmarks/families.py inference [N] | outliers [N] | cost | sampling
 """
 
 from __future__ import annotations
 
+import json
 import sys
 import tracemalloc
 import warnings
@@ -26,6 +28,26 @@ GRID = np.linspace(0.05, 0.95, 19)
 def as_curves(frame: pd.DataFrame, **options: Any) -> brt.Curves:
     options |= {name: name for name in ("trials", "exposure") if name in frame}
     return brt.Curves.from_frame(frame, **options)
+
+
+def exact(folder: str) -> pd.DataFrame:
+    """EM and NUTS beside maximum likelihood by quadrature, for a random intercept, at time 0, and slope."""
+    rows = {}
+    for key, known in json.loads(Path(folder, "mixed-model-fits.json").read_text())["discrete"].items():
+        name, family, rank = key.split("/")
+        curves = as_curves(pd.read_csv(Path(folder, "discrete", f"{name}.csv")))
+        model = brt.ReducedRankT(int(rank[-1]), knots=0, degree=1, nu=np.inf, family=family)
+        fit, posterior = model.fit(curves), model.sample(curves, seed=0, progressbar=False)
+        rows[name, family, "exact"] = [
+            known["loglik"],
+            known["intercept"],
+            known["covariance"][0][0],
+            known.get("theta"),
+        ]
+        for method, result, value in (("EM", fit, fit.log_likelihood), ("NUTS", posterior, np.nan)):
+            variance = result.components([0.0])[0] ** 2 @ result.eigenvalues
+            rows[name, family, method] = [value, result.mean([0.0], scale="model")[0], variance, result.dispersion]
+    return pd.DataFrame(rows, ["log-likelihood", "intercept", "its variance", "θ"], dtype=float).T
 
 
 def held_out_error(frame: pd.DataFrame, family: str, **settings: Any) -> float:

@@ -1,6 +1,6 @@
 """Censored values: the mean's bias and coverage beside those of substitution, and the size of the p-values.
 
-Run: python benchmarks/limits.py [REPLICATES]
+Run: python benchmarks/limits.py [REPLICATES | uti.csv]
 
 100 curves of 10 points follow the paper's design about a falling mean, on the log scale. The limit is the quantile
 that censors the given share.
@@ -64,7 +64,20 @@ def replicate(seed: list[int]) -> list[Row]:
     return rows
 
 
-if __name__ == "__main__":
+def viral_loads(path: str) -> None:
+    """A random intercept and slope for UTIdata of R's lmec, less maximum likelihood by quadrature."""
+    curves = brt.read_curves(path, "id", "time", "value", censored="censored")
+    exact = {math.inf: (-431.036, 3.9638, 0.04736, 0.3833), 4.0: (-376.905, 4.1801, 0.03424, 0.1382)}
+    for nu, (log_likelihood, intercept, slope, variance) in exact.items():
+        fit = brt.ReducedRankT(2, knots=0, degree=1, nu=nu).fit(curves)
+        gap = np.abs(fit.mean(curves.times) - intercept - slope * curves.times).max()
+        print(f"ν = {nu}: log-likelihood {fit.log_likelihood - log_likelihood:+.3f}, mean {gap:.4f}", end=", ")
+        print(f"σ² {fit.noise_variance / variance - 1:+.2%}")
+
+
+if __name__ == "__main__" and sys.argv[-1].endswith(".csv"):
+    viral_loads(sys.argv[-1])
+elif __name__ == "__main__":
     study = Study(replicates=int(sys.argv[1]) if sys.argv[1:] else 100, n_jobs=-1, progress=False)
     table = run(study, replicate, 0, ("measure", "method", "censored"))
     print(table[["estimate", "se"]].unstack().round(3).to_string())

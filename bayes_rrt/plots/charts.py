@@ -96,7 +96,7 @@ def boundary(ax: Axes, start: float, limit: float, label: str) -> None:
 
 def dots(ax: Axes, x: Array, y: Array, flagged: Array, named: dict[int, Any], **legend_options: Any) -> None:
     crowd = len(x) > 1000
-    for chosen, colour, label in ((~flagged, MAIN, "typical"), (flagged, ALERT, "flagged")):
+    for chosen, colour, label in ((~flagged, MAIN, "not flagged"), (flagged, ALERT, "flagged")):
         if chosen.any():
             size, alpha = 6 if crowd else 18, min(0.9, 3 * opacity(chosen.sum()))
             ax.scatter(x[chosen], y[chosen], size, color=colour, alpha=alpha, linewidths=0, rasterized=crowd)
