@@ -192,7 +192,7 @@ def cost() -> pd.DataFrame:
 def sampling() -> pd.DataFrame:
     """On 100 curves of 10 points: seconds for each 1,000 effective draws of the worst shared quantity."""
     rows = {}
-    for family in ("normal", "normal", *FAMILIES):
+    for family in 2 * ("normal", *FAMILIES):  # the first turn may compile
         curves = brt.simulate(100, points=10, seed=0).curves if family == "normal" else simulated(family, 100, 10, 0)
         posterior = brt.ReducedRankT(2, family=family).sample(curves, seed=0, progressbar=False)
         ess = posterior.diagnostics().table.drop(["weight", "scores"])["ess_bulk"].min()

@@ -40,10 +40,8 @@ def stray_mean(problem: Problem, parameters: Parameters) -> Iterator[Finding]:
     near_the_edge = np.abs(early - mean[worst].clip(low, high)) < (high - low) / 4
     at_threshold = 2 * len(early) > len(ends) and near_the_edge.mean() > 0.75
     reached, low, high = problem.transform.inverse([mean[worst], low, high])
-    evidence = (
-        f"The mean reaches {reached:.4g} at time {space.describe(times[worst])}, but the values lie between "
-        f"{low:.4g} and {high:.4g}."
-    )
+    when = space.describe(times[worst])
+    evidence = f"The mean reaches {reached:.4g} at time {when}, but the values support only {low:.4g} to {high:.4g}."
     cure = either(
         not (is_automatic(settings) and settings.knots == "auto") and "leave knots and smoothing automatic",
         settings.degree == 1 and "use degree=3, which can be smoothed",

@@ -250,14 +250,17 @@ def _selection(found: Search) -> dict[str, Array]:
 def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
     d, parameters = found.chosen, result.parameters
     searched = not isinstance(problem.settings.n_components, int)
-    compared = found.stages if searched and not is_automatic(problem.settings) else [d]
-    if stalled := [k for k in compared if not found.stages[k].solution.converged]:
+    unsettled = [k for k, stage in found.stages.items() if not stage.solution.converged]
+    if stalled := [k for k in unsettled if k == d or (searched and not is_automatic(problem.settings))]:
         warn(
             f"EM did not converge for {', '.join(map(str, stalled))} components. Raise max_iter, or use fewer "
             "components or knots: slow convergence often means that the data cannot determine them all. "
             "At times when no value is exact, only smoothing holds the fit.",
             ConvergenceWarning,
         )
+    elif problem.misleads_afar and is_automatic(problem.settings) and any(k < d for k in unsettled):
+        evidence = "The search for components did not settle, so a slight change in the data could change this fit."
+        warn(f"{evidence} Try family='negative_binomial' for Poisson counts, or else fewer components.", FitWarning)
     if found.at_cap:
         warn(
             f"The search for n_components ended at its cap, max_components={d}, so more may fit better. Raise the cap, "

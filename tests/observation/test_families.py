@@ -169,6 +169,17 @@ def test_the_cures_for_overdispersion_and_for_counts_as_normal_values_work():
     assert "excess zeros" in kinds("negative_binomial")
 
 
+def test_a_search_that_does_not_settle_gets_a_warning_whose_cure_works():
+    rng, times = np.random.default_rng(0), np.arange(12)
+    rates = (times > rng.uniform(1, 8.4, (60, 1))) * rng.gamma(4, 12.5, (60, 12))  # each switches on at its own time
+    curves = brt.Curves.from_matrix(rng.poisson(rates).astype(float), times)
+    for family, settles in (("poisson", False), ("negative_binomial", True)):
+        with pytest.warns(brt.FitWarning) as caught:
+            brt.ReducedRankT(family=family).fit(curves)
+        doubts = [own for own in caught if "not settle" in str(own.message) or "not converge" in str(own.message)]
+        assert bool(doubts) is not settles
+
+
 def test_zeros_given_as_limits_get_a_warning():
     frame = counts_frame("negative_binomial").drop(columns="exposure")
     with pytest.warns(brt.FitWarning) as caught:
