@@ -19,7 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MAIN, ALERT, MUTED = COLOURS[0], COLOURS[1], "#7A7A7A"
 # Places for a legend that would hide something within the axes.
 BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
-BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "ncols": 2, "columnspacing": 1}
+BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5, "ncols": 2, "columnspacing": 1}
 
 
 def literal(text: Any, most: int = 60) -> str:
@@ -111,5 +111,6 @@ def annotate(ax: Axes, points: Array, names: Sequence[Any]) -> None:
 
 
 def legend(ax: Axes, **options: Any) -> None:
+    narrow = {"ncols": 1} if ax.bbox.width < 3.3 * ax.figure.dpi else {}  # inches; a wider legend squeezes its axes
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.8, edgecolor="none", **options)
+        ax.legend(fontsize="small", framealpha=0.8, edgecolor="none", **options | narrow)

@@ -269,8 +269,7 @@ def _warn_of_doubts(problem: Problem, found: Search, result: Estimate) -> None:
         )
     if found.collapse is not None and d == max(found.stages):
         evidence = f"The search for n_components stopped at {d}: with one more, the noise variance collapses to zero."
-        cure = "Look for constant, copied or noise-free curves."
-        warn(f"{evidence} {cure}", FitWarning)
+        warn(f"{evidence} Look for constant, copied or noise-free curves.", FitWarning)
     if searched and max(found.stages) == 0 and found.collapse is None and problem.settings.max_components:
         reason = most_components(found.problem)[1]
         warn(f"The fit has a mean but no components: {reason}. Set n_components=0 if that is all you need.", FitWarning)

@@ -76,6 +76,15 @@ def test_the_legend_of_a_curve_hides_no_point(fit):
     assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
 
 
+def test_legends_do_not_squeeze_narrow_panels(fit):
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    fit.plot.distances(ax=axes[0])
+    for ax, name in zip(axes[1:], fit.outliers().index, strict=False):
+        fit.plot.curve(name, ax=ax)
+    figure.canvas.draw()
+    assert all(ax.get_legend().get_window_extent().width < ax.bbox.width for ax in axes)
+
+
 def test_a_rare_time_gets_no_bin_of_its_own():
     times = np.repeat([0, 1, 1.1, 2, 2.2, 3, 3.1], [50, 48, 2, 47, 3, 49, 1])
     assert np.bincount(_time_bins(times)).tolist() == [50, 48, 49, 53]
